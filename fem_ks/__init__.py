@@ -1,0 +1,27 @@
+"""Kohn-Sham density functional theory by finite elements.
+
+The names in ``__all__`` are the public API; everything else may change. Each is imported on first
+use, so that a radial atom does not wait for PETSc to load.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "ConvergenceError": "core.errors",
+    "InputError": "core.errors",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fem_ks' has no attribute {name!r}")
+    return getattr(import_module(f"fem_ks.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The ``fem-ks`` command: one module for each subcommand, and no physics."""

@@ -1,0 +1,1 @@
+"""Errors, units, MPI helpers, mixers, occupations and functionals. Loads without PETSc."""

@@ -1,0 +1,1 @@
+"""Function spaces, quadrature, enrichment, and the eigenvalue and Poisson solvers."""

@@ -1,0 +1,1 @@
+"""Structures, results, checkpoints, ParaView and cube files, and plots."""

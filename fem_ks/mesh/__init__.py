@@ -1,0 +1,1 @@
+"""Graded gmsh meshes, and the user's own."""

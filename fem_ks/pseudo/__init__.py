@@ -1,0 +1,1 @@
+"""Norm-conserving pseudopotentials: data, readers, generator, checks. Loads without PETSc."""

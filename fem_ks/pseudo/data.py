@@ -1,0 +1,62 @@
+"""The one form in which every norm-conserving pseudopotential is held, whatever its file."""
+
+from dataclasses import dataclass
+
+from fem_ks.core.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """The separable operator Σ_m Σ_ij |β_i Y_lm⟩ D_ij ⟨β_j Y_lm| of one angular momentum.
+
+    Attributes:
+        l: Angular momentum, 0 to 3.
+        projectors: β_i(r), not r·β, on the pseudopotential's grid; shape (n, points). Zero
+            beyond their range.
+        coupling: The symmetric matrix D in Ha; shape (n, n).
+    """
+
+    l: int
+    projectors: Array
+    coupling: Array
+
+
+@dataclass(frozen=True)
+class ValenceShell:
+    """A shell of the reference configuration; ``n`` is the all-electron quantum number."""
+
+    n: int
+    l: int
+    occupation: float
+
+
+@dataclass(frozen=True, eq=False)
+class Pseudopotential:
+    """A norm-conserving pseudopotential in separable form, in Hartree atomic units.
+
+    Attributes:
+        symbol: Chemical symbol.
+        z_valence: Charge of the ion.
+        r: Strictly increasing radial grid in bohr, evenly spaced or not; r[0] ≥ 0.
+        local: The local potential on ``r``. Beyond the grid it is −z_valence/r, which it has
+            reached at the last point.
+        channels: At most one for each l, by increasing l.
+        core_density: The model core's number density (bohr⁻³) on ``r``, if there is one.
+        xc: The functional it was made with, as ``create_functional`` spells it, if known.
+        shells: The reference configuration, where the file gives it.
+        relativity: ``none`` or ``scalar``: the kind of atom it was made from, if known.
+        source: Where it came from, for messages and results.
+        warnings: What the user should know about how the file was understood.
+    """
+
+    symbol: str
+    z_valence: float
+    r: Array
+    local: Array
+    channels: tuple[Channel, ...] = ()
+    core_density: Array | None = None
+    xc: str | None = None
+    shells: tuple[ValenceShell, ...] = ()
+    relativity: str | None = None
+    source: str = ""
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""The spherical atom in one dimension. Loads without PETSc."""

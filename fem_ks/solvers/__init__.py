@@ -1,0 +1,1 @@
+"""The one-particle problem and the self-consistent Kohn-Sham problem."""

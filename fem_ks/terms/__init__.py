@@ -1,0 +1,1 @@
+"""The terms of the Kohn-Sham energy, each with its operator and its forces."""
