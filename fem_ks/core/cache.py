@@ -1,0 +1,177 @@
+"""The cache of compiled code, which any number of ranks, jobs and machines may share.
+
+An entry is a folder, built under a private name and then renamed. So there are no locks to go
+stale: a killed build leaves nothing that anyone reads, and of two racing builds the first wins.
+"""
+
+import ctypes
+import hashlib
+import logging
+import os
+import shlex
+import shutil
+import stat
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from fem_ks.core.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+NATIVE_FLAGS = ("-O3", "-march=native", "-g0")
+PORTABLE_FLAGS = ("-O3", "-g0")  # for compilers that do not know -march=native
+
+_COMPILER_CURE = "install one (Debian, Ubuntu: apt-get install gcc libc6-dev) or name it in CC"
+
+
+def cache_folder() -> Path:
+    """Give the folder that new entries go to.
+
+    It is ``FEM_KS_CACHE``, else ``fem-ks`` in the XDG cache folder; where that cannot be written,
+    it is a folder of this user's own in the temporary directory.
+    """
+    folder = _preferred_folder()
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK | os.X_OK):
+            return folder
+    return _private_folder()
+
+
+def find_or_build(name: str, key: str, build: Callable[[Path], None]) -> Path:
+    """Give the folder of a cache entry for this processor, building it if need be. Not collective.
+
+    Args:
+        name: A readable start for the folder's name.
+        key: All that the entry depends on, apart from the processor and the compiler.
+        build: Fills the empty folder that it is given.
+    """
+    identity = (key, os.environ.get("CC"), NATIVE_FLAGS, _describe_processor())
+    name = f"{name}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
+    # A read-only cache, such as a container image's, still serves what it has.
+    if os.path.isdir(entry := _preferred_folder() / name):
+        return entry
+    if (entry := cache_folder() / name).is_dir():
+        return entry
+    draft = entry.with_name(f".draft-{os.urandom(8).hex()}")
+    try:
+        draft.mkdir()
+        build(draft)
+        for path in draft.iterdir():
+            with path.open("rb") as file:
+                os.fsync(file.fileno())
+        draft.rename(entry)
+    except OSError as error:
+        if not entry.is_dir():
+            raise InputError(
+                f"cannot write to the cache {entry.parent}: {error.strerror or error}; "
+                "set FEM_KS_CACHE to a writable folder with free space"
+            ) from error
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    return entry
+
+
+def load_c_library(source: Path) -> ctypes.CDLL:
+    """Load one C file as a shared library, compiling it on first use. Not collective."""
+    name = f"{source.stem}.so"
+    entry = find_or_build(
+        source.stem,
+        source.read_text(encoding="utf-8"),
+        lambda folder: _compile_library(source, folder / name),
+    )
+    try:
+        return ctypes.CDLL(str(entry / name))
+    except OSError as error:
+        raise explain_failed_load(entry, error) from error
+
+
+def jit_options() -> dict[str, Any]:
+    """Give ``jit_options`` for DOLFINx that compile for this processor, into this cache.
+
+    They rely on FFCx's own locking; :func:`fem_ks.fem.compile.compile_form` does not.
+    """
+    processor = hashlib.sha256(_describe_processor().encode()).hexdigest()[:12]
+    return {
+        "cache_dir": cache_folder() / f"ffcx-{processor}",
+        "cffi_extra_compile_args": list(NATIVE_FLAGS),
+    }
+
+
+def find_compiler() -> list[str]:
+    """Give the command of the C compiler: ``CC``, else the first usual name on the PATH."""
+    if chosen := shlex.split(os.environ.get("CC", "")):
+        if not shutil.which(chosen[0]):
+            raise InputError(f"the C compiler CC={chosen[0]} was not found; {_COMPILER_CURE}")
+        return chosen
+    for name in ("cc", "gcc", "clang"):
+        if shutil.which(name):
+            return [name]
+    raise InputError(f"fem-ks needs a C compiler and found none; {_COMPILER_CURE}")
+
+
+def explain_failed_load(entry: Path, error: Exception) -> InputError:
+    """Give the error for a cache entry that is there but does not load."""
+    return InputError(
+        f"cannot load compiled code ({error}); delete {entry}, or, if its file system forbids "
+        "running code, set FEM_KS_CACHE to another folder"
+    )
+
+
+def _compile_library(source: Path, target: Path) -> None:
+    import subprocess
+
+    compiler = find_compiler()
+    logger.info("Compiling %s (once for this processor)", source.name)
+    for flags in (NATIVE_FLAGS, PORTABLE_FLAGS):
+        command = [*compiler, *flags, "-shared", "-fPIC", str(source), "-o", str(target), "-lm"]
+        attempt = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        if attempt.returncode == 0:
+            return
+    raise InputError(
+        f"{compiler[0]} could not compile {source}; if it is not a working C compiler, "
+        f"{_COMPILER_CURE}. It said:\n{attempt.stderr.strip()}"
+    )
+
+
+def _preferred_folder() -> Path:
+    if chosen := os.environ.get("FEM_KS_CACHE"):
+        return Path(os.path.expanduser(chosen)).absolute()
+    if base := os.environ.get("XDG_CACHE_HOME"):
+        return Path(base, "fem-ks").absolute()
+    try:
+        return Path.home() / ".cache" / "fem-ks"
+    except RuntimeError:  # a user with neither HOME nor an entry in /etc/passwd
+        return _private_folder()
+
+
+@cache
+def _private_folder() -> Path:
+    import tempfile
+
+    try:
+        folder = Path(tempfile.gettempdir(), f"fem-ks-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        # Code is loaded from here, so nobody else may have been able to put any in.
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and status.st_mode & ~stat.S_ISGID == stat.S_IFDIR | 0o700:
+            return folder
+        return Path(tempfile.mkdtemp(prefix="fem-ks-"))
+    except OSError as error:
+        raise InputError(
+            f"found no folder for compiled code ({error}); set FEM_KS_CACHE to a writable one"
+        ) from error
+
+
+@cache
+def _describe_processor() -> str:
+    """Name the instruction sets that ``-march=native`` may use here."""
+    system = os.uname()
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        for line in lines:
+            if line.startswith(("flags", "Features")):
+                return " ".join([system.machine, *sorted(line.partition(":")[2].split())])
+    return f"{system.machine} {system.nodename}"

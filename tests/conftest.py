@@ -1,0 +1,70 @@
+"""Fixtures for the whole suite."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from fem_ks.core.launch import find_mpirun
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+CHECKOUT = Path(__file__).parents[1]
+TIMEOUT = 300  # seconds; only there to end a run that hangs
+
+# Taken before any test loads MPI, which leaves variables that would mislead a child process.
+ENVIRONMENT = dict(os.environ)
+
+
+def run_interpreter(*args, ranks=1, cwd=None, env=None, timeout=TIMEOUT):
+    """Run Python, under mpirun if ranks > 1, with ``env`` added to the environment."""
+    launcher = [find_mpirun(), "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, *map(str, args)]
+    with subprocess.Popen(
+        command,
+        cwd=cwd,
+        env=ENVIRONMENT | {name: str(value) for name, value in (env or {}).items()},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    ) as process:
+        try:
+            stdout, stderr = process.communicate(timeout=timeout)
+        except BaseException:
+            os.killpg(process.pid, signal.SIGKILL)
+            raise
+    return subprocess.CompletedProcess(command, process.returncode, stdout, stderr)
+
+
+@pytest.fixture(scope="session")
+def run_python():
+    """``run_python(script, *args, ranks=1, cwd=None, env=None, timeout=...)``."""
+    return run_interpreter
+
+
+@pytest.fixture(scope="session")
+def run_cli():
+    """``run_cli(*args, ranks=1, cwd=None, env=None, timeout=...)`` runs ``fem-ks``."""
+    return lambda *args, **options: run_interpreter("-m", "fem_ks", *args, **options)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of reference data and third-party files, which the repository does not hold."""
+    folder = Path(os.environ.get("FEM_KS_TEST_DATA", CHECKOUT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"no reference data in {folder}; set FEM_KS_TEST_DATA")
+    return folder.resolve()
+
+
+@pytest.fixture
+def shared_tmp_path(tmp_path):
+    """One temporary folder for all ranks."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.bcast(tmp_path)
