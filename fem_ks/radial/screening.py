@@ -1,0 +1,103 @@
+"""The Hartree and exchange-correlation potentials of a spherical density.
+
+Densities here are radial: n(r) = 4πr²ρ(r), in electrons per bohr, at the quadrature points, with
+shape (spins, points). One row is the total; two are up and down.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.xc import Functional
+from fem_ks.radial.basis import RadialBasis
+
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """The electrons' own potentials at the quadrature points, and their energies, in Ha.
+
+    Attributes:
+        hartree: Shape (points,).
+        xc: Shape (spins, points).
+    """
+
+    hartree: Array
+    xc: Array
+    hartree_energy: float
+    xc_energy: float
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction:
+    """How the electrons of an atom act on each other.
+
+    Attributes:
+        functional: Exchange and correlation.
+        core: A model core's ρ (bohr⁻³) and dρ/dr at the quadrature points; shape (2, points).
+        speed_of_light: If given, Slater exchange gets MacDonald and Vosko's correction.
+    """
+
+    functional: Functional
+    core: Array | None = None
+    speed_of_light: float | None = None
+
+
+def compute_screening(basis: RadialBasis, density: Array, interaction: Interaction) -> Screening:
+    """Compute both potentials of a radial density."""
+    total = density.sum(axis=0)
+    hartree = solve_poisson(basis, total)
+    xc_energy, xc = compute_xc(basis, density, interaction)
+    return Screening(hartree, xc, float(basis.weights @ (total * hartree)) / 2, xc_energy)
+
+
+def solve_poisson(basis: RadialBasis, density: Array) -> Array:
+    """Give V(r) = (1/r) ∫₀ʳ n + ∫ᵣ^∞ n/r′ at the quadrature points, for n of shape (points,)."""
+    outside = basis.weights @ (density / basis.r) - basis.accumulate(density / basis.r)
+    return basis.accumulate(density) / basis.r + outside
+
+
+def evaluate_hartree(basis: RadialBasis, hartree: Array, electrons: float, r: ArrayLike) -> Array:
+    """Evaluate a Hartree potential at any r ≥ 0, from its values at the quadrature points."""
+    r = np.asarray(r, dtype=float)
+    far_field = electrons / np.maximum(r, basis.radius)
+    return np.where(r > basis.radius, far_field, basis.interpolate(hartree, r))
+
+
+def compute_xc(basis: RadialBasis, density: Array, interaction: Interaction) -> tuple[float, Array]:
+    """Give E_xc and its potential, of shape (spins, points).
+
+    The GGA potential ∂e/∂ρ − ∇·(∂e/∂∇ρ) takes its divergence in the weak sense, so that it is the
+    exact derivative of the discrete energy.
+    """
+    r, functional = basis.r, interaction.functional
+    area = 4 * np.pi * r**2
+    rho = density / area
+    slope = basis.differentiate(density) / area - 2 * rho / r if functional.is_gga else 0 * rho
+    if interaction.core is not None:
+        rho = rho + interaction.core[0] / len(rho)
+        slope = slope + interaction.core[1] / len(rho)
+    energy, potential, flux = functional.evaluate(rho, slope[:, None])
+    if flux is not None:
+        potential -= basis.differentiate(flux[:, 0]) + 2 * flux[:, 0] / r
+    if interaction.speed_of_light is not None:
+        energy_shift, potential_shift = _correct_exchange(rho, interaction.speed_of_light)
+        energy += energy_shift
+        potential += potential_shift
+    return float(basis.weights @ (area * energy)), potential
+
+
+def _correct_exchange(rho: Array, c: float) -> tuple[Array, Array]:
+    """Give what relativity adds to Slater's energy per volume and potential.
+
+    With β = k_F/c and μ = √(1 + β²), the energy is multiplied by 1 − (3/2)((βμ − asinh β)/β²)²
+    and the potential by (3/2) asinh β/(βμ) − 1/2 (MacDonald and Vosko, 1979). Each spin counts
+    as half of an unpolarised gas of twice its density.
+    """
+    k_fermi = np.cbrt(3 * np.pi**2 * len(rho) * rho)
+    beta = np.maximum(k_fermi / c, 1e-8)  # below this the correction is under rounding error
+    mu, rapidity = np.sqrt(1 + beta**2), np.arcsinh(beta)
+    slater = -k_fermi / np.pi
+    energy = 0.75 * slater * rho * -1.5 * ((beta * mu - rapidity) / beta**2) ** 2
+    return energy.sum(axis=0), slater * 1.5 * (rapidity / (beta * mu) - 1)
