@@ -1,0 +1,90 @@
+"""How other codes name functionals, and how we do."""
+
+import re
+
+PADE = "LDA_XC_TETER93"
+PW92 = "LDA_X,LDA_C_PW"
+PZ81 = "LDA_X,LDA_C_PZ"
+BLYP = "GGA_X_B88,GGA_C_LYP"
+BP86 = "GGA_X_B88,GGA_C_P86"
+OLYP = "GGA_X_OPTX,GGA_C_LYP"
+PBESOL = "GGA_X_PBE_SOL,GGA_C_PBE_SOL"
+PW91 = "GGA_X_PW91,GGA_C_PW91"
+REVPBE = "GGA_X_PBE_R,GGA_C_PBE"
+RPBE = "GGA_X_RPBE,GGA_C_PBE"
+WU_COHEN = "GGA_X_WC,GGA_C_PBE"
+
+# Quantum ESPRESSO's spellings, short or by component. The first of each is the one we write.
+_ESPRESSO = {
+    "pbe": ("PBE", "SLA PW PBX PBC", "SLA PW PBE PBE"),
+    "lda": ("SLA VWN NOGX NOGC", "SLA VWN", "VWN"),
+    "hartree": ("NOX NOC NOGX NOGC", "NOX NOC"),
+    PZ81: ("PZ", "LDA", "SLA PZ NOGX NOGC", "SLA PZ"),
+    PW92: ("SLA PW NOGX NOGC", "SLA PW", "PW"),
+    PBESOL: ("PBESOL", "SLA PW PSX PSC"),
+    REVPBE: ("REVPBE", "SLA PW REVX PBC", "SLA PW RPB PBC"),
+    RPBE: ("RPBE", "SLA PW HHNX PBC"),
+    PW91: ("PW91", "SLA PW GGX GGC"),
+    BLYP: ("BLYP", "SLA LYP B88 BLYP"),
+    BP86: ("BP", "SLA PZ B88 P86"),
+    OLYP: ("OLYP", "NOX LYP OPTX BLYP"),
+    WU_COHEN: ("WC", "SLA PW WCX PBC"),
+    "MGGA_X_TPSS,MGGA_C_TPSS": ("TPSS", "SLA PW TPSS TPSS"),
+    "MGGA_X_SCAN,MGGA_C_SCAN": ("SCAN",),
+}
+# ABINIT's own values of ixc.
+_ABINIT = {0: "hartree", 1: PADE, 2: PZ81, 7: PW92, 11: "pbe", 14: REVPBE, 15: RPBE, 18: BLYP}
+_ABINIT |= {16: "GGA_XC_HCTH_93", 17: "GGA_XC_HCTH_120", 19: BP86, 23: WU_COHEN, 25: OLYP}
+# A negative ixc is two libxc numbers of three digits each.
+_LIBXC = {(1, 7): "lda", (1, 9): PZ81, (1, 12): PW92, (0, 20): PADE, (101, 130): "pbe"}
+_LIBXC |= {(116, 133): PBESOL, (106, 131): BLYP, (106, 132): BP86, (109, 134): PW91}
+_LIBXC |= {(102, 130): REVPBE, (117, 130): RPBE, (118, 130): WU_COHEN, (110, 131): OLYP}
+
+GTH_FUNCTIONALS = {
+    "gth-pbe": "pbe",
+    "gth-pade": PADE,
+    "gth-blyp": BLYP,
+    "gth-bp": BP86,
+    "gth-olyp": OLYP,
+    "gth-pbesol": PBESOL,
+    "gth-hcth120": "GGA_XC_HCTH_120",
+    "gth-hcth407": "GGA_XC_HCTH_407",
+}
+_LONG_NAMES = {"pbe": "GGA_X_PBE,GGA_C_PBE", "lda": "LDA_X,LDA_C_VWN"}
+
+
+def translate_espresso(name: str) -> str | None:
+    """Our name for the functional of a UPF header, if we know it."""
+    words = re.split(r"[\s+-]+", name.strip().upper())
+    spelling = " ".join(words[:4])  # A short name may follow the four components.
+    if len(words) > 5 or any(word.startswith(("VDW", "VV10")) for word in words):
+        return None
+    return next((xc for xc, spellings in _ESPRESSO.items() if spelling in spellings), None)
+
+
+def spell_for_espresso(xc: str) -> str | None:
+    """Quantum ESPRESSO's name for one of our functionals, if it has one."""
+    return next((names[0] for known, names in _ESPRESSO.items() if is_same(xc, known)), None)
+
+
+def translate_abinit(ixc: int) -> str | None:
+    """Our name for ABINIT's ``pspxc``, if we know it."""
+    first, second = sorted(divmod(-ixc, 1000))
+    return _ABINIT.get(ixc) if ixc >= 0 else _LIBXC.get((first, second))
+
+
+def translate_cp2k(name: str) -> str | None:
+    """Our name for the functional in a name such as ``GTH-PBE-q6``, if we know it."""
+    table = re.sub(r"-q\d+.*", "", name.lower()).replace("gth-lda", "gth-pade")
+    return GTH_FUNCTIONALS.get(table)
+
+
+def is_same(first: str, second: str) -> bool:
+    """Whether two canonical names mean one functional."""
+    parts = [set(_LONG_NAMES.get(name, name).split(",")) for name in (first, second)]
+    return parts[0] == parts[1]
+
+
+def is_lda(xc: str) -> bool:
+    """Whether a canonical name means one of the local density approximations."""
+    return all(part.startswith("LDA_") for part in _LONG_NAMES.get(xc, xc).split(","))

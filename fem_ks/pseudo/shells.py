@@ -1,0 +1,65 @@
+"""Which shells of the all-electron atom a pseudopotential's electrons belong to."""
+
+from collections.abc import Iterable
+
+from ase.data import atomic_numbers
+
+from fem_ks.pseudo.data import ValenceShell
+
+LETTERS = "spdf"
+
+# The orders in which shells join a frozen core: 4f and 5f go in before or after the next s and p.
+_CORE_ORDERS = (
+    "1s 2s 2p 3s 3p 3d 4s 4p 4d 5s 5p 4f 5d 6s 6p 5f 6d 7s",
+    "1s 2s 2p 3s 3p 3d 4s 4p 4d 4f 5s 5p 5d 5f 6s",
+)
+
+
+def find_core(symbol: str, z_valence: float) -> list[ValenceShell] | None:
+    """The closed shells that hold the core's electrons; None if no usual set of them does."""
+    for order in _CORE_ORDERS:
+        core, left = [], atomic_numbers[symbol] - z_valence
+        for name in order.split():
+            if left < 1:
+                break
+            l = LETTERS.index(name[1])
+            core.append(ValenceShell(int(name[0]), l, 4.0 * l + 2))
+            left -= 4 * l + 2
+        if abs(left) < 1e-6:
+            return core
+    return None
+
+
+def number_shells(
+    symbol: str, z_valence: float, occupations: Iterable[tuple[int, float]]
+) -> tuple[ValenceShell, ...]:
+    """Give principal quantum numbers to (l, occupation) pairs, listed from the deepest up.
+
+    The numbers follow from the size of the core, because files count them in different ways.
+    Empty shells are left out. The result is empty if the pairs make no possible configuration.
+    """
+    core = find_core(symbol, z_valence)
+    if core is None:
+        return ()
+    shells = list(core)
+    for l, occupation in occupations:
+        if occupation > 4 * l + 2 + 1e-6:
+            return ()
+        shells.append(ValenceShell(l + 1 + sum(s.l == l for s in shells), l, occupation))
+    valence = [shell for shell in shells[len(core) :] if shell.occupation > 0]
+    if sum(shell.occupation for shell in valence) > z_valence + 1e-2:
+        return ()
+    return tuple(sorted(valence, key=lambda shell: (shell.n, shell.l)))
+
+
+def read_oncv_occupations(text: str) -> list[tuple[int, float]]:
+    """The valence (l, occupation) pairs in the input that ONCVPSP copies into its files, if any."""
+    _, _, echo = text.partition("ATOM AND REFERENCE CONFIGURATION")
+    lines = echo.split("\n", 100)[1:-1]
+    rows = [line.split() for line in lines if line.strip() and not line.lstrip().startswith("#")]
+    try:
+        n_core, n_valence = int(rows[0][2]), int(rows[0][3])
+        pairs = [(int(row[1]), float(row[2])) for row in rows[1 + n_core :][:n_valence]]
+    except (IndexError, ValueError):  # It is only a comment, and a file is complete without it.
+        return []
+    return pairs if all(0 <= l < len(LETTERS) for l, _ in pairs) else []

@@ -1,0 +1,137 @@
+"""From the radial tables of a file to a checked Pseudopotential, whatever the format."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.errors import InputError
+from fem_ks.pseudo.data import Channel, Pseudopotential
+
+MAX_L = 3
+MIN_POINTS = 16
+# bohr. Farther out a table holds only its generator's noise; pw.x stops here too.
+TAIL_RADIUS = 10.0
+# bohr. What is left of V + Z/r at the end of a table goes smoothly to zero over this distance.
+_FADE_LENGTH = 1.5
+_FADE_POINTS = 32
+# Ha. |V + Z/r| at the end of published tables is below 3e-5; a wrong Z gives at least 0.1.
+_TAIL_WARNING, _TAIL_ERROR = 1e-4, 2e-2
+# Far above anything physical, and far enough below overflow for products of a few values.
+_LARGEST_VALUE = 1e30
+
+
+def check_grid(r: Array) -> None:
+    """Refuse a radial grid that nothing could be interpolated on."""
+    if len(r) < MIN_POINTS:
+        raise InputError(f"the radial grid has only {len(r)} points")
+    faults = np.flatnonzero(np.diff(r) <= 1e-14 * np.abs(r[1:]) + 1e-20)
+    if r[0] < 0 or len(faults):
+        point = faults[0] + 2 if len(faults) else 1
+        raise InputError(f"the radial grid must rise from r >= 0, and does not at point {point}")
+    if r[MIN_POINTS - 1] > TAIL_RADIUS or r[-1] < 0.5:
+        raise InputError(f"the radial grid ({r[0]:g} to {r[-1]:g} bohr) does not span an atom")
+
+
+def check_valence(symbol: str, z_valence: float) -> None:
+    """Refuse an ionic charge that the element cannot have."""
+    # Passivating pseudo-hydrogens have charges up to 1.75.
+    if not 0 < z_valence <= max(atomic_numbers[symbol], 2):
+        raise InputError(f"{symbol} cannot have a valence charge of {z_valence:g}")
+
+
+def check_magnitude(values: Array) -> Array:
+    """Return the values, unless one is so large that it can only be a fault of the file."""
+    if np.any(np.abs(values) > _LARGEST_VALUE):
+        raise InputError(f"a value of {np.abs(values).max():.3g} cannot be right")
+    return values
+
+
+def divide_by_r(r: Array, r_times_f: Array, l: int) -> Array:
+    """Turn rows of r·f into f, where f ~ r^l (a + b r² + ...) supplies the value at r = 0."""
+    f = r_times_f / np.where(r > 0, r, 1.0)
+    if r[0] == 0:
+        x = (r[1:5] / r[4]) ** 2
+        lagrange = [np.prod(np.delete(x, i) / (np.delete(x, i) - x[i])) for i in range(len(x))]
+        f[..., 0] = f[..., 1:5] @ lagrange if l == 0 else 0.0
+    return f
+
+
+def group_channels(
+    r: Array, ls: Sequence[int], r_beta: Array, coupling: Array
+) -> tuple[Channel, ...]:
+    """Sort projectors by angular momentum, and drop those that do nothing.
+
+    Args:
+        r: The grid.
+        ls: The angular momentum of each projector.
+        r_beta: r·β; shape (projectors, points).
+        coupling: D in Ha; shape (projectors, projectors).
+    """
+    if not np.allclose(coupling, coupling.T, rtol=1e-5, atol=1e-8):
+        raise InputError("the projectors' coupling matrix is not symmetric")
+    if np.any(np.abs(coupling[np.not_equal.outer(ls, ls)]) > 1e-10):
+        raise InputError("the coupling matrix joins projectors of different angular momentum")
+    active = r_beta.any(axis=1) & coupling.any(axis=1)
+    channels = []
+    for l in sorted(set(ls)):
+        rows = np.flatnonzero(active & np.equal(ls, l))
+        if len(rows):
+            block = coupling[np.ix_(rows, rows)]
+            channels.append(Channel(l, divide_by_r(r, r_beta[rows], l), (block + block.T) / 2))
+    return tuple(channels)
+
+
+def finish_tables(raw: Pseudopotential) -> Pseudopotential:
+    """Make the tables of a file end as Pseudopotential promises.
+
+    The file's values are kept as they are out to TAIL_RADIUS. From there, or from the end of a
+    shorter table, the local potential is led smoothly to −Z/r and the core density to zero.
+    """
+    check_valence(raw.symbol, raw.z_valence)
+    end = int(np.searchsorted(raw.r, TAIL_RADIUS, side="right"))
+    r = raw.r[:end]
+    residual = raw.local[:end] + raw.z_valence / np.maximum(r, r[1])
+    warnings = raw.warnings
+    mismatch = (
+        f"at r = {r[-1]:.3g} bohr the local potential is {abs(residual[-1]):.1e} Ha away from "
+        f"-Z/r with Z = {raw.z_valence:g}"
+    )
+    if abs(residual[-1]) > _TAIL_ERROR:
+        raise InputError(f"{mismatch}: the table is too short, or its unit or charge is wrong")
+    if abs(residual[-1]) > _TAIL_WARNING:
+        warnings += (f"{mismatch}; it was continued smoothly to -Z/r",)
+
+    beyond = r[-1] + np.linspace(0, _FADE_LENGTH, _FADE_POINTS + 1)[1:]
+    local_tail = _fade(r, residual, beyond) - raw.z_valence / beyond
+    core = raw.core_density
+    if core is not None:
+        core = np.append(core[:end], _fade(r, core[:end], beyond)) if core.any() else None
+    channels = []
+    for channel in raw.channels:
+        projectors = channel.projectors[:, :end]
+        size = np.abs(projectors * r)
+        if np.any(size[:, -1] > 1e-2 * size.max(axis=1)):
+            raise InputError(
+                f"a projector with l = {channel.l} has not died out at r = {r[-1]:.3g} bohr"
+            )
+        channels.append(replace(channel, projectors=np.pad(projectors, [(0, 0), (0, len(beyond))])))
+    return replace(
+        raw,
+        r=np.append(r, beyond),
+        local=np.append(raw.local[:end], local_tail),
+        channels=tuple(channels),
+        core_density=core,
+        warnings=warnings,
+    )
+
+
+def _fade(r: Array, values: Array, beyond: Array) -> Array:
+    """Continue a table at the rate at which it was decaying, and bring it to zero at the end."""
+    distance = beyond - r[-1]
+    ratio = values[-1] / values[-2] if values[-2] else 0.0
+    decay = ratio ** (distance / (r[-1] - r[-2])) if 0 < ratio < 1 else 1.0
+    t = distance / distance[-1]
+    return values[-1] * decay * (1 - t) ** 3 * (1 + 3 * t + 6 * t**2)
