@@ -1,42 +1,156 @@
-"""The ``fem-ks`` command."""
+"""The ``fem-ks`` command: choose a command, start MPI if it needs that, run it, and report.
+
+Nothing here may load NumPy or MPI on import: the thread count and the launcher come first.
+"""
 
 import argparse
-import json
-import logging
-import os
+import gc
 import sys
+import time
+from collections.abc import Sequence
 from importlib import import_module
+from typing import TYPE_CHECKING, NoReturn
 
-from fem_ks.cli.outcome import BAD_INPUT, NOT_CONVERGED
-from fem_ks.core.errors import ConvergenceError, InputError
+from fem_ks import __version__
+from fem_ks.cli.arguments import Parser, parse_arguments
+from fem_ks.cli.console import Console, divert_stdout, print_message, silence_log
+from fem_ks.cli.failure import agree_on_failure, describe_failure
+from fem_ks.cli.outcome import DONE
+from fem_ks.cli.spelling import suggest
+from fem_ks.core.errors import InputError
+from fem_ks.core.launch import detect_launch, forget_launcher, join_ranks
+from fem_ks.core.threads import default_to_one_thread
 
-COMMANDS = ("scf", "relax", "atom", "pseudo", "schroedinger", "plot", "info")
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+COMMANDS = {
+    "scf": "Kohn-Sham ground state of a molecule or cluster",
+    "relax": "ground state, then the relaxed geometry",
+    "atom": "radial all-electron atom",
+    "pseudo": "generate or check a norm-conserving pseudopotential",
+    "schroedinger": "one-particle eigenstates in 1D, 2D or 3D",
+    "plot": "pictures of a finished run",
+    "info": "versions, and what is wrong with this installation",
+}
+PARALLEL_COMMANDS = ("scf", "relax", "schroedinger")
+
+_HELP_OPTIONS = {"-h", "--help"}
+_SPEAKING_TIME = 3.0  # seconds left to rank 0 to report, when there is no MPI to wait for it with
 
 
-def main() -> None:
+def main() -> NoReturn:
     """Run the command in ``sys.argv``, and exit with its status."""
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
-    chooser = argparse.ArgumentParser(prog="fem-ks")
-    chooser.add_argument("command", choices=COMMANDS)
-    name = chooser.parse_args(sys.argv[1:2]).command
-    command = import_module(f"fem_ks.cli.{name}")
-    parser = argparse.ArgumentParser(prog=f"fem-ks {name}")
-    command.add_arguments(parser)
-    args = parser.parse_args([word for word in sys.argv[2:] if word != "--json"])
-    args.json = "--json" in sys.argv
-    is_root = os.environ.get("PMI_RANK", "0") == "0"
-    if is_root:
-        logger = logging.getLogger("fem_ks")
-        logger.addHandler(logging.StreamHandler(sys.stderr if args.json else sys.stdout))
-        logger.setLevel(logging.INFO)
+    default_to_one_thread()
+    words = sys.argv[1:]
+    rank = detect_launch().rank
     try:
-        outcome = command.run(args)
-    except (InputError, ConvergenceError) as error:
-        if is_root:
-            print(f"fem-ks: error: {error}", file=sys.stderr)
-        sys.exit(BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED)
-    if is_root:
-        print(json.dumps(outcome.result) if args.json else outcome.summary)
-        for warning in outcome.result.get("warnings", ()):
-            print(f"warning: {warning}", file=sys.stderr)
-    sys.exit(outcome.status)
+        status = _dispatch(words)
+    except (Exception, KeyboardInterrupt) as error:
+        failure = describe_failure(error)
+        status = failure.status
+        if rank == 0:
+            print_message(failure.message)
+        else:
+            time.sleep(_SPEAKING_TIME)  # a launcher may kill all ranks once one has failed
+    gc.freeze()  # spares the exit a search through every loaded module: 0.15 s with DOLFINx
+    sys.exit(status)
+
+
+def _dispatch(words: Sequence[str]) -> int:
+    launch = detect_launch()
+    is_parallel = bool(words) and words[0] in PARALLEL_COMMANDS and not _HELP_OPTIONS & set(words)
+    if is_parallel and launch.size > 1:
+        return _run_on_all_ranks(join_ranks(), words)
+    if launch.rank != 0:
+        return DONE  # one rank's work, and rank 0 does it
+    if not is_parallel and launch.size > 1:
+        forget_launcher()
+
+    args = _parse(words)
+    if is_parallel and args.ranks not in (None, 1):
+        from fem_ks.cli.relaunch import relaunch
+
+        return relaunch(args.ranks)
+    console = Console(args.json)
+    if is_parallel and launch.launcher:
+        join_ranks()
+    return _run(words[0], args, console)
+
+
+def _run_on_all_ranks(world: "MPI.Intracomm", words: Sequence[str]) -> int:
+    last_resort = world.Dup()
+    status, failure = DONE, None
+    try:
+        args = _parse(words)
+        if world.rank == 0:
+            console = Console(args.json)
+            if args.ranks not in (None, world.size):
+                print_message(
+                    f"fem-ks: warning: ignoring -n {args.ranks}: started on {world.size} ranks"
+                )
+        else:
+            console = None
+            divert_stdout()
+            silence_log()
+        status = _run(words[0], args, console)
+    except (Exception, KeyboardInterrupt) as error:
+        failure = describe_failure(error, world.rank)
+    if failure := agree_on_failure(last_resort, failure):
+        status = failure.status
+        if world.rank == 0:
+            print_message(failure.message)
+    # Rank 0 has spoken before any rank can exit, and the launcher sees a single status.
+    return last_resort.bcast(status)
+
+
+def _run(name: str, args: argparse.Namespace, console: Console | None) -> int:
+    outcome = import_module(f"fem_ks.cli.{name}").run(args)
+    if console is not None:
+        console.show(outcome)
+    return outcome.status
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    if not words or words[0].startswith("-"):
+        overview = _create_overview()
+        overview.parse_known_args(words[:1] or ["--help"])  # exits after --help and --version
+        overview.error(f"the command comes first, before {words[0]}")
+    name = words[0]
+    if name not in COMMANDS:
+        raise InputError(f"unknown command {name}; {suggest(name, COMMANDS)}")
+    return parse_arguments(lambda: create_parser(name), words[1:])
+
+
+def create_parser(name: str) -> Parser:
+    """Give the parser of one command's own options, importing no other command."""
+    parser = Parser(prog=f"fem-ks {name}", description=f"{name}: {COMMANDS[name]}.")
+    import_module(f"fem_ks.cli.{name}").add_arguments(parser)
+    if name in PARALLEL_COMMANDS:
+        parser.add_argument(
+            "-n",
+            "--ranks",
+            type=_parse_rank_count,
+            metavar="N",
+            help="run on N MPI ranks, with this installation's own mpirun",
+        )
+    return parser
+
+
+def _create_overview() -> Parser:
+    parser = Parser(
+        prog="fem-ks",
+        usage="fem-ks COMMAND [options]",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        description="Kohn-Sham density functional theory by finite elements.\n\ncommands:\n"
+        + "\n".join(f"  {name:<14}{purpose}" for name, purpose in COMMANDS.items()),
+        epilog="Try `fem-ks scf H2O`; `fem-ks COMMAND --help` lists a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"fem-ks {__version__}")
+    return parser
+
+
+def _parse_rank_count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, not {text}")
+    return int(text)

@@ -8,6 +8,7 @@ BUG = 1
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 STOPPED = 4
+INTERRUPTED = 130  # Ctrl-C with nothing saved; the shell's own convention
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,83 @@
-"""What the environment says about how this process was started. Nothing here loads MPI."""
+"""How this process was started, and whether that fits its MPI. Importing this loads no MPI."""
 
 import os
 import shutil
 import sys
 import sysconfig
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fem_ks.core.errors import InputError
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+RANKS_VARIABLE = "FEM_KS_RANKS"  # set by ``-n``, for launchers that leave no trace known here
+
+_LAUNCHER_PREFIXES = (
+    *("OMPI_", "PMI_", "PMIX_", "MPI_LOCAL"),
+    *("SLURM_PROCID", "SLURM_STEP", RANKS_VARIABLE),
+)
+# Slurm numbers the batch script and the interactive shell from here up; see its slurm.h.
+_FIRST_SPECIAL_SLURM_STEP = 0xFFFFFFF0
+
+
+@dataclass(frozen=True)
+class Launch:
+    """This process's place among the copies that a launcher started."""
+
+    launcher: str = ""
+    rank: int = 0
+    size: int = 1
+
+
+def detect_launch() -> Launch:
+    """Read the launcher's variables. A batch script or an interactive shell is one process."""
+    if _read_number("FEM_KS_SERIAL"):
+        return Launch()
+    if size := _read_number("OMPI_COMM_WORLD_SIZE"):
+        return Launch("Open MPI's mpirun", _read_number("OMPI_COMM_WORLD_RANK"), size)
+    # Before Slurm's own variables, because inside a job MPICH's mpirun goes through srun.
+    if size := _read_number("PMI_SIZE"):
+        return Launch("a PMI launcher (MPICH's mpirun, or srun)", _read_number("PMI_RANK"), size)
+    step = _read_number("SLURM_STEP_ID", default=_FIRST_SPECIAL_SLURM_STEP)
+    tasks = _read_number("SLURM_NTASKS") if step < _FIRST_SPECIAL_SLURM_STEP else 0
+    size = _read_number("SLURM_STEP_NUM_TASKS", default=tasks)
+    if size and "SLURM_PTY_PORT" not in os.environ and RANKS_VARIABLE not in os.environ:
+        return Launch("srun", _read_number("SLURM_PROCID"), size)
+    if size := _read_number(RANKS_VARIABLE):
+        rank = _read_number("PMIX_RANK", default=_read_number("PMI_RANK"))
+        return Launch("the mpirun that -n found", rank, size)
+    return Launch()
+
+
+def forget_launcher() -> None:
+    """Remove the launcher's variables, so that MPI, if it is loaded, starts as one process."""
+    for name in [name for name in os.environ if name.startswith(_LAUNCHER_PREFIXES)]:
+        del os.environ[name]
+
+
+def join_ranks() -> "MPI.Intracomm":
+    """Start MPI if need be, and give the communicator of all ranks. Collective.
+
+    Raises:
+        InputError: The launcher is another MPI's, so that each copy would do the whole job.
+    """
+    if _read_number("FEM_KS_SERIAL"):
+        forget_launcher()
+    launch = detect_launch()
+    if "PMIX_RANK" in os.environ and "mpi4py.MPI" not in sys.modules:
+        _start_under_pmix(launch)
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size == 1 and launch.size > 1:
+        raise _explain_wrong_launcher(launch)
+    return MPI.COMM_WORLD
+
 
 def find_mpirun() -> str:
-    """Give the launcher of this Python environment's own MPI, else the one on the PATH."""
+    """Give ``FEM_KS_MPIRUN``, else this Python environment's launcher, else the PATH's."""
     if chosen := os.environ.get("FEM_KS_MPIRUN"):
         return chosen
     folders = [sysconfig.get_path("scripts"), str(Path(sys.executable).parent), *os.get_exec_path()]
@@ -18,4 +85,42 @@ def find_mpirun() -> str:
         for name in ("mpirun", "mpiexec"):
             if launcher := shutil.which(name, path=folder):
                 return launcher
-    raise InputError("found no mpirun; put the one of mpi4py's MPI on the PATH")
+    raise InputError("found no mpirun; name the one of mpi4py's MPI in FEM_KS_MPIRUN")
+
+
+def _start_under_pmix(launch: Launch) -> None:
+    """Look before starting: an MPICH built without PMIx would abort, and not say what to do."""
+    import mpi4py
+
+    mpi4py.rc(initialize=False, finalize=True)
+    from mpi4py import MPI
+
+    build = MPI.Get_library_version().lower()
+    if MPI.get_vendor()[0] == "MPICH" and "configure" in build and "pmix" not in build:
+        if launch.size > 1:
+            raise _explain_wrong_launcher(launch)
+        forget_launcher()
+    MPI.Init_thread()
+
+
+def _explain_wrong_launcher(launch: Launch) -> InputError:
+    from mpi4py import MPI
+
+    vendor = MPI.get_vendor()[0]
+    mpirun = find_mpirun()
+    if RANKS_VARIABLE in os.environ:
+        cure = f"{mpirun} is not its launcher: name the one that is in FEM_KS_MPIRUN"
+    else:
+        cure = f"Use `{mpirun} -n {launch.size} ...`, or no launcher and `-n {launch.size}`"
+    if launch.launcher == "srun":
+        cure += f", or `srun --mpi={'pmix' if vendor == 'Open MPI' else 'pmi2'}`"
+        cure += ". If each task is a separate job, set FEM_KS_SERIAL=1"
+    return InputError(
+        f"{launch.launcher} started {launch.size} processes, but this installation's MPI is "
+        f"{vendor}, which cannot join them into one job. {cure}"
+    )
+
+
+def _read_number(variable: str, default: int = 0) -> int:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else default
