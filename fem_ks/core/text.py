@@ -154,6 +154,11 @@ class Lines:
                 raise InputError(f"expected {count} values, found {len(words)}")
             yield words
 
+    def skip(self, what: str) -> None:
+        """Pass over the next line, which holds ``what``."""
+        with self.take(what):
+            pass
+
     def take_numbers(self, what: str, count: int) -> list[float]:
         """The first ``count`` numbers of the next line; the rest of it is a comment."""
         with self.take(what, count) as words:

@@ -2,6 +2,8 @@
 
 import re
 
+from fem_ks.core.xc import find_libxc_name
+
 PADE = "LDA_XC_TETER93"
 PW92 = "LDA_X,LDA_C_PW"
 PZ81 = "LDA_X,LDA_C_PZ"
@@ -35,10 +37,6 @@ _ESPRESSO = {
 # ABINIT's own values of ixc.
 _ABINIT = {0: "hartree", 1: PADE, 2: PZ81, 7: PW92, 11: "pbe", 14: REVPBE, 15: RPBE, 18: BLYP}
 _ABINIT |= {16: "GGA_XC_HCTH_93", 17: "GGA_XC_HCTH_120", 19: BP86, 23: WU_COHEN, 25: OLYP}
-# A negative ixc is two libxc numbers of three digits each.
-_LIBXC = {(1, 7): "lda", (1, 9): PZ81, (1, 12): PW92, (0, 20): PADE, (101, 130): "pbe"}
-_LIBXC |= {(116, 133): PBESOL, (106, 131): BLYP, (106, 132): BP86, (109, 134): PW91}
-_LIBXC |= {(102, 130): REVPBE, (117, 130): RPBE, (118, 130): WU_COHEN, (110, 131): OLYP}
 
 GTH_FUNCTIONALS = {
     "gth-pbe": "pbe",
@@ -56,7 +54,8 @@ _LONG_NAMES = {"pbe": "GGA_X_PBE,GGA_C_PBE", "lda": "LDA_X,LDA_C_VWN"}
 def translate_espresso(name: str) -> str | None:
     """Our name for the functional of a UPF header, if we know it."""
     words = re.split(r"[\s+-]+", name.strip().upper())
-    spelling = " ".join(words[:4])  # A short name may follow the four components.
+    # A short name may follow the four components, or another short name.
+    spelling = words[0] if len(set(words)) == 1 else " ".join(words[:4])
     if len(words) > 5 or any(word.startswith(("VDW", "VV10")) for word in words):
         return None
     return next((xc for xc, spellings in _ESPRESSO.items() if spelling in spellings), None)
@@ -69,8 +68,14 @@ def spell_for_espresso(xc: str) -> str | None:
 
 def translate_abinit(ixc: int) -> str | None:
     """Our name for ABINIT's ``pspxc``, if we know it."""
-    first, second = sorted(divmod(-ixc, 1000))
-    return _ABINIT.get(ixc) if ixc >= 0 else _LIBXC.get((first, second))
+    if ixc >= 0:
+        return _ABINIT.get(ixc)
+    # A negative value is one or two of libxc's numbers, of three digits each.
+    names = [find_libxc_name(number) for number in divmod(-ixc, 1000) if number]
+    if None in names:
+        return None
+    xc = ",".join(sorted(map(str, names), key=lambda name: "_C_" in name))
+    return next((short for short in _LONG_NAMES if is_same(short, xc)), xc)
 
 
 def translate_cp2k(name: str) -> str | None:

@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from ase.data import atomic_numbers
 
 from fem_ks.pseudo.data import ValenceShell
+from fem_ks.pseudo.tables import MAX_L
+from fem_ks.radial.configuration import LETTERS
 
-LETTERS = "spdf"
+_FIRST_WITH_F = 58  # From cerium on, a core may hold part of an f shell.
 
 # The orders in which shells join a frozen core: 4f and 5f go in before or after the next s and p.
 _CORE_ORDERS = (
@@ -17,15 +19,17 @@ _CORE_ORDERS = (
 
 def find_core(symbol: str, z_valence: float) -> list[ValenceShell] | None:
     """The closed shells that hold the core's electrons; None if no usual set of them does."""
+    # A fractional charge belongs to a virtual atom, with the core of the nearest real one.
+    size = max(atomic_numbers[symbol] - max(round(z_valence), 1), 0)
     for order in _CORE_ORDERS:
-        core, left = [], atomic_numbers[symbol] - z_valence
+        core, left = [], size
         for name in order.split():
             if left < 1:
                 break
             l = LETTERS.index(name[1])
             core.append(ValenceShell(int(name[0]), l, 4.0 * l + 2))
             left -= 4 * l + 2
-        if abs(left) < 1e-6:
+        if left == 0:
             return core
     return None
 
@@ -39,11 +43,13 @@ def number_shells(
     Empty shells are left out. The result is empty if the pairs make no possible configuration.
     """
     core = find_core(symbol, z_valence)
+    if core is None and atomic_numbers[symbol] < _FIRST_WITH_F:
+        core = find_core(symbol, z_valence - 1)  # It has a core hole.
     if core is None:
         return ()
     shells = list(core)
     for l, occupation in occupations:
-        if occupation > 4 * l + 2 + 1e-6:
+        if not 0 <= occupation <= 4 * l + 2 + 1e-6:
             return ()
         shells.append(ValenceShell(l + 1 + sum(s.l == l for s in shells), l, occupation))
     valence = [shell for shell in shells[len(core) :] if shell.occupation > 0]
@@ -62,4 +68,4 @@ def read_oncv_occupations(text: str) -> list[tuple[int, float]]:
         pairs = [(int(row[1]), float(row[2])) for row in rows[1 + n_core :][:n_valence]]
     except (IndexError, ValueError):  # It is only a comment, and a file is complete without it.
         return []
-    return pairs if all(0 <= l < len(LETTERS) for l, _ in pairs) else []
+    return pairs if all(0 <= l <= MAX_L for l, _ in pairs) else []

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import located, parse_element, read_text
+from fem_ks.core.xc import create_functional
 from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.pseudo.functionals import GTH_FUNCTIONALS, PADE, is_lda, is_same
 from fem_ks.pseudo.gth import parse_cp2k
@@ -70,8 +71,6 @@ def resolve_pseudopotentials(
         xc: The functional asked for. Default: that of the pseudopotentials, else ``pbe``.
     """
     if xc is not None:
-        from fem_ks.core.xc import create_functional
-
         xc = create_functional(xc).name
     if isinstance(sources, str | Path):
         sources = [sources]

@@ -12,6 +12,7 @@ from fem_ks.pseudo.data import Channel, Pseudopotential
 
 MAX_L = 3
 MIN_POINTS = 16
+AVERAGED_OVER_J = "fully relativistic; it is averaged over j, and spin-orbit coupling is left out"
 # bohr. Farther out a table holds only its generator's noise; pw.x stops here too.
 TAIL_RADIUS = 10.0
 # bohr. What is left of V + Z/r at the end of a table goes smoothly to zero over this distance.
@@ -19,8 +20,18 @@ _FADE_LENGTH = 1.5
 _FADE_POINTS = 32
 # Ha. |V + Z/r| at the end of published tables is below 3e-5; a wrong Z gives at least 0.1.
 _TAIL_WARNING, _TAIL_ERROR = 1e-4, 2e-2
+# A table of short range is zero from where it stays below this part of its peak.
+_NEGLIGIBLE = 1e-8
 # Far above anything physical, and far enough below overflow for products of a few values.
 _LARGEST_VALUE = 1e30
+
+
+def refuse_kind(kind: str) -> InputError:
+    """The error for a sound file that fem-ks cannot use."""
+    return InputError(
+        f"this is {kind}, which fem-ks cannot use; take a norm-conserving UPF or psp8 file "
+        "(from PseudoDojo or SG15, or made with `fem-ks pseudo generate`), or --pseudo gth"
+    )
 
 
 def check_grid(r: Array) -> None:
@@ -70,6 +81,8 @@ def group_channels(
         r_beta: r·β; shape (projectors, points).
         coupling: D in Ha; shape (projectors, projectors).
     """
+    check_magnitude(r_beta)
+    check_magnitude(coupling)
     if not np.allclose(coupling, coupling.T, rtol=1e-5, atol=1e-8):
         raise InputError("the projectors' coupling matrix is not symmetric")
     if np.any(np.abs(coupling[np.not_equal.outer(ls, ls)]) > 1e-10):
@@ -84,13 +97,21 @@ def group_channels(
     return tuple(channels)
 
 
+def trim_tail(r: Array, values: Array, what: str) -> Array:
+    """Give a table of short range an exact end, so that its noise does not lengthen its reach."""
+    size = np.abs(values * r)
+    if size[-1] > 1e-2 * size.max():
+        raise InputError(f"{what} has not died out at r = {r[-1]:.3g} bohr")
+    to_come = np.maximum.accumulate(size[::-1])[::-1]
+    return np.where(to_come > _NEGLIGIBLE * size.max(), values, 0.0)
+
+
 def finish_tables(raw: Pseudopotential) -> Pseudopotential:
     """Make the tables of a file end as Pseudopotential promises.
 
     The file's values are kept as they are out to TAIL_RADIUS. From there, or from the end of a
     shorter table, the local potential is led smoothly to −Z/r and the core density to zero.
     """
-    check_valence(raw.symbol, raw.z_valence)
     end = int(np.searchsorted(raw.r, TAIL_RADIUS, side="right"))
     r = raw.r[:end]
     residual = raw.local[:end] + raw.z_valence / np.maximum(r, r[1])
@@ -111,12 +132,8 @@ def finish_tables(raw: Pseudopotential) -> Pseudopotential:
         core = np.append(core[:end], _fade(r, core[:end], beyond)) if core.any() else None
     channels = []
     for channel in raw.channels:
-        projectors = channel.projectors[:, :end]
-        size = np.abs(projectors * r)
-        if np.any(size[:, -1] > 1e-2 * size.max(axis=1)):
-            raise InputError(
-                f"a projector with l = {channel.l} has not died out at r = {r[-1]:.3g} bohr"
-            )
+        what = f"a projector with l = {channel.l}"
+        projectors = [trim_tail(r, projector[:end], what) for projector in channel.projectors]
         channels.append(replace(channel, projectors=np.pad(projectors, [(0, 0), (0, len(beyond))])))
     return replace(
         raw,

@@ -1,53 +1,90 @@
-"""Quantum ESPRESSO's Unified Pseudopotential Format. Its energies are in Rydberg."""
+"""Quantum ESPRESSO's Unified Pseudopotential Format, versions 1 and 2."""
+
+import re
+from dataclasses import replace
 
 import numpy as np
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.text import parse_element, parse_integer, parse_number
+from fem_ks.core.units import HARTREE_PER_RYDBERG
 from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.pseudo.functionals import translate_espresso
-from fem_ks.pseudo.markup import Document, parse_flag
 from fem_ks.pseudo.shells import number_shells, read_oncv_occupations
-from fem_ks.pseudo.tables import check_grid, finish_tables, group_channels
+from fem_ks.pseudo.tables import (
+    AVERAGED_OVER_J,
+    check_valence,
+    finish_tables,
+    group_channels,
+    trim_tail,
+)
+from fem_ks.pseudo.upf_tables import RadialTable, UpfTables, read_upf_tables
 
-
-def find_upf_element(text: str) -> str:
-    """The element of a UPF file, from its header alone."""
-    return Document(text).find("PP_HEADER").get("element", parse_element)
+_RELATIVITY = {"no": "none", "non": "none", "sca": "scalar", "ful": "scalar"}
+# With four, the lowest levels of a semilocal potential are kept to about 1e-6 Ha.
+_PROJECTORS_FOR_SEMILOCAL = 4
 
 
 def parse_upf(text: str) -> Pseudopotential:
     """Read a norm-conserving UPF file."""
-    document = Document(text)
-    header = document.find("PP_HEADER")
-    if header.get("pseudo_type", str) not in ("NC", "SL") or header.get("has_so", parse_flag):
-        raise InputError("only scalar norm-conserving files can be read")
-    document.check_complete()
-    symbol, z = header.get("element", parse_element), header.get("z_valence", parse_number)
-    r = document.find("PP_R").read_numbers(header.get("mesh_size", parse_integer))
-    check_grid(r)
-    betas = document.find_all("PP_BETA")
-    n = len(betas)
-    channels = ()
-    if n:
-        r_beta = np.array([tag.read_numbers(len(r)) for tag in betas])
-        ls = [tag.get("angular_momentum", parse_integer) for tag in betas]
-        coupling = document.find("PP_DIJ").read_numbers(n * n).reshape(n, n) / 2
-        channels = group_channels(r, ls, r_beta, coupling)
-    has_core = header.get("core_correction", parse_flag)
-    occupations = [
-        (tag.get("l", parse_integer), tag.get("occupation", parse_number))
-        for tag in document.find_all("PP_CHI")
-    ]
-    return finish_tables(
-        Pseudopotential(
-            symbol,
-            z,
-            r,
-            document.find("PP_LOCAL").read_numbers(len(r)) / 2,
-            channels,
-            document.find("PP_NLCC").read_numbers(len(r)) if has_core else None,
-            translate_espresso(header.get("functional", str)),
-            number_shells(symbol, z, occupations or read_oncv_occupations(text)),
-        )
+    tables = read_upf_tables(text)
+    symbol, z_valence, r = tables.symbol, tables.z_valence, tables.r
+    check_valence(symbol, z_valence)
+    # The average over j of a separable operator is again one, with all of its projectors.
+    roots = np.sqrt([_weigh(projector) for projector in tables.projectors])
+    channels = group_channels(
+        r,
+        [projector.l for projector in tables.projectors],
+        np.array([projector.values for projector in tables.projectors]).reshape(-1, len(r)),
+        HARTREE_PER_RYDBERG * tables.coupling * np.outer(roots, roots),
     )
+    is_averaged = any(table.j for table in tables.projectors + tables.semilocal)
+    pseudo = Pseudopotential(
+        symbol,
+        z_valence,
+        r,
+        HARTREE_PER_RYDBERG * tables.local,
+        channels,
+        tables.core_density,
+        xc=translate_espresso(tables.functional),
+        shells=number_shells(symbol, z_valence, _sum_states(tables) or read_oncv_occupations(text)),
+        relativity=_RELATIVITY.get(tables.relativity[:3].lower()),
+        warnings=(AVERAGED_OVER_J,) if is_averaged else (),
+    )
+    pseudo = finish_tables(pseudo)
+    return _separate(pseudo, tables) if tables.semilocal else pseudo
+
+
+def _weigh(table: RadialTable) -> float:
+    """The share (2j + 1)/(2(2l + 1)) of one j among the states of its l."""
+    if not table.j:
+        return 1.0
+    if table.j < 0 or abs(abs(table.j - table.l) - 0.5) > 1e-6:
+        raise InputError(f"j = {table.j:g} is impossible with l = {table.l}")
+    return (2 * table.j + 1) / (4 * table.l + 2)
+
+
+def _sum_states(tables: UpfTables) -> list[tuple[int, float]]:
+    """The (l, occupation) of each shell, from the deepest up; its two j share a label."""
+    shells: dict[tuple[int, int], float] = {}
+    for position, (label, l, occupation) in enumerate(tables.states):
+        digit = re.match("[0-9]", label)
+        key = (int(digit[0]) if digit else 10 + position, l)
+        shells[key] = shells.get(key, 0.0) + max(occupation, 0.0)  # Negative means unbound.
+    return [(l, occupation) for (_, l), occupation in sorted(shells.items())]
+
+
+def _separate(pseudo: Pseudopotential, tables: UpfTables) -> Pseudopotential:
+    """Give projectors to a file that holds only the semilocal potentials."""
+    from fem_ks.pseudo.separable import Semilocal, make_separable
+
+    differences = {}
+    for l in sorted({table.l for table in tables.semilocal}):
+        own = [table for table in tables.semilocal if table.l == l]
+        if abs(sum(map(_weigh, own)) - 1) > 1e-6:
+            raise InputError(f"the semilocal potentials with l = {l} are repeated or incomplete")
+        average = sum(_weigh(table) * (table.values - tables.local) for table in own)
+        difference = np.interp(pseudo.r, tables.r, HARTREE_PER_RYDBERG * average, right=0.0)
+        differences[l] = trim_tail(pseudo.r, difference, f"the semilocal potential with l = {l}")
+    separable = make_separable(Semilocal(pseudo, differences), _PROJECTORS_FOR_SEMILOCAL)
+    notice = f"semilocal only; made separable with {_PROJECTORS_FOR_SEMILOCAL} projectors for each l"
+    return replace(separable, warnings=(*separable.warnings, notice))
