@@ -10,6 +10,10 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Atom": "radial.atom",
+    "RadialOrbital": "radial.orbitals",
+    "solve_atom": "radial.atom",
+    "solve_radial": "radial.orbitals",
     "ConvergenceError": "core.errors",
     "InputError": "core.errors",
 }

@@ -16,7 +16,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.xc import Functional
 from fem_ks.pseudo.data import Pseudopotential, ValenceShell
-from fem_ks.radial.basis import RadialBasis, grade_edges
+from fem_ks.radial.basis import RadialBasis, find_outer_sign, grade_edges
 from fem_ks.radial.configuration import (
     NOBLE_GASES,
     Shell,
@@ -25,7 +25,7 @@ from fem_ks.radial.configuration import (
     remove_electrons,
 )
 from fem_ks.radial.scf import SelfConsistentField, guess_screening, iterate_to_self_consistency
-from fem_ks.radial.screening import Interaction, evaluate_hartree
+from fem_ks.radial.screening import Interaction, evaluate_density, evaluate_hartree
 from fem_ks.radial.spline import Spline
 
 logger = logging.getLogger(__name__)
@@ -128,9 +128,7 @@ class FreeAtom:
 
     def density(self, r: ArrayLike, derivative: int = 0) -> Array:
         """Evaluate ρ (bohr⁻³, without the model core) or dρ/dr at any r ≥ 0."""
-        rho = self.scf.density[0] / (4 * np.pi * self.basis.r**2)
-        values = self.basis.interpolate(rho, r, derivative)
-        return values if derivative else np.maximum(values, 0.0)
+        return evaluate_density(self.basis, self.scf.density[0], r, derivative)
 
     def hartree(self, r: ArrayLike) -> Array:
         """Evaluate the Hartree potential of `density` at any r ≥ 0."""
@@ -168,12 +166,12 @@ def solve_free_atom(
     occupations = np.array([shell.occupation for shell in shells], dtype=float)
     eigenvalues, coefficients = np.zeros(len(shells)), np.zeros((len(shells), basis.size))
 
-    def solve_orbitals(screening: Array) -> tuple[float, Array]:
+    def solve_orbitals(screening: Array) -> tuple[float, Array, Array]:
         spectra = {l: ion.solve(l, screening[0]) for l in {shell.l for shell in shells}}
         for i, shell in enumerate(shells):
             eigenvalues[i], coefficients[i] = (part[nodes[i]] for part in spectra[shell.l])
         density = occupations @ basis.at_quadrature(coefficients) ** 2
-        return float(occupations @ eigenvalues), density[None]
+        return float(occupations @ eigenvalues), density[None], basis.differentiate(density[None])
 
     scf = iterate_to_self_consistency(
         basis,
@@ -186,8 +184,8 @@ def solve_free_atom(
         symbol = species if isinstance(species, str) else species.symbol
         logger.warning("the free %s atom stopped at a residual of %.0e", symbol, scf.residuals[-1])
     orbitals = (
-        FreeOrbital(shell.n, shell.l, shell.occupation, float(eigenvalue), _orient(vector))
-        for shell, eigenvalue, vector in zip(shells, eigenvalues, coefficients, strict=True)
+        FreeOrbital(s.n, s.l, s.occupation, float(eigenvalue), find_outer_sign(vector) * vector)
+        for s, eigenvalue, vector in zip(shells, eigenvalues, coefficients, strict=True)
     )
     return FreeAtom(tuple(orbitals), ion, scf)
 
@@ -243,8 +241,3 @@ def _guess_screening(species: Pseudopotential | str, ion: Ion, electrons: float)
     if isinstance(species, str):
         return guess_screening(r, find_atomic_number(species), electrons)
     return max(min(electrons, species.z_valence) - 0.5, 0) / np.hypot(r, 1.0)
-
-
-def _orient(coefficients: Array) -> Array:
-    outermost = np.flatnonzero(abs(coefficients) > 0.1 * abs(coefficients).max())[-1]
-    return coefficients * np.sign(coefficients[outermost])

@@ -59,6 +59,11 @@ def grade_edges(first: float, radius: float, growth: float, widest: float = np.i
     return np.array(edges) / edges[-1] * radius
 
 
+def find_outer_sign(values: Array) -> float:
+    """Give the sign of a function's outermost lobe, from its values or its coefficients."""
+    return float(np.sign(values[abs(values) > 0.1 * abs(values).max()][-1]))
+
+
 class RadialBasis:
     """Continuous piecewise polynomials that vanish at r = 0 and at the last edge.
 
@@ -153,7 +158,7 @@ class RadialBasis:
         """
         r = np.asarray(r, dtype=float)
         terms = None if degree is None else degree + 1
-        series = self._split(values) @ self.element.to_legendre[:, :terms]
+        series = self.expand(values)[..., :terms]
         series = legendre.legder(series, derivative, axis=-1) / self._half_widths**derivative
         radii = r.ravel()
         owners = np.where(radii > self.radius, -1, np.searchsorted(self.edges[1:-1], radii))
@@ -164,6 +169,10 @@ class RadialBasis:
                 polynomials = legendre.legvander(x, series.shape[-1] - 1)
                 result[..., inside] = series[..., index, :] @ polynomials.T
         return result.reshape(values.shape[:-1] + r.shape)
+
+    def expand(self, values: Array) -> Array:
+        """Give each element's Legendre series of a function; shape (..., elements, terms)."""
+        return self._split(values) @ self.element.to_legendre
 
     def accumulate(self, values: Array) -> Array:
         """Give the values of ∫₀ʳ f from those of f."""

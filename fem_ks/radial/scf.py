@@ -13,8 +13,8 @@ from fem_ks.radial.screening import Interaction, Screening, compute_screening
 
 logger = logging.getLogger(__name__)
 
-type OrbitalSolver = Callable[[Array], tuple[float, Array]]
-"""Maps a screening potential to Σ fε and the radial density; both arrays are (spins, points)."""
+type OrbitalSolver = Callable[[Array], tuple[float, Array, Array]]
+"""Maps a screening potential to Σ fε, the radial density and its slope; each (spins, points)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,19 +58,19 @@ def iterate_to_self_consistency(
     of any orbital that holds an electron, and ignores the noise of a GGA where there are none.
     """
     potential = guess
-    band_energy, density = solve_orbitals(potential)
+    band_energy, density, slope = solve_orbitals(potential)
     metric = basis.weights * density.sum(axis=0)
     mixing = create_mixer(mixer, lambda a, b: float(np.vdot(a * metric, b)))
     residuals: list[float] = []
     while True:
-        screening = compute_screening(basis, density, interaction)
+        screening = compute_screening(basis, density, slope, interaction)
         residual = screening.hartree + screening.xc - potential
         residuals.append(float(np.sqrt(np.vdot(basis.weights * density, residual**2))))
         logger.debug("radial step %d: residual %.2e Ha", len(residuals), residuals[-1])
         if residuals[-1] < tolerance or len(residuals) >= max_iterations:
             break
         potential = mixing.mix(potential, residual)
-        band_energy, density = solve_orbitals(potential)
+        band_energy, density, slope = solve_orbitals(potential)
     one_electron_energy = band_energy - float(np.vdot(basis.weights * density, potential))
     return SelfConsistentField(
         residuals[-1] < tolerance,

@@ -44,11 +44,13 @@ class Interaction:
     speed_of_light: float | None = None
 
 
-def compute_screening(basis: RadialBasis, density: Array, interaction: Interaction) -> Screening:
-    """Compute both potentials of a radial density."""
+def compute_screening(
+    basis: RadialBasis, density: Array, slope: Array, interaction: Interaction
+) -> Screening:
+    """Compute both potentials from a radial density and its slope dn/dr."""
     total = density.sum(axis=0)
     hartree = solve_poisson(basis, total)
-    xc_energy, xc = compute_xc(basis, density, interaction)
+    xc_energy, xc = compute_xc(basis, density, interaction, slope)
     return Screening(hartree, xc, float(basis.weights @ (total * hartree)) / 2, xc_energy)
 
 
@@ -58,6 +60,12 @@ def solve_poisson(basis: RadialBasis, density: Array) -> Array:
     return basis.accumulate(density) / basis.r + outside
 
 
+def evaluate_density(basis: RadialBasis, density: Array, r: ArrayLike, derivative: int) -> Array:
+    """Evaluate ρ = n/(4πr²), or a derivative, at any r ≥ 0, for n of shape (points,)."""
+    values = basis.interpolate(density / (4 * np.pi * basis.r**2), r, derivative)
+    return values if derivative else np.maximum(values, 0.0)
+
+
 def evaluate_hartree(basis: RadialBasis, hartree: Array, electrons: float, r: ArrayLike) -> Array:
     """Evaluate a Hartree potential at any r ≥ 0, from its values at the quadrature points."""
     r = np.asarray(r, dtype=float)
@@ -65,8 +73,10 @@ def evaluate_hartree(basis: RadialBasis, hartree: Array, electrons: float, r: Ar
     return np.where(r > basis.radius, far_field, basis.interpolate(hartree, r))
 
 
-def compute_xc(basis: RadialBasis, density: Array, interaction: Interaction) -> tuple[float, Array]:
-    """Give E_xc and its potential, of shape (spins, points).
+def compute_xc(
+    basis: RadialBasis, density: Array, interaction: Interaction, slope: Array | None = None
+) -> tuple[float, Array]:
+    """Give E_xc and its potential, of shape (spins, points); dn/dr is computed if not given.
 
     The GGA potential ∂e/∂ρ − ∇·(∂e/∂∇ρ) takes its divergence in the weak sense, so that it is the
     exact derivative of the discrete energy.
@@ -74,11 +84,11 @@ def compute_xc(basis: RadialBasis, density: Array, interaction: Interaction) -> 
     r, functional = basis.r, interaction.functional
     area = 4 * np.pi * r**2
     rho = density / area
-    slope = basis.differentiate(density) / area - 2 * rho / r if functional.is_gga else 0 * rho
+    gradient = (basis.differentiate(density) if slope is None else slope) / area - 2 * rho / r
     if interaction.core is not None:
         rho = rho + interaction.core[0] / len(rho)
-        slope = slope + interaction.core[1] / len(rho)
-    energy, potential, flux = functional.evaluate(rho, slope[:, None])
+        gradient = gradient + interaction.core[1] / len(rho)
+    energy, potential, flux = functional.evaluate(rho, gradient[:, None])
     if flux is not None:
         potential -= basis.differentiate(flux[:, 0]) + 2 * flux[:, 0] / r
     if interaction.speed_of_light is not None:
