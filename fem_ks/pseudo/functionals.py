@@ -53,6 +53,8 @@ _LONG_NAMES = {"pbe": "GGA_X_PBE,GGA_C_PBE", "lda": "LDA_X,LDA_C_VWN"}
 
 def translate_espresso(name: str) -> str | None:
     """Our name for the functional of a UPF header, if we know it."""
+    if re.fullmatch(r"((LDA|GGA)_\w+,?)+", name):  # Our own files, where pw.x has no name.
+        return name
     words = re.split(r"[\s+-]+", name.strip().upper())
     # A short name may follow the four components, or another short name.
     spelling = words[0] if len(set(words)) == 1 else " ".join(words[:4])

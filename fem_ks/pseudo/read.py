@@ -69,7 +69,9 @@ def identify_file(path: Path) -> tuple[str, set[str]]:
     with located(path):
         if family == "GTH":
             return family, {entry.symbol for entry in split_entries(text)}
-        kind, symbol = (family, find_upf_element(text)) if family == "UPF" else identify_abinit(text)
+        kind, symbol = (
+            (family, find_upf_element(text)) if family == "UPF" else identify_abinit(text)
+        )
     return kind, {symbol}
 
 

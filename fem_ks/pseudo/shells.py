@@ -1,6 +1,7 @@
 """Which shells of the all-electron atom a pseudopotential's electrons belong to."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from ase.data import atomic_numbers
 
@@ -43,19 +44,22 @@ def number_shells(
     Empty shells are left out. The result is empty if the pairs make no possible configuration.
     """
     core = find_core(symbol, z_valence)
-    if core is None and atomic_numbers[symbol] < _FIRST_WITH_F:
-        core = find_core(symbol, z_valence - 1)  # It has a core hole.
+    has_hole = core is None and atomic_numbers[symbol] < _FIRST_WITH_F
+    if has_hole:
+        core = find_core(symbol, z_valence - 1)
     if core is None:
         return ()
     shells = list(core)
     for l, occupation in occupations:
-        if not 0 <= occupation <= 4 * l + 2 + 1e-6:
+        if not occupation >= 0:
             return ()
         shells.append(ValenceShell(l + 1 + sum(s.l == l for s in shells), l, occupation))
-    valence = [shell for shell in shells[len(core) :] if shell.occupation > 0]
-    if sum(shell.occupation for shell in valence) > z_valence + 1e-2:
-        return ()
-    return tuple(sorted(valence, key=lambda shell: (shell.n, shell.l)))
+    valence = sorted((s for s in shells[len(core) :] if s.occupation), key=lambda s: (s.n, s.l))
+    missing = z_valence - sum(shell.occupation for shell in valence)
+    if has_hole and valence:  # No table has the neutral configuration of such an atom.
+        valence[-1] = replace(valence[-1], occupation=valence[-1].occupation + missing)
+    possible = missing > -1e-2 and all(s.occupation <= 4 * s.l + 2 + 1e-6 for s in valence)
+    return tuple(valence) if possible else ()
 
 
 def read_oncv_occupations(text: str) -> list[tuple[int, float]]:

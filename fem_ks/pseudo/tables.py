@@ -1,6 +1,6 @@
 """From the radial tables of a file to a checked Pseudopotential, whatever the format."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +18,9 @@ TAIL_RADIUS = 10.0
 # bohr. What is left of V + Z/r at the end of a table goes smoothly to zero over this distance.
 _FADE_LENGTH = 1.5
 _FADE_POINTS = 32
+# The tails of PseudoDojo's local potentials are smooth, and within _QUIET (Ha) of −Z/r, up to a
+# jump far out: 3e-4 Ha at 10 bohr for copper. Lengths are in bohr.
+_QUIET, _QUIET_LENGTH, _EARLIEST_END = 2e-6, 1.0, 4.0
 # Ha. |V + Z/r| at the end of published tables is below 3e-5; a wrong Z gives at least 0.1.
 _TAIL_WARNING, _TAIL_ERROR = 1e-4, 2e-2
 # A table of short range is zero from where it stays below this part of its peak.
@@ -106,49 +109,69 @@ def trim_tail(r: Array, values: Array, what: str) -> Array:
     return np.where(to_come > _NEGLIGIBLE * size.max(), values, 0.0)
 
 
+def find_reach(r: Array, tables: Iterable[Array], part: float = 0.0) -> float:
+    """The radius from which r·f stays within this part of its peak, for every table f."""
+    sizes = [np.abs(table * r) for table in tables if table.any()]
+    last = max((np.flatnonzero(size > part * size.max())[-1] for size in sizes), default=-1)
+    return float(r[min(last + 1, len(r) - 1)])
+
+
 def finish_tables(raw: Pseudopotential) -> Pseudopotential:
     """Make the tables of a file end as Pseudopotential promises.
 
-    The file's values are kept as they are out to TAIL_RADIUS. From there, or from the end of a
-    shorter table, the local potential is led smoothly to −Z/r and the core density to zero.
+    The file's values are kept as they are out to TAIL_RADIUS, or the end of a shorter table, or
+    where the local potential turns noisy. From there it is led smoothly to −Z/r.
     """
     end = int(np.searchsorted(raw.r, TAIL_RADIUS, side="right"))
-    r = raw.r[:end]
-    residual = raw.local[:end] + raw.z_valence / np.maximum(r, r[1])
-    warnings = raw.warnings
+    r, z = raw.r[:end], raw.z_valence
+    residual = raw.local[:end] + z / np.maximum(r, r[1])
+    sound = _count_sound_points(r, residual)
+    gap, warnings = abs(residual[sound - 1]), raw.warnings
     mismatch = (
-        f"at r = {r[-1]:.3g} bohr the local potential is {abs(residual[-1]):.1e} Ha away from "
-        f"-Z/r with Z = {raw.z_valence:g}"
+        f"at r = {r[sound - 1]:.3g} bohr the local potential is {gap:.1e} Ha away from -Z/r with "
+        f"Z = {z:g}"
     )
-    if abs(residual[-1]) > _TAIL_ERROR:
+    if gap > _TAIL_ERROR:
         raise InputError(f"{mismatch}: the table is too short, or its unit or charge is wrong")
-    if abs(residual[-1]) > _TAIL_WARNING:
-        warnings += (f"{mismatch}; it was continued smoothly to -Z/r",)
+    if gap > _TAIL_WARNING:
+        warnings += (f"{mismatch}; it is continued smoothly to -Z/r",)
 
-    beyond = r[-1] + np.linspace(0, _FADE_LENGTH, _FADE_POINTS + 1)[1:]
-    local_tail = _fade(r, residual, beyond) - raw.z_valence / beyond
+    grid = np.append(r, r[-1] + np.linspace(0, _FADE_LENGTH, _FADE_POINTS + 1)[1:])
+    local = np.append(raw.local[:sound], _fade(grid, residual[:sound]) - z / grid[sound:])
     core = raw.core_density
     if core is not None:
-        core = np.append(core[:end], _fade(r, core[:end], beyond)) if core.any() else None
+        core = np.append(core[:end], _fade(grid, core[:end])) if core.any() else None
     channels = []
     for channel in raw.channels:
         what = f"a projector with l = {channel.l}"
-        projectors = [trim_tail(r, projector[:end], what) for projector in channel.projectors]
-        channels.append(replace(channel, projectors=np.pad(projectors, [(0, 0), (0, len(beyond))])))
+        trimmed = [trim_tail(r, projector[:end], what) for projector in channel.projectors]
+        channels.append(replace(channel, projectors=np.pad(trimmed, [(0, 0), (0, _FADE_POINTS)])))
     return replace(
-        raw,
-        r=np.append(r, beyond),
-        local=np.append(raw.local[:end], local_tail),
-        channels=tuple(channels),
-        core_density=core,
-        warnings=warnings,
+        raw, r=grid, local=local, channels=tuple(channels), core_density=core, warnings=warnings
     )
 
 
-def _fade(r: Array, values: Array, beyond: Array) -> Array:
-    """Continue a table at the rate at which it was decaying, and bring it to zero at the end."""
-    distance = beyond - r[-1]
-    ratio = values[-1] / values[-2] if values[-2] else 0.0
-    decay = ratio ** (distance / (r[-1] - r[-2])) if 0 < ratio < 1 else 1.0
-    t = distance / distance[-1]
-    return values[-1] * decay * (1 - t) ** 3 * (1 + 3 * t + 6 * t**2)
+def _count_sound_points(r: Array, residual: Array) -> int:
+    """Find where V + Z/r is quiet for the last time; if it grows again, that is noise."""
+    candidates = np.arange(int(np.searchsorted(r, min(_EARLIEST_END, r[-1]))), len(r))
+    candidates = candidates[:: -max(len(candidates) // 200, 1)]
+    starts = np.searchsorted(r, r[candidates] - _QUIET_LENGTH)
+    size = np.abs(residual)
+    levels = np.array([size[a : b + 1].max() for a, b in zip(starts, candidates, strict=True)])
+    return int(candidates[np.argmax(levels <= max(2 * levels.min(), _QUIET))]) + 1
+
+
+def _fade(grid: Array, values: Array) -> Array:
+    """Continue a table over the rest of the grid, decaying as it did, and smoothly to zero."""
+    last = len(values) - 1
+    distance = grid[last + 1 :] - grid[last]
+    falling = abs(values[-1]) < abs(values[-2]) and values[-1] * values[-2] > 0
+    ratio = values[-1] / values[-2] if falling else 1.0
+    decay = ratio ** (distance / (grid[last] - grid[last - 1]))
+    return values[-1] * decay * smooth_step(distance / _FADE_LENGTH)
+
+
+def smooth_step(t: Array) -> Array:
+    """One up to t = 0 and zero from t = 1, with two continuous derivatives."""
+    t = np.clip(t, 0.0, 1.0)
+    return (1 - t) ** 3 * (1 + 3 * t + 6 * t**2)

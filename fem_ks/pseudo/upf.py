@@ -1,7 +1,6 @@
 """Quantum ESPRESSO's Unified Pseudopotential Format, versions 1 and 2."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,8 +19,6 @@ from fem_ks.pseudo.tables import (
 from fem_ks.pseudo.upf_tables import RadialTable, UpfTables, read_upf_tables
 
 _RELATIVITY = {"no": "none", "non": "none", "sca": "scalar", "ful": "scalar"}
-# With four, the lowest levels of a semilocal potential are kept to about 1e-6 Ha.
-_PROJECTORS_FOR_SEMILOCAL = 4
 
 
 def parse_upf(text: str) -> Pseudopotential:
@@ -75,7 +72,7 @@ def _sum_states(tables: UpfTables) -> list[tuple[int, float]]:
 
 def _separate(pseudo: Pseudopotential, tables: UpfTables) -> Pseudopotential:
     """Give projectors to a file that holds only the semilocal potentials."""
-    from fem_ks.pseudo.separable import Semilocal, make_separable
+    from fem_ks.pseudo.separable import Semilocal, convert_semilocal
 
     differences = {}
     for l in sorted({table.l for table in tables.semilocal}):
@@ -85,6 +82,4 @@ def _separate(pseudo: Pseudopotential, tables: UpfTables) -> Pseudopotential:
         average = sum(_weigh(table) * (table.values - tables.local) for table in own)
         difference = np.interp(pseudo.r, tables.r, HARTREE_PER_RYDBERG * average, right=0.0)
         differences[l] = trim_tail(pseudo.r, difference, f"the semilocal potential with l = {l}")
-    separable = make_separable(Semilocal(pseudo, differences), _PROJECTORS_FOR_SEMILOCAL)
-    notice = f"semilocal only; made separable with {_PROJECTORS_FOR_SEMILOCAL} projectors for each l"
-    return replace(separable, warnings=(*separable.warnings, notice))
+    return convert_semilocal(Semilocal(pseudo, differences))

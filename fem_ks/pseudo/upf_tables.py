@@ -113,7 +113,9 @@ def _read_v2(document: Document, header: Tag) -> UpfTables:
     count = header.get("number_of_proj", lambda word: parse_integer(word, 0, _MAX_PROJECTORS))
     projectors, coupling = _read_v2_projectors(document, header, count, len(r))
     semilocal = [
-        RadialTable(tag.get("l", _parse_l), tag.get("j", parse_number, 0.0), tag.read_numbers(len(r)))
+        RadialTable(
+            tag.get("l", _parse_l), tag.get("j", parse_number, 0.0), tag.read_numbers(len(r))
+        )
         for tag in ([] if projectors else document.find_all("PP_VNL"))
     ]
     local_l = header.get("l_local", parse_number, -1.0) if semilocal else None
@@ -123,7 +125,11 @@ def _read_v2(document: Document, header: Tag) -> UpfTables:
     else:
         local = document.find("PP_LOCAL").read_numbers(len(r))
     states = [
-        (tag.get("label", str, ""), tag.get("l", _parse_l), tag.get("occupation", parse_number, 0.0))
+        (
+            tag.get("label", str, ""),
+            tag.get("l", _parse_l),
+            tag.get("occupation", parse_number, 0.0),
+        )
         for tag in document.find_all("PP_CHI")
     ]
     return UpfTables(
