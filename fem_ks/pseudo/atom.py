@@ -33,6 +33,11 @@ logger = logging.getLogger(__name__)
 _RADIUS = 40.0  # bohr; caesium's 6s, the widest ground-state orbital, feels the wall by 1e-10 Ha
 _DEGREE = 10
 
+# The squared sine of the angle by which one step turns a state: beyond the first it may be heading
+# for another level, and below the second it is exact to rounding error, convergence being cubic.
+_LARGEST_TURN, _LAST_TURN = 0.05, 1e-8
+_SHIFT_OFFSET = 1e-9  # Ha; keeps the shifted matrix from being exactly singular
+
 
 @dataclass(frozen=True, eq=False)
 class FreeOrbital:
@@ -61,14 +66,24 @@ class Ion:
         if isinstance(species, str):
             self.local = -find_atomic_number(species) / r
             return
-        inside = Spline(species.r, species.local)(r)
-        self.local = np.where(r > species.r[-1], -species.z_valence / r, inside)
+        tables = Spline(
+            species.r, np.vstack([species.local, *(c.projectors for c in species.channels)])
+        )
+
+        def sample(r: Array) -> Array:
+            values = tables(r)
+            values[0, r > species.r[-1]] = -species.z_valence / r[r > species.r[-1]]
+            values[1:] *= r
+            return values
+
+        # Projectors often end in a kink; merely sampling them costs iron 3e-3 Ha.
+        self.local, *projectors = basis.project(sample, species.r)
         if species.core_density is not None:
             core = Spline(species.r, species.core_density)
             self.core = np.array([core(r), core(r, 1)])
         for channel in species.channels:
-            projectors = basis.load(r * Spline(species.r, channel.projectors)(r))
-            self._nonlocal[channel.l] = projectors.T @ channel.coupling @ projectors
+            loads = np.array([basis.load(projectors.pop(0)) for _ in channel.projectors])
+            self._nonlocal[channel.l] = loads.T @ channel.coupling @ loads
 
     def hamiltonian(self, l: int, screening: Array) -> Array:
         """Assemble H for one l, with a screening potential given at the quadrature points."""
@@ -81,6 +96,26 @@ class Ion:
         whitening = self._whitening
         values, vectors = np.linalg.eigh(whitening @ self.hamiltonian(l, screening) @ whitening.T)
         return values, vectors.T @ whitening
+
+    def follow(self, l: int, screening: Array, states: Array) -> tuple[Array, Array] | None:
+        """Update a few states after a small change of H, at a fraction of the cost of `solve`.
+
+        Returns:
+            As `solve`, or None if Rayleigh quotient iteration cannot be trusted to find them.
+        """
+        hamiltonian, mass = self.hamiltonian(l, screening), self.basis.mass
+        for _ in range(3):
+            loads = states @ mass
+            shifts = np.vecdot(states @ hamiltonian, states) + _SHIFT_OFFSET
+            shifted = hamiltonian - shifts[:, None, None] * mass
+            states = np.linalg.solve(shifted, loads[..., None])[..., 0]
+            states /= np.sqrt(np.vecdot(states @ mass, states))[:, None]
+            turn = 1 - np.min(np.vecdot(states, loads) ** 2)
+            if turn > _LARGEST_TURN:
+                break
+            if turn < _LAST_TURN:
+                return np.vecdot(states @ hamiltonian, states), states
+        return None
 
     @cached_property
     def _whitening(self) -> Array:
@@ -162,14 +197,19 @@ def solve_free_atom(
         shells = (
             find_ground_state(species) if isinstance(species, str) else find_valence_shells(species)
         )
-    nodes = [_count_nodes(species, shell) for shell in shells]
+    nodes = np.array([_count_nodes(species, shell) for shell in shells])
     occupations = np.array([shell.occupation for shell in shells], dtype=float)
     eigenvalues, coefficients = np.zeros(len(shells)), np.zeros((len(shells), basis.size))
 
     def solve_orbitals(screening: Array) -> tuple[float, Array, Array]:
-        spectra = {l: ion.solve(l, screening[0]) for l in {shell.l for shell in shells}}
-        for i, shell in enumerate(shells):
-            eigenvalues[i], coefficients[i] = (part[nodes[i]] for part in spectra[shell.l])
+        for l in {shell.l for shell in shells}:
+            own = np.array([shell.l == l for shell in shells])
+            found = (
+                ion.follow(l, screening[0], coefficients[own]) if coefficients[own].any() else None
+            )
+            eigenvalues[own], coefficients[own] = found or (
+                part[nodes[own]] for part in ion.solve(l, screening[0])
+            )
         density = occupations @ basis.at_quadrature(coefficients) ** 2
         return float(occupations @ eigenvalues), density[None], basis.differentiate(density[None])
 
@@ -240,4 +280,6 @@ def _guess_screening(species: Pseudopotential | str, ion: Ion, electrons: float)
     r = ion.basis.r
     if isinstance(species, str):
         return guess_screening(r, find_atomic_number(species), electrons)
-    return max(min(electrons, species.z_valence) - 0.5, 0) / np.hypot(r, 1.0)
+    # Too little screening is the safe side: with too much, d and f shells start out unbound.
+    cloud = min(electrons, species.z_valence)
+    return max(cloud - 1.5, cloud / 2) / np.hypot(r, 1.0)

@@ -5,6 +5,7 @@ the quadrature points. There are 2p + 1 points in an element of degree p, so the
 product of two basis functions exactly. Both may carry leading axes.
 """
 
+from collections.abc import Callable
 from functools import cache, cached_property
 
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
+
+_TWO_POINT_GAUSS = np.array([-1.0, 1.0]) / np.sqrt(3)
 
 
 class ReferenceElement:
@@ -169,6 +172,31 @@ class RadialBasis:
                 polynomials = legendre.legvander(x, series.shape[-1] - 1)
                 result[..., inside] = series[..., index, :] @ polynomials.T
         return result.reshape(values.shape[:-1] + r.shape)
+
+    def project(self, function: Callable[[Array], Array], knots: Array) -> Array:
+        """Give values that stand for a function with kinks, which sampling would miss.
+
+        They are its least-squares fit in each element, so that the quadrature integrates it
+        exactly against any product of two basis functions.
+
+        Args:
+            function: Maps radii to values of shape (..., radii).
+            knots: Radii between which the function is smooth.
+        """
+        cuts = np.sort(np.concatenate([self.edges, self.r, knots[knots < self.radius]]))
+        half_gaps = np.diff(cuts)[:, None] / 2
+        r = (cuts[:-1, None] + half_gaps * (1 + _TWO_POINT_GAUSS)).ravel()
+        weights, exact = np.repeat(half_gaps, 2), function(r)
+        element, local = self.element, self._split(function(self.r).copy())
+        starts = np.searchsorted(r, self.edges)
+        for index, half_width in enumerate(self._half_widths):
+            own = slice(*starts[index : index + 2])
+            x = (r[own] - self.edges[index]) / half_width - 1
+            lagrange = element.to_legendre @ legendre.legvander(x, 2 * self.degree).T
+            # Integrating only what interpolation misses keeps smooth functions exact.
+            missed = (exact[..., own] - local[..., index, :] @ lagrange) * weights[own]
+            local[..., index, :] += missed @ lagrange.T / (half_width * element.weights)
+        return self._join(local)
 
     def expand(self, values: Array) -> Array:
         """Give each element's Legendre series of a function; shape (..., elements, terms)."""
