@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
@@ -88,6 +89,8 @@ def _spell_option(action: argparse.Action, value: Any, folder: Path) -> list[str
         value = [value]  # nucleus = [1, 0.5] is one nucleus
     items = value if isinstance(value, list) and (takes_several or is_repeatable) else [value]
     texts = [_spell_value(action, item, folder) for item in items]
+    if (option is None or takes_several) and any(re.match(r"-[^\d.]", text) for text in texts):
+        raise InputError(f"is {value!r}, which looks like an option; give each option its own key")
     if option is None:
         return texts
     return [option, *texts] if takes_several else [f"{option}={text}" for text in texts]

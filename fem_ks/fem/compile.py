@@ -14,12 +14,16 @@ from mpi4py import MPI  # isort: skip (DOLFINx needs it loaded first)
 
 import cffi
 import dolfinx
+import dolfinx.fem.petsc
 import ffcx.naming
 import ufl
 
 from fem_ks.core import cache
 from fem_ks.core.errors import InputError
+from fem_ks.core.hdf5 import protect_h5py
 from fem_ks.core.parallel import shared_errors
+
+protect_h5py()  # here, because every solver imports this module
 
 logger = logging.getLogger(__name__)
 
