@@ -10,6 +10,14 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Pseudopotential": "pseudo.data",
+    "Structure": "io.structures",
+    "check_pseudopotential": "pseudo.check",
+    "generate_pseudopotential": "pseudo.generate",
+    "load_gth": "pseudo.sources",
+    "read_pseudopotential": "pseudo.read",
+    "read_structure": "io.structures",
+    "write_upf": "io.pseudo_files",
     "Atom": "radial.atom",
     "RadialOrbital": "radial.orbitals",
     "solve_atom": "radial.atom",

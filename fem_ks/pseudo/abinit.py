@@ -177,7 +177,8 @@ def _read_psp8(header: _Header, lines: Lines, text: str) -> Pseudopotential:
         raise InputError("<INPUT> is never closed: the file is cut off")
 
     symbol, z_valence = header.symbol, header.z_valence
-    kind = re.search(r"#(non-)?(scalar-)?relativistic version", text)
+    kind = re.search(r"(non|scalar)-relativistic version", text)
+    relativity = kind[1].replace("non", "none") if kind else None
     pseudo = Pseudopotential(
         symbol,
         z_valence,
@@ -186,7 +187,7 @@ def _read_psp8(header: _Header, lines: Lines, text: str) -> Pseudopotential:
         tuple(channels),
         core,
         shells=number_shells(symbol, z_valence, read_oncv_occupations(text)),
-        relativity=("none" if kind[1] else "scalar") if kind else None,
+        relativity="dirac" if has_spin_orbit else relativity,
         warnings=(AVERAGED_OVER_J,) if has_spin_orbit else (),
     )
     return finish_tables(pseudo)

@@ -20,11 +20,13 @@ from fem_ks.radial.configuration import (
 )
 from fem_ks.radial.equation import Level, RadialEquation, choose_speed_of_light
 
-# Ha. Published norm-conserving sets stay well within this; a wrong functional does not.
+# Ha (0.27 eV). A sound file reproduces its own reference atom far better than this.
 LARGEST_ERROR = 1e-2
+# Ha. From here on, it is worth asking whether the atom is the one that the file was made from.
+_SUSPICIOUS = 1e-3
 # Ha. Shallower states are held by the box as much as by the atom.
 _BOUND = -5e-3
-_STATES_COMPARED = 6
+_SPARE_STATES = 4
 _ENERGY_POINTS = 161
 
 
@@ -65,13 +67,14 @@ class PseudoReport:
     """The result of ``check_pseudopotential``.
 
     Attributes:
-        passed: Whether both atoms converged, with no ghost and no error above LARGEST_ERROR.
-        converged: Whether both atoms converged in their neutral configuration.
+        passed: Whether both atoms converged, with no ghost and no eigenvalue off by more than
+            LARGEST_ERROR. An excitation energy that far off gets a warning.
+        converged: Whether both atoms converged in the reference configuration.
         xc, relativity: Those of the all-electron atom.
-        configuration: The neutral pseudo-atom's.
-        total_energy: The neutral pseudo-atom's, in Ha.
-        eigenvalues: One for each occupied shell.
-        excitations: Each configuration's energy above the neutral one. The true core relaxes.
+        configuration: The reference configuration: the file's, or else the neutral atom's.
+        total_energy: The pseudo-atom's, in Ha.
+        eigenvalues: One for each shell of that configuration.
+        excitations: Other configurations' energies, counted from it. The true core relaxes.
         warnings: Why it failed, and what else the user should know.
     """
 
@@ -100,30 +103,33 @@ def check_pseudopotential(
     Args:
         pseudo: The pseudopotential.
         xc: The functional of both atoms; default: the pseudopotential's own.
-        relativity: ``none`` or ``scalar``; default: the pseudopotential's own, else ``scalar``.
-        configurations: Valence configurations to excite to, such as ``2s1 2p3``. Default: a
-            cation, and one or two promotions.
+        relativity: Of the all-electron atom; default: the pseudopotential's own, unless another
+            fits it far better. With ``dirac``, its eigenvalues are averaged over j.
+        configurations: Valence configurations to excite to, such as ``2s1 2p3``. Default: the
+            neutral atom, its cation, and one or two promotions.
     """
     if not (xc := xc or pseudo.xc):
         raise InputError(f"{pseudo.source}: names no functional that fem-ks knows; give --xc")
-    relativity = relativity or pseudo.relativity or "scalar"
-    if relativity not in ("none", "scalar"):
-        raise InputError(f"the check takes relativity none or scalar, not {relativity}")
     with located(pseudo.source):
-        pair = AtomPair(pseudo, xc, relativity)
+        pair = AtomPair(pseudo, xc, relativity or pseudo.relativity or "scalar")
     tests = pair.choose_tests() if configurations is None else [*map(pair.parse, configurations)]
-    warnings = [
-        *pseudo.warnings,
-        *warn_about_functional(pseudo, pair.functional.name),
-        *pair.notices,
-    ]
+    warnings = [*pseudo.warnings, *warn_about_functional(pseudo, pair.functional.name)]
+    warnings += pair.notices
 
     true, smooth = pair.solve(pair.valence)
-    levels = {orbital.label: orbital.eigenvalue for orbital in true.orbitals}
-    eigenvalues = [
-        Comparison(shell.label, levels[shell.label], orbital.eigenvalue)
-        for shell, orbital in zip(pair.valence, smooth.orbitals, strict=True)
-    ]
+    eigenvalues = wrong = _compare_levels(true, smooth)
+    if relativity is None and _find_worst(eigenvalues) > _SUSPICIOUS:
+        rival = pair.solve_true(pair.valence, "none" if true.relativity == "scalar" else "scalar")
+        others = _compare_levels(rival, smooth)
+        if true.relativity == "dirac":
+            # To second order in the spin-orbit coupling, an averaged operator's level is neither
+            # the mean of Dirac's levels nor the scalar-relativistic one. It may lie between them.
+            wrong = [a for a, b in zip(eigenvalues, others, strict=True) if a.error * b.error > 0]
+            between = [row for row in eigenvalues if row not in wrong]
+            warnings += _list_errors("through the average over j, the eigenvalue of", between)
+        elif _find_worst(others) < _find_worst(eigenvalues) / 10:  # Converters often mislabel.
+            warnings.append(f"it fits an atom with relativity {rival.relativity}, which is used")
+            true, eigenvalues, wrong, pair.relativity = rival, others, others, rival.relativity
     ls = range(max(2, *(c.l for c in pseudo.channels), *(s.l for s in pair.valence)) + 1)
     ghosts = [ghost for l in ls for ghost in _find_ghosts(true, smooth, l, pair.find_lowest_n(l))]
     converged = true.converged and smooth.converged
@@ -141,14 +147,13 @@ def check_pseudopotential(
             excitations.append(Comparison(label, *gaps))
         else:
             warnings.append(f"{label} is left out: {_explain_failure(*excited)}")
-    for kind, rows in (("eigenvalue of", eigenvalues), ("excitation energy to", excitations)):
-        bad = [row for row in rows if abs(row.error) > LARGEST_ERROR]
-        faults += [f"the {kind} {row.label} is off by {row.error:+.2g} Ha" for row in bad]
+    faults += _list_errors("the eigenvalue of", wrong)
+    warnings = [*_list_errors("poor transferability: the excitation to", excitations), *warnings]
     return PseudoReport(
         passed=not faults,
         converged=converged,
         xc=pair.functional.name,
-        relativity=relativity,
+        relativity=pair.relativity,
         configuration=spell_shells(pair.valence),
         total_energy=smooth.total_energy,
         eigenvalues=tuple(eigenvalues),
@@ -159,6 +164,24 @@ def check_pseudopotential(
     )
 
 
+def _compare_levels(true: Atom, smooth: FreeAtom) -> list[Comparison]:
+    rows = []
+    for state in smooth.orbitals:
+        own = [orbital for orbital in true.orbitals if (orbital.n, orbital.l) == (state.n, state.l)]
+        mean = np.average([o.eigenvalue for o in own], weights=[abs(o.kappa or 1) for o in own])
+        rows.append(Comparison(f"{state.n}{LETTERS[state.l]}", float(mean), state.eigenvalue))
+    return rows
+
+
+def _find_worst(rows: Sequence[Comparison]) -> float:
+    return max(abs(row.error) for row in rows)
+
+
+def _list_errors(what: str, rows: Sequence[Comparison]) -> list[str]:
+    large = [row for row in rows if abs(row.error) > LARGEST_ERROR]
+    return [f"{what} {row.label} is off by {row.error:+.2g} Ha" for row in large]
+
+
 def _explain_failure(true: Atom, smooth: FreeAtom) -> str:
     if not true.converged:
         return f"in the all-electron atom, {true.warnings[0]}"
@@ -167,11 +190,11 @@ def _explain_failure(true: Atom, smooth: FreeAtom) -> str:
 
 def _find_ghosts(true: Atom, smooth: FreeAtom, l: int, lowest_n: int) -> list[Ghost]:
     """A ghost is a bound state that the all-electron valence states do not span."""
-    levels = [Level(lowest_n + i, l) for i in range(_STATES_COMPARED)]
-    equation = RadialEquation(true.basis, levels, choose_speed_of_light(true.relativity))
-    equation.solve(find_potential(true))
     energies, states = smooth.ion.solve(l, smooth.scf.potential[0])
     bound = energies < _BOUND
+    levels = [Level(lowest_n + i, l) for i in range(np.count_nonzero(bound) + _SPARE_STATES)]
+    equation = RadialEquation(true.basis, levels, choose_speed_of_light(true.relativity))
+    equation.solve(find_potential(true))
     values = smooth.basis.evaluate(states[bound], true.basis.r)
     spanned = (((values * true.basis.weights) @ equation.large.T) ** 2).sum(axis=1)
     # A ghost that mixes with a true state leaves half of each unspanned: count them together.

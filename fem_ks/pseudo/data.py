@@ -44,7 +44,8 @@ class Pseudopotential:
         core_density: The model core's number density (bohr⁻³) on ``r``, if there is one.
         xc: The functional it was made with, as ``create_functional`` spells it, if known.
         shells: The reference configuration, where the file gives it.
-        relativity: ``none`` or ``scalar``: the kind of atom it was made from, if known.
+        relativity: ``none``, ``scalar`` or ``dirac``: the kind of atom it was made from, if known.
+            What was made from a Dirac atom is held as its average over j.
         source: Where it came from, for messages and results.
         warnings: What the user should know about how the file was understood.
     """

@@ -1,7 +1,7 @@
 """Norm-conserving Troullier-Martins pseudopotentials, made from our own all-electron atom."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,15 +22,16 @@ from fem_ks.pseudo.separable import (
 )
 from fem_ks.pseudo.tables import MAX_L, TAIL_RADIUS, smooth_step
 from fem_ks.pseudo.troullier_martins import SmoothOrbital, differentiate_at, match_derivatives
-from fem_ks.radial.configuration import LETTERS, find_atomic_number
+from fem_ks.radial.configuration import LETTERS, NOBLE_GASES, find_atomic_number
 from fem_ks.radial.screening import Interaction, compute_screening
 
 logger = logging.getLogger(__name__)
 
 # bohr. The grid of ONCVPSP's files, halved for radii under 0.8 bohr.
 _STEP, _HARD_RADIUS = 0.01, 0.8
-# Ha. Without a ghost, one projector keeps the bound levels of H to Kr closer than this.
-_GHOST_SHIFT = 5e-3
+# Ha. A separable form is faithful if it moves no level below the ceiling by more than this, which
+# is a phase shift of about 0.05. A bound level that moves ten times as far marks a ghost.
+_FAITHFUL, _CEILING = 1e-3, 0.5
 # The model core is the true one from where that falls below twice the valence density, but no
 # nearer than this part of the largest radius, which keeps it as soft as the orbitals.
 _CORE_TO_VALENCE, _SOFTEST_CORE = 2.0, 0.4
@@ -79,7 +80,7 @@ def generate_pseudopotential(
     valence: str | None = None,
     radii: float | Mapping[str, float] | None = None,
     local: str | None = None,
-    projectors: int = 1,
+    projectors: int | None = None,
     core_correction: bool | None = None,
     core_radius: float | None = None,
 ) -> GeneratedPseudopotential:
@@ -94,13 +95,14 @@ def generate_pseudopotential(
         radii: In bohr: one for all channels, or some by letter, as in ``{"s": 1.3, "p": 1.4}``.
         local: The letter of the local channel; default: the first usual one that has no ghost.
         projectors: For each l: 1 is Kleinman and Bylander's form, more is Blöchl's.
+            Default: 1, or 2 where one would not reproduce the semilocal potential.
         core_correction: Whether to add a model core. Default: yes, but for B to Ne and Al to Ar.
         core_radius: Where the model core joins the true one, in bohr. Implies a model core.
 
     Raises:
         InputError: If a choice is impossible, with what to choose instead.
     """
-    if projectors not in range(1, MAX_PROJECTORS + 1):
+    if projectors not in (None, *range(1, MAX_PROJECTORS + 1)):
         raise InputError(f"give 1 to {MAX_PROJECTORS} projectors for each l, not {projectors}")
     if core_correction is False and core_radius is not None:
         raise InputError("a core radius needs the core correction; leave one of the two out")
@@ -112,22 +114,9 @@ def generate_pseudopotential(
     core = _choose_core(reference, orbitals, core_correction, core_radius)
     template, potentials = _unscreen(reference, orbitals, core)
 
-    attempts = []
-    for l in _rank_local_channels(reference, orbitals) if local_l is None else [local_l]:
-        differences = {k: v - potentials[l] for k, v in potentials.items() if k != l}
-        semilocal = Semilocal(replace(template, local=potentials[l]), differences)
-        pseudo_atom = solve_semilocal(semilocal, create_functional(atom.xc))
-        pseudo = make_separable(pseudo_atom, projectors)
-        attempts.append((pseudo_atom.measure_error(pseudo), l, pseudo))
-        if attempts[-1][0] < _GHOST_SHIFT:
-            break
-    shift, local_l, pseudo = min(attempts, key=lambda attempt: attempt[0])
-    if shift >= _GHOST_SHIFT:
-        warning = (
-            f"the separable form moves a bound level by {shift:.2g} Ha, the sign of a ghost "
-            "state; try another local channel, other radii or more projectors"
-        )
-        pseudo = replace(pseudo, warnings=(warning,))
+    local_ls = _rank_local_channels(reference, orbitals) if local_l is None else [local_l]
+    counts = [projectors] if projectors else [1, 2]
+    pseudo, local_l, projectors = _separate(template, potentials, local_ls, counts)
 
     settings = {
         "symbol": atom.symbol,
@@ -172,13 +161,42 @@ def _pseudise_channels(
 def _rank_local_channels(
     reference: ReferenceAtom, orbitals: Mapping[int, SmoothOrbital]
 ) -> list[int]:
-    """The highest l suits the l above it best, unless its potential is deep: that breeds ghosts."""
+    """Shallow potentials first, since a deep one breeds ghosts. Up to argon, the highest l.
+
+    The local potential also acts on every l without a channel, which the highest one suits best.
+    """
     r = np.linspace(0.01, LARGEST_RADIUS, 600)
-    depths = {l: -orbital.potential(r).min() for l, orbital in orbitals.items()}
-    highest = max(orbitals)
-    shallow_first = sorted(orbitals, key=depths.__getitem__)
-    is_bound = any(shell.l == highest for shell in reference.shells)
-    return shallow_first if is_bound else sorted(shallow_first, key=lambda l: l != highest)
+    ranked = sorted(orbitals, key=lambda l: -orbitals[l].potential(r).min())
+    is_light = find_atomic_number(reference.atom.symbol) <= NOBLE_GASES["Ar"]
+    return sorted(ranked, key=lambda l: l != max(orbitals)) if is_light else ranked
+
+
+def _separate(
+    template: Pseudopotential,
+    potentials: Mapping[int, Array],
+    local_ls: Sequence[int],
+    counts: Sequence[int],
+) -> tuple[Pseudopotential, int, int]:
+    """Give the first faithful separable form, or else the best, with its local l and count."""
+    attempts = []
+    for local_l in local_ls:
+        local = potentials[local_l]
+        differences = {l: v - local for l, v in potentials.items() if l != local_l}
+        semilocal = Semilocal(replace(template, local=local), differences)
+        atom = solve_semilocal(semilocal, create_functional(str(template.xc)))
+        for count in counts:
+            pseudo = make_separable(atom, count)
+            error = atom.measure_error(pseudo, _CEILING)
+            if error < _FAITHFUL:
+                return pseudo, local_l, count
+            if (shift := atom.measure_error(pseudo)) > 10 * _FAITHFUL:
+                warning = (
+                    f"the separable form moves a bound level by {shift:.2g} Ha, the sign of a "
+                    "ghost state; try another local channel, other radii or more projectors"
+                )
+                pseudo = replace(pseudo, warnings=(warning,))
+            attempts.append((error, (pseudo, local_l, count)))
+    return min(attempts, key=lambda attempt: attempt[0])[1]
 
 
 def _sum_core(reference: ReferenceAtom, r: Array) -> Array:

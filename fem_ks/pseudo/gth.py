@@ -152,7 +152,7 @@ def parse_cp2k(text: str, symbol: str | None = None, xc: str | None = None) -> P
         names = ", ".join(f"{entry.symbol} {entry.names[0]}" for entry in entries[:6])
         raise InputError(
             f"holds {len(entries)} potentials that fit ({names}{', ...' * (len(entries) > 6)}); "
-            "choose a functional with --xc, or copy one potential to a file of its own"
+            "name the element and the functional, or copy one potential to a file of its own"
         )
     return _parse_entry(entries[0])
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from fem_ks.core.errors import InputError
 from fem_ks.core.xc import create_functional
 from fem_ks.pseudo.atom import FreeAtom, find_valence_shells, solve_free_atom
-from fem_ks.pseudo.data import Pseudopotential
+from fem_ks.pseudo.data import Pseudopotential, ValenceShell
 from fem_ks.pseudo.shells import find_core
 from fem_ks.pseudo.tables import MAX_L
 from fem_ks.radial.atom import Atom, solve_atom
@@ -31,7 +31,8 @@ class AtomPair:
     """The two atoms of one pseudopotential.
 
     Attributes:
-        valence: The neutral pseudo-atom's shells.
+        neutral: The neutral pseudo-atom's shells.
+        valence: Those of the reference configuration, which may be an ion's.
         core: The shells that the all-electron atom has besides.
         notices: What had to be assumed to find the counterpart.
     """
@@ -39,10 +40,11 @@ class AtomPair:
     def __init__(self, pseudo: Pseudopotential, xc: str, relativity: str) -> None:
         self.pseudo, self.relativity = pseudo, relativity
         self.functional = create_functional(xc)
-        self.valence = [Shell(s.n, s.l, s.occupation) for s in find_valence_shells(pseudo)]
+        self.neutral = _convert(find_valence_shells(pseudo))
+        self.valence = _convert(pseudo.shells) or self.neutral
         self.notices: list[str] = []
         closed = find_core(pseudo.symbol, pseudo.z_valence)
-        self.core = [Shell(s.n, s.l, s.occupation) for s in closed or []]
+        self.core = _convert(closed or [])
         if closed is None or self._overlaps_core(self.valence):
             self.core = self._guess_open_core()
         nuclear = find_atomic_number(pseudo.symbol)
@@ -89,27 +91,27 @@ class AtomPair:
         return shells
 
     def choose_tests(self) -> list[list[Shell]]:
-        """A cation, and moves of the outermost s electron into the next p and an open d."""
-        outermost = max(self.valence, key=lambda shell: (shell.n, shell.l))
+        """The neutral atom, a cation, and promotions of an outer s electron to p and d."""
+        outermost = max(self.neutral, key=lambda shell: (shell.n, shell.l))
         # The last electron stays in part, or there would be no atom left to solve.
-        amount = min(1.0, _count(self.valence) / 2)
-        tests = [self._move(outermost, None, amount)]
-        if s_shells := [shell for shell in self.valence if shell.l == 0]:
+        amount = min(1.0, _count(self.neutral) / 2)
+        tests = [self.neutral, self._move(outermost, None, amount)]
+        if s_shells := [shell for shell in self.neutral if shell.l == 0]:
             s = s_shells[-1]
-            held = {(shell.n, shell.l): shell for shell in self.valence}
+            held = {(shell.n, shell.l): shell for shell in self.neutral}
             targets = [held.get((s.n, 1), Shell(s.n, 1, 0.0))] if s.n > 1 else []
-            targets += [shell for shell in self.valence if 2 <= shell.l <= MAX_L]
+            targets += [shell for shell in self.neutral if 2 <= shell.l <= MAX_L]
             room = [
                 t
                 for t in targets
                 if t.occupation <= t.capacity - 1 and not self._overlaps_core([t])
             ]
             tests += [self._move(s, target, 1.0) for target in room[:2]]
-        return tests
+        return [shells for shells in tests if shells != self.valence]
 
     def _move(self, source: Shell, target: Shell | None, amount: float) -> list[Shell]:
         amount = min(amount, source.occupation)
-        shells = [shell for shell in self.valence if shell not in (source, target)]
+        shells = [shell for shell in self.neutral if shell not in (source, target)]
         shells.append(replace(source, occupation=source.occupation - amount))
         if target:
             shells.append(replace(target, occupation=target.occupation + amount))
@@ -118,19 +120,27 @@ class AtomPair:
     def solve(self, valence: Sequence[Shell]) -> tuple[Atom, FreeAtom]:
         """Solve both atoms with these valence shells."""
         logger.info("solving %s %s", self.pseudo.symbol, spell_shells(valence))
+        true = self.solve_true(valence, self.relativity)
+        return true, solve_free_atom(self.pseudo, self.functional, valence)
+
+    def solve_true(self, valence: Sequence[Shell], relativity: str) -> Atom:
+        """Solve the all-electron atom with these valence shells."""
         real = [*valence]
         fullest = max(range(len(real)), key=lambda i: (real[i].occupation, i))
         roomiest = max(range(len(real)), key=lambda i: real[i].capacity - real[i].occupation)
         i = roomiest if self._surplus > 0 else fullest
         real[i] = replace(real[i], occupation=max(real[i].occupation + self._surplus, 0.0))
-        true = solve_atom(
+        return solve_atom(
             self.pseudo.symbol,
             xc=self.functional.name,
-            relativity=self.relativity,
+            relativity=relativity,
             configuration=format_configuration([*self.core, *real]),
             relativistic_exchange=False,
         )
-        return true, solve_free_atom(self.pseudo, self.functional, valence)
+
+
+def _convert(shells: Sequence[ValenceShell]) -> list[Shell]:
+    return [Shell(shell.n, shell.l, shell.occupation) for shell in shells]
 
 
 def _count(shells: Sequence[Shell]) -> float:

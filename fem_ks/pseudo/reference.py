@@ -1,4 +1,4 @@
-"""The all-electron atom from which a pseudopotential is made, and its split into core and valence."""
+"""The all-electron atom that a pseudopotential is made from, split into core and valence."""
 
 import re
 from dataclasses import dataclass
@@ -18,9 +18,10 @@ from fem_ks.radial.orbitals import RadialOrbital
 SMALLEST_RADIUS, LARGEST_RADIUS = 0.3, 6.0  # bohr
 # Ha. Pseudising takes two derivatives of the potential, so it needs more digits than an energy.
 _ACCURACY = 1e-9
-# The default radii, tuned on H to Kr: a part of the radius at which the outermost s orbital
-# peaks, kept clear of the last node, and widened until the orbital fits the cutoff (Ha).
-_PART_OF_PEAK, _NODE_CLEARANCE, _TARGET_CUTOFF = 0.85, 1.4, 35.0
+# The default radii, tuned on H to Kr: about where the outermost orbital peaks (less for a wide
+# one, or cores would overlap in a bond), clear of the last node, and wide enough for the cutoff.
+_WIDE_PEAK, _WIDE_SLOPE = 1.6, 0.7  # bohr; beyond that peak, the radius grows by this much of it
+_NODE_CLEARANCE, _TARGET_CUTOFF = 1.8, 35.0  # a ratio, and Ha
 _RADIUS_STEP, _SMALLEST_DEFAULT = 0.05, 1.0
 
 
@@ -83,12 +84,13 @@ class ReferenceAtom:
     def choose_radius(self, l: int, at_least: float = _SMALLEST_DEFAULT) -> float:
         """The default radius of a channel, in bohr."""
         own = [orbital for orbital in self.valence if orbital.l == l]
-        # A semicore shell sets its own scale; otherwise the outermost s shell does.
-        outermost = max(self.valence, key=lambda orbital: (orbital.n, -orbital.l))
+        # A semicore shell sets its own scale.
+        occupied = [orbital for orbital in self.valence if orbital.occupation > 0]
         r = np.linspace(0.01, LARGEST_RADIUS, 600)
-        peak = r[np.argmax(np.abs((own[0] if len(own) > 1 else outermost)(r)))]
+        peak = max(r[np.argmax(np.abs(o(r)))] for o in (own[:1] if len(own) > 1 else occupied))
+        natural = min(peak, _WIDE_PEAK + _WIDE_SLOPE * (peak - _WIDE_PEAK))
         inner, outer = self.find_allowed_radii(l)
-        start = min(max(_PART_OF_PEAK * peak, _NODE_CLEARANCE * inner, at_least), 0.8 * outer)
+        start = min(max(natural, _NODE_CLEARANCE * inner, at_least), 0.8 * outer)
         radius = min(round(start / _RADIUS_STEP) * _RADIUS_STEP, LARGEST_RADIUS)
         while own and own[0].occupation > 0 and radius < LARGEST_RADIUS / 2:
             if self.pseudise(l, radius).estimate_cutoff() <= _TARGET_CUTOFF:

@@ -39,11 +39,11 @@ def find_responses(atom: FreeAtom) -> list[RadialState]:
     for l, o in outer.items():
         P = basis.at_quadrature(o.coefficients)
         size = basis.weights @ (P**2 * r)
-        if l <= T.get("second", 3):
+        if l <= T.get("second", -1):
             g = 1 / np.hypot(r, size * T.get("gs2", 1.0))
             respond(l, P * (g - basis.weights @ (P**2 * g)), o.eigenvalue)
         if l == top:
-            for k in range(1, 1 + (T.get("polH", 1) if top == 0 else T.get("pol", 1))):
+            for k in range(1, 1 + (T.get("polH", 0) if top == 0 else T.get("pol", 1))):
                 if l + k <= 3:
                     respond(l + k, P * r**k / (1 + (r / size) ** 2) ** (k / 2), o.eigenvalue - 0.1)
     return states

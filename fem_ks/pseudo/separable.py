@@ -71,10 +71,14 @@ class SemilocalAtom:
             return _solve(self.basis, l, self.potentials[l])[0]
         return Ion(separable, self.basis).solve(l, self.screening)[0]
 
-    def measure_error(self, separable: Pseudopotential) -> float:
-        """The largest shift, in Ha, that a separable form gives a bound level. Ghosts show here."""
+    def measure_error(self, separable: Pseudopotential, ceiling: float = 0.0) -> float:
+        """The largest shift that a separable form gives a level below ``ceiling``, in Ha.
+
+        A ghost shows as a large one. Levels above zero are the box's, and test the scattering.
+        """
         shifts = [
-            np.minimum(self.find_levels(l, separable), 0) - np.minimum(self.find_levels(l), 0)
+            np.minimum(self.find_levels(l, separable), ceiling)
+            - np.minimum(self.find_levels(l), ceiling)
             for l in self.semilocal.differences
         ]
         return float(np.abs(shifts).max(initial=0.0))

@@ -44,7 +44,7 @@ def parse_upf(text: str) -> Pseudopotential:
         tables.core_density,
         xc=translate_espresso(tables.functional),
         shells=number_shells(symbol, z_valence, _sum_states(tables) or read_oncv_occupations(text)),
-        relativity=_RELATIVITY.get(tables.relativity[:3].lower()),
+        relativity="dirac" if is_averaged else _RELATIVITY.get(tables.relativity[:3].lower()),
         warnings=(AVERAGED_OVER_J,) if is_averaged else (),
     )
     pseudo = finish_tables(pseudo)
