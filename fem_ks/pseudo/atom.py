@@ -30,7 +30,7 @@ from fem_ks.radial.spline import Spline
 
 logger = logging.getLogger(__name__)
 
-_RADIUS = 40.0  # bohr; caesium's 6s, the widest ground-state orbital, feels the wall by 1e-10 Ha
+_RADIUS = 40.0  # bohr; caesium's 6s, the widest ground-state orbital, feels it by under 1e-9 Ha
 _DEGREE = 10
 
 # The squared sine of the angle by which one step turns a state: beyond the first it may be heading
@@ -185,7 +185,7 @@ def solve_free_atom(
         species: A pseudopotential, or a chemical symbol for the all-electron atom.
         functional: Exchange and correlation.
         shells: The occupations, with all-electron quantum numbers; by default the neutral atom's.
-        basis: By default one that gives the energy to about 1e-7 Ha.
+        basis: By default one that gives the energy to 5e-7 Ha or better with the usual tables.
         tolerance: For the residual of the potential, in Ha.
 
     Returns:

@@ -1,6 +1,5 @@
 """Self-consistent all-electron atoms and ions, with a point nucleus and a spherical density."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -10,7 +9,6 @@ from numpy.typing import ArrayLike
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.xc import create_functional
-from fem_ks.radial import mesh
 from fem_ks.radial.basis import RadialBasis
 from fem_ks.radial.configuration import (
     Shell,
@@ -19,18 +17,11 @@ from fem_ks.radial.configuration import (
     format_configuration,
     parse_configuration,
 )
-from fem_ks.radial.equation import SPEED_OF_LIGHT, Level, RadialEquation, choose_speed_of_light
+from fem_ks.radial.equation import SPEED_OF_LIGHT, Level, choose_speed_of_light
 from fem_ks.radial.orbitals import RadialOrbital, collect_orbitals
-from fem_ks.radial.scf import SelfConsistentField, guess_screening, iterate_to_self_consistency
+from fem_ks.radial.refinement import Problem, find_faults, solve_on_growing_meshes
+from fem_ks.radial.scf import SelfConsistentField
 from fem_ks.radial.screening import Interaction, evaluate_density, evaluate_hartree
-
-logger = logging.getLogger(__name__)
-
-_RADIUS = 50.0  # bohr; enough for every neutral ground state
-_ANION_RADIUS = 12.5  # small enough to hold an unbound electron on the atom, so that the loop ends
-_LARGEST_RADIUS = 3000.0  # several times the extent of hydrogen's n = 20
-_REACH = 3.0  # a state still above zero in a box of this times (n + 3)² bohr is taken as unbound
-_MOST_MESHES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,8 +145,8 @@ def solve_atom(
     corrected = relativistic_exchange and relativity != "none" and functional.name == "lda"
     interaction = Interaction(functional, speed_of_light=SPEED_OF_LIGHT if corrected else None)
     filling = _fill_levels(shells, relativity == "dirac", spin_polarized)
-    problem = _Problem(z, filling, interaction, c, accuracy, mixer, max_iterations)
-    solution, residuals = _solve_on_growing_meshes(problem, radius)
+    problem = Problem(z, filling, interaction, c, accuracy, mixer, max_iterations, radius)
+    solution, residuals = solve_on_growing_meshes(problem)
 
     scf, basis = solution.scf, solution.equation.basis
     nuclear = -z * float(basis.weights @ (scf.density.sum(axis=0) / basis.r))
@@ -167,10 +158,10 @@ def solve_atom(
     }
     bound = solution.equation.eigenvalues < 0
     orbitals = collect_orbitals(solution.equation, filling.values(), bound)
-    failures, doubts = _find_faults(problem, solution, orbitals, is_confined=radius is not None)
+    failures, doubts = find_faults(problem, solution, orbitals)
     return Atom(
         symbol=symbol,
-        charge=round(problem.charge, 12) + 0.0,
+        charge=problem.charge,
         configuration=format_configuration(shells),
         xc=functional.name,
         relativity=relativity,
@@ -181,35 +172,6 @@ def solve_atom(
         warnings=(*failures, *doubts),
         scf=scf,
     )
-
-
-@dataclass(frozen=True)
-class _Problem:
-    z: int
-    filling: dict[Level, float]
-    interaction: Interaction
-    speed_of_light: float
-    accuracy: float
-    mixer: str
-    max_iterations: int
-
-    @property
-    def occupations(self) -> Array:
-        return np.array(list(self.filling.values()), dtype=float)
-
-    @property
-    def charge(self) -> float:
-        return self.z - float(self.occupations.sum())
-
-
-@dataclass(frozen=True)
-class _Solution:
-    """The atom on one mesh, with the estimated errors by element and by state."""
-
-    equation: RadialEquation
-    scf: SelfConsistentField
-    element_errors: Array
-    wall_errors: Array
 
 
 def _choose_shells(symbol: str, charge: float | None, text: str | None) -> tuple[Shell, ...]:
@@ -242,101 +204,3 @@ def _fill_levels(shells: Sequence[Shell], is_dirac: bool, is_polarized: bool) ->
         else:
             filling[Level(n, l)] = electrons
     return filling
-
-
-def _solve_on_growing_meshes(
-    problem: _Problem, radius: float | None
-) -> tuple[_Solution, list[float]]:
-    """Refine and extend the mesh until the error estimates meet the accuracy."""
-    accuracy, is_anion = problem.accuracy, problem.charge < -1e-9
-    first_radius = (_ANION_RADIUS if is_anion else _RADIUS) if radius is None else radius
-    basis = mesh.create_basis(problem.z, first_radius, problem.speed_of_light, accuracy)
-    solution = _solve_on_mesh(problem, basis, None)
-    residuals = list(solution.scf.residuals)
-    for _ in range(_MOST_MESHES):
-        eigenvalues, occupied = solution.equation.eigenvalues, problem.occupations > 0
-        # An anion's level that would stay above zero without the wall will leak out of any box.
-        leaks = is_anion and (eigenvalues - 2 * solution.wall_errors)[occupied].max() > 0
-        could_bind = basis.radius < np.array(
-            [_REACH * (level.n + 3) ** 2 for level in problem.filling]
-        )
-        held = np.where(eigenvalues < 0, solution.wall_errors > accuracy / 10, could_bind)
-        extend = radius is None and bool(held.any()) and basis.radius < _LARGEST_RADIUS
-        too_coarse = solution.element_errors > accuracy
-        if not solution.scf.converged or (leaks and extend) or not (extend or too_coarse.any()):
-            break
-        basis = mesh.refine_basis(basis, too_coarse, extend)
-        finer = _solve_on_mesh(problem, basis, solution)
-        residuals += finer.scf.residuals
-        if not finer.scf.converged and extend and eigenvalues[occupied].max() >= 0:
-            break
-        solution = finer
-    return solution, residuals
-
-
-def _solve_on_mesh(problem: _Problem, basis: RadialBasis, coarser: _Solution | None) -> _Solution:
-    levels, occupations, r = list(problem.filling), problem.occupations, basis.r
-    equation = RadialEquation(basis, levels, problem.speed_of_light)
-    spins = np.array([level.spin == "down" for level in levels], dtype=int)
-    filling = occupations * (spins == np.arange(spins.max() + 1)[:, None])
-
-    def solve_orbitals(screening: Array) -> tuple[float, Array, Array]:
-        equation.solve(screening[spins] - problem.z / r)
-        density, slope = filling @ equation.compute_densities()
-        return float(occupations @ equation.eigenvalues), density, slope
-
-    if coarser is None:
-        guess = np.tile(
-            guess_screening(r, problem.z, problem.z - problem.charge), (len(filling), 1)
-        )
-    else:
-        old = coarser.equation.basis
-        inside = old.interpolate(old.r * coarser.scf.potential, r, degree=old.degree)
-        guess = np.where(r > old.radius, occupations.sum(), inside) / r
-    scf = iterate_to_self_consistency(
-        basis,
-        problem.interaction,
-        solve_orbitals,
-        guess,
-        tolerance=problem.accuracy / 10,
-        mixer=problem.mixer,
-        max_iterations=problem.max_iterations,
-    )
-    logger.info(
-        "%d unknowns out to %g bohr: %d steps, residual %.1e Ha",
-        *(basis.size, basis.radius, len(scf.residuals), scf.residuals[-1]),
-    )
-    errors = mesh.estimate_element_errors(equation, -problem.z / r)
-    element_errors = np.maximum(occupations @ errors, errors.max(axis=0))
-    return _Solution(equation, scf, element_errors, mesh.estimate_wall_errors(equation))
-
-
-def _find_faults(
-    problem: _Problem, solution: _Solution, orbitals: Sequence[RadialOrbital], is_confined: bool
-) -> tuple[list[str], list[str]]:
-    """List what makes the result wrong, and what only touches a part of it."""
-    scf, radius = solution.scf, solution.equation.basis.radius
-    failures: list[str] = []
-    doubts: list[str] = []
-    if not scf.converged:
-        failures.append(
-            f"not converged: the residual is {scf.residuals[-1]:.1e} Ha after "
-            f"{len(scf.residuals)} iterations; allow more, or try another mixer"
-        )
-        return failures, doubts
-    for orbital, wall_error in zip(orbitals, solution.wall_errors, strict=True):
-        faults = failures if orbital.occupation > 0 and not is_confined else doubts
-        if not orbital.bound:
-            faults.append(
-                f"the {orbital.label} state is unbound: it lies at {orbital.eigenvalue:+.3g} Ha, "
-                f"and only the wall at {radius:g} bohr holds it"
-                + ("; the energies mean nothing, so remove electrons" if faults is failures else "")
-            )
-        elif wall_error > problem.accuracy and not is_confined:
-            faults.append(
-                f"the {orbital.label} state is barely bound: the wall at {radius:g} bohr may "
-                f"raise it by {wall_error:.0e} Ha"
-            )
-    if not failures and (error := solution.element_errors.max()) > problem.accuracy:
-        failures.append(f"not converged: the mesh may leave an error of {error:.0e} Ha")
-    return failures, doubts

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
 
-_TWO_POINT_GAUSS = np.array([-1.0, 1.0]) / np.sqrt(3)
+_GAP_POINTS, _GAP_WEIGHTS = legendre.leggauss(3)  # the rule between two knots of a table
 
 
 class ReferenceElement:
@@ -185,8 +185,8 @@ class RadialBasis:
         """
         cuts = np.sort(np.concatenate([self.edges, self.r, knots[knots < self.radius]]))
         half_gaps = np.diff(cuts)[:, None] / 2
-        r = (cuts[:-1, None] + half_gaps * (1 + _TWO_POINT_GAUSS)).ravel()
-        weights, exact = np.repeat(half_gaps, 2), function(r)
+        r = (cuts[:-1, None] + half_gaps * (1 + _GAP_POINTS)).ravel()
+        weights, exact = (half_gaps * _GAP_WEIGHTS).ravel(), function(r)
         element, local = self.element, self._split(function(self.r).copy())
         starts = np.searchsorted(r, self.edges)
         for index, half_width in enumerate(self._half_widths):

@@ -10,7 +10,7 @@ from fem_ks.core.errors import InputError
 
 LETTERS = "spdfghi"
 NOBLE_GASES = {"He": 2, "Ne": 10, "Ar": 18, "Kr": 36, "Xe": 54, "Rn": 86}
-HIGHEST_N = 20  # the meshes are tested up to here
+HIGHEST_N = 20  # beyond it the density nears libxc's threshold, 1e-15 bohr⁻³
 
 _MADELUNG_ORDER = sorted(
     ((n, l) for n in range(1, 9) for l in range(min(n, 4))), key=lambda nl: (sum(nl), nl[0])

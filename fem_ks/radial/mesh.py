@@ -11,7 +11,7 @@ from fem_ks.radial.equation import RadialEquation
 
 FINEST_ACCURACY, COARSEST_ACCURACY = 1e-10, 1e-3
 
-# With these, no ground-state atom needs a second mesh (benchmarks/all_atoms.py).
+# With these, few ground-state atoms need a second mesh.
 _FIRST_WIDTH = 1.5  # in units of 1/Z
 _GROWTH = 1.6
 _CUSP_RATIO = 3.5  # between the elements that close in on a singularity at r = 0
@@ -47,15 +47,20 @@ def create_basis(
 def estimate_element_errors(equation: RadialEquation, potentials: Array) -> Array:
     """Estimate what each element adds to the error of each eigenvalue; shape (states, elements).
 
-    The estimate is the kinetic energy of P's highest Legendre mode, plus the size of the highest
-    modes of VP², which is what the quadrature misses where V is not smooth.
+    The estimate is the kinetic energy of P's highest Legendre mode, plus what the quadrature
+    misses of VP² where V is not smooth.
     """
     basis = equation.basis
     widths, degree = np.diff(basis.edges), basis.degree
     slopes = basis.expand(basis.at_quadrature(equation.coefficients, 1))[..., degree - 1]
     inverse_mass = basis.expand(equation.find_inverse_mass())[..., 0]
-    roughness = abs(basis.expand(potentials * equation.large**2)[..., -2:]).sum(axis=-1)
-    return widths * (slopes**2 * inverse_mass / (4 * degree - 2) + roughness / degree)
+    kinetic = widths * slopes**2 * inverse_mass / (4 * degree - 2)
+    return kinetic + estimate_quadrature_errors(basis, potentials * equation.large**2)
+
+
+def estimate_quadrature_errors(basis: RadialBasis, integrand: Array) -> Array:
+    """Estimate what each element misses of an integral, from the highest Legendre modes."""
+    return abs(basis.expand(integrand)[..., -2:]).sum(axis=-1) * np.diff(basis.edges) / basis.degree
 
 
 def estimate_wall_errors(equation: RadialEquation) -> Array:

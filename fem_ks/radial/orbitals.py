@@ -14,6 +14,7 @@ from fem_ks.radial.configuration import LETTERS
 from fem_ks.radial.equation import SPEED_OF_LIGHT, Level, RadialEquation, choose_speed_of_light
 
 _LARGEST_RADIUS = 1e5  # bohr; a state that still feels this wall counts as unbound
+_HIGHEST_POTENTIAL = 1e13  # Ha; a core like r⁻¹² is cut off here, or rounding would swamp the rest
 _MOST_MESHES, _LARGEST_BASIS = 60, 3000
 
 
@@ -157,4 +158,4 @@ def _sample(potential: Callable[[Array], ArrayLike], r: Array) -> Array:
     if not np.isfinite(values).all():
         where = r[~np.isfinite(values)][0]
         raise InputError(f"the potential is not finite at r = {where:g}; for a wall, give a radius")
-    return values
+    return np.minimum(values, _HIGHEST_POTENTIAL)

@@ -13,6 +13,8 @@ from fem_ks.radial.screening import Interaction, Screening, compute_screening
 
 logger = logging.getLogger(__name__)
 
+_TIETZ_SLOPE = 0.48  # Tietz has 0.536; less screening starts the 4f shells in their inner well
+
 type OrbitalSolver = Callable[[Array], tuple[float, Array, Array]]
 """Maps a screening potential to Σ fε, the radial density and its slope; each (spins, points)."""
 
@@ -50,7 +52,7 @@ def iterate_to_self_consistency(
     *,
     tolerance: float,
     mixer: str = "anderson",
-    max_iterations: int = 100,
+    max_iterations: int = 200,
 ) -> SelfConsistentField:
     """Mix the screening potential, from ``guess``, until the residual is below ``tolerance``.
 
@@ -89,4 +91,4 @@ def guess_screening(r: Array, nuclear_charge: float, electrons: float) -> Array:
     """
     x = r * nuclear_charge ** (1 / 3) / 0.8853
     cloud = min(max(electrons - 1, 0), nuclear_charge - 1)
-    return cloud * (1 - 1 / (1 + 0.53625 * x) ** 2) / r
+    return cloud * (1 - 1 / (1 + _TIETZ_SLOPE * x) ** 2) / r

@@ -21,10 +21,12 @@ class Screening:
     Attributes:
         hartree: Shape (points,).
         xc: Shape (spins, points).
+        xc_per_bohr: The integrand of ``xc_energy`` over r; shape (points,).
     """
 
     hartree: Array
     xc: Array
+    xc_per_bohr: Array
     hartree_energy: float
     xc_energy: float
 
@@ -50,8 +52,9 @@ def compute_screening(
     """Compute both potentials from a radial density and its slope dn/dr."""
     total = density.sum(axis=0)
     hartree = solve_poisson(basis, total)
-    xc_energy, xc = compute_xc(basis, density, interaction, slope)
-    return Screening(hartree, xc, float(basis.weights @ (total * hartree)) / 2, xc_energy)
+    xc_per_bohr, xc = _compute_xc(basis, density, slope, interaction)
+    hartree_energy, xc_energy = np.array([total * hartree / 2, xc_per_bohr]) @ basis.weights
+    return Screening(hartree, xc, xc_per_bohr, float(hartree_energy), float(xc_energy))
 
 
 def solve_poisson(basis: RadialBasis, density: Array) -> Array:
@@ -73,10 +76,10 @@ def evaluate_hartree(basis: RadialBasis, hartree: Array, electrons: float, r: Ar
     return np.where(r > basis.radius, far_field, basis.interpolate(hartree, r))
 
 
-def compute_xc(
-    basis: RadialBasis, density: Array, interaction: Interaction, slope: Array | None = None
-) -> tuple[float, Array]:
-    """Give E_xc and its potential, of shape (spins, points); dn/dr is computed if not given.
+def _compute_xc(
+    basis: RadialBasis, density: Array, slope: Array, interaction: Interaction
+) -> tuple[Array, Array]:
+    """Give the exchange-correlation energy per bohr, and the potential.
 
     The GGA potential ∂e/∂ρ − ∇·(∂e/∂∇ρ) takes its divergence in the weak sense, so that it is the
     exact derivative of the discrete energy.
@@ -84,7 +87,7 @@ def compute_xc(
     r, functional = basis.r, interaction.functional
     area = 4 * np.pi * r**2
     rho = density / area
-    gradient = (basis.differentiate(density) if slope is None else slope) / area - 2 * rho / r
+    gradient = slope / area - 2 * rho / r
     if interaction.core is not None:
         rho = rho + interaction.core[0] / len(rho)
         gradient = gradient + interaction.core[1] / len(rho)
@@ -95,7 +98,7 @@ def compute_xc(
         energy_shift, potential_shift = _correct_exchange(rho, interaction.speed_of_light)
         energy += energy_shift
         potential += potential_shift
-    return float(basis.weights @ (area * energy)), potential
+    return area * energy, potential
 
 
 def _correct_exchange(rho: Array, c: float) -> tuple[Array, Array]:

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+
+from fem_ks.core.errors import InputError
+from fem_ks.core.xc import create_functional
+
+
+def draw_point_values(spins, n=50):
+    rng = np.random.default_rng(0)
+    density = 10 ** rng.uniform(-3, 2, (spins, n))
+    return density, rng.normal(size=(spins, 3, n)) * density[:, None] ** (4 / 3)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "name", "is_gga"),
+    [
+        (" LDA ", "lda", False),
+        ("LDA_X,LDA_C_VWN", "lda", False),
+        ("gga_c_pbe, GGA_X_PBE", "pbe", True),
+        ("hartree", "hartree", False),
+        ("lda_c_pw,XC_LDA_X", "LDA_X,LDA_C_PW", False),
+        ("GGA_C_LYP,LDA_X", "LDA_X,GGA_C_LYP", True),
+    ],
+)
+def test_names_are_canonical(spelling, name, is_gga):
+    functional = create_functional(spelling)
+    assert (functional.name, functional.is_gga) == (name, is_gga)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("pbee", "unknown"),
+        ("", "unknown"),
+        ("LDA_X,", "unknown"),
+        ("LDA_X,LDA_X", "twice"),
+        ("HYB_GGA_XC_B3LYP", "hybrid"),
+        ("MGGA_X_SCAN", "meta-GGA"),
+        ("GGA_XC_VV10", "nonlocal"),
+        ("LDA_K_TF", "kinetic"),
+        ("LDA_X_2D", "three dimensions"),
+        ("GGA_X_LB", "no energy"),
+    ],
+)
+def test_unusable_functionals_are_refused(name, cause):
+    with pytest.raises(InputError, match=cause):
+        create_functional(name)
+
+
+def test_pbe_exchange_matches_its_closed_form():
+    density, gradient = draw_point_values(1, n=40_000)  # several of the blocks sent to libxc
+    k_fermi = np.cbrt(3 * np.pi**2 * density[0])
+    s = np.linalg.norm(gradient[0], axis=0) / (2 * k_fermi * density[0])
+    enhancement = 1.804 - 0.804 / (1 + 0.2195149727645171 * s**2 / 0.804)
+    energy = create_functional("GGA_X_PBE").evaluate(density, gradient)[0]
+    np.testing.assert_allclose(energy, -0.75 / np.pi * k_fermi * density[0] * enhancement, 1e-12)
+
+
+@pytest.mark.parametrize("spins", [1, 2])
+@pytest.mark.parametrize("name", ["pbe", "LDA_X,GGA_C_LYP"])
+def test_potentials_are_the_derivatives_of_the_energy(name, spins):
+    evaluate = create_functional(name).evaluate
+    density, gradient = draw_point_values(spins)
+    _, by_density, by_gradient = evaluate(density, gradient)
+    rng = np.random.default_rng(1)
+    step, turn = (1e-5 * x * rng.normal(size=x.shape) for x in (density, gradient))
+    above, below = (evaluate(density + sign * step, gradient + sign * turn)[0] for sign in (1, -1))
+    expected = (by_density * step).sum(0) + (by_gradient * turn).sum((0, 1))
+    np.testing.assert_allclose((above - below) / 2 / above, expected / above, atol=1e-12)
+
+
+def test_two_equal_spins_are_the_unpolarised_density():
+    evaluate = create_functional("pbe").evaluate
+    density, gradient = draw_point_values(1)
+    halves = evaluate(np.repeat(density, 2, 0) / 2, np.repeat(gradient, 2, 0) / 2)
+    for polarised, whole in zip(halves, evaluate(density, gradient), strict=True):
+        np.testing.assert_allclose(polarised, np.broadcast_to(whole, polarised.shape), 1e-9)
+
+
+@pytest.mark.parametrize("spins", [1, 2])
+def test_vacuum_and_negative_densities_give_zero(spins):
+    density = np.tile([0.0, -1e-9, 1e-300], (spins, 1))
+    for values in create_functional("pbe").evaluate(density, np.full((spins, 3, 3), 1e-6)):
+        assert not values.any()
+
+
+def test_hartree_gives_zeros():
+    energy, potential, flux = create_functional("hartree").evaluate(np.ones((2, 5)), None)
+    assert not energy.any() and not potential.any() and flux is None
