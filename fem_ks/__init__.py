@@ -22,6 +22,13 @@ _HOMES = {
     "RadialOrbital": "radial.orbitals",
     "solve_atom": "radial.atom",
     "solve_radial": "radial.orbitals",
+    "ExternalPotential": "terms.external",
+    "FemKS": "calculator",
+    "GroundState": "ground_state",
+    "Term": "terms.external",
+    "load_ground_state": "api",
+    "solve_kohn_sham": "api",
+    "solve_quantum_dot": "api",
     "ConvergenceError": "core.errors",
     "InputError": "core.errors",
 }

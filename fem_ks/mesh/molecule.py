@@ -47,7 +47,7 @@ def mesh_molecule(
     points = centre + points @ axes
     points[: len(grading.centres)] = grading.centres
     points, cells = _separate(points, cells, singular)
-    return points, np.sort(cells, axis=1)
+    return points, _sort_cells(cells)
 
 
 def share_cells(centroids: Array, costs: Array, ranks: int) -> Indices:
@@ -82,9 +82,15 @@ def _find_axes(offsets: Array) -> Array:
 def _connect(gmsh: Any, points: Array) -> Indices:
     """The Delaunay tetrahedra, positively oriented."""
     cells = gmsh.algorithm.tetrahedralize(points.ravel())[0].reshape(-1, 4).astype(np.int64) - 1
+    cells = _sort_cells(cells)
     inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
     cells[inverted] = cells[inverted][:, [0, 1, 3, 2]]
     return cells
+
+
+def _sort_cells(cells: Indices) -> Indices:
+    """gmsh's own order changes from run to run."""
+    return np.unique(np.sort(cells, axis=1), axis=0)
 
 
 def _smooth(points: Array, cells: Indices, grading: Grading) -> Array:

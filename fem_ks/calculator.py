@@ -1,0 +1,119 @@
+"""The ASE calculator. As everywhere in ASE, energies are in eV and lengths in Å."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.abc import GetOutputsMixin
+from ase.calculators.calculator import Calculator, SCFError, all_changes
+from mpi4py import MPI
+
+from fem_ks.api import load_structure
+from fem_ks.core.abort import guard_solver
+from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from fem_ks.job import Job
+from fem_ks.solvers.kohn_sham import Solution
+from fem_ks.solvers.observables import collect_observables, list_doubts
+from fem_ks.solvers.settings import create_settings
+from fem_ks.terms.external import Term
+
+logger = logging.getLogger(__name__)
+
+
+class FemKS(Calculator, GetOutputsMixin):
+    """Kohn-Sham energies and forces of molecules. Under MPI, all ranks make the same calls.
+
+    When only the positions change, the mesh and the orbitals move with the atoms. So a step is
+    cheap, and the forces are the exact derivative of a smooth ``free_energy``.
+
+    Args:
+        atoms: To attach the calculator to.
+        terms, ignore_cell, comm, **options: As for `solve_kohn_sham`, and in its units. The charge
+            is by default the sum of the atoms' initial charges.
+    """
+
+    implemented_properties = ["energy", "free_energy", "forces", "dipole", "magmom", "magmoms"]
+    discard_results_on_any_change = True
+    ignored_changes = {"cell"}
+
+    def __init__(
+        self,
+        atoms: Atoms | None = None,
+        *,
+        terms: Sequence[Term] = (),
+        ignore_cell: bool = False,
+        comm: MPI.Comm | None = None,
+        **options: Any,
+    ) -> None:
+        self._terms, self._ignore_cell, self._comm = terms, ignore_cell, comm or MPI.COMM_WORLD
+        self._last: tuple[Job, Solution] | None = None
+        super().__init__(atoms=atoms, **options)
+
+    def set(self, **options: Any) -> dict[str, Any]:
+        """Change options, after checking them."""
+        checked = create_settings(**{**self.parameters, **options})
+        # The checked values are plain, so ASE can write them into a trajectory.
+        plain = {k: v if v is None else getattr(checked, k) for k, v in options.items()}
+        return super().set(**plain)
+
+    def reset(self) -> None:
+        """Forget the results, the mesh and the orbitals."""
+        super().reset()
+        self._last = None
+
+    @guard_solver()
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        """Compute every property at once.
+
+        Raises:
+            SCFError: The self-consistent loop did not converge.
+        """
+        super().calculate(atoms, properties, system_changes)
+        last, self._last, self.results = self._last, None, {}
+        structure = load_structure(self._comm, self.atoms, self._ignore_cell)
+        if last and set(system_changes) <= {"positions", "cell"}:
+            job, solution = last[0], last[0].solver.follow_atoms(last[1], structure.positions)
+        else:
+            charge = round(float(self.atoms.get_initial_charges().sum()))
+            settings = create_settings(**{"charge": charge, **self.parameters, "forces": True})
+            job = Job(self._comm, structure, settings, terms=self._terms)
+            solution = job.solve()
+        doubts = list_doubts(solution, job.settings)
+        if not solution.state.converged:
+            raise SCFError(doubts[0])
+        for doubt in doubts:
+            logger.warning("%s", doubt)
+        self._last, self.results = (job, solution), convert_to_ase(job, solution)
+
+    def _outputmixin_get_results(self) -> dict[str, Any]:
+        return self.results
+
+
+def convert_to_ase(job: Job, solution: Solution) -> dict[str, Any]:
+    """Give a solution's properties under ASE's names and in its units. Collective."""
+    values = collect_observables(solution, job.settings)
+    # ASE wants as many states in one channel as in the other; those not computed are NaN.
+    shape = (len(values["eigenvalues"]), 1, max(map(len, values["eigenvalues"])))
+    eigenvalues, occupations = np.full(shape, np.nan), np.zeros(shape)
+    for spin, (e, f) in enumerate(zip(values["eigenvalues"], values["occupations"], strict=True)):
+        eigenvalues[spin, 0, : len(e)], occupations[spin, 0, : len(f)] = e * EV_PER_HARTREE, f
+    return {
+        "energy": values["total_energy"] * EV_PER_HARTREE,
+        "free_energy": values["free_energy"] * EV_PER_HARTREE,
+        "forces": values["forces"] * EV_PER_HARTREE / ANGSTROM_PER_BOHR,
+        "dipole": values["dipole"] * ANGSTROM_PER_BOHR,
+        "magmom": values["magnetic_moment"],
+        "magmoms": values["atomic_moments"],
+        "eigenvalues": eigenvalues,
+        "occupations": occupations,
+        "fermi_level": float(eigenvalues[occupations > 0.01].max()),
+        "ibz_kpoints": np.zeros((1, 3)),
+        "kpoint_weights": np.ones(1),
+    }

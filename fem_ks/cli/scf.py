@@ -1,0 +1,125 @@
+"""``fem-ks scf``: the Kohn-Sham ground state of a molecule or cluster."""
+
+import re
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fem_ks.cli.outcome import DONE, NOT_CONVERGED, STOPPED, Outcome
+from fem_ks.cli.summary import summarise
+from fem_ks.core.errors import InputError
+from fem_ks.core.stopping import StopRequest, parse_duration
+
+if TYPE_CHECKING:
+    from fem_ks.ground_state import GroundState
+    from fem_ks.job import Job
+
+_CUBE_NAME = re.compile(r"(spin_)?density|potential|homo|lumo|orbitals|orbital_(up_|down_)?\d{3,}")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Add the command's options."""
+    add_shared_arguments(parser)
+    parser.add_argument("--forces", action="store_true", help="also compute the forces")
+    parser.add_argument("--mesh", type=Path, metavar="FILE", help="your own tetrahedra, in bohr")
+
+
+def add_shared_arguments(parser: ArgumentParser) -> None:
+    """Add the options that ``relax`` has too."""
+    add = parser.add_argument
+    add("structure", metavar="STRUCTURE", help="a file that ASE reads, or a name such as H2O")
+    add("-o", "--output", type=Path, metavar="DIR", help="folder for the result and checkpoint")
+    add("--xc", metavar="NAME", help="lda, pbe, hartree, or libxc names; default: the pseudo's own")
+    add(
+        "--pseudo",
+        action="append",
+        metavar="SOURCE",
+        help="gth (default), gth-pade, gth-pbe, all-electron, a folder, a file, or El=SOURCE",
+    )
+    add("--accuracy", type=float, metavar="TOL", help="Ha per atom, 1e-2 to 1e-5 (default 1e-4)")
+    add("--charge", type=float, metavar="Q", help="net charge")
+    add("--spin", type=_parse_spin, metavar="N", help="N up minus N down, or free")
+    add("--smearing", metavar="KIND:WIDTH", help="gaussian:0.01, say; none; or auto (default)")
+    add("--empty-states", type=int, metavar="N", help="also converge N empty states, and the gap")
+    add("--field", type=_split, metavar="X,Y,Z", help="a uniform electric field, in atomic units")
+    add("--cube", action="append", metavar="FIELD", help="density, homo, orbitals, ...; repeatable")
+    add("--ignore-cell", action="store_true", help="take a periodic structure as a molecule")
+    add("--degree", type=int, metavar="P", help="of the elements; default: chosen by the accuracy")
+    add("--mixer", metavar="NAME", help="linear, adaptive, broyden or anderson (default)")
+    add("--eigensolver", metavar="NAME", help="block (default), or eps for SLEPc's EPS")
+    add("--max-iterations", type=int, metavar="N", help="limit on SCF steps (default 100)")
+    add("--restart", action="store_true", help="go on from the checkpoint in -o DIR")
+    add("--time-limit", type=parse_duration, metavar="TIME", help="checkpoint and stop before this")
+    add("--dry-run", action="store_true", help="check the input, print the size, and stop")
+
+
+def run(args: Namespace) -> Outcome:
+    """Run the command."""
+    return run_job(args, lambda job: job.finish(job.solve()))
+
+
+def run_job(args: Namespace, work: Callable[["Job"], "GroundState"]) -> Outcome:
+    """Set a job up from the options, and report on the work that is done with it."""
+    cubes = [name for each in args.cube or () for name in each.split(",")]
+    _check_output_options(args, cubes)
+    stop = StopRequest(args.time_limit)
+    if args.output:
+        stop.catch_signals()
+    job = _create_job(args, stop)
+    if args.dry_run:
+        from fem_ks.io.results import create_record
+
+        size = job.measure()
+        values = {"dry_run": True, "n_dofs": size.n_dofs, "size": asdict(size)}
+        return Outcome(create_record(values, job.describe_input(), job.warnings), str(size))
+    result = work(job)
+    if cubes and not job.stopped_by:
+        result.write_cubes(args.output, *cubes)
+    status = STOPPED if job.stopped_by else DONE if result.converged else NOT_CONVERGED
+    return Outcome(result.record, summarise(result.record, args.output), status)
+
+
+def _create_job(args: Namespace, stop: StopRequest) -> "Job":
+    from fem_ks.solvers.settings import Settings, create_settings
+
+    settings = create_settings(**{each.name: getattr(args, each.name) for each in fields(Settings)})
+
+    from mpi4py import MPI
+
+    from fem_ks.api import load_structure
+    from fem_ks.job import Job
+
+    comm, mesh = MPI.COMM_WORLD, None
+    structure = load_structure(comm, args.structure, args.ignore_cell)
+    if args.mesh:
+        from fem_ks.mesh.read import read_mesh
+
+        mesh = read_mesh(args.mesh, comm)
+    files = {"output": args.output, "restart": args.restart}
+    return Job(comm, structure, settings, mesh=mesh, stop=stop, **files)
+
+
+def _check_output_options(args: Namespace, cubes: list[str]) -> None:
+    if args.output is None and (cubes or args.time_limit is not None):
+        raise InputError(f"{'--cube' if cubes else '--time-limit'} needs an output folder, -o DIR")
+    for name in cubes:
+        if not _CUBE_NAME.fullmatch(name):
+            raise InputError(
+                f"--cube {name}: no such field; take density, spin_density, potential, homo, lumo, "
+                "orbitals, or one like orbital_004 or orbital_up_004"
+            )
+    if "lumo" in cubes and not args.empty_states:
+        args.empty_states = 1
+
+
+def _parse_spin(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _split(text: str) -> list[str]:
+    return text.split(",")

@@ -1,0 +1,65 @@
+"""The closing summary of ``scf`` and ``relax``."""
+
+from pathlib import Path
+from typing import Any
+
+from fem_ks.core.units import EV_PER_HARTREE
+
+_MOST_LEVELS = 12  # printed for each spin; result.json has them all
+
+
+def summarise(record: dict[str, Any], folder: Path | None) -> str:
+    """Give a result as text."""
+    lines = ["", _describe_outcome(record), "", f"{'':<18}{'Ha':>18}{'eV':>18}"]
+    energies = record["energies"] | {"total energy": record["total_energy"]}
+    if record["smearing"] != "none":
+        energies["free energy"] = record["free_energy"]
+    for name, key in (("error estimate", "error_estimate"), ("gap", "gap")):
+        if record[key] is not None:
+            energies[name] = record[key]
+    lines += [f"{name:<18}{e:>18.8f}{e * EV_PER_HARTREE:>18.6f}" for name, e in energies.items()]
+    lines += ["", *_list_levels(record), ""]
+    lines.append(f"Dipole (e bohr): {_format_vector(record['dipole'])}")
+    if len(record["eigenvalues"]) == 2:
+        lines.append(f"Magnetic moment: {record['magnetic_moment']:.4f}")
+    if "relaxation" in record:
+        lines += _list_atoms("Positions (Angstrom):", record["symbols"], record["positions"])
+    if "forces" in record:
+        lines += _list_atoms("Forces (Ha/bohr):", record["symbols"], record["forces"])
+    if folder and "stopped_by" not in record:
+        lines += ["", f"Wrote {folder / 'result.json'}; open {folder / 'fields.vtm'} in ParaView."]
+    return "\n".join(lines)
+
+
+def _describe_outcome(record: dict[str, Any]) -> str:
+    work = f"{record['iterations']} steps"
+    if "relaxation" in record:
+        work = f"{record['relaxation']['steps']} moves"
+    verdict = "Converged in" if record["converged"] else "NOT CONVERGED after"
+    return f"{verdict} {work} and {record['timings']['total']:.1f} s."
+
+
+def _list_levels(record: dict[str, Any]) -> list[str]:
+    smearing = record["smearing"]
+    how = "whole electrons" if smearing == "none" else f"smearing {smearing} Ha"
+    if smearing != "none" and record["input"]["smearing"] == "auto":
+        how += ", chosen because there is no gap"
+    lines = [f"Occupied with {how}:"]
+    names = ["state"] if len(record["eigenvalues"]) == 1 else ["up", "down"]
+    for name, levels, held in zip(names, record["eigenvalues"], record["occupations"], strict=True):
+        first = max(len(levels) - _MOST_LEVELS - record["input"]["empty_states"], 0)
+        lines.append(f"{name:<6}{'electrons':>12}{'Ha':>18}{'eV':>18}")
+        lines += [
+            f"{i + 1:<6}{held[i]:>12.4f}{levels[i]:>18.6f}{levels[i] * EV_PER_HARTREE:>18.4f}"
+            for i in range(first, len(levels))
+        ]
+    return lines
+
+
+def _list_atoms(title: str, symbols: list[str], vectors: list[list[float]]) -> list[str]:
+    rows = enumerate(zip(symbols, vectors, strict=True), start=1)
+    return ["", title, *(f"{i:>4} {s:<3}{_format_vector(v)}" for i, (s, v) in rows)]
+
+
+def _format_vector(vector: list[float]) -> str:
+    return "".join(f"{x:z12.6f}" for x in vector)

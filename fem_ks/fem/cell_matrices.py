@@ -1,0 +1,75 @@
+"""Matrices kept cell by cell. Dense products make them several times faster on blocks than AIJ."""
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.fem.kernels import Record, call_kernel, name_for
+
+
+class Layout:
+    """The rows that each cell touches.
+
+    Args:
+        rows: All cells' rows, one cell after another.
+        widths: The number of rows of each cell.
+    """
+
+    def __init__(self, rows: Indices, widths: Indices) -> None:
+        self.rows, self.widths = rows.astype(np.int64), widths.astype(np.int64)
+        self.start = np.r_[0, np.cumsum(self.widths)]
+        self.matrix_start = np.r_[0, np.cumsum(self.widths**2)]
+        self.record = Record(
+            cells=len(widths),
+            widest=int(widths.max(initial=1)),
+            start=self.start,
+            rows=self.rows,
+            matrix_start=self.matrix_start,
+        )
+
+
+class CellMatrices:
+    """A symmetric matrix as the sum of this rank's cell matrices, stored one after another.
+
+    A block in single precision is multiplied by a single-precision copy, twice as fast.
+    """
+
+    def __init__(self, layout: Layout, values: Array) -> None:
+        self.layout, self.values = layout, values
+        self._single: Array | None = None
+
+    def __matmul__(self, block: Array) -> Array:
+        """Multiply a consistent block, to give a partial one."""
+        product = np.zeros(block.shape, block.dtype)
+        self.add_product(block, product)
+        return product
+
+    def add_product(
+        self, block: Array, out: Array, skipped_rows: int = 0, skipped_columns: int = 0
+    ) -> None:
+        """Add the product to ``out``, leaving out each cell matrix's first rows or columns."""
+        values = self.values
+        if out.dtype != block.dtype or block.itemsize > values.itemsize:
+            raise TypeError(f"cannot multiply {values.dtype} by {block.dtype} into {out.dtype}")
+        if block.dtype != values.dtype:
+            if self._single is None:
+                self._single = values.astype(np.float32)
+            values = self._single
+        block = np.ascontiguousarray(block, values.dtype)
+        arguments = (values, skipped_rows, skipped_columns, block, block.shape[1], out)
+        call_kernel(name_for("apply_matrices", values), self.layout.record, *arguments)
+
+    def edit(self) -> Array:
+        """Give the values, to be changed in place."""
+        self._single = None
+        return self.values
+
+    def copy(self) -> "CellMatrices":
+        return CellMatrices(self.layout, self.values.copy())
+
+    def diagonal(self, rows: int) -> Array:
+        """The diagonal, as a partial block of one column."""
+        layout = self.layout
+        cell = np.repeat(np.arange(len(layout.widths)), layout.widths)
+        place = np.arange(len(cell)) - layout.start[cell]
+        entries = self.values[layout.matrix_start[cell] + place * (layout.widths[cell] + 1)]
+        return np.bincount(layout.rows, entries, rows).astype(float)[:, None]

@@ -1,0 +1,159 @@
+"""The orbitals' basis: Lagrange elements, enriched with atom-centred functions.
+
+A function f enters as s (f − If), where If is its Lagrange interpolant and the ramp s is 1 on the
+vertices near the atom, 0 on the others and linear in between. That is the stable generalised finite
+element method (Babuška and Banerjee, Comput. Methods Appl. Mech. Eng. 201, 91 (2012)). What is left
+of f is nearly orthogonal to the polynomials however fine the mesh, and lives on a few cells only.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.fem.cell_matrices import CellMatrices, Layout
+from fem_ks.fem.kernels import Record, call_kernel
+from fem_ks.fem.lagrange import LagrangeSpace, integrate_products, tabulate_rule
+from fem_ks.fem.quadrature import Quadrature
+from fem_ks.fem.radial_table import RadialTable
+from fem_ks.fem.tetrahedra import Tetrahedra
+
+
+@dataclass(frozen=True)
+class Site:
+    """Functions about an atom, and the vertices on which their ramp is 1.
+
+    Those are within ``radius`` bohr, and within ``span`` of their own cell sizes: where cells are
+    small for their distance, as around a neighbouring atom, polynomials need no help.
+    """
+
+    atom: int
+    table: RadialTable
+    radius: float
+    span: float
+
+
+class Enrichment:
+    """Which sites reach which cells. It stays the same when the mesh moves with the atoms.
+
+    Each site's functions are shared rows of a block, after the Lagrange rows. Collective.
+
+    Attributes:
+        offsets: Each site's first row, and the number of rows at the end.
+        link_cell, link_site, link_ramp: One entry for each cell and site that meet, by cell.
+    """
+
+    def __init__(
+        self, space: LagrangeSpace, cells: Tetrahedra, sites: Sequence[Site], positions: Array
+    ) -> None:
+        self.space, self.sites = space, sites
+        sizes = np.array([site.table.size for site in sites], dtype=np.int64)
+        self.offsets = space.size + np.r_[0, np.cumsum(sizes)]
+        vertices = space.dofs[:, :4]
+        sums = np.zeros((space.size, 2))
+        np.add.at(sums, vertices, np.c_[cells.sizes, np.ones(len(cells))][:, None])
+        vertex_sizes = np.divide(*space.halo.accumulate(sums)[vertices].transpose(2, 0, 1))
+        links = [np.empty((0, 6))]
+        for number, site in enumerate(sites):
+            near = cells.find_near(positions[site.atom], site.radius)
+            distances = np.linalg.norm(cells.corners[near] - positions[site.atom], axis=2)
+            ramps = distances < np.minimum(site.radius, site.span * vertex_sizes[near])
+            links.append(np.c_[near, np.full(len(near), number), ramps][ramps.any(axis=1)])
+        table = np.vstack(links)
+        table = table[np.argsort(table[:, 0], kind="stable")]
+        self.link_cell, self.link_site = table[:, :2].T.astype(np.int64, order="C")
+        self.link_ramp = np.ascontiguousarray(table[:, 2:])
+        self.layout = self._lay_out(sizes[self.link_site])
+
+    def tabulate(
+        self, cells: Tetrahedra, positions: Array, cell: int, hats: Array, shapes: Array
+    ) -> tuple[Indices, Array]:
+        """Give a cell's rows, and its basis (rows, n) at any points in it. Not collective.
+
+        Args:
+            hats: The points' barycentric coordinates; shape (4, n).
+            shapes: The Lagrange functions there; shape (nodes, n).
+        """
+        x = cells.corners[cell].T @ np.hstack([self.space.node_hats, hats])
+        parts = [shapes]
+        for link in range(*np.searchsorted(self.link_cell, [cell, cell + 1])):
+            site = self.sites[self.link_site[link]]
+            values = site.table.evaluate(positions[site.atom], x)
+            remainder = values[:, len(shapes) :] - values[:, : len(shapes)] @ shapes
+            parts.append(self.link_ramp[link] @ hats * remainder)
+        rows = self.layout.rows[self.layout.start[cell] : self.layout.start[cell + 1]]
+        return rows, np.vstack(parts)
+
+    def _lay_out(self, link_sizes: Indices) -> Layout:
+        dofs = self.space.dofs
+        cells = np.r_[np.repeat(np.arange(len(dofs)), dofs.shape[1]), self.link_cell.repeat(link_sizes)]
+        firsts = self.offsets[self.link_site] - (np.cumsum(link_sizes) - link_sizes)
+        rows = np.r_[dofs.ravel(), firsts.repeat(link_sizes) + np.arange(link_sizes.sum())]
+        return Layout(rows[np.argsort(cells, kind="stable")], np.bincount(cells))
+
+
+class EnrichedBasis:
+    """The enriched basis at the quadrature points. No method communicates, unless it says so.
+
+    A *field* has shape (1, points), or (4, points) with a vector after the scalar.
+
+    Attributes:
+        size: The number of rows of a block on this rank.
+    """
+
+    def __init__(self, enrichment: Enrichment, quadrature: Quadrature, positions: Array) -> None:
+        self.enrichment, self.quadrature, self.comm = enrichment, quadrature, quadrature.comm
+        self.space, self.layout = enrichment.space, enrichment.layout
+        self.size = int(enrichment.offsets[-1])
+        self.centres = positions[[site.atom for site in enrichment.sites]]
+        stored = 4 * (self.layout.widths - self.space.nodes) * np.diff(quadrature.start)
+        self.record = Record(
+            quadrature=quadrature.record,
+            layout=self.layout.record,
+            nodes=self.space.nodes,
+            lagrange=[tabulate_rule(self.space.degree, group.rule) for group in quadrature.groups],
+            node_hats=self.space.node_hats,
+            link_start=np.searchsorted(enrichment.link_cell, np.arange(len(stored) + 1)),
+            link_site=enrichment.link_site,
+            link_ramp=enrichment.link_ramp,
+            site_table=[site.table.record for site in enrichment.sites],
+            site_centre=self.centres,
+            value_start=np.r_[0, np.cumsum(stored)],
+            # Single precision rounds only the small remainder f − If, and alike in every matrix.
+            values=np.empty(stored.sum(), dtype=np.float32),
+        )
+        call_kernel("tabulate_enrichment", self.record)
+
+    def create_mass_and_kinetic(self) -> tuple[CellMatrices, CellMatrices]:
+        """Give the matrices of ∫ u v and ½ ∫ ∇u·∇v."""
+        mass, kinetic = (np.zeros(self.layout.matrix_start[-1]) for _ in range(2))
+        products = integrate_products(self.space.degree)
+        call_kernel("integrate_mass_and_kinetic", self.record, products, mass, kinetic)
+        return CellMatrices(self.layout, mass), CellMatrices(self.layout, kinetic)
+
+    def add_potential(self, matrices: CellMatrices, field: Array) -> None:
+        """Add the matrix of ∫ V u v + h·∇(u v), for a field of V and maybe h."""
+        call_kernel("add_potential", self.record, field, len(field), matrices.edit())
+
+    def compute_density(self, block: Array, occupations: Array, components: int) -> Array:
+        """Give the field of Σ f ψ² and maybe its gradient."""
+        density = np.zeros((components, self.quadrature.size))
+        if (chosen := abs(occupations) > 1e-14).any():
+            block = np.ascontiguousarray(block[:, chosen])
+            arguments = (block, block * occupations[chosen], block.shape[1], components)
+            call_kernel("compute_density", self.record, *arguments, density)
+        return density
+
+    def evaluate(self, block: Array, components: int = 1) -> Array:
+        """Give each column's field; shape (columns, components, points)."""
+        values = np.empty((block.shape[1], components, self.quadrature.size))
+        block = np.ascontiguousarray(block)
+        call_kernel("evaluate_block", self.record, block, block.shape[1], components, values)
+        return values
+
+    def load_centred(self, table: RadialTable, centre: Array, cells: Indices) -> Array:
+        """Integrate the basis times a table's functions over some cells, as a partial block."""
+        loads = np.zeros((self.size, table.size))
+        call_kernel("load_centred", self.record, table.record, centre, cells, len(cells), loads)
+        return loads

@@ -1,0 +1,127 @@
+/* Atom-centred functions R(r) Y_lm and their derivatives. */
+
+/* Points are handled in chunks, so that a cell's work stays in the level-2 cache. */
+#define CHUNK 80
+typedef double Lane[CHUNK];
+
+static Int chunk_length(Int points) {
+  Int chunks = (points + CHUNK - 1) / CHUNK;
+  return (points + chunks - 1) / chunks;
+}
+
+/* Loops over [begin, end) in even chunks of n points that start at `first`. */
+#define EACH_CHUNK(first, n, begin, end)                                \
+  for (Int first = (begin), n = chunk_length((end) - first);            \
+       first < (end) && (n = n < (end) - first ? n : (end) - first); first += n)
+
+static Lane *allocate(Int lanes) { return allocate_bytes((lanes + 1) * sizeof(Lane)); }
+
+/* Components: the value; x, y, z; xx, xy, xz, yy, yz, zz. */
+enum { VALUE = 1, GRADIENT = 4, HESSIAN = 10, MONOMIALS = 20 };
+static const int SECOND[3][3] = {{4, 5, 6}, {5, 7, 8}, {6, 8, 9}};
+
+typedef struct {
+  Int shells, functions, intervals, over_r;
+  double reach;
+  const Int *l;
+  const double (*cubics)[4];                     /* [shell][interval], the last one zero */
+  const double (*harmonics)[HESSIAN][MONOMIALS]; /* [lm] */
+} Table;
+
+typedef struct {
+  Lane inverse, offset, monomials[MONOMIALS]; /* 1/r; r less its interval's start; of x/r */
+  int interval[CHUNK];
+} Polar;
+
+static void locate(const Table *table, const double *centre, const double *x, Int stride, Int n,
+                   Int l_max, Polar *restrict polar) {
+  double scale = table->intervals * table->intervals / table->reach, last = table->intervals;
+  Lane *m = polar->monomials;
+  EACH(p, n) {
+    /* The nudge gives a direction to a point that lies on the centre. */
+    double dx = x[p] - centre[0], dy = x[stride + p] - centre[1];
+    double dz = x[2 * stride + p] - centre[2] + 1e-30;
+    double r = sqrt(dx * dx + dy * dy + dz * dz), root = sqrt(r * scale);
+    int interval = root < last ? root : last;
+    polar->interval[p] = interval;
+    polar->offset[p] = r - (double)interval * interval * (1 / scale);
+    double inverse = polar->inverse[p] = 1 / r;
+    m[0][p] = 1, m[1][p] = dx * inverse, m[2][p] = dy * inverse, m[3][p] = dz * inverse;
+  }
+  static const int FACTORS[MONOMIALS][2] = {
+      [4] = {1, 1}, {1, 2}, {1, 3}, {2, 2}, {2, 3}, {3, 3}, {1, 4}, {1, 5},
+      {1, 6},       {1, 7}, {1, 8}, {1, 9}, {2, 7}, {2, 8}, {2, 9}, {3, 9}};
+  for (Int k = 4; k < (l_max + 1) * (l_max + 2) * (l_max + 3) / 6; k++)
+    EACH(p, n) m[k][p] = m[FACTORS[k][0]][p] * m[FACTORS[k][1]][p];
+}
+
+/* R, R' and R'' of one shell. */
+static void interpolate(const Table *table, Int shell, const Polar *polar, Int n,
+                        Lane *restrict radial) {
+  const double(*cubics)[4] = table->cubics + shell * (table->intervals + 1);
+  EACH(p, n) {
+    const double *c = cubics[polar->interval[p]], t = polar->offset[p];
+    radial[0][p] = c[0] + t * (c[1] + t * (c[2] + t * c[3]));
+    radial[1][p] = c[1] + t * (2 * c[2] + 3 * t * c[3]);
+    radial[2][p] = 2 * c[2] + 6 * t * c[3];
+  }
+  if (table->over_r) EACH(p, n) {
+    radial[0][p] *= polar->inverse[p];
+    radial[1][p] = (radial[1][p] - radial[0][p]) * polar->inverse[p];
+    radial[2][p] = (radial[2][p] - 2 * radial[1][p]) * polar->inverse[p];
+  }
+}
+
+/* A solid harmonic and its derivatives on the unit sphere. */
+static void harmonic(const Table *table, Int lm, const Polar *polar, Int n, Int components,
+                     Lane *restrict out) {
+  EACH(k, components) {
+    EACH(p, n) out[k][p] = 0;
+    EACH(term, MONOMIALS) {
+      double coefficient = table->harmonics[lm][k][term];
+      if (coefficient != 0) EACH(p, n) out[k][p] += coefficient * polar->monomials[term][p];
+    }
+  }
+}
+
+/* All of a table's functions at n <= CHUNK points: out[component][function]. */
+static void tabulate(const Table *table, const double *centre, const double *x, Int stride, Int n,
+                     Int components, Lane *restrict out) {
+  Polar polar;
+  Lane radial[3], S[HESSIAN], ratio, slope;
+  Int l_max = 0, f = 0, F = table->functions;
+  EACH(shell, table->shells) if (table->l[shell] > l_max) l_max = table->l[shell];
+  locate(table, centre, x, stride, n, l_max, &polar);
+  const Lane *unit = polar.monomials + 1;
+  EACH(shell, table->shells) {
+    Int l = table->l[shell];
+    interpolate(table, shell, &polar, n, radial);
+    EACH(p, n) ratio[p] = radial[0][p] * polar.inverse[p], slope[p] = radial[1][p] - l * ratio[p];
+    for (Int lm = l * l; lm < (l + 1) * (l + 1); lm++, f++) {
+      harmonic(table, lm, &polar, n, components, S);
+      EACH(p, n) out[f][p] = radial[0][p] * S[0][p];
+      if (components >= GRADIENT) EACH(i, 3) EACH(p, n)
+        out[(1 + i) * F + f][p] = slope[p] * unit[i][p] * S[0][p] + ratio[p] * S[1 + i][p];
+      if (components == HESSIAN) EACH(i, 3) EACH(j, i + 1) EACH(p, n) {
+        double inverse = polar.inverse[p], both = unit[i][p] * unit[j][p];
+        double curvature = radial[2][p] - l * (2 * slope[p] + (l - 1) * ratio[p]) * inverse;
+        double mixed = S[0][p] * ((i == j) - both) + unit[i][p] * S[1 + j][p] +
+                       unit[j][p] * S[1 + i][p];
+        out[SECOND[i][j] * F + f][p] = curvature * both * S[0][p] +
+                                       (slope[p] * mixed + ratio[p] * S[SECOND[i][j]][p]) * inverse;
+      }
+    }
+  }
+}
+
+/* out[component][function][point] += the table's functions, on ranges of the points x[3][]. */
+void add_centred(const Table *table, const double *centre, const double *x, Int points,
+                 const Int (*ranges)[2], Int n_ranges, Int components, double *restrict out) {
+  Lane *values = allocate(components * table->functions);
+  EACH(range, n_ranges) EACH_CHUNK(first, n, ranges[range][0], ranges[range][1]) {
+    tabulate(table, centre, x + first, points, n, components, values);
+    EACH(row, components * table->functions) EACH(p, n)
+      out[row * points + first + p] += values[row][p];
+  }
+  free(values);
+}

@@ -1,0 +1,110 @@
+"""A DOLFINx Lagrange space seen from the quadrature points."""
+
+from functools import cache, cached_property
+
+import basix
+import dolfinx
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.fem.blocks import Halo
+from fem_ks.fem.cell_matrices import CellMatrices, Layout
+from fem_ks.fem.forms import boundary_dofs, create_space
+from fem_ks.fem.quadrature import Quadrature
+from fem_ks.fem.rules import Rule, create_rule
+from fem_ks.fem.tetrahedra import Tetrahedra, to_hats
+
+
+class LagrangeSpace:
+    """The dofs of a Lagrange space, which stay the same when the mesh moves. Collective.
+
+    Attributes:
+        dofs: Each cell's rows, in the quadrature's order of cells; shape (cells, nodes).
+        boundary: The rows on the boundary.
+        node_hats: The nodes' barycentric coordinates; shape (4, nodes).
+    """
+
+    def __init__(self, quadrature: Quadrature, degree: int) -> None:
+        self.degree, self.comm = degree, quadrature.comm
+        self.V: dolfinx.fem.FunctionSpace = create_space(quadrature.mesh, degree)
+        self.dofs: Indices = self.V.dofmap.list[quadrature.order].astype(np.int64)
+        self.nodes = self.dofs.shape[1]
+        self.halo = Halo(self.comm, self.V.dofmap.index_map)
+        self.size = self.halo.local
+        self.boundary = boundary_dofs(self.V)
+        self.layout = Layout(self.dofs.ravel(), np.full(len(self.dofs), self.nodes))
+        self.node_hats = to_hats(_create_element(degree).points)
+
+    @cached_property
+    def hosts(self) -> tuple[Indices, Indices]:
+        """For each row, one cell that has it, and its node there."""
+        places = np.zeros(self.size, dtype=np.int64)
+        places[self.dofs.ravel()] = np.arange(self.dofs.size)
+        return np.divmod(places, self.nodes)
+
+    def locate_nodes(self, cells: Tetrahedra) -> Array:
+        """Each row's position; shape (3, rows)."""
+        x = np.zeros((3, self.size))
+        x[:, self.dofs.ravel()] = cells.map_points(self.node_hats)
+        return x
+
+    def tabulate(self, hats: Array) -> Array:
+        """The shape functions at barycentric points (4, n); shape (nodes, n)."""
+        return _create_element(self.degree).tabulate(0, hats[1:].T.copy())[0, :, :, 0].T
+
+    def evaluate(self, quadrature: Quadrature, coefficients: Array) -> Array:
+        """Give the values at the points of one consistent vector."""
+        values = np.empty(quadrature.size)
+        for group in quadrature.groups:
+            shapes = tabulate_rule(self.degree, group.rule)[0]
+            values[group.points] = (coefficients[self.dofs[group.cells]] @ shapes).ravel()
+        return values
+
+    def load(self, quadrature: Quadrature, field: Array) -> Array:
+        """Assemble ∫ f v + g·∇v as a partial vector, from f and maybe g; shape (1 or 4, points)."""
+        loads = np.zeros(self.dofs.shape)
+        for group in quadrature.groups:
+            table = tabulate_rule(self.degree, group.rule)[: len(field)]
+            weighted = field[:, group.points] * quadrature.weights[group.points]
+            weighted = weighted.reshape(len(field), -1, table.shape[2])
+            loads[group.cells] = weighted[0] @ table[0].T
+            if len(field) > 1:
+                to_reference = quadrature.cells.hat_gradients[group.cells, 1:]
+                pulled = (to_reference @ weighted[1:].transpose(1, 0, 2)).transpose(1, 0, 2)
+                loads[group.cells] += (pulled @ table[1:].transpose(0, 2, 1)).sum(axis=0)
+        return np.bincount(self.dofs.ravel(), loads.ravel(), self.size).astype(float)
+
+    def create_matrices(
+        self, cells: Tetrahedra, stiffness: float, mass: float, dtype: type = np.float64
+    ) -> CellMatrices:
+        """Give the matrix of ∫ stiffness ∇u·∇v + mass u v, with no boundary conditions."""
+        gradients = cells.hat_gradients[:, 1:]
+        factors = np.zeros((len(cells), 4, 4))
+        factors[:, 0, 0] = mass
+        factors[:, 1:, 1:] = stiffness * gradients @ gradients.transpose(0, 2, 1)
+        factors *= cells.determinants[:, None, None]
+        products = integrate_products(self.degree).reshape(16, -1)
+        values = factors.reshape(-1, 16).astype(dtype) @ products.astype(dtype)
+        return CellMatrices(self.layout, values.ravel())
+
+
+@cache
+def tabulate_rule(degree: int, rule: Rule) -> Array:
+    """Shape functions and their reference gradients at a rule's points; (4, nodes, points)."""
+    table = _create_element(degree).tabulate(1, rule.hats[1:].T.copy())[..., 0]
+    return np.ascontiguousarray(table.transpose(0, 2, 1))
+
+
+@cache
+def integrate_products(degree: int) -> Array:
+    """∫ ∂_a N_i ∂_b N_j on the reference cell, with ∂_0 N = N; shape (4, 4, nodes, nodes)."""
+    rule = create_rule(2 * degree)
+    table = tabulate_rule(degree, rule)
+    return (table * rule.weights)[:, None] @ table.transpose(0, 2, 1)
+
+
+@cache
+def _create_element(degree: int) -> basix.finite_element.FiniteElement:
+    return basix.create_element(
+        basix.ElementFamily.P, basix.CellType.tetrahedron, degree, basix.LagrangeVariant.gll_warped
+    )

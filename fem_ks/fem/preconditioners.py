@@ -1,0 +1,188 @@
+"""Approximate inverses of ∫ stiffness ∇u·∇v + mass u v, with u = 0 on the boundary.
+
+Each is called with a partial block, gives a consistent one, and is collective.
+"""
+
+from collections.abc import Callable
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+from petsc4py import PETSc
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.fem.blocks import multiply_columns
+from fem_ks.fem.cell_matrices import CellMatrices
+from fem_ks.fem.enrichment import EnrichedBasis
+from fem_ks.fem.forms import assemble_matrix, kinetic_form, mass_form
+from fem_ks.fem.kernels import call_kernel, name_for
+from fem_ks.fem.lagrange import LagrangeSpace
+from fem_ks.fem.quadrature import Quadrature
+from fem_ks.tune import T
+
+type Preconditioner = Callable[[Array], Array]
+
+
+class Factorisation:
+    """The exact inverse: DOLFINx assembles the matrix, and MUMPS factorises it."""
+
+    def __init__(self, space: LagrangeSpace, stiffness: float, mass: float) -> None:
+        self._space, V = space, space.V
+        a, b = (dolfinx.fem.Constant(V.mesh, float(factor)) for factor in (2 * stiffness, mass))
+        matrix = assemble_matrix(a * kinetic_form(V) + b * mass_form(V))
+        matrix.zeroRowsColumnsLocal(space.boundary.astype(PETSc.IntType))
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._solver = PETSc.PC().create(space.comm)
+        self._solver.setOperators(matrix)
+        self._solver.setType("cholesky")
+        self._solver.setFactorSolverType("mumps")
+        self._solver.setUp()
+
+    def __call__(self, loads: Array) -> Array:
+        space, halo = self._space, self._space.halo
+        block = halo.accumulate(loads.copy())
+        block[space.boundary] = 0
+        shape = ((halo.owned, halo.total), (PETSc.DECIDE, block.shape[1]))
+        arrays = [np.asfortranarray(block[: halo.owned], dtype=float)]
+        arrays.append(np.empty_like(arrays[0]))
+        dense = [PETSc.Mat().createDense(shape, array=a, comm=space.comm) for a in arrays]
+        self._solver.matApply(*dense)
+        block[: halo.owned] = arrays[1]
+        for matrix in dense:
+            matrix.destroy()
+        return halo.update_ghosts(block)
+
+
+class Interpolation:
+    """The embedding of one Lagrange space in another of higher degree. Nothing communicates."""
+
+    def __init__(self, coarse: LagrangeSpace, fine: LagrangeSpace) -> None:
+        cell, node = fine.hosts
+        weights = coarse.tabulate(fine.node_hats).T[node]
+        self._weights = np.ascontiguousarray(np.where(abs(weights) > 1e-12, weights, 0))
+        self._indices, self._coarse_size = coarse.dofs[cell], coarse.size
+
+    def prolong(self, coarse: Array, fine: Array) -> None:
+        """Add a consistent coarse block to a fine one."""
+        self._transfer(False, fine, coarse)
+
+    def restrict(self, fine: Array) -> Array:
+        """Apply the transpose to a partial block."""
+        coarse = np.zeros((self._coarse_size, fine.shape[1]), fine.dtype)
+        self._transfer(True, fine, coarse)
+        return coarse
+
+    def _transfer(self, transposed: bool, fine: Array, coarse: Array) -> None:
+        sizes = (*self._weights.shape, transposed, fine.shape[1])
+        call_kernel(name_for("transfer", fine), self._indices, self._weights, *sizes, fine, coarse)
+
+
+class Jacobi:
+    """The inverse of the diagonal."""
+
+    def __init__(self, space: LagrangeSpace, matrices: CellMatrices) -> None:
+        self._halo = space.halo
+        self._inverse = 1 / space.halo.accumulate(matrices.diagonal(space.size))
+        self._inverse[space.boundary] = 0
+        self._inverse = self._inverse.astype(matrices.values.dtype)
+
+    def __call__(self, loads: Array) -> Array:
+        return self._halo.accumulate(self._inverse * loads)
+
+
+class Multigrid:
+    """A V-cycle in the degree: Chebyshev-Jacobi smoothing about an exact solve at low degree."""
+
+    def __init__(
+        self, space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
+    ) -> None:
+        coarse = LagrangeSpace(quadrature, T.get("coarse", 2))
+        self._halo = space.halo
+        self._coarse_solve = Factorisation(coarse, stiffness, mass)
+        self._interpolation = Interpolation(coarse, space)
+        self._matrices = space.create_matrices(quadrature.cells, stiffness, mass, np.float32)
+        self._jacobi = Jacobi(space, self._matrices)
+        highest = 1.1 * self._estimate_highest(space, quadrature)
+        lowest = highest / T.get("range", 8)
+        n = T.get("smooth", 2)
+        roots = np.cos(np.pi * (np.arange(n) + 0.5) / n)
+        self._steps = (2 / (highest + lowest + (highest - lowest) * roots)).tolist(); T['hi'] = highest
+
+    def __call__(self, loads: Array) -> Array:
+        loads = loads.astype(np.float32, copy=False)
+        solution = self._steps[0] * self._jacobi(loads)
+        for step in self._steps[1:]:
+            solution += step * self._jacobi(loads - self._matrices @ solution)
+        coarse = self._coarse_solve(self._interpolation.restrict(loads - self._matrices @ solution))
+        self._interpolation.prolong(coarse, solution)
+        for step in self._steps:
+            solution += step * self._jacobi(loads - self._matrices @ solution)
+        return self._halo.update_ghosts(solution)
+
+    def _estimate_highest(self, space: LagrangeSpace, quadrature: Quadrature) -> float:
+        """The largest eigenvalue of D⁻¹A, by power iteration."""
+        x = space.locate_nodes(quadrature.cells)
+        vector = self._halo.update_ghosts(np.sin(1e3 * x.T @ [[1.0], [2.3], [3.7]]).astype(np.float32))
+        for _ in range(20):
+            loads = self._matrices @ vector
+            following = self._jacobi(loads)
+            ratio = multiply_columns(space.comm, following, loads) / multiply_columns(
+                space.comm, vector, loads
+            )
+            vector = following / float(ratio[0])
+        return float(ratio[0])
+
+
+def create_preconditioner(
+    space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
+) -> Preconditioner:
+    """Factorise a small problem; use multigrid for a large one. Collective."""
+    if space.halo.total < T.get("direct", 4000) or space.degree <= 2:
+        return Factorisation(space, stiffness, mass)
+    return Multigrid(space, quadrature, stiffness, mass)
+
+
+class Bordered:
+    """Extends a preconditioner of ½K + shift·M from the Lagrange rows to the enrichment rows.
+
+    It is one symmetric Gauss-Seidel sweep, with a small dense block for each site.
+    """
+
+    def __init__(
+        self,
+        basis: EnrichedBasis,
+        kinetic: CellMatrices,
+        mass: CellMatrices,
+        shift: float,
+        lagrange: Preconditioner,
+    ) -> None:
+        self.lagrange, self._space = lagrange, basis.space
+        values = np.multiply(mass.values, shift, dtype=np.float32)
+        values += kinetic.values
+        self._matrices = CellMatrices(basis.layout, values)
+        sizes = np.diff(basis.enrichment.offsets)
+        widest = int(sizes.max(initial=1))
+        blocks = np.zeros((len(sizes), widest, widest))
+        call_kernel("add_site_blocks", basis.record, values, widest, blocks)
+        blocks = sum_over_ranks(basis.comm, blocks)
+        # The floor guards against a function that the polynomials hold already.
+        blocks += np.eye(widest) * (1e-5 * blocks + 1e-13)
+        self._inverses, self._present = np.linalg.inv(blocks), np.arange(widest) < sizes[:, None]
+
+    def __call__(self, loads: Array) -> Array:
+        n, nodes = self._space.size, self._space.nodes
+        rest = loads.astype(np.float32)
+        result = np.zeros_like(rest)
+        result[n:] = -self._solve_sites(loads[n:])
+        self._matrices.add_product(result, rest, skipped_columns=nodes)
+        result[:n], result[n:] = self.lagrange(rest[:n]), -result[n:]
+        rest[n:] = 0
+        self._matrices.add_product(result, rest, skipped_rows=nodes)
+        result[n:] += self._solve_sites(loads[n:] - rest[n:])
+        return result
+
+    def _solve_sites(self, loads: Array) -> Array:
+        padded = np.zeros((*self._present.shape, loads.shape[1]))
+        padded[self._present] = sum_over_ranks(self._space.comm, loads)
+        return (self._inverses @ padded)[self._present]

@@ -1,0 +1,83 @@
+"""Atom-centred functions R(r) Y_lm, tabulated for fast evaluation anywhere."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.harmonics import expand_harmonics
+from fem_ks.fem.kernels import Record, call_kernel
+
+L_MAX = 3
+_INTERVALS = 640  # values are then good to about 1e-9 and slopes to 1e-6, for argon's 1s too
+_SAMPLES = (1 + np.array([-1, -(0.2**0.5), 0.2**0.5, 1])) / 2  # Gauss-Lobatto, so the ends meet
+_SMALLEST_RADIUS = 1e-8  # stands in for 0, where R = P/r cannot be evaluated
+
+
+class RadialTable:
+    """Shells of functions R(r) Y_lm as piecewise cubics in r, finest near the centre.
+
+    Args:
+        radial: Gives every shell's R at radii of shape (n,), as shape (shells, n).
+        ls: Each shell's angular momentum. Functions are ordered by shell, then by m.
+        reach: The functions are zero beyond this radius, in bohr.
+        singular: R may behave as 1/r at the centre.
+    """
+
+    def __init__(
+        self,
+        radial: Callable[[Array], Array],
+        ls: Sequence[int],
+        reach: float,
+        singular: bool = False,
+    ) -> None:
+        self.ls, self.reach = np.array(ls, dtype=np.int64), float(reach)
+        self.size = int(np.sum(2 * self.ls + 1))
+        edges = reach * np.linspace(0, 1, _INTERVALS + 1) ** 2
+        widths = np.diff(edges)[:, None]
+        r = np.maximum(edges[:-1, None] + widths * _SAMPLES, _SMALLEST_RADIUS)
+        values = radial(r.ravel()).reshape(len(ls), *r.shape) * (r if singular else 1)
+        values[self.ls > 0, 0, 0] = 0
+        cubics = np.zeros((len(ls), _INTERVALS + 1, 4))
+        fit = np.linalg.inv(np.vander(_SAMPLES, increasing=True))
+        cubics[:, :-1] = values @ fit.T / widths ** np.arange(4)
+        self.record = Record(
+            shells=len(ls),
+            functions=self.size,
+            intervals=_INTERVALS,
+            over_r=singular,
+            reach=self.reach,
+            l=self.ls,
+            cubics=cubics,
+            harmonics=_expand_derivatives(),
+        )
+
+    @classmethod
+    def spherical(
+        cls, function: Callable[[Array], Array], reach: float, singular: bool = False
+    ) -> "RadialTable":
+        """Tabulate one function f(r), with no factor Y_00."""
+        return cls(lambda r: np.sqrt(4 * np.pi) * function(r), [0], reach, singular)
+
+    def evaluate(self, centre: Array, x: Array) -> Array:
+        """Evaluate the functions at points of shape (3, n); shape (functions, n)."""
+        values = np.zeros((1, self.size, x.shape[1]))
+        self.add_to(values, centre, np.ascontiguousarray(x), np.array([[0, x.shape[1]]]))
+        return values[0]
+
+    def add_to(self, out: Array, centre: Array, x: Array, ranges: Indices) -> None:
+        """Add the functions to ``out``, on some ranges [start, stop) of the points x.
+
+        The first axis of ``out`` has length 1 for values, or 4 for values and gradients.
+        """
+        call_kernel(
+            "add_centred", self.record, centre, x, x.shape[1], ranges, len(ranges), len(out), out
+        )
+
+
+@cache
+def _expand_derivatives() -> Array:
+    axes = [each for order in range(3) for each in combinations_with_replacement(range(3), order)]
+    return np.stack([expand_harmonics(L_MAX, each) for each in axes], axis=1)

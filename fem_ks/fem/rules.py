@@ -1,0 +1,115 @@
+"""Quadrature rules on the tetrahedron, and the choice of one for each cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import basix
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.fem.radial_table import RadialTable
+from fem_ks.fem.tetrahedra import Tetrahedra, to_hats
+
+_HIGHEST_COMPACT_DEGREE = 15  # of Basix's Xiao-Gimbutas rules, whose weights are positive
+NO_APEX = -1
+
+
+@dataclass(frozen=True, order=True)
+class Rule:
+    """A rule that is exact to ``degree``.
+
+    With ``radial`` points, it is conical: a triangle rule on the face opposite the vertex ``apex``,
+    times Gauss points on each ray. Its weights vanish as r² there, which tames a nucleus.
+    """
+
+    degree: int
+    radial: int = 0
+    apex: int = 0
+
+    @property
+    def hats(self) -> Array:
+        """The points' barycentric coordinates; shape (4, points)."""
+        return _tabulate(self)[0]
+
+    @property
+    def weights(self) -> Array:
+        """The weights, which add up to 1/6."""
+        return _tabulate(self)[1]
+
+
+def create_rule(degree: int) -> Rule:
+    """Give the cheapest rule of a degree."""
+    return Rule(degree) if degree <= _HIGHEST_COMPACT_DEGREE else Rule(degree, degree // 2 + 2)
+
+
+def choose_rules(
+    cells: Tetrahedra,
+    degree: int,
+    probes: Sequence[tuple[RadialTable, Array]],
+    tolerance: float,
+) -> tuple[list[Rule], Array]:
+    """Give each cell the cheapest rule that integrates a probe well enough. Not collective.
+
+    Args:
+        cells: A cell with a probe's centre as a vertex gets a conical rule.
+        degree: The least degree that a rule must have.
+        probes: Spherical functions and their centres; their sum is the probe.
+        tolerance: The error allowed in each cell.
+
+    Returns:
+        Each cell's rule, and its error against the next finer rule.
+    """
+    apexes = np.full(len(cells), NO_APEX)
+    reached = [cells.find_near(centre, table.reach) for table, centre in probes]
+    for (_, centre), near in zip(probes, reached, strict=True):
+        cell, vertex = np.nonzero(np.abs(cells.corners[near] - centre).max(axis=2) < 1e-8)
+        apexes[near[cell]] = vertex
+
+    def integrate(rule: Rule, chosen: Indices) -> Array:
+        x, count = cells.map_points(rule.hats, chosen), len(rule.weights)
+        values = np.zeros((1, x.shape[1]))
+        places = np.full(len(cells), -1)
+        places[chosen] = np.arange(len(chosen))
+        for (table, centre), near in zip(probes, reached, strict=True):
+            starts = count * places[near][places[near] >= 0]
+            table.add_to(values, centre, x, np.column_stack([starts, starts + count]))
+        return values.reshape(-1, count) @ rule.weights * cells.determinants[chosen]
+
+    rules, errors = np.empty(len(cells), dtype=object), np.zeros(len(cells))
+    for apex in np.unique(apexes):
+        ladder, todo = _list_rules(degree, int(apex)), np.flatnonzero(apexes == apex)
+        coarser, current = integrate(ladder[0], todo), integrate(ladder[1], todo)
+        for rule, next_rule in zip(ladder[1:], ladder[2:], strict=False):
+            finer = integrate(next_rule, todo)
+            rules[todo], errors[todo] = rule, current - finer
+            # Two rules may agree by accident; then the one before them is far off.
+            unsure = np.maximum(abs(current - finer), abs(coarser - finer) / 30) > tolerance
+            todo, coarser, current = todo[unsure], current[unsure], finer[unsure]
+            if not len(todo):
+                break
+    return list(rules), errors
+
+
+def _list_rules(degree: int, apex: int) -> list[Rule]:
+    """Rules of rising cost. The first and the last serve only for comparison."""
+    if apex == NO_APEX:
+        compact = [*range(max(degree - 2, 1), _HIGHEST_COMPACT_DEGREE - 1, 2)]
+        higher = [each for each in (15, 18, 22, 26, 30) if each > max(compact, default=0)]
+        return [create_rule(each) for each in compact + higher]
+    radial = degree // 2 + 2
+    steps = [(-2, 0), (0, 1), (2, 3), (4, 6), (7, 10), (10, 16), (14, 24), (18, 36)]
+    return [Rule(min(max(degree + more, 1), 30), radial + rays, apex) for more, rays in steps]
+
+
+@cache
+def _tabulate(rule: Rule) -> tuple[Array, Array]:
+    family = basix.QuadratureType.xiao_gimbutas
+    if not rule.radial:
+        points, weights = basix.make_quadrature(basix.CellType.tetrahedron, rule.degree, family)
+        return to_hats(points), np.asarray(weights)
+    face, face_weights = basix.make_quadrature(basix.CellType.triangle, rule.degree, family)
+    ray, ray_weights = basix.make_quadrature(basix.CellType.interval, 2 * rule.radial - 1)
+    points = (ray[:, None] * to_hats(face).T).reshape(-1, 3)
+    weights = np.outer(ray_weights * ray[:, 0] ** 2, face_weights).ravel()
+    return np.roll(to_hats(points), rule.apex, axis=0), weights

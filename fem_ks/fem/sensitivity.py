@@ -1,0 +1,75 @@
+"""The derivative of a discrete energy with respect to the atoms and to the mesh's vertices.
+
+The mesh moves with the atoms, so a force has both parts. Coefficients are held fixed: the energy
+is stationary in them. No method communicates.
+"""
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.fem.enrichment import EnrichedBasis
+from fem_ks.fem.kernels import Record, call_kernel
+from fem_ks.fem.lagrange import LagrangeSpace, integrate_products
+from fem_ks.fem.radial_table import RadialTable
+
+
+class Sensitivity:
+    """This rank's part of the derivative, to which each term adds.
+
+    Attributes:
+        atoms: ∂E/∂R with the mesh held still; shape (atoms, 3).
+        corners: ∂E/∂x for each cell's corners; shape (cells, 4, 3).
+    """
+
+    def __init__(self, basis: EnrichedBasis, positions: Array) -> None:
+        self._basis, self._quadrature, self._positions = basis, basis.quadrature, positions
+        self._cells = basis.quadrature.cells
+        self.atoms, self.corners = np.zeros_like(positions), np.zeros_like(self._cells.corners)
+        site_atoms = np.array([site.atom for site in basis.enrichment.sites], dtype=np.int64)
+        self._record = Record(corners=self.corners, centres=self.atoms, site_atom=site_atoms)
+
+    def add_energy_density(self, values: Array) -> None:
+        """Add the change of ∫ e with the cells' volumes, for e of shape (points,)."""
+        energies = self._quadrature.integrate_cells(values)
+        self.corners += energies[:, None, None] * self._cells.hat_gradients
+
+    def add_energy_gradient(self, gradient: Array) -> None:
+        """Add the change of ∫ e as the points move through a fixed field; ∂e/∂x is (3, points)."""
+        weighted = gradient * self._quadrature.weights
+        for group in self._quadrature.groups:
+            pulls = weighted[:, group.points].reshape(3, -1, len(group.rule.weights))
+            self.corners[group.cells] += (pulls @ group.rule.hats.T).transpose(1, 2, 0)
+
+    def add_spherical(self, table: RadialTable, atom: int, field: Array) -> None:
+        """Add the change of ∫ V f + h·∇f through a spherical f, for a field of V and maybe h."""
+        centre, field = self._positions[atom], np.ascontiguousarray(field)
+        cells = self._cells.find_near(centre, table.reach)
+        arguments = (table.record, centre, atom, cells, len(cells), field, len(field))
+        call_kernel("pull_spherical", self._quadrature.record, *arguments, self._record)
+
+    def add_load(self, table: RadialTable, atom: int, cells: Indices, adjoint: Array) -> None:
+        """Add the change through `EnrichedBasis.load_centred`, given ∂E/∂(its result)."""
+        arguments = (table.record, self._positions[atom], atom, cells, len(cells), adjoint)
+        call_kernel("pull_load", self._basis.record, *arguments, self._record)
+
+    def add_orbitals(self, block: Array, occupations: Array, values: Array, field: Array) -> None:
+        """Add the Pulay terms: the change through the basis functions themselves.
+
+        They come from the kinetic energy, the constraint Σ f ε ⟨ψ|ψ⟩, and the density, whose
+        potential is ``field``.
+        """
+        chosen = abs(occupations) > 1e-14
+        block = np.ascontiguousarray(block[:, chosen])
+        weighted = block * occupations[chosen]
+        arguments = (block, weighted, weighted * values[chosen], block.shape[1], field, len(field))
+        if chosen.any():
+            call_kernel("pull_orbitals", self._basis.record, *arguments, self._record)
+
+    def add_stiffness(self, space: LagrangeSpace, vector: Array, factor: float) -> None:
+        """Add the change of factor · ∫ |∇u|², for a consistent vector u of a Lagrange space."""
+        local, gradients = vector[space.dofs], self._cells.hat_gradients
+        products = integrate_products(space.degree)[1:, 1:]
+        reference = np.einsum("abcj,cj->cab", local @ products, local)
+        pairs = gradients[:, 1:].transpose(0, 2, 1) @ reference @ gradients[:, 1:]
+        stress = np.trace(pairs, axis1=1, axis2=2)[:, None, None] * np.eye(3) - 2 * pairs
+        self.corners += factor * self._cells.determinants[:, None, None] * gradients @ stress

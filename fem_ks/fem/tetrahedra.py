@@ -1,0 +1,51 @@
+"""The geometry of one rank's straight-sided tetrahedra."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+
+
+class Tetrahedra:
+    """Cells given by their corners, of shape (cells, 4, 3), in bohr."""
+
+    def __init__(self, corners: Array) -> None:
+        self.corners = np.ascontiguousarray(corners)
+        self.edges = corners[:, 1:] - corners[:, :1]
+        self.determinants = np.abs(np.linalg.det(self.edges))
+        self.centroids = corners.mean(axis=1)
+        self.radii = np.linalg.norm(corners - self.centroids[:, None], axis=2).max(axis=1)
+
+    def __len__(self) -> int:
+        return len(self.corners)
+
+    @cached_property
+    def hat_gradients(self) -> Array:
+        """The gradients of the barycentric coordinates; shape (cells, 4, 3)."""
+        gradients = np.linalg.inv(self.edges).transpose(0, 2, 1)
+        joined = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
+        return np.ascontiguousarray(joined)
+
+    @property
+    def sizes(self) -> Array:
+        """The edge of a regular tetrahedron with the same spread of corners."""
+        return np.sqrt(np.sum((self.corners - self.centroids[:, None]) ** 2, axis=(1, 2)) * 2 / 3)
+
+    def map_points(self, hats: Array, cells: Indices | slice = slice(None)) -> Array:
+        """Place barycentric points (4, n) in each of some cells; shape (3, cells · n)."""
+        return (self.corners[cells].transpose(2, 0, 1).reshape(-1, 4) @ hats).reshape(3, -1)
+
+    def find_near(self, centre: Array, reach: float) -> Indices:
+        """Find the cells that a ball meets, and a few more."""
+        offsets = centre - self.centroids
+        near = np.flatnonzero(np.einsum("ij,ij->i", offsets, offsets) < (reach + self.radii) ** 2)
+        gradients = self.hat_gradients[near]
+        hats = 0.25 + np.einsum("cvk,ck->cv", gradients, offsets[near])
+        beyond_faces = -hats / np.linalg.norm(gradients, axis=2)
+        return near[beyond_faces.max(axis=1) < reach]
+
+
+def to_hats(reference_points: Array) -> Array:
+    """Turn reference coordinates (n, 3) into barycentric ones (4, n)."""
+    return np.ascontiguousarray(np.vstack([1 - reference_points.sum(axis=1), reference_points.T]))

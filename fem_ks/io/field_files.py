@@ -1,0 +1,99 @@
+"""A Kohn-Sham solution's fields as a ParaView file and as Gaussian cube files. Collective."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.parallel import shared_errors, sum_over_ranks
+from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.fem.tetrahedra import to_hats
+from fem_ks.io.lattice import orient_simplices, reference_lattice
+from fem_ks.io.paraview import write_paraview
+from fem_ks.io.results import atomic_path
+from fem_ks.solvers.fields import Fields, Patch
+
+FIELDS_NAME = "fields"
+
+# Each cell is cut into n³ pieces, on which ParaView interpolates linearly.
+_CUTS = (2, 6, 9, 12, 18)
+_VACUUM_CHARGE = 1e-6  # a cell with less takes the first of the cuts; no isosurface crosses it
+_CHARGE_ERROR = 3e-3  # relative, of the density as ParaView integrates it
+_CUBE_SPACING = 0.2  # bohr
+_CUBE_MARGIN = 6.0  # bohr
+
+
+def write_fields(folder: Path, fields: Fields) -> Path:
+    """Write every field, and the atoms, to ``folder/fields.vtm``."""
+    cells, ions = fields.discretisation.quadrature.cells, fields.ions
+    cuts = _choose_cuts(fields)
+    patches: list[Patch] = []
+    points, simplices = [np.empty((0, 3))], [np.empty((0, 4), dtype=int)]
+    for n in np.unique(cuts):
+        hats, pieces = _cut_cell(n)
+        chosen = np.flatnonzero(cuts == n)
+        firsts = sum(map(len, points)) + hats.shape[1] * np.arange(len(chosen))
+        patches += [(int(cell), hats) for cell in chosen]
+        points.append(cells.map_points(hats, chosen).T)
+        simplices.append((firsts[:, None, None] + pieces).reshape(-1, 4))
+    x = np.vstack(points)
+    values = dict(zip(fields.names, fields.sample(patches, fields.names), strict=True))
+    symbols = [species.symbol for species in ions.species]
+    tetrahedra = orient_simplices(x, np.vstack(simplices))
+    comm = fields.discretisation.comm
+    return write_paraview(folder, FIELDS_NAME, comm, x, tetrahedra, values, symbols, ions.positions)
+
+
+def write_cubes(folder: Path, fields: Fields, names: Sequence[str]) -> None:
+    """Write ``folder/NAME.cube`` for each named field, on a grid around the atoms."""
+    from ase import Atoms
+    from ase.io.cube import write_cube
+
+    comm, positions = fields.discretisation.comm, fields.ions.positions
+    origin = positions.min(axis=0) - _CUBE_MARGIN
+    shape = np.ceil((np.ptp(positions, axis=0) + 2 * _CUBE_MARGIN) / _CUBE_SPACING).astype(int) + 1
+    atoms = Atoms(
+        [species.symbol for species in fields.ions.species],
+        positions * ANGSTROM_PER_BOHR,
+        cell=shape * _CUBE_SPACING * ANGSTROM_PER_BOHR,
+    )
+    patches, indices = fields.cover_grid(origin, _CUBE_SPACING, shape)
+    for name, values in zip(names, fields.sample(patches, names), strict=True):
+        parts = comm.gather((indices, values))
+        with shared_errors(comm):
+            if parts is not None:
+                grid = np.zeros(shape)
+                for places, part in parts:
+                    grid.flat[places] = part
+                with atomic_path(folder / f"{name}.cube") as path, path.open("w") as file:
+                    comment = f"fem-ks {name}, in atomic units"
+                    write_cube(file, atoms, grid, origin * ANGSTROM_PER_BOHR, comment)
+
+
+def _cut_cell(n: int) -> tuple[Array, Indices]:
+    points, pieces = reference_lattice(3, int(n))
+    return to_hats(points), pieces
+
+
+def _choose_cuts(fields: Fields) -> Indices:
+    """Cut more finely the cells whose charge is furthest off, until the total is right."""
+    quadrature = fields.discretisation.quadrature
+    cells, comm = quadrature.cells, quadrature.comm
+    hats = {rule: rule.hats for rule in set(quadrature.rules)}
+    patches = [(cell, hats[quadrature.rules[index]]) for cell, index in enumerate(quadrature.order)]
+    exact = quadrature.integrate_cells(fields.sample(patches, ["density"])[0])
+    allowed = _CHARGE_ERROR * sum(f.sum() for f in fields.occupations)
+    cuts, errors = np.full(len(cells), _CUTS[0]), np.zeros(len(cells))
+    chosen = np.flatnonzero(exact > _VACUUM_CHARGE)
+    for n in _CUTS[1:]:
+        lattice, pieces = _cut_cell(n)
+        weights = np.bincount(pieces.ravel()) / (24 * n**3)
+        density = fields.sample([(int(cell), lattice) for cell in chosen], ["density"])
+        charges = density.reshape(-1, len(weights)) @ weights * cells.determinants[chosen]
+        cuts[chosen], errors[chosen] = n, charges - exact[chosen]
+        total, size, count = sum_over_ranks(comm, [errors.sum(), abs(errors).sum(), np.sum(errors != 0)])
+        if abs(total) < allowed:
+            break
+        chosen = np.flatnonzero(abs(errors) > size / count / 2)
+    return cuts

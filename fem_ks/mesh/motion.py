@@ -1,0 +1,47 @@
+"""How a mesh follows its atoms. Nothing here communicates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+
+REACH = 7.0  # bohr; farther from every atom, a point follows only their centroid
+_BACKGROUND = 0.01  # bohr⁻²; the centroid's weight, equal to an atom's at about 4 bohr
+
+
+class Motion:
+    """A linear map from the atoms' displacements to those of some points.
+
+    The weights are Shepard's, and add up to 1. So a point on an atom stays on it, the mesh's
+    surface stays rigid, and a translation of the molecule changes nothing.
+
+    Args:
+        points: Shape (n, 3).
+        positions: The atoms, before they move; shape (atoms, 3).
+    """
+
+    def __init__(self, points: Array, positions: Array) -> None:
+        self._points, self._positions = points, positions
+        self._totals = np.full(len(points), _BACKGROUND)
+        for near, weights in self._list_weights():
+            self._totals[near] += weights
+
+    def displace(self, displacements: Array) -> Array:
+        """Give the points' displacements from the atoms'."""
+        moves = np.tile(_BACKGROUND * displacements.mean(axis=0), (len(self._points), 1))
+        for move, (near, weights) in zip(displacements, self._list_weights(), strict=True):
+            moves[near] += np.outer(weights, move)
+        return moves / self._totals[:, None]
+
+    def pull_back(self, gradients: Array) -> Array:
+        """Apply the transpose of `displace`."""
+        scaled = gradients / self._totals[:, None]
+        own = np.array([weights @ scaled[near] for near, weights in self._list_weights()])
+        return own + _BACKGROUND * scaled.sum(axis=0) / len(own)
+
+    def _list_weights(self) -> Iterator[tuple[Indices, Array]]:
+        for position in self._positions:
+            distances = np.linalg.norm(self._points - position, axis=1)
+            near = np.flatnonzero(distances < REACH)
+            yield near, (1 / np.maximum(distances[near], 1e-9) - 1 / REACH) ** 2

@@ -1,0 +1,134 @@
+"""The terms of a model on a discretisation: the Kohn-Sham energy and its derivatives."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.fem.block_solver import Eigenpairs, Pencil
+from fem_ks.fem.cell_matrices import CellMatrices
+from fem_ks.fem.enrichment import EnrichedBasis
+from fem_ks.fem.poisson import OpenPoisson
+from fem_ks.fem.preconditioners import Bordered, create_preconditioner
+from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.solvers.discretisation import Discretisation
+from fem_ks.solvers.model import Model
+from fem_ks.terms.base import DensityTerm
+from fem_ks.terms.exchange_correlation import ExchangeCorrelation
+from fem_ks.terms.external import External
+from fem_ks.terms.hartree import Hartree
+from fem_ks.terms.ion_pairs import IonPairs
+from fem_ks.terms.local import Local
+from fem_ks.terms.projectors import Projectors
+from fem_ks.tune import T
+
+SHIFT = 0.7  # Ha; ½K + SHIFT·M stands for H − εM. Steps rise by a third at half or twice this.
+
+
+class Hamiltonian:
+    """Its construction and its methods are collective.
+
+    Args:
+        earlier: The same problem before the atoms moved, whose solvers are then reused.
+
+    Attributes:
+        reference: The density of the neutral atoms; shape (components, points).
+        potential: What the matrices now hold; shape (spins, components, points).
+    """
+
+    def __init__(
+        self, model: Model, discretisation: Discretisation, earlier: "Hamiltonian | None" = None
+    ) -> None:
+        self.model, self.discretisation, self.comm = model, discretisation, discretisation.comm
+        quadrature, space, ions = discretisation.quadrature, discretisation.space, model.ions
+        self.quadrature = quadrature
+        self.basis = EnrichedBasis(discretisation.enrichment, quadrature, ions.positions)
+        self.mass, kinetic = self.basis.create_mass_and_kinetic()
+        if earlier is None:
+            lagrange = create_preconditioner(space, quadrature, 0.5, SHIFT)
+            self._precondition: Bordered = Bordered(self.basis, kinetic, self.mass, SHIFT, lagrange)
+            centre = discretisation.centre + (ions.positions - discretisation.anchors).sum(axis=0) / max(len(ions), 1)
+            poisson = OpenPoisson(space, quadrature, centre)
+        else:
+            lagrange = earlier._precondition.lagrange
+            self._precondition = Bordered(self.basis, kinetic, self.mass, SHIFT, lagrange)
+            poisson = earlier.hartree.poisson.moved_to(quadrature)
+        clouds = [(species.neutral.density, position) for species, position in ions.items()]
+        self.reference = quadrature.superpose(clouds, model.components)
+        self.hartree: Hartree = Hartree(quadrature, ions, poisson, self.reference[0])
+        self.terms: list[DensityTerm] = [
+            Local(quadrature, ions),
+            self.hartree,
+            ExchangeCorrelation(quadrature, ions, model.functional),
+            *(External(quadrature, ions, term) for term in model.terms),
+        ]
+        self.projectors = Projectors(self.basis, ions)
+        self.ion_pairs = IonPairs(self.comm, ions)
+        self.potential = np.zeros((model.spins, model.components, quadrature.size))
+        self._matrices = [kinetic, *(kinetic.copy() for _ in range(model.spins - 1))]
+
+    def evaluate(self, density: Array) -> tuple[dict[str, float], Array]:
+        """Give the energy of each term that the density decides, and their potential."""
+        energies, potential = {}, np.zeros_like(self.potential)
+        for term in self.terms:
+            energies[term.name], part = term.evaluate(density)
+            potential[:, : part.shape[1]] += part
+        return energies, potential
+
+    def set_potential(self, potential: Array) -> None:
+        """Put a potential into the matrices, in place of the one before."""
+        for matrices, change in zip(self._matrices, potential - self.potential, strict=True):
+            self.basis.add_potential(matrices, change)
+        self.potential = potential
+
+    def create_pencil(self, spin: int) -> Pencil:
+        """Give one channel's eigenproblem, which follows `set_potential`."""
+        matrices: CellMatrices = self._matrices[spin]
+
+        def apply(block: Array) -> Array:
+            product = matrices @ block
+            self.projectors.add_product(block, product)
+            return product
+
+        return Pencil(self.comm, apply, self.mass.__matmul__, self._precondition)
+
+    def compute_density(self, pairs: Sequence[Eigenpairs], occupations: Sequence[Array]) -> Array:
+        """Give the density of each channel's orbitals."""
+        channels = zip(pairs, occupations, strict=True)
+        components = self.model.components
+        return np.array([self.basis.compute_density(p.vectors, f, components) for p, f in channels])
+
+    def compute_energies(
+        self, pairs: Sequence[Eigenpairs], occupations: Sequence[Array], density: Array
+    ) -> tuple[dict[str, float], Array]:
+        """Give the energy by term of Ritz pairs of the present matrices, and their own potential."""
+        channels = list(zip(pairs, occupations, strict=True))
+        band = sum(float(f @ p.values) for p, f in channels)
+        projected = sum(self.projectors.compute_energy(p.vectors, f) for p, f in channels)
+        kinetic = band - projected - self.quadrature.integrate(self.potential * density)
+        energies, potential = self.evaluate(density)
+        # Move the neutral atoms' share back, so that each name has its usual meaning.
+        among_clouds = self.ion_pairs.repulsion - self.ion_pairs.energy
+        with_clouds = self.hartree.interact_with_reference()
+        energies["hartree"] += with_clouds + among_clouds
+        energies["local"] -= with_clouds + 2 * among_clouds
+        others = {"nonlocal": projected, "ion_ion": self.ion_pairs.repulsion}
+        return {"kinetic": kinetic} | energies | others, potential
+
+    def compute_forces(
+        self,
+        pairs: Sequence[Eigenpairs],
+        occupations: Sequence[Array],
+        density: Array,
+        potential: Array,
+    ) -> Array:
+        """Give minus the derivative of the free energy, after `compute_energies`; (atoms, 3)."""
+        sensitivity = Sensitivity(self.basis, self.model.ions.positions)
+        if T.get("vin"): potential = self.potential
+        for p, f, field in zip(pairs, occupations, potential, strict=True):
+            sensitivity.add_orbitals(p.vectors, f, p.values, field)
+            self.projectors.add_sensitivity(p.vectors, f, sensitivity)
+        for term in self.terms:
+            term.add_sensitivity(density, sensitivity)
+        self.ion_pairs.add_sensitivity(sensitivity)
+        return -self.discretisation.collect_gradient(sensitivity)

@@ -1,0 +1,156 @@
+"""A ground state to the accuracy asked for: solve, estimate the error, and refine if need be."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.timing import Stopwatch
+from fem_ks.solvers.discretisation import Discretisation, discretise
+from fem_ks.solvers.error_estimate import ErrorEstimate, estimate_error, find_highest_occupied
+from fem_ks.solvers.hamiltonian import Hamiltonian
+from fem_ks.solvers.model import Model
+from fem_ks.solvers.resolution import Resolution
+from fem_ks.solvers.scf import Start, State, iterate
+from fem_ks.solvers.settings import Settings
+from fem_ks.solvers.size import Size, measure_size
+from fem_ks.tune import T
+
+logger = logging.getLogger(__name__)
+
+type Monitor = Callable[[Hamiltonian, State], bool]
+"""Sees each step of the loop, and may end it by returning True on all ranks."""
+
+_MAX_REFINEMENTS = 3
+_AIM = 0.5  # a refinement aims at this fraction of the error allowed
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The end of the loop at one geometry.
+
+    Attributes:
+        energies: By term, in Ha.
+        forces: In Ha/bohr, if they were asked for.
+        estimate: None after `follow_atoms`, which has no use for one.
+    """
+
+    hamiltonian: Hamiltonian
+    state: State
+    size: Size
+    energies: dict[str, float]
+    forces: Array | None
+    estimate: ErrorEstimate | None = None
+
+    @property
+    def total_energy(self) -> float:
+        return sum(self.energies.values())
+
+    @property
+    def free_energy(self) -> float:
+        return self.total_energy + self.state.filling.entropy_term
+
+
+@dataclass(frozen=True)
+class KohnShamSolver:
+    """Its methods are collective."""
+
+    settings: Settings
+    watch: Stopwatch
+    monitor: Monitor = lambda *_: False
+
+    def solve(
+        self,
+        model: Model,
+        discretisation: Discretisation,
+        start: Callable[[Hamiltonian], Start] | None = None,
+    ) -> Solution:
+        """Solve on a discretisation, and again on finer ones until the estimate is small enough."""
+        for refinement in range(_MAX_REFINEMENTS + 1):
+            solution = self.add_estimate(self.solve_once(model, discretisation, start))
+            resolution = self._refine(solution) if refinement < T.get("refine", _MAX_REFINEMENTS) else None
+            if resolution is None:
+                break
+            del solution  # its memory is needed
+            with self.watch("mesh"):
+                discretisation, start = discretise(discretisation.comm, model, resolution), None
+        return solution
+
+    def solve_once(
+        self,
+        model: Model,
+        discretisation: Discretisation,
+        start: Callable[[Hamiltonian], Start] | None = None,
+        earlier: Solution | None = None,
+    ) -> Solution:
+        """Solve on a discretisation, which may be that of an ``earlier`` solution, moved."""
+        size = earlier.size if earlier else measure_size(model, self.settings, discretisation)
+        if not earlier:
+            logger.info("%s", size)
+        with self.watch("setup"):
+            hamiltonian = Hamiltonian(model, discretisation, earlier.hamiltonian if earlier else None)
+            first = start(hamiltonian) if start else None
+        state = iterate(
+            hamiltonian, self.settings, self.watch, first, lambda s: self.monitor(hamiltonian, s)
+        )
+        orbitals = (state.pairs, state.filling.occupations, state.density)
+        with self.watch("potential"):
+            energies, potential = hamiltonian.compute_energies(*orbitals)
+        forces = None
+        if self.settings.forces and len(model.ions) and not state.stopped:
+            with self.watch("forces"):
+                forces = hamiltonian.compute_forces(*orbitals, potential)
+        return Solution(hamiltonian, state, size, energies, forces)
+
+    def follow_atoms(self, earlier: Solution, positions: Array) -> Solution:
+        """Solve at a nearby geometry, carrying the mesh and the orbitals along."""
+        old = earlier.hamiltonian
+        model = old.model.moved_to(positions)
+        with self.watch("mesh"):
+            moved = old.discretisation.moved_to(model.ions.positions)
+        if moved is None:
+            logger.info("The atoms have moved too far for the mesh to follow; making a new one")
+            with self.watch("mesh"):
+                fresh = discretise(old.comm, model, old.discretisation.resolution)
+            return self.solve_once(model, fresh)
+
+        def carry_along(new: Hamiltonian) -> Start:
+            state = earlier.state
+            shares = np.array([f.sum() for f in state.filling.occupations]) / model.ions.charges.sum()
+            density = state.density + shares[:, None, None] * (new.reference - old.reference)
+            distance = np.linalg.norm(positions - old.model.ions.positions)
+            blocks = [pairs.vectors for pairs in state.pairs]
+            residual = max(0.1 * float(distance), state.history[-1].residual)
+            return Start(blocks, density, residual, state.filling.smearing is not None)
+
+        return self.solve_once(model, moved, carry_along, earlier)
+
+    def add_estimate(self, solution: Solution) -> Solution:
+        """Give the solution with its error estimate."""
+        if solution.estimate or solution.state.stopped:
+            return solution
+        with self.watch("error_estimate"):
+            return replace(solution, estimate=estimate_error(solution.hamiltonian, solution.state))
+
+    def _refine(self, solution: Solution) -> Resolution | None:
+        """Give a finer resolution if the estimate is too large, and if that can help."""
+        discretisation, estimate = solution.hamiltonian.discretisation, solution.estimate
+        if not (estimate and solution.state.converged and discretisation.generated):
+            return None
+        allowed = self.settings.accuracy * len(estimate.by_atom)
+        bound = find_highest_occupied(solution.state) < 0
+        # No domain is large enough for a state that is not bound.
+        if estimate.total - (0 if bound else estimate.domain) <= allowed:
+            return None
+        logger.info("The error is about %.1e Ha, above %.1e; refining", estimate.total, allowed)
+        resolution = discretisation.resolution
+        excess = np.maximum(estimate.by_atom / (_AIM * self.settings.accuracy), 1)
+        # On meshes this coarse, the error falls a little more slowly than the asymptotic h^2p.
+        factors = np.maximum(excess ** (-1 / (2 * resolution.degree - 1)), 0.6)
+        return resolution.refined(
+            factors,
+            vacuum=1.6 if bound and estimate.domain > 0.2 * allowed else 1,
+            quadrature=0.25 if abs(estimate.quadrature) > 0.2 * allowed else 1,
+        )

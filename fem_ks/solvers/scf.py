@@ -1,0 +1,184 @@
+"""The self-consistent loop: ρ → H[ρ] → orbitals → ρ."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.mixers import create_mixer
+from fem_ks.core.occupations import Filling
+from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.timing import Stopwatch
+from fem_ks.fem.block_solver import Eigenpairs, improve_eigenpairs
+from fem_ks.fem.shell_solver import solve_with_eps
+from fem_ks.solvers.filling import Filler, count_occupied
+from fem_ks.solvers.guess import guess_density, guess_orbitals
+from fem_ks.solvers.hamiltonian import Hamiltonian
+from fem_ks.solvers.settings import Settings
+from fem_ks.tune import T
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Step:
+    """One pass of the loop.
+
+    Attributes:
+        energy: The Harris-Foulkes free energy, in Ha.
+        residual: The norm of the density's change; see `find_tolerance`.
+        seconds: Since the calculation began.
+    """
+
+    iteration: int
+    energy: float
+    residual: float
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The orbitals after a step, and the density that they give."""
+
+    pairs: list[Eigenpairs]
+    filling: Filling
+    density: Array
+    history: tuple[Step, ...]
+    converged: bool
+    stopped: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Each channel's orbitals, and a density, to start from.
+
+    Attributes:
+        residual: About how far the density is from the solution.
+        smeared: Whether it came from smeared occupations.
+    """
+
+    blocks: Sequence[Array]
+    density: Array
+    residual: float
+    smeared: bool
+
+
+def find_tolerance(settings: Settings, atoms: int) -> float:
+    """The residual √∫ Δρ²/(1 + ρ⁰) at which to stop.
+
+    The energy's error is about its square, but eigenvalues, dipoles and forces err in proportion.
+    """
+    per_atom = T.get("ftol", 1e-5) if settings.forces else T.get("tol", 2) * settings.accuracy
+    return float(min(per_atom, 1e-3) * np.sqrt(max(atoms, 1)))
+
+
+def iterate(
+    hamiltonian: Hamiltonian,
+    settings: Settings,
+    watch: Stopwatch,
+    start: Start | None = None,
+    after_step: Callable[[State], bool] = lambda _: False,
+) -> State:
+    """Mix densities until they are self-consistent. Collective.
+
+    Args:
+        after_step: Sees every step's state, and may end the loop by returning True on all ranks.
+    """
+    model, quadrature = hamiltonian.model, hamiltonian.quadrature
+    filler = Filler(model, settings, smeared=bool(start and start.smeared))
+    counts = filler.count_states()
+    if start is None:
+        blocks = [guess_orbitals(hamiltonian, max(counts))] * model.spins
+        density, residual = guess_density(hamiltonian), T.get("res0", 0.1) * np.sqrt(sum(model.electrons) / 8)
+    else:
+        blocks, density, residual = list(start.blocks), start.density, start.residual
+        counts = [max(count, block.shape[1]) for count, block in zip(counts, blocks, strict=True)]
+    # The weight keeps the cores of heavy atoms from drowning the valence.
+    metric = quadrature.weights / (1 + hamiltonian.reference[0])
+
+    def inner(a: Array, b: Array) -> float:
+        local = np.einsum("sn,sn,n->", a[:, 0], b[:, 0], metric)
+        return model.spins * float(sum_over_ranks(hamiltonian.comm, local))
+
+    mixer = create_mixer(settings.mixer, inner, T.get("alpha"), T.get("hist", 8))
+    tolerance = find_tolerance(settings, len(model.ions))
+    state = None
+    logger.info("step     free energy (Ha)   residual  seconds")
+    for iteration in range(1, settings.max_iterations + 1):
+        with watch("potential"):
+            energies, potential = hamiltonian.evaluate(density)
+        with watch("matrices"):
+            hamiltonian.set_potential(potential)
+        with watch("eigensolver"):
+            pairs = [
+                _solve_channel(hamiltonian, settings, spin, block, counts[spin], state, residual)
+                for spin, block in enumerate(blocks)
+            ]
+            filling = _fill(hamiltonian, filler, pairs, state)
+        with watch("density"):
+            output = hamiltonian.compute_density(pairs, filling.occupations)
+        change = output - density
+        residual = np.sqrt(inner(change, change))
+        channels = list(zip(pairs, filling.occupations, strict=True))
+        energy = sum(f @ p.values for p, f in channels) - quadrature.integrate(potential * density)
+        energy += sum(energies.values()) + hamiltonian.ion_pairs.energy + filling.entropy_term
+        counts, before = filler.count_states(filling.occupations), counts
+        unsettled = max(p.errors[: count_occupied(f)].max(initial=0) for p, f in channels)
+        converged = residual < tolerance and unsettled < tolerance**2 and counts == before
+        step = Step(iteration, float(energy), float(residual), watch.elapsed)
+        logger.info("%4d %20.9f %10.2e %8.2f", iteration, energy, residual, step.seconds)
+        if state and state.filling.smearing != filling.smearing:
+            mixer.reset()
+        state = State(pairs, filling, output, (*(state.history if state else ()), step), bool(converged))
+        if after_step(state):
+            return replace(state, stopped=True)
+        if converged:
+            break
+        blocks = [p.vectors for p in pairs]
+        with watch("mixing"):
+            density = mixer.mix(density, change)
+    assert state is not None
+    return state
+
+
+def _solve_channel(
+    hamiltonian: Hamiltonian,
+    settings: Settings,
+    spin: int,
+    block: Array,
+    count: int,
+    state: State | None,
+    residual: float,
+) -> Eigenpairs:
+    """Improve one channel's states, as far as the density's own error makes worth while."""
+    model = hamiltonian.model
+    if block.shape[1] < count:
+        block = np.hstack([block, guess_orbitals(hamiltonian, count)])
+    occupied = int(np.ceil(model.electrons[spin] * model.spins / 2))
+    if state:
+        occupied = count_occupied(state.filling.occupations[spin])
+    tolerances = np.full(count, T.get("loose", 1e-3))
+    tolerances[occupied : occupied + settings.empty_states] = max(0.01 * residual**2, 1e-7)
+    tolerances[:occupied] = (T.get("et", 0.05) * residual) ** 2 / max(occupied, 1)
+    pencil = hamiltonian.create_pencil(spin)
+    if settings.eigensolver == "eps":
+        return solve_with_eps(pencil, hamiltonian.basis.space, block, tolerances)
+    # Atomic orbitals are a good start; without them the first solve has all the way to go.
+    cold = state is None and not len(model.ions) or settings.empty_states
+    return improve_eigenpairs(pencil, block, tolerances, 30 if cold else T.get("ms", 6))
+
+
+def _fill(
+    hamiltonian: Hamiltonian, filler: Filler, pairs: list[Eigenpairs], state: State | None
+) -> Filling:
+    levels = [p.values for p in pairs]
+    if not filler.keeps_states or state is None or state.history[-1].residual > 0.05:
+        return filler.fill(levels)
+    continuity = []
+    for new, old, f in zip(pairs, state.pairs, state.filling.occupations, strict=True):
+        overlaps = new.vectors.T @ (hamiltonian.mass @ old.vectors)
+        continuity.append(sum_over_ranks(hamiltonian.comm, overlaps) ** 2 @ (f > 0))
+    return filler.fill(levels, continuity)

@@ -1,0 +1,45 @@
+"""The Hartree energy of the difference from the neutral atoms: E = ½ (ρ − ρ⁰ | ρ − ρ⁰)."""
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.fem.poisson import OpenPoisson
+from fem_ks.fem.quadrature import Quadrature
+from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.terms.base import Ions, total_density
+from fem_ks.tune import T
+
+
+class Hartree:
+    """A `DensityTerm`; see `fem_ks.terms.neutral_atom`.
+
+    Attributes:
+        reference: ρ⁰ at the points.
+        reduction: By how much each evaluation cuts the error of the one before.
+    """
+
+    name = "hartree"
+
+    def __init__(
+        self, quadrature: Quadrature, ions: Ions, poisson: OpenPoisson, reference: Array
+    ) -> None:
+        self._quadrature, self._ions = quadrature, ions
+        self.poisson, self.reference, self.reduction = poisson, reference, T.get("red", 0.03)
+
+    def evaluate(self, density: Array) -> tuple[float, Array]:
+        difference = total_density(density) - self.reference
+        energy, potential = self.poisson.solve(difference, self.reduction)
+        return energy, potential[None, None]
+
+    def interact_with_reference(self) -> float:
+        """(ρ − ρ⁰ | ρ⁰) for the density that was last evaluated."""
+        potential = self.poisson.space.evaluate(self._quadrature, self.poisson.solution)
+        return self._quadrature.integrate(potential * self.reference)
+
+    def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
+        # E = ∫ (ρ − ρ⁰) V − ∫ |∇V|² / 8π is stationary in V.
+        potential = self.poisson.space.evaluate(self._quadrature, self.poisson.solution)
+        sensitivity.add_energy_density((total_density(density) - self.reference) * potential)
+        sensitivity.add_stiffness(self.poisson.space, self.poisson.solution, -1 / (8 * np.pi))
+        for atom, species in enumerate(self._ions.species):
+            sensitivity.add_spherical(species.neutral.density, atom, -potential[None])

@@ -1,0 +1,94 @@
+"""An ion with a spherical cloud of electrons that screens it completely beyond a few bohr.
+
+With ρ⁰ the sum of these clouds, the whole electrostatic energy is
+
+    ∫ ρ Σ (V_ion + V_H[ρ⁰_a])  +  ½ (ρ − ρ⁰ | ρ − ρ⁰)  +  Σ_ab Z_a Z_b / R_ab − ½ (ρ⁰ | ρ⁰).
+
+The first part is short-ranged, the second is small and smooth, and the third is a sum over pairs.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.fem.radial_table import RadialTable
+from fem_ks.pseudo.atom import FreeAtom
+from fem_ks.radial.basis import RadialBasis, grade_edges
+
+# The cloud ends where this many of the atom's electrons lie outside. That is no approximation:
+# what is cut off here is part of ρ − ρ⁰.
+_ELECTRONS_OUTSIDE = 1e-3
+_SHORTEST_REACH = 5.5  # bohr; pseudopotentials are Coulombic well before this
+
+
+def fade(r: Array, start: float, stop: float) -> Array:
+    """Fall from 1 at ``start`` to 0 at ``stop``, with three continuous derivatives."""
+    t = np.clip((r - start) / (stop - start), 0, 1)
+    return 1 - t**4 * (35 - 84 * t + 70 * t**2 - 20 * t**3)
+
+
+class NeutralAtom:
+    """The cloud and its potentials, as spherical tables.
+
+    Args:
+        ionic_potential: Of the bare ion, at any radii.
+
+    Attributes:
+        density: ρ⁰.
+        potential: V_ion + V_H[ρ⁰].
+        self_energy: ½ (ρ⁰|ρ⁰).
+    """
+
+    def __init__(
+        self, atom: FreeAtom, charge: float, ionic_potential: Callable[[Array], Array]
+    ) -> None:
+        outside = charge - atom.basis.accumulate(atom.scf.density[0])
+        reach = max(float(atom.basis.r[np.argmax(outside < _ELECTRONS_OUTSIDE)]), _SHORTEST_REACH)
+        grid = RadialBasis(grade_edges(atom.basis.edges[1], reach, 1.4, reach / 12), 8)
+        r, area = grid.r, 4 * np.pi * grid.r**2
+        rho = atom.density(r) * fade(r, 0.6 * reach, reach)
+        # The missing charge goes back in a broad shape; scaling ρ would put it near the nucleus.
+        bump = (1 - (r / reach) ** 2) ** 4
+        rho += bump * (charge - grid.weights @ (area * rho)) / (grid.weights @ (area * bump))
+        inward = grid.weights @ (area * rho / r) - grid.accumulate(area * rho / r)
+        hartree = grid.accumulate(area * rho) / r + inward
+        unscreened = r * hartree - charge
+
+        def tabulate(values: Array) -> RadialTable:
+            return RadialTable.spherical(lambda r: grid.interpolate(values, r), reach)
+
+        def potential(r: Array) -> Array:
+            return (ionic_potential(r) + grid.interpolate(hartree, r)) * fade(r, 0.9 * reach, reach)
+
+        self.charge, self.reach = charge, reach
+        self.self_energy = float(grid.weights @ (area * rho * hartree)) / 2
+        self.density = tabulate(rho)
+        self.potential = RadialTable.spherical(potential, reach, singular=True)
+        self._primitive = tabulate(grid.accumulate(unscreened) - grid.weights @ unscreened)
+        self._unscreened = tabulate(unscreened)
+
+    def interact(self, other: "NeutralAtom", distances: Array) -> Array:
+        """Give Z Z′/R − (ρ⁰|ρ⁰′) at distances R of shape (n,).
+
+        With u = r V_H − Z and U its primitive, the mean of u′(s)/s over a sphere of radius r about
+        this atom is [U′(R + r) − U′(|R − r|)] / 2rR.
+        """
+        R = distances[:, None]
+        # Panels shrink toward both nuclei, where the integrand is sharp.
+        steps = np.r_[0, 3.0 ** np.arange(-5, 0), 2 / 3, 1]
+        edges = np.hstack([R / 2 * steps, R - R / 2 * steps[-2::-1], R + self.reach * steps[1:]])
+        edges = np.minimum(edges, self.reach)
+        nodes, weights = np.polynomial.legendre.leggauss(10)
+        halves = np.diff(edges)[..., None] / 2
+        r = edges[:, :-1, None] + halves * (1 + nodes)
+        far, near = (_evaluate(other._primitive, s) for s in (R[..., None] + r, R[..., None] - r))
+        shells = 2 * np.pi * r * _evaluate(self.density, r) * (far - near)
+        overlap = np.sum(shells * halves * weights, axis=(1, 2))
+        return -(other.charge * _evaluate(self._unscreened, distances) + overlap) / distances
+
+
+def _evaluate(table: RadialTable, r: Array) -> Array:
+    x = np.zeros((3, r.size))
+    x[0] = r.ravel()
+    return table.evaluate(np.zeros(3), x).reshape(r.shape)
