@@ -103,8 +103,8 @@ def parse_integer(word: str, lowest: int = 0, highest: int = 10**7) -> int:
 
 
 def parse_numbers(text: str) -> Array:
-    """Read a table of finite numbers separated by blanks or commas, as a flat array."""
-    words = text.replace("D", "E").replace(",", " ").split()
+    """Read a table of finite numbers separated by white space, as a flat array."""
+    words = text.replace("D", "E").split()
     try:
         values = np.array(words, dtype=float)
         if np.isfinite(values).all() and "_" not in text:
@@ -113,7 +113,7 @@ def parse_numbers(text: str) -> Array:
         pass
     # Ten times slower, but knows every spelling and names the culprit.
     values = np.empty(len(words))
-    for i, word in enumerate(text.replace(",", " ").split()):
+    for i, word in enumerate(text.split()):
         try:
             values[i] = parse_number(word)
         except InputError as error:

@@ -62,7 +62,7 @@ def write_upf(
         '<UPF version="2.0.1">',
         f"<PP_INFO>\n{escape(info)}\n</PP_INFO>",
         f"<PP_HEADER{_format_attributes(_describe(pseudo, atom, len(r), cutoff))}/>",
-        "<PP_MESH>",
+        f'<PP_MESH mesh="{len(r)}">',
         _format_table("PP_R", r),
         _format_table("PP_RAB", np.full_like(r, r[1])),
         "</PP_MESH>",

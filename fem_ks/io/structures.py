@@ -83,16 +83,19 @@ def _convert_atoms(atoms: ase.Atoms) -> Frame:
 
 def _read_file(path: Path) -> Frame:
     named_xyz = Path(path.name.lower().removesuffix(".gz")).suffix in _XYZ_SUFFIXES
-    if not named_xyz and path.is_file():  # A pipe can be read only once, and is taken as xyz.
-        try:
-            is_xyz = looks_like_xyz(read_text(path, head=2**16))
-        except InputError:  # Binary formats are ASE's business.
-            is_xyz = False
-        if not is_xyz:
-            return _read_with_ase(path)
+    # A pipe can be read only once, and is taken as xyz.
+    if not named_xyz and path.is_file() and not _holds_xyz(path):
+        return _read_with_ase(path)
     text = read_text(path)
     with located(path):
         return parse_xyz(text)
+
+
+def _holds_xyz(path: Path) -> bool:
+    try:
+        return looks_like_xyz(read_text(path, head=2**16))
+    except InputError:  # Binary formats are ASE's business.
+        return False
 
 
 def _read_with_ase(path: Path) -> Frame:

@@ -29,9 +29,9 @@ class Frame:
 
 
 def looks_like_xyz(text: str) -> bool:
-    """Whether the text starts with a count, a comment and an atom."""
+    """Whether it starts with a bare count (DFTB's has a letter too), a line and an atom."""
     lines = text.lstrip().split("\n", 3)
-    return len(lines) > 2 and bool(_COUNT.fullmatch(lines[0])) and _looks_like_atom(lines[2])
+    return len(lines) > 2 and lines[0].strip().isdigit() and _looks_like_atom(lines[2])
 
 
 def parse_xyz(text: str) -> Frame:
@@ -84,13 +84,16 @@ def _check_count(
 
 
 def _split(line: str) -> list[str]:
-    # A comma separates only where it cannot be a decimal comma.
-    return (line.replace(",", " ") if "." in line or len(line.split()) < 4 else line).split()
+    # A comma separates only if one follows the element; elsewhere it may be a decimal comma.
+    return (line.replace(",", " ") if re.match(r"\s*\w+\s*,", line) else line).split()
 
 
 def _looks_like_atom(line: str) -> bool:
+    """Whether the line is an atom, or what is left of one."""
     words = _split(line)
-    return len(words) >= 4 and words[0][0].isalnum() and all(map(is_number, words[1:4]))
+    if len(words) < 3 or not (_LABEL.fullmatch(words[0]) or words[0].isdigit()):
+        return False
+    return all(is_number(word.replace(",", ".")) for word in words[1:3])
 
 
 def _parse_frame(

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.core.text import Lines, parse_element, parse_integer, parse_number
+from fem_ks.core.text import Lines, is_number, parse_element, parse_integer, parse_number
 from fem_ks.pseudo.data import Channel, Pseudopotential
 from fem_ks.pseudo.functionals import translate_abinit
 from fem_ks.pseudo.gth import tabulate_gth, take_counted, take_nonlocal_parts
@@ -82,6 +82,9 @@ def parse_abinit(text: str) -> Pseudopotential:
         if header.code == 3:
             r_local, *coefficients = lines.take_numbers("rloc and c1 to c4", 5)
             parts = [_take_diagonal(lines, l) for l in range(header.l_max + 1)]
+            if any(is_number(word) and parse_number(word) for word in lines.peek()[1:4]):
+                with lines.take("after the last projector"):
+                    raise InputError(f"this projector lies beyond lmax = {header.l_max}")
         else:
             r_local, coefficients = take_counted(lines, "the local part", 4)
             parts = take_nonlocal_parts(lines, spin_orbit=True)

@@ -92,6 +92,7 @@ def is_same(first: str, second: str) -> bool:
     return parts[0] == parts[1]
 
 
-def is_lda(xc: str) -> bool:
-    """Whether a canonical name means one of the local density approximations."""
-    return all(part.startswith("LDA_") for part in _LONG_NAMES.get(xc, xc).split(","))
+def suits_gth(made_with: str, xc: str) -> bool:
+    """Whether a GTH table suits a functional. The Padé form fits the same gas as every LDA."""
+    is_lda = all(part.startswith("LDA_") for part in _LONG_NAMES.get(xc, xc).split(","))
+    return is_same(made_with, xc) or (made_with == PADE and is_lda)

@@ -56,18 +56,20 @@ class GeneratedPseudopotential:
 
 @dataclass(frozen=True)
 class _ModelCore:
-    """The core density, replaced inside ``radius`` by the exponential of an even polynomial."""
+    """The core density, replaced inside ``radius`` by an even polynomial that joins smoothly."""
 
     reference: ReferenceAtom
     radius: float
 
     def __call__(self, r: Array) -> Array:
         """Give ρ and dρ/dr; shape (2, points)."""
-        logs = differentiate_at(lambda r: np.log(_sum_core(self.reference, r)[0]), self.radius, 4)
-        targets = np.array(logs) * self.radius ** np.arange(4)
-        exponent = match_derivatives(Polynomial([0.0]), [0, 2, 4, 6], targets)
+        true = differentiate_at(lambda r: _sum_core(self.reference, r)[0], self.radius, 4)
+        targets = np.array(true) * self.radius ** np.arange(4)
+        model = match_derivatives(Polynomial([0.0]), [0, 2, 4, 6], targets)
         x = np.minimum(r / self.radius, 1.0)
-        inside = np.exp(exponent(x)) * np.array([x**0, exponent.deriv()(x) / self.radius])
+        inside = np.array([model(x), model.deriv()(x) / self.radius])
+        if inside[0].min() < 0:
+            raise InputError("the model core turns negative; try another core radius")
         return np.where(x < 1, inside, _sum_core(self.reference, np.maximum(r, self.radius)))
 
 

@@ -7,14 +7,23 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.core.text import Lines, located, parse_element, parse_integer, parse_number, quote
+from fem_ks.core.text import (
+    Lines,
+    is_number,
+    located,
+    parse_element,
+    parse_integer,
+    parse_number,
+    quote,
+)
 from fem_ks.pseudo.data import Channel, Pseudopotential
-from fem_ks.pseudo.functionals import is_same, translate_cp2k
+from fem_ks.pseudo.functionals import suits_gth, translate_cp2k
 from fem_ks.pseudo.shells import number_shells
 from fem_ks.pseudo.tables import MAX_L, check_magnitude, check_valence
 
@@ -101,9 +110,10 @@ def take_counted(lines: Lines, what: str, most: int) -> tuple[float, list[float]
     """Read a line that holds a width, a count, and that many numbers."""
     with lines.take(what, 2) as words:
         count = parse_integer(words[1], 0, most)
-        if len(words) < 2 + count:
-            raise InputError(f"expected {count} coefficients, found {len(words) - 2}")
-        return parse_number(words[0]), [parse_number(word) for word in words[2 : 2 + count]]
+        numbers = [parse_number(word) for word in takewhile(is_number, words[2:])]
+        if len(numbers) < count or any(numbers[count:]):
+            raise InputError(f"expected {count} coefficients, found {quote(' '.join(words[2:]))}")
+        return parse_number(words[0]), numbers[:count]
 
 
 def take_nonlocal_parts(lines: Lines, spin_orbit: bool) -> list[tuple[float, Array]]:
@@ -145,7 +155,7 @@ def parse_cp2k(text: str, symbol: str | None = None, xc: str | None = None) -> P
         entries = [entry for entry in entries if entry.symbol == symbol]
         if not entries:
             raise InputError(f"holds no potential for {symbol}")
-        entries = [e for e in entries if xc and e.xc and is_same(e.xc, xc)] or entries
+        entries = [e for e in entries if xc and e.xc and suits_gth(e.xc, xc)] or entries
         if len({entry.xc for entry in entries}) == 1:
             entries = [entry for entry in entries if entry.is_default] or entries
     if len(entries) != 1:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.pseudo.atom import FreeAtom
-from fem_ks.tune import T
+from fem_ks.pseudo.atom import FreeAtom, FreeOrbital
+
+_L_MAX = 3
+_DETUNING = 0.1  # Ha below the orbital, so that no empty level is hit
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,33 +19,33 @@ class RadialState:
     coefficients: Array
 
 
-def find_responses(atom: FreeAtom) -> list[RadialState]:
+def measure_radius(atom: FreeAtom, orbital: FreeOrbital) -> float:
+    """Give an orbital's mean radius."""
     basis = atom.basis
-    r = basis.r
-    outer = {o.l: o for o in sorted(atom.orbitals, key=lambda o: o.eigenvalue)}
-    top = max(outer)
-    states = []
+    return float(basis.weights @ (basis.r * basis.at_quadrature(orbital.coefficients) ** 2))
 
-    def respond(l, source, energy):
-        H = atom.hamiltonian(l) - energy * basis.mass
-        for o in atom.orbitals:
-            if o.l == l:
-                v = basis.mass @ o.coefficients
-                H += (1 + energy - o.eigenvalue) * np.outer(v, v)
-        x = np.linalg.solve(H, basis.load(source))
-        for o in atom.orbitals:
-            if o.l == l:
-                x -= o.coefficients * (o.coefficients @ basis.mass @ x)
-        states.append(RadialState(l, x / np.sqrt(x @ basis.mass @ x)))
 
-    for l, o in outer.items():
-        P = basis.at_quadrature(o.coefficients)
-        size = basis.weights @ (P**2 * r)
-        if l <= T.get("second", -1):
-            g = 1 / np.hypot(r, size * T.get("gs2", 1.0))
-            respond(l, P * (g - basis.weights @ (P**2 * g)), o.eigenvalue)
-        if l == top:
-            for k in range(1, 1 + (T.get("polH", 0) if top == 0 else T.get("pol", 1))):
-                if l + k <= 3:
-                    respond(l + k, P * r**k / (1 + (r / size) ** 2) ** (k / 2), o.eigenvalue - 0.1)
-    return states
+def polarise(atom: FreeAtom, orbital: FreeOrbital) -> list[RadialState]:
+    """Give an orbital's part of l + 1 in a field that levels off outside it, unless l is 3."""
+    if orbital.l == _L_MAX:
+        return []
+    r = atom.basis.r
+    return [_respond(atom, orbital, orbital.l + 1, r / np.hypot(r, measure_radius(atom, orbital)))]
+
+
+def contract(atom: FreeAtom, orbital: FreeOrbital) -> list[RadialState]:
+    """Give an orbital's change as its own shell gains or loses charge."""
+    potential = 1 / np.hypot(atom.basis.r, measure_radius(atom, orbital))
+    return [_respond(atom, orbital, orbital.l, potential)]
+
+
+def _respond(atom: FreeAtom, orbital: FreeOrbital, l: int, potential: Array) -> RadialState:
+    """Solve Sternheimer's equation (H_l − ε) x = V P, among the states that are empty."""
+    basis = atom.basis
+    shifted = atom.hamiltonian(l) - (orbital.eigenvalue - _DETUNING) * basis.mass
+    source = basis.load(potential * basis.at_quadrature(orbital.coefficients))
+    occupied = np.array([o.coefficients for o in atom.orbitals if o.l == l]).reshape(-1, basis.size)
+    constraints = occupied @ basis.mass
+    system = np.block([[shifted, constraints.T], [constraints, np.zeros((len(occupied),) * 2)]])
+    response = np.linalg.solve(system, np.r_[source, np.zeros(len(occupied))])[: basis.size]
+    return RadialState(l, response / np.sqrt(response @ basis.mass @ response))

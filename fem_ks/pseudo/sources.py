@@ -10,7 +10,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.text import located, parse_element, read_text
 from fem_ks.core.xc import create_functional
 from fem_ks.pseudo.data import Pseudopotential
-from fem_ks.pseudo.functionals import GTH_FUNCTIONALS, PADE, is_lda, is_same
+from fem_ks.pseudo.functionals import GTH_FUNCTIONALS, is_same, suits_gth
 from fem_ks.pseudo.gth import parse_cp2k
 from fem_ks.pseudo.read import FORMATS, identify_file, read_pseudopotential
 
@@ -98,8 +98,7 @@ def warn_about_functional(pseudo: Pseudopotential, xc: str) -> list[str]:
     name = f"the pseudopotential of {pseudo.symbol} ({pseudo.source})"
     if pseudo.xc is None:
         return [f"{name} names no functional that fem-ks knows; it is used with {xc}"]
-    # The Padé form is a fit to the same electron gas as every other LDA.
-    if is_same(pseudo.xc, xc) or (pseudo.source == "gth-pade" and is_lda(xc)):
+    if (suits_gth if pseudo.source in GTH_FUNCTIONALS else is_same)(pseudo.xc, xc):
         return []
     return [f"{name} was made with the functional {pseudo.xc}, but is used with {xc}"]
 
@@ -115,8 +114,8 @@ def _find_own_functional(pseudos: list[Pseudopotential]) -> str:
 
 
 def _load_fitting_gth(symbol: str, xc: str) -> Pseudopotential:
-    own = PADE if is_lda(xc) or xc == "hartree" else xc
-    table = next((name for name, made in GTH_FUNCTIONALS.items() if is_same(made, own)), "gth-pbe")
+    tables = (name for name, made_with in GTH_FUNCTIONALS.items() if suits_gth(made_with, xc))
+    table = next(tables, "gth-pade" if xc == "hartree" else "gth-pbe")
     try:
         return load_gth(symbol, table)
     except InputError:

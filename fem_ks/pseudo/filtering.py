@@ -1,0 +1,108 @@
+"""Taking from projectors the short waves that no orbital has, and that only trouble a quadrature.
+
+Each projector is replaced by the function of somewhat longer range that matches it best at the wave
+numbers that orbitals have, and is least at the others; the idea is that of King-Smith, Payne and
+Lin, Phys. Rev. B 44, 13063 (1991). The waves that are taken out lowered the energy in second order.
+That is put back by correcting D: D⁻¹ + ⟨β|G|β⟩ stays the same, with G the free Green's function.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.pseudo.atom import FreeAtom, Ion
+from fem_ks.pseudo.data import Channel, Pseudopotential
+from fem_ks.radial.spline import Spline
+from fem_ks.tune import T
+
+_HIGHEST_WAVE_NUMBER = 40.0  # bohr⁻¹; 1600 Ry
+_Q = np.arange(0.125, _HIGHEST_WAVE_NUMBER, 0.25)
+_Q_WEIGHTS = 2 / np.pi * 0.25 * _Q**2
+_SPACING = 0.02  # bohr
+_NEGLIGIBLE = 1e-9  # of a function's peak
+
+
+def find_bandwidth(atom: FreeAtom, energy: float) -> float:
+    """Give the wave number above which an atom's orbitals have only so much kinetic energy."""
+    r = np.arange(_SPACING, 6.0, _SPACING)
+    window = np.exp(-((r / 3.5) ** 8))  # smooth, so it adds no short waves
+    spectrum = np.zeros_like(_Q)
+    for orbital in atom.orbitals:
+        radial = window * atom.basis.evaluate(orbital.coefficients, r) / r
+        spectrum += orbital.occupation * (_create_transform(orbital.l, r) @ radial) ** 2
+    above = np.cumsum((spectrum * _Q_WEIGHTS * _Q**2 / 2)[::-1])[::-1]
+    return float(_Q[np.sum(above > energy) - 1])
+
+
+def filter_projectors(pseudo: Pseudopotential, bandwidth: float) -> Pseudopotential:
+    """Give the pseudopotential for orbitals of a bandwidth, if its projectors are much rougher."""
+    if not pseudo.channels or bandwidth > _HIGHEST_WAVE_NUMBER / 2:
+        return pseudo
+    reach = find_reach(pseudo.r, np.vstack([channel.projectors for channel in pseudo.channels]))
+    r = np.arange(0, reach + T.get("fr", 8) / bandwidth, _SPACING)
+    transforms = {channel.l: _create_transform(channel.l, r) for channel in pseudo.channels}
+    spectra = {c.l: Spline(pseudo.r, c.projectors)(r) @ transforms[c.l].T for c in pseudo.channels}
+    powers = np.vstack(list(spectra.values())) ** 2 * _Q_WEIGHTS
+    if np.all(powers[:, 1.3 * bandwidth < _Q].sum(axis=1) < 1e-4 * powers.sum(axis=1)):
+        return pseudo
+    # How large orbitals are at each wave number, and how badly a quadrature aliases it.
+    wanted = np.exp(-T.get("fa", 7) * (_Q / bandwidth) ** 2)
+    unwanted = T.get("fb", 3e-5) * np.minimum(_Q / bandwidth, 2) ** 8
+    channels, grid = [], np.r_[pseudo.r, r[r > pseudo.r[-1] + _SPACING / 2]]
+    for channel in pseudo.channels:
+        spectrum = spectra[channel.l]
+        terms = int(1.5 * bandwidth * r[-1] / np.pi) + 6
+        shapes = _create_shapes(channel.l, r / r[-1], terms) @ transforms[channel.l].T
+        design = np.hstack([shapes * wanted * _Q, shapes * unwanted * _Q])
+        target = np.hstack([spectrum * wanted * _Q, 0 * spectrum])
+        fit = np.linalg.lstsq(design.T, target.T)[0].T
+        green, smooth = _Q_WEIGHTS / (_Q**2 / 2 + 1), fit @ shapes
+        lost = (spectrum * green) @ spectrum.T - (smooth * green) @ smooth.T
+        D = np.linalg.solve(np.eye(len(lost)) + T.get("rg", 1) * channel.coupling @ lost, channel.coupling)
+        projectors = fit @ _create_shapes(channel.l, np.minimum(grid / r[-1], 1), terms)
+        channels.append(Channel(channel.l, projectors, (D + D.T) / 2))
+    added = grid[len(pseudo.r) :]
+    return replace(
+        pseudo,
+        r=grid,
+        local=np.r_[pseudo.local, -pseudo.z_valence / added],
+        core_density=None if pseudo.core_density is None else np.r_[pseudo.core_density, 0 * added],
+        channels=tuple(channels),
+    )
+
+
+def replace_pseudopotential(atom: FreeAtom, pseudo: Pseudopotential) -> FreeAtom:
+    """Give the orbitals of a slightly different pseudopotential, with the screening held fixed."""
+    ion = Ion(pseudo, atom.basis)
+    spectra = {l: ion.solve(l, atom.scf.potential[0]) for l in {o.l for o in atom.orbitals}}
+    orbitals = []
+    for orbital in atom.orbitals:
+        values, vectors = spectra[orbital.l]
+        same = np.argmin(abs(values - orbital.eigenvalue))
+        orbitals.append(replace(orbital, eigenvalue=values[same], coefficients=vectors[same]))
+    return replace(atom, ion=ion, orbitals=tuple(orbitals))
+
+
+def find_reach(r: Array, values: Array) -> float:
+    """Give the grid point after the last at which any of some tabulated functions matters."""
+    sizes = np.atleast_2d(abs(values))
+    last = np.flatnonzero((sizes > _NEGLIGIBLE * sizes.max(axis=1, keepdims=True)).any(axis=0))
+    return float(r[min(last.max(initial=0) + 1, len(r) - 1)])
+
+
+def _create_shapes(l: int, x: Array, count: int) -> Array:
+    """Polynomials that behave as x^l at 0 and end smoothly at 1; shape (count, points)."""
+    return np.polynomial.legendre.legvander(x, 2 * count - 2)[:, ::2].T * x**l * (1 - x**2) ** 3
+
+
+def _create_transform(l: int, r: Array) -> Array:
+    """The matrix of ∫ r² j_l(qr) f(r) dr on an even grid; shape (wave numbers, points)."""
+    x = np.maximum(np.outer(_Q, r), 1e-9)
+    before, bessel = np.cos(x) / x, np.sin(x) / x
+    for n in range(l):
+        before, bessel = bessel, (2 * n + 1) / x * bessel - before
+    # The recurrence loses its digits near 0, where the series needs few terms.
+    series = x**l / np.prod(np.arange(1, 2 * l + 2, 2))
+    series *= 1 - x**2 / (4 * l + 6) * (1 - x**2 / (8 * l + 20))
+    return np.where(x < 0.1, series, bessel) * r**2 * _SPACING

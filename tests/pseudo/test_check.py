@@ -1,0 +1,104 @@
+"""The check of a pseudopotential: it passes sound ones, and fails spoilt ones."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.special import hyp1f1
+
+from fem_ks.core.errors import InputError
+from fem_ks.pseudo.check import check_pseudopotential
+from fem_ks.pseudo.data import Channel
+from fem_ks.pseudo.read import read_pseudopotential
+from fem_ks.pseudo.scattering import scatter_off_atom, solve_regular
+from fem_ks.pseudo.sources import load_gth
+from fem_ks.radial.atom import solve_atom
+from fem_ks.radial.basis import RadialBasis, grade_edges
+
+SILICON = load_gth("Si", "gth-pade")
+
+
+def test_a_sound_pseudopotential():
+    report = check_pseudopotential(SILICON, xc="lda", relativity="none")
+    # NIST's LDA eigenvalues of silicon.
+    levels = [row.all_electron for row in report.eigenvalues]
+    assert levels == pytest.approx([-0.398139, -0.153293], abs=2e-6)
+    assert report.passed
+    assert [row.label for row in report.excitations] == ["3s2 3p1", "3s1 3p3"]
+    curves = report.log_derivatives
+    valence = abs(curves.energies + 0.3) < 0.3
+    angles = np.arctan(curves.all_electron) - np.arctan(curves.pseudo)
+    assert abs(angles[:2, valence]).max() < 0.02
+
+
+def test_the_regular_solution_is_coulombs():
+    basis, l, kappa, r = RadialBasis(grade_edges(0.5, 20, 1.5), 10), 1, 0.8, np.array([1.0, 2.5])
+    matrix = basis.kinetic(l) + basis.potential_matrix(kappa**2 / 2 - 1 / basis.r)
+    ours = basis.evaluate(solve_regular(basis, matrix, 3.0), r)
+    exact = r ** (l + 1) * np.exp(-kappa * r) * hyp1f1(l + 1 - 1 / kappa, 2 * l + 2, 2 * kappa * r)
+    assert ours[1] / ours[0] == pytest.approx(exact[1] / exact[0], rel=1e-9)
+
+
+def test_scattering_at_an_eigenvalue_gives_the_relativistic_orbital():
+    atom, r = solve_atom("Cu", relativity="scalar"), np.array([0.5, 1.5, 2.5])
+    for orbital in atom.orbitals[-2:]:
+        ours = atom.basis.evaluate(scatter_off_atom(atom, orbital.l, orbital.eigenvalue, 3.0), r)
+        np.testing.assert_allclose(ours / ours[-1], orbital(r) / orbital(r[-1]), rtol=1e-5)
+
+
+def test_a_ghost_in_an_empty_channel():
+    r = SILICON.r
+    trap = Channel(2, (r**2 * np.exp(-((r / 0.4) ** 2)))[None], np.array([[-3e5]]))
+    report = check_pseudopotential(replace(SILICON, channels=(*SILICON.channels, trap)))
+    assert [ghost.l for ghost in report.ghosts] == [2]
+    assert not report.passed
+    assert max(abs(row.error) for row in report.eigenvalues) < 1e-3
+
+
+def test_a_wrong_unit_fails():
+    doubled = [replace(channel, coupling=2 * channel.coupling) for channel in SILICON.channels]
+    report = check_pseudopotential(replace(SILICON, channels=tuple(doubled)))
+    assert not report.passed
+    assert "the eigenvalue of 3s is off" in report.warnings[0]
+
+
+def test_the_many_levels_of_an_ion_are_no_ghosts():
+    ion = replace(SILICON, shells=SILICON.shells[:1])
+    report = check_pseudopotential(ion, configurations=["[Ne] 3s2 3p2"])
+    assert (report.configuration, report.ghosts) == ("3s2", ())
+    assert report.excitations[0].all_electron < 0
+
+
+def test_a_mislabelled_relativity_is_noticed():
+    report = check_pseudopotential(replace(load_gth("Ge"), relativity="none"), configurations=[])
+    assert (report.relativity, report.passed) == ("scalar", True)
+    assert "fits an atom with relativity scalar" in report.warnings[0]
+
+
+def test_an_unbound_configuration_is_left_out():
+    report = check_pseudopotential(SILICON, configurations=["3s2 3p5"])
+    assert report.excitations == ()
+    assert "3s2 3p5 is left out" in report.warnings[0]
+
+
+@pytest.mark.parametrize(("text", "cause"), [("2p5 3s2 3p3", "core"), ("3s3", "impossible")])
+def test_impossible_configurations(text, cause):
+    with pytest.raises(InputError, match=cause):
+        check_pseudopotential(SILICON, configurations=[text])
+
+
+@pytest.mark.parametrize(
+    ("name", "tolerance"),
+    [
+        ("dojo_sr_pbe/Cu.upf", 5e-5),
+        ("sg15/O_ONCV_PBE-1.2.upf", 5e-5),
+        ("spms/08_O_6_1.2_1.4_pbe_n_v1.0.psp8", 5e-5),
+        ("hgh_abinit/8o.6.hgh", 2e-4),
+        ("dojo_fr_pbe/Au.psp8", 3e-2),  # The average over j moves 5p.
+    ],
+)
+def test_published_files(data_dir, name, tolerance):
+    pseudo = read_pseudopotential(data_dir / "pseudo" / name)
+    report = check_pseudopotential(pseudo, configurations=[])
+    assert report.passed
+    assert max(abs(row.error) for row in report.eigenvalues) < tolerance
