@@ -99,7 +99,7 @@ def find_faults(
     if not scf.converged:
         cure = "allow more iterations, or try another mixer"
         if escaping:
-            cure = f"the {escaping[-1].label} state was unbound in the last one, and may well be so"
+            cure = f"the {escaping[-1].label} state ended unbound, so try fewer electrons"
         residual, steps = scf.residuals[-1], len(scf.residuals)
         return [f"not converged: the residual is {residual:.1e} Ha after {steps} steps; {cure}"], []
     unbound = {
