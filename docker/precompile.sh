@@ -3,3 +3,7 @@
 set -euo pipefail
 
 fem-ks info
+# Forms depend on the element degree, which the accuracy chooses.
+for accuracy in 1e-2 1e-4 1e-5; do
+    fem-ks scf H2O --accuracy "$accuracy" --forces
+done

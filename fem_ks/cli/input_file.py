@@ -12,7 +12,7 @@ from fem_ks.cli.spelling import suggest
 from fem_ks.core.errors import InputError
 
 _NOT_KEYS = ("help", "input")
-_BUILT_IN_PSEUDOS = ("gth", "gth-pade", "gth-pbe", "all-electron")
+_BUILT_IN_PSEUDO = re.compile(r"gth(-\w+)?|all-electron", re.IGNORECASE)
 
 # By an option's argparse type: the TOML types that it takes, and their description.
 _TEXT = ((str,), "a quoted string")
@@ -101,18 +101,15 @@ def _spell_value(action: argparse.Action, value: Any, folder: Path) -> str:
     if isinstance(value, list) and action.type not in _EXPECTED:
         return ",".join(_check_type(expected, item) for item in value)
     text = _check_type(expected, value)
-    if action.type is Path:
-        return _locate(text, folder)
-    # These two take a name or a path.
-    if action.dest == "structure" and (Path(text).suffix or os.path.isfile(folder / text)):
-        return _locate(text, folder)
-    if action.dest == "pseudo":
-        element, equals, source = text.partition("=")
-        if not (equals and element.isalpha()):
-            element, equals, source = "", "", text
-        if source.lower() not in _BUILT_IN_PSEUDOS:
-            return element + equals + _locate(source, folder)
-    return text
+    # The structure and the pseudopotentials may each be a name or a path.
+    if action.dest == "structure":
+        is_path = Path(text).suffix or os.path.isfile(folder / text)
+        return _locate(text, folder) if is_path else text
+    if action.dest in ("pseudo", "file"):
+        element = match[0] if (match := re.match(r"[A-Za-z]{1,2}=", text)) else ""
+        source = text.removeprefix(element)
+        return text if _BUILT_IN_PSEUDO.fullmatch(source) else element + _locate(source, folder)
+    return _locate(text, folder) if action.type is Path else text
 
 
 def _check_type(expected: tuple[tuple[type, ...], str], value: Any) -> str:

@@ -8,6 +8,7 @@ import ctypes
 import hashlib
 import logging
 import os
+import re
 import shlex
 import shutil
 import stat
@@ -76,11 +77,16 @@ def find_or_build(name: str, key: str, build: Callable[[Path], None]) -> Path:
 
 
 def load_c_library(source: Path) -> ctypes.CDLL:
-    """Load one C file as a shared library, compiling it on first use. Not collective."""
+    """Load a C file as a shared library, compiling it on first use. Not collective.
+
+    The file may ``#include "..."`` others, which must not include more of their kind.
+    """
+    text = source.read_text(encoding="utf-8")
+    included = [source.parent / name for name in re.findall(r'^#include "(.*)"', text, re.M)]
     name = f"{source.stem}.so"
     entry = find_or_build(
         source.stem,
-        source.read_text(encoding="utf-8"),
+        text + "".join(path.read_text(encoding="utf-8") for path in included),
         lambda folder: _compile_library(source, folder / name),
     )
     try:

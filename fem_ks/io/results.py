@@ -20,7 +20,12 @@ FORMAT_VERSION = 1
 RESULT_NAME = "result.json"
 
 # What a run writes. Anything else in the folder is the user's, and is left where it is.
-_RUN_FILES = (RESULT_NAME, "checkpoint*")
+_RUN_FILES = (
+    *(RESULT_NAME, "checkpoint.npz", "trajectory.extxyz", "relaxed.xyz"),
+    *("atom.dat", "atom.png", "log_derivatives.png"),
+    *("density.cube", "spin_density.cube", "potential.cube", "orbital_*.cube"),
+    *("homo.cube", "lumo.cube", "fields.vtm", "fields"),
+)
 
 
 def create_record(
@@ -67,7 +72,9 @@ def prepare_output(folder: str | Path) -> None:
 def keep_earlier_result(folder: str | Path) -> Path | None:
     """Move an earlier run's files into a new subfolder ``earlier-N``, and give it, if any."""
     folder = Path(folder)
-    files = sorted({path for pattern in _RUN_FILES for path in folder.glob(pattern)})
+    files = [path for pattern in _RUN_FILES for path in folder.glob(pattern)]
+    # A folder is ours only as the pieces of a ParaView file.
+    files = [path for path in files if not path.is_dir() or path.with_suffix(".vtm") in files]
     if not files:
         return None
     aside = next(path for n in count(1) if not (path := folder / f"earlier-{n}").exists())

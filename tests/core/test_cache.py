@@ -33,6 +33,13 @@ def test_another_source_or_processor_gets_its_own_entry(source, monkeypatch):
     assert len(os.listdir(cache.cache_folder())) == 3
 
 
+def test_an_included_file_is_part_of_the_key(source):
+    source.write_text('#include "part.c"')
+    for value in (1, 2):
+        source.with_name("part.c").write_text(f"int answer(void) {{ return {value}; }}")
+        assert cache.load_c_library(source).answer() == value
+
+
 def test_a_compiler_without_march_native(source, monkeypatch):
     wrapper = source.with_name("old-cc")
     wrapper.write_text('case "$*" in *-march=*) exit 1;; esac; exec cc "$@"')

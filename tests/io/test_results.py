@@ -43,6 +43,17 @@ def test_earlier_results_are_kept_and_the_users_files_stay(tmp_path):
     assert [results.read_result(tmp_path / f"earlier-{run}")["run"] for run in (1, 2)] == [1, 2]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "command",
+    ["atom He", "scf H2 --accuracy 1e-2 --cube density,potential,homo,lumo,orbitals"],
+)
+def test_all_that_a_command_writes_is_moved_aside(run_cli, tmp_path, command):
+    assert run_cli(*command.split(), "-o", tmp_path).returncode == 0
+    results.keep_earlier_result(tmp_path)
+    assert os.listdir(tmp_path) == ["earlier-1"]
+
+
 @pytest.mark.parametrize(("place", "message"), [("file", "is a file"), ("file/a", "cannot write")])
 def test_an_unusable_output_folder_is_refused(tmp_path, place, message):
     (tmp_path / "file").touch()
