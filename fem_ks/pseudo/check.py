@@ -138,15 +138,13 @@ def check_pseudopotential(
 
     excitations = []
     for shells in tests if not faults else []:
-        label, excited = spell_shells(shells), pair.solve(shells)
-        if all(atom.converged for atom in excited):
-            gaps = (
-                a.total_energy - b.total_energy
-                for a, b in zip(excited, (true, smooth), strict=True)
-            )
-            excitations.append(Comparison(label, *gaps))
+        label, (excited, pseudo_excited) = spell_shells(shells), pair.solve(shells)
+        if excited.converged and pseudo_excited.converged:
+            gap = excited.total_energy - true.total_energy
+            pseudo_gap = pseudo_excited.total_energy - smooth.total_energy
+            excitations.append(Comparison(label, gap, pseudo_gap))
         else:
-            warnings.append(f"{label} is left out: {_explain_failure(*excited)}")
+            warnings.append(f"{label} is left out: {_explain_failure(excited, pseudo_excited)}")
     faults += _list_errors("the eigenvalue of", wrong)
     warnings = [*_list_errors("poor transferability: the excitation to", excitations), *warnings]
     return PseudoReport(

@@ -94,7 +94,7 @@ def tabulate_gth(
     channels = []
     for l, (width, h) in parts.items():
         used = np.flatnonzero(h.any(axis=1))
-        projectors = np.array([_tabulate_projector(r, width, l + 2 * i) for i in used])
+        projectors = np.array([_tabulate_projector(r, width, l + 2 * int(i)) for i in used])
         channels.append(Channel(l, projectors, h[np.ix_(used, used)]))
     return Pseudopotential(symbol, z_valence, r, local, tuple(channels), relativity="scalar")
 
@@ -120,7 +120,7 @@ def take_nonlocal_parts(lines: Lines, spin_orbit: bool) -> list[tuple[float, Arr
     """Read (r_l, h) for each l, laid out as upper triangles. Spin-orbit terms are passed over."""
     with lines.take("the number of nonlocal channels") as words:
         n_channels = parse_integer(words[0], 0, MAX_L + 1)
-    parts = []
+    parts: list[tuple[float, Array]] = []
     for l in range(n_channels):
         width, first_row = take_counted(lines, f"the projectors with l = {l}", 4)
         n = len(first_row)

@@ -55,7 +55,7 @@ class SmoothOrbital:
         windowed = self(r) * r * np.exp(-((r / 15) ** 8))
         transform = spherical_jn(self.l, np.outer(q, r)) @ windowed * 0.02
         beyond = np.cumsum((transform**2 * q**4 / np.pi)[::-1])[::-1] * 0.05
-        return float(q[max(np.count_nonzero(beyond > _KINETIC_TAIL) - 1, 0)] ** 2 / 2)
+        return float(q[max(int(np.count_nonzero(beyond > _KINETIC_TAIL)) - 1, 0)] ** 2 / 2)
 
 
 def differentiate_at(function: RadialFunction, radius: float, count: int) -> list[float]:
@@ -69,7 +69,7 @@ def match_derivatives(known: Polynomial, powers: list[int], targets: Array) -> P
     """Add multiples of these powers of x, until the derivatives at x = 1 are ``targets``."""
     orders = range(len(targets))
     matrix = [[math.perm(n, k) for n in powers] for k in orders]
-    reached = [sum(c * math.perm(n, k) for n, c in enumerate(known.coef)) for k in orders]
+    reached = [np.dot(known.coef, [math.perm(n, k) for n in range(len(known))]) for k in orders]
     coefficients = np.zeros(max(powers) + 1)
     coefficients[powers] = np.linalg.solve(matrix, targets - reached)
     return known + Polynomial(coefficients)
