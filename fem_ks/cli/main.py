@@ -4,7 +4,9 @@ Nothing here may load NumPy or MPI on import: the thread count and the launcher 
 """
 
 import argparse
+import faulthandler
 import gc
+import os
 import sys
 import time
 from collections.abc import Sequence
@@ -42,6 +44,7 @@ _SPEAKING_TIME = 3.0  # seconds left to rank 0 to report, when there is no MPI t
 def main() -> NoReturn:
     """Run the command in ``sys.argv``, and exit with its status."""
     default_to_one_thread()
+    _keep_signals_from_petsc()
     words = sys.argv[1:]
     rank = detect_launch().rank
     try:
@@ -55,6 +58,12 @@ def main() -> NoReturn:
             time.sleep(_SPEAKING_TIME)  # a launcher may kill all ranks once one has failed
     gc.freeze()  # spares the exit a search through every loaded module: 0.15 s with DOLFINx
     sys.exit(status)
+
+
+def _keep_signals_from_petsc() -> None:
+    """PETSc's handler would replace a command's, and abort on SIGTERM with no checkpoint."""
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler 1 {os.environ.get('PETSC_OPTIONS', '')}"
+    faulthandler.enable(2)  # reports a crash in its stead, on standard error
 
 
 def _dispatch(words: Sequence[str]) -> int:

@@ -43,6 +43,8 @@ def run(args):
         received = []
         for number in (signal.SIGTERM, signal.SIGUSR1):
             signal.signal(number, lambda number, _: received.append(number))
+        import petsc4py.PETSc  # noqa: F401  (by default it takes SIGTERM over)
+
         (args.wait / f"{os.getpid()}.pid").touch()
         deadline = time.monotonic() + 60
         while not received and time.monotonic() < deadline:
