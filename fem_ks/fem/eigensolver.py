@@ -50,20 +50,15 @@ def iterate_lowest(
     Raises:
         ConvergenceError: If fewer than ``count`` pairs converge.
     """
-    eps = _create_eps(A, M, SLEPc.EPS.Type.LOBPCG)
+    eps = create_eps(A, M, SLEPc.EPS.Type.LOBPCG)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     eps.setDimensions(count)
     eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
     eps.setTolerances(tolerance)
     if initial:
         eps.setInitialSpace(list(initial))
-    transform = eps.getST()
-    transform.setType(SLEPc.ST.Type.PRECOND)
-    transform.setPreconditionerMat(M)  # never read; it keeps SLEPc from forming A − σM
-    transform.getKSP().setType(PETSc.KSP.Type.PREONLY)
-    preconditioner = transform.getKSP().getPC()
-    preconditioner.setType(PETSc.PC.Type.PYTHON)
-    preconditioner.setPythonContext(_Preconditioner(precondition))
+    eps.getST().setType(SLEPc.ST.Type.PRECOND)
+    install_inverse(eps, precondition)
     try:
         eps.setFromOptions()
         if initial and eps.getType() in (SLEPc.EPS.Type.GD, SLEPc.EPS.Type.JD):
@@ -71,12 +66,13 @@ def iterate_lowest(
             length = max(x.norm() / np.sqrt(x.dot(M * x)) for x in initial)
             eps.setTolerances(eps.getTolerances()[0] / length)
         eps.solve()
-        return _collect_lowest(eps, M, count)
+        return collect_lowest(eps, M, count)
     finally:
         eps.destroy()
 
 
-def _create_eps(A: PETSc.Mat, M: PETSc.Mat, method: str) -> SLEPc.EPS:
+def create_eps(A: PETSc.Mat, M: PETSc.Mat, method: str) -> SLEPc.EPS:
+    """Create a solver for the symmetric generalised problem."""
     eps = SLEPc.EPS().create(A.comm)
     eps.setOperators(A, M)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
@@ -84,7 +80,20 @@ def _create_eps(A: PETSc.Mat, M: PETSc.Mat, method: str) -> SLEPc.EPS:
     return eps
 
 
-def _collect_lowest(eps: SLEPc.EPS, M: PETSc.Mat, count: int) -> tuple[Array, list[PETSc.Vec]]:
+def install_inverse(eps: SLEPc.EPS, inverse: Operator) -> None:
+    """Make a function stand for (A − σM)⁻¹ in the solver's spectral transformation."""
+    transform = eps.getST()
+    A, M = eps.getOperators()
+    if not A.getType().endswith("aij"):
+        transform.setPreconditionerMat(M)  # never read; it keeps SLEPc from forming A − σM
+    transform.getKSP().setType(PETSc.KSP.Type.PREONLY)
+    preconditioner = transform.getKSP().getPC()
+    preconditioner.setType(PETSc.PC.Type.PYTHON)
+    preconditioner.setPythonContext(_Preconditioner(inverse))
+
+
+def collect_lowest(eps: SLEPc.EPS, M: PETSc.Mat, count: int) -> tuple[Array, list[PETSc.Vec]]:
+    """Give the lowest converged eigenpairs, or raise ConvergenceError if there are too few."""
     converged = eps.getConverged()
     if converged < count:
         raise ConvergenceError(

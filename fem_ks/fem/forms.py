@@ -49,6 +49,11 @@ def potential_form(
     return integrand * ufl.dx(V.mesh, degree=quadrature_degree)
 
 
+def flux_form(V: dolfinx.fem.FunctionSpace, flux: Any) -> ufl.Form:
+    """Return ∫ F·∇(u v): for u and v that vanish on the boundary, the potential −∇·F."""
+    return ufl.dot(flux, ufl.grad(ufl.TrialFunction(V) * ufl.TestFunction(V))) * ufl.dx(V.mesh)
+
+
 def mass_form(V: dolfinx.fem.FunctionSpace) -> ufl.Form:
     """Return ∫ u v."""
     return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
@@ -66,4 +71,12 @@ def boundary_dofs(V: dolfinx.fem.FunctionSpace) -> Indices:
     topology = V.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     facets = dolfinx.mesh.exterior_facet_indices(topology)
+    if topology.dim == 1:
+        # Without ghost cells, DOLFINx takes a vertex between two ranks for an end of the interval.
+        owned = topology.index_map(1).size_local
+        cells_at_vertex = dolfinx.la.vector(topology.index_map(0))
+        np.add.at(cells_at_vertex.array, topology.connectivity(1, 0).array[: 2 * owned], 1)
+        cells_at_vertex.scatter_reverse(dolfinx.la.InsertMode.add)
+        cells_at_vertex.scatter_forward()
+        facets = np.flatnonzero(cells_at_vertex.array == 1).astype(np.int32)
     return np.sort(dolfinx.fem.locate_dofs_topological(V, topology.dim - 1, facets))

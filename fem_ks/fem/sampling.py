@@ -1,0 +1,125 @@
+"""Turn a user's field, however it is given, into values at the quadrature points of a mesh.
+
+Forms then see only an array of values, so they are compiled once for all potentials, and a value
+that is not finite is caught, with its place, before it can spoil a matrix.
+"""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI  # noqa: F401 (must be loaded before DOLFINx)
+
+# isort: split
+import basix.ufl
+import dolfinx
+import ufl
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.errors import InputError
+from fem_ks.core.parallel import shared_errors
+from fem_ks.fem.compile import compile_form
+
+type Field = float | Callable[[Array], Any] | ufl.core.expr.Expr
+"""A number, a scalar UFL expression or Function, or a function of points of shape (3, n)."""
+
+
+class Sampler:
+    """The quadrature points of a mesh. All calls are collective.
+
+    Attributes:
+        space: The scalar quadrature space.
+        points: This rank's points, ghosts included, shape (3, n).
+        weights: Their shares of the volume, shape (n,); 0 for ghosts.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, degree: int) -> None:
+        self.mesh, self.degree = mesh, degree
+        self.space = self._create_space(())
+        self.points = self.space.tabulate_dof_coordinates().T
+        self.weights = assemble_local(ufl.TestFunction(self.space) * ufl.dx)
+
+    def sample(self, field: Field, name: str) -> Array:
+        """Give the values of a field at the points; ``name`` is what an error calls it."""
+        if not isinstance(field, ufl.core.expr.Expr):
+            with shared_errors(self.mesh.comm):
+                return evaluate_field(field, self.points, name)
+        if field.ufl_shape or ufl.algorithms.extract_arguments(field):
+            raise InputError(f"the {name} must be a scalar, with no test or trial function in it")
+        if any(home != self.mesh.ufl_domain() for home in ufl.domain.extract_domains(field)):
+            raise InputError(f"the {name} belongs to another mesh; interpolate it onto this one")
+        values = assemble_local(field * ufl.TestFunction(self.space) * ufl.dx)
+        np.divide(values, self.weights, out=values, where=self.weights != 0)
+        with shared_errors(self.mesh.comm):
+            require_finite(values, self.points, name)
+        return values
+
+    def create_function(self, values: Array) -> dolfinx.fem.Function:
+        """Wrap values at the points, of shape (n,) or (n, components), for use in a form."""
+        function = dolfinx.fem.Function(
+            self.space if values.ndim == 1 else self._create_space(values.shape[1:])
+        )
+        function.x.array[:] = values.ravel()
+        return function
+
+    def _create_space(self, shape: tuple[int, ...]) -> dolfinx.fem.FunctionSpace:
+        element = basix.ufl.quadrature_element(self.mesh.basix_cell(), shape, degree=self.degree)
+        return dolfinx.fem.functionspace(self.mesh, element)
+
+
+def assemble_local(form: ufl.Form) -> Array:
+    """Assemble a linear form over this rank's cells, with no exchange of ghosts. Collective."""
+    return np.array(dolfinx.fem.assemble_vector(compile_form(form)).array)
+
+
+def evaluate_field(field: Field, points: Array, name: str) -> Array:
+    """Evaluate a number or a function at points of shape (3, n), checking it. Not collective."""
+    if not (callable(field) or isinstance(field, Real)):
+        raise InputError(
+            f"the {name} is a {type(field).__name__}; give a number, a UFL expression, a Function "
+            "or a function of points"
+        )
+    if not points.shape[1]:
+        return np.empty(0)
+    with np.errstate(all="ignore"):
+        values = np.asarray(field(points.copy()) if callable(field) else field)
+    if values.shape not in ((), points.shape[1:]) or values.dtype.kind not in "biuf":
+        raise InputError(
+            f"the {name} must map points of shape (3, n) to n real numbers, but for n = "
+            f"{points.shape[1]} it gave shape {values.shape} and type {values.dtype}"
+        )
+    values = values + np.zeros(points.shape[1])
+    require_finite(values, points, name)
+    return values
+
+
+def require_finite(values: Array, points: Array, name: str) -> None:
+    """Raise InputError, naming the place, if a value is NaN or infinite."""
+    if len(bad := np.flatnonzero(~np.isfinite(values))):
+        place = ", ".join(f"{coordinate:.4g}" for coordinate in points[:, bad[0]])
+        raise InputError(
+            f"the {name} is {'NaN' if np.isnan(values[bad[0]]) else 'infinite'} near "
+            f"(x, y, z) = ({place}); make it finite there, or leave that place out of the domain"
+        )
+
+
+def tabulate_cells(
+    V: dolfinx.fem.FunctionSpace, nodes: Array
+) -> tuple[Array, Callable[[dolfinx.fem.Function], Array]]:
+    """Prepare to evaluate functions at the same reference points in every cell. Not collective.
+
+    Args:
+        V: A scalar Lagrange space.
+        nodes: Points in the reference cell, shape (n, dim).
+
+    Returns:
+        The physical points of the owned cells, shape (cells · n, 3), and a function that gives the
+        values there of a member of the space, shape (cells, n).
+    """
+    geometry, topology = V.mesh.geometry, V.mesh.topology
+    owned = slice(topology.index_map(topology.dim).size_local)
+    mapping = V.mesh.ufl_domain().ufl_coordinate_element().basix_element.tabulate(0, nodes)
+    basis = V.element.basix_element.tabulate(0, nodes)[0, :, :, 0]
+    points = mapping[0, :, :, 0] @ geometry.x[geometry.dofmaps[0][owned]]
+    return points.reshape(-1, 3), lambda function: function.x.array[V.dofmap.list[owned]] @ basis.T

@@ -1,0 +1,205 @@
+"""All the lowest states of H x = λ M x, with a proof that none is missing.
+
+By Sylvester's law of inertia, an LDLᵀ factorisation of H − σM has one negative pivot for each
+eigenvalue below σ. So σ is put just above the states wanted, and the eigensolver must deliver
+exactly that many. A shift there also separates weakly bound states from the continuum far better
+than one below the ground state does.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI  # noqa: F401 (must be loaded before PETSc)
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.errors import ConvergenceError
+from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.fem.eigensolver import collect_lowest, create_eps, install_inverse
+
+_MOST_SHIFTS = 200  # the step doubles each time, so this spans any spectrum
+_MOST_BISECTIONS = 8  # beyond this the surplus states are a cluster, and must be solved for
+_PRECONDITIONED_METHODS = ("gd", "jd", "lobpcg", "rqcg")
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """The matrices H = A + P diag(d) Pᵀ and M.
+
+    Attributes:
+        A: The sparse part of H.
+        M: The overlap matrix.
+        P: This rank's rows of the projectors, shape (rows, k); k may be 0.
+        d: Their signs, each 1 or −1, shape (k,).
+    """
+
+    A: PETSc.Mat
+    M: PETSc.Mat
+    P: Array
+    d: Array
+
+    def create_hamiltonian(self) -> PETSc.Mat:
+        """Give H: A itself, or a matrix of type ``lrc`` if there are projectors. Collective."""
+        if not len(self.d):
+            return self.A
+        sizes = (self.A.getSizes()[0], (PETSc.DECIDE, len(self.d)))
+        columns = PETSc.Mat().createDense(sizes, comm=self.A.comm)
+        columns.getDenseArray()[:] = self.P
+        columns.assemble()
+        weights = PETSc.Vec().createSeq(len(self.d))
+        weights.array[:] = self.d
+        return PETSc.Mat().createLRC(self.A, columns, weights, None)
+
+
+class _ShiftedInverse:
+    """(H − σM)⁻¹, by MUMPS for the sparse part and Woodbury's formula for the projectors."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self.pencil = pencil
+        self.comm = pencil.A.comm.tompi4py()
+        self.shifted = pencil.A.copy()
+        self.shifted.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.shifted.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self.factors = PETSc.PC().create(pencil.A.comm)
+        self.factors.setOperators(self.shifted)
+        self.factors.setType(PETSc.PC.Type.CHOLESKY)
+        self.factors.setFactorSolverType("mumps")
+        self.factors.setFactorSetUpSolverType()
+        mumps = self.factors.getFactorMatrix()
+        mumps.setMumpsIcntl(13, 1)  # ScaLAPACK would not count its negative pivots
+        mumps.setMumpsIcntl(14, 100)  # per cent of spare memory, for delayed pivots
+
+    def move_to(self, shift: float) -> int:
+        """Factorise at a new σ, and count the eigenvalues below it."""
+        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        self.pencil.A.copy(self.shifted, same)
+        self.shifted.axpy(-shift, self.pencil.M, same)
+        self.factors.setUp()
+        mumps = self.factors.getFactorMatrix()
+        if (status := mumps.getMumpsInfog(1)) < 0:
+            raise ConvergenceError(
+                f"MUMPS could not factorise H − {shift:g} M (error {status}); if memory is short, "
+                "use a coarser mesh or more ranks"
+            )
+        P, d = self.pencil.P, self.pencil.d
+        self.solved = np.empty_like(P)
+        x, y = self.shifted.createVecs()
+        for column in range(len(d)):
+            x.array[:] = P[:, column]
+            self.factors.apply(x, y)
+            self.solved[:, column] = y.array_r
+        self.capacitance = np.diag(d) + sum_over_ranks(self.comm, P.T @ self.solved)
+        # Haynsworth's inertia formula, applied both ways to [[A − σM, P], [Pᵀ, −d]].
+        from_projectors = np.sum(np.linalg.eigvalsh(self.capacitance) > 0) - np.sum(d > 0)
+        return mumps.getMumpsInfog(12) + int(from_projectors)  # 12: the negative pivots
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.factors.apply(x, y)
+        if len(self.pencil.d):
+            overlaps = sum_over_ranks(self.comm, y.array_r @ self.pencil.P)
+            y.array[:] -= self.solved @ np.linalg.solve(self.capacitance, overlaps)
+
+    def destroy(self) -> None:
+        self.factors.destroy()
+        self.shifted.destroy()
+
+
+def solve_lowest(
+    pencil: Pencil, count: int, ceiling: float, spacing: float, residual: float
+) -> tuple[Array, list[PETSc.Vec]]:
+    """Find the lowest eigenpairs by shift-and-invert Krylov-Schur. Collective.
+
+    PETSc's ``-eps_*`` and ``-st_*`` options apply. When they choose another method or linear
+    solver, it gets a shift below the spectrum, and its result is still checked by the count.
+
+    Args:
+        pencil: The matrices.
+        count: How many pairs to find; at most the size of the matrices.
+        ceiling: A guess at an energy just above them. A bad guess costs only time.
+        spacing: A guess at how far off that may be.
+        residual: SLEPc's relative tolerance.
+
+    Returns:
+        The eigenvalues, ascending, and their M-orthonormal eigenvectors.
+    """
+    inverse = _ShiftedInverse(pencil)
+    eps = create_eps(pencil.create_hamiltonian(), pencil.M, SLEPc.EPS.Type.KRYLOVSCHUR)
+    eps.setTolerances(residual)
+    try:
+        ceiling, below = _place_ceiling(inverse, count, ceiling, spacing)
+        _configure(eps, inverse, ceiling, spacing)
+        values, vectors = _find_all_below(eps, pencil.M, ceiling, below)
+    finally:
+        eps.destroy()
+        inverse.destroy()
+    lowest = np.argsort(values)[:count]
+    return np.array(values)[lowest], [vectors[index] for index in lowest]
+
+
+def _place_ceiling(
+    inverse: _ShiftedInverse, count: int, shift: float, step: float
+) -> tuple[float, int]:
+    """Leave σ above at least ``count`` eigenvalues, and not many more; give σ and their number."""
+    too_low, too_high, bisections = -np.inf, np.inf, 0
+    for _ in range(_MOST_SHIFTS):
+        below = inverse.move_to(shift)
+        if below >= count and (below <= 2 * count + 20 or bisections >= _MOST_BISECTIONS):
+            return shift, below
+        too_low, too_high = (shift, too_high) if below < count else (too_low, shift)
+        if np.isfinite(too_high - too_low):
+            shift, bisections = (too_low + too_high) / 2, bisections + 1
+        else:
+            shift, step = shift + (step if below < count else -step), 2 * step
+    raise ConvergenceError(
+        f"found no energy above just {count} states; check the potential's scale"
+    )
+
+
+def _configure(eps: SLEPc.EPS, inverse: _ShiftedInverse, ceiling: float, step: float) -> None:
+    method = PETSc.Options().getString("eps_type", eps.getType())
+    is_preconditioned = method in _PRECONDITIONED_METHODS
+    transform = eps.getST()
+    transform.setType(SLEPc.ST.Type.PRECOND if is_preconditioned else SLEPc.ST.Type.SINVERT)
+    if len(inverse.pencil.d):
+        transform.setMatMode(SLEPc.ST.MatMode.SHELL)
+    install_inverse(eps, inverse.apply)
+
+    chosen = [name for name in PETSc.Options().getAll() if name.startswith("st_")]
+    if method == SLEPc.EPS.Type.KRYLOVSCHUR and not chosen:
+        eps.setTarget(ceiling)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        region = eps.getRG()
+        region.setType(SLEPc.RG.Type.INTERVAL)
+        region.setIntervalEndpoints(-1e300, ceiling, 0, 0)
+    else:
+        while inverse.move_to(floor := ceiling - step) > 0:
+            step *= 2
+        which = SLEPc.EPS.Which
+        eps.setTarget(floor)
+        transform.setShift(floor)
+        eps.setWhichEigenpairs(which.SMALLEST_REAL if is_preconditioned else which.TARGET_MAGNITUDE)
+
+
+def _find_all_below(
+    eps: SLEPc.EPS, M: PETSc.Mat, ceiling: float, count: int
+) -> tuple[list[float], list[PETSc.Vec]]:
+    """Solve until all are found: a Krylov method can pass over a copy of a degenerate state."""
+    values: list[float] = []
+    vectors: list[PETSc.Vec] = []
+    while missing := count - len(values):
+        eps.setDimensions(missing, min(2 * missing + 30, M.getSize()[0] - len(values)))
+        if vectors:
+            eps.setDeflationSpace(vectors)
+        eps.setFromOptions()
+        eps.solve()
+        new_values, new_vectors = collect_lowest(eps, M, missing)
+        found = int(np.sum(new_values < ceiling))
+        if not found:
+            raise ConvergenceError(
+                f"SLEPc's {eps.getType()} missed {missing} of the {count} states below "
+                f"{ceiling:g} Ha; try another -eps_type"
+            )
+        values += new_values[:found].tolist()
+        vectors += new_vectors[:found]
+    return values, vectors
