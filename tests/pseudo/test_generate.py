@@ -38,8 +38,6 @@ def test_smooth_orbitals_of_hydrogen(orbital, l, radius):
         ("K", {"xc": "lda"}, 1, 1e-5),
         ("Cu", {}, 11, 1e-5),
         ("Ga", {"valence": "3d 4s 4p", "relativity": "none"}, 13, 1e-5),
-        # Only the first shell of each l is pseudised, so that 3s is not exact.
-        ("Na", {"valence": "2s 2p 3s", "radii": 1.2, "xc": "lda"}, 9, 3e-3),
     ],
 )
 def test_the_pseudo_atom_is_the_true_one(symbol, options, z_valence, tolerance):
@@ -50,6 +48,14 @@ def test_the_pseudo_atom_is_the_true_one(symbol, options, z_valence, tolerance):
     assert report.warnings == ()
     assert max(abs(row.error) for row in report.eigenvalues) < tolerance
     assert max(abs(row.error) for row in report.excitations) < 3e-3
+
+
+def test_with_semicore_shells_only_the_deeper_one_is_exact():
+    made = generate_pseudopotential("Na", xc="lda", valence="2s 2p 3s", radii=1.2)
+    report = check_pseudopotential(made.pseudopotential, configurations=[])
+    errors = {row.label: abs(row.error) for row in report.eigenvalues}
+    assert (made.pseudopotential.z_valence, report.passed) == (9, True)
+    assert max(errors["2s"], errors["2p"]) < 1e-4 < errors["3s"]
 
 
 def test_the_settings_make_it_again():

@@ -276,6 +276,7 @@ SMALL = [upf_v2(COARSE), upf_v1(COARSE), psp8(COARSE), *PARAMETERS.values()]
 JUNK = ["", "0", "-1", "1", "3", "99999999", "1e308", "-1e29", "1e-320", "T", "<", ">", '"', "\n"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @settings(derandomize=True, deadline=None, max_examples=600)
 @given(st.sampled_from(SMALL), st.data())
