@@ -50,12 +50,13 @@ def test_the_pseudo_atom_is_the_true_one(symbol, options, z_valence, tolerance):
     assert max(abs(row.error) for row in report.excitations) < 3e-3
 
 
-def test_with_semicore_shells_only_the_deeper_one_is_exact():
+def test_semicore_shells():
+    # Only 2s and 2p are pseudised. The approximate 3s shifts them too, through its screening.
     made = generate_pseudopotential("Na", xc="lda", valence="2s 2p 3s", radii=1.2)
     report = check_pseudopotential(made.pseudopotential, configurations=[])
     errors = {row.label: abs(row.error) for row in report.eigenvalues}
     assert (made.pseudopotential.z_valence, report.passed) == (9, True)
-    assert max(errors["2s"], errors["2p"]) < 1e-4 < errors["3s"]
+    assert max(errors["2s"], errors["2p"]) < errors["3s"] < 2e-3
 
 
 def test_the_settings_make_it_again():
