@@ -7,3 +7,6 @@ fem-ks info
 for accuracy in 1e-2 1e-4 1e-5; do
     fem-ks scf H2O --accuracy "$accuracy" --forces
 done
+for dim in 1 2 3; do
+    fem-ks schroedinger --dim "$dim" --potential oscillator --states 1
+done

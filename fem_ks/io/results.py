@@ -22,7 +22,8 @@ RESULT_NAME = "result.json"
 # What a run writes. Anything else in the folder is the user's, and is left where it is.
 _RUN_FILES = (
     *(RESULT_NAME, "checkpoint.npz", "trajectory.extxyz", "relaxed.xyz"),
-    *("atom.dat", "atom.png", "log_derivatives.png"),
+    *("atom.dat", "atom.png", "log_derivatives.png", "convergence.png", "density.png", "mesh.png"),
+    *("states.png", "states_*.png", "orbitals_*.png"),
     *("density.cube", "spin_density.cube", "potential.cube", "orbital_*.cube"),
     *("homo.cube", "lumo.cube", "fields.vtm", "fields"),
 )
