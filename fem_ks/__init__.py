@@ -37,6 +37,8 @@ _HOMES = {
     "solve_schroedinger_in_box": "solvers.schroedinger_adaptive",
     "write_eigenstates": "io.paraview_states",
     "read_mesh": "mesh.read",
+    "Electrostatics": "solvers.poisson",
+    "solve_poisson": "solvers.poisson",
     "ConvergenceError": "core.errors",
     "InputError": "core.errors",
 }

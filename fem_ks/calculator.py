@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
+import ase.parallel
 import numpy as np
 from ase import Atoms
 from ase.calculators.abc import GetOutputsMixin
@@ -20,6 +21,19 @@ from fem_ks.solvers.settings import create_settings
 from fem_ks.terms.external import Term
 
 logger = logging.getLogger(__name__)
+
+
+def share_ase_world() -> None:
+    """Make ASE parallel, even if it settled on a serial run before MPI was loaded.
+
+    Otherwise each rank would write ASE's files, and skip the work that it finds another has done.
+    """
+    world = ase.parallel.world
+    if isinstance(world, ase.parallel.MPI) and (world.comm is None or world.comm.size == 1):
+        world.comm = ase.parallel.MPI4PY()
+
+
+share_ase_world()
 
 
 class FemKS(Calculator, GetOutputsMixin):

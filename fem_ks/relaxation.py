@@ -11,6 +11,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator
 from ase.calculators.singlepoint import SinglePointCalculator
 
+from fem_ks.calculator import share_ase_world
 from fem_ks.core.parallel import on_root
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from fem_ks.ground_state import GroundState
@@ -80,6 +81,7 @@ class _Surface(Calculator):
 
 def relax(job: Job, fmax: float, max_steps: int, optimizer: str = "bfgs") -> GroundState:
     """Move the atoms until no force is above ``fmax``, in Ha/bohr. Collective."""
+    share_ase_world()
     surface = _Surface(job)
     atoms, done = surface.start.copy(), len(surface.frames)
     atoms.calc = surface

@@ -25,13 +25,14 @@ _DEPENDENCE = 1e-4  # a direction with less of a squared norm is lost in single-
 class Pencil:
     """H q = ε M q, on the blocks of `fem_ks.fem.blocks`, with an approximate inverse of H − εM.
 
-    Each operator answers in the precision of the block that it is given.
+    H and M answer in the precision of the block that they are given. The preconditioner takes each
+    column's ε too, and answers in single precision.
     """
 
     comm: MPI.Comm
     hamiltonian: BlockOperator
     mass: BlockOperator
-    precondition: BlockOperator
+    precondition: Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) ->
             shifted = -rotation[:, active] * values[active]
             shifted[:count] += first_values[:, None] * rotation[:count, active]
             residuals = _combine(images, rotation[:, active]) + _combine(masses, shifted)
-        W = pencil.precondition(residuals)
+        W = pencil.precondition(residuals, values[active])
         corrections.append(W)
         images.append(pencil.hamiltonian(W))
         masses.append(pencil.mass(W))

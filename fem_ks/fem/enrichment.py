@@ -17,21 +17,20 @@ from fem_ks.fem.kernels import Record, call_kernel
 from fem_ks.fem.lagrange import LagrangeSpace, integrate_products, tabulate_rule
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.radial_table import RadialTable
+from fem_ks.fem.rules import Rule
 from fem_ks.fem.tetrahedra import Tetrahedra
 
+_TEST_RULE = Rule(5)  # its 14 points sample an interpolation error well enough
+_SITES_PER_EXCHANGE = 32
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Site:
-    """Functions about an atom, and the vertices on which their ramp is 1.
-
-    Those are within ``radius`` bohr, and within ``span`` of their own cell sizes: where cells are
-    small for their distance, as around a neighbouring atom, polynomials need no help.
-    """
+    """Functions about an atom, and how many electrons each is expected to hold."""
 
     atom: int
     table: RadialTable
-    radius: float
-    span: float
+    occupations: Array
 
 
 class Enrichment:
@@ -39,27 +38,36 @@ class Enrichment:
 
     Each site's functions are shared rows of a block, after the Lagrange rows. Collective.
 
+    Args:
+        tolerance: A site's ramp is 1 on every cell in which the polynomials alone would get its
+            kinetic energy wrong by more than this, in Ha.
+
     Attributes:
         offsets: Each site's first row, and the number of rows at the end.
         link_cell, link_site, link_ramp: One entry for each cell and site that meet, by cell.
     """
 
     def __init__(
-        self, space: LagrangeSpace, cells: Tetrahedra, sites: Sequence[Site], positions: Array
+        self,
+        space: LagrangeSpace,
+        cells: Tetrahedra,
+        sites: Sequence[Site],
+        positions: Array,
+        tolerance: float,
     ) -> None:
         self.space, self.sites = space, sites
         sizes = np.array([site.table.size for site in sites], dtype=np.int64)
         self.offsets = space.size + np.r_[0, np.cumsum(sizes)]
-        vertices = space.dofs[:, :4]
-        sums = np.zeros((space.size, 2))
-        np.add.at(sums, vertices, np.c_[cells.sizes, np.ones(len(cells))][:, None])
-        vertex_sizes = np.divide(*space.halo.accumulate(sums)[vertices].transpose(2, 0, 1))
-        links = [np.empty((0, 6))]
-        for number, site in enumerate(sites):
-            near = cells.find_near(positions[site.atom], site.radius)
-            distances = np.linalg.norm(cells.corners[near] - positions[site.atom], axis=2)
-            ramps = distances < np.minimum(site.radius, site.span * vertex_sizes[near])
-            links.append(np.c_[near, np.full(len(near), number), ramps][ramps.any(axis=1)])
+        vertices, links = space.dofs[:, :4], [np.empty((0, 6))]
+        for first in range(0, len(sites), _SITES_PER_EXCHANGE):
+            batch = sites[first : first + _SITES_PER_EXCHANGE]
+            marks = np.zeros((space.size, len(batch)), dtype=np.float32)
+            for column, site in enumerate(batch):
+                needy = self._find_needy_cells(cells, site, positions[site.atom], tolerance)
+                marks[vertices[needy], column] = 1
+            ramps = space.halo.accumulate(marks)[vertices] > 0
+            cell, column = np.nonzero(ramps.any(axis=1))
+            links.append(np.c_[cell, first + column, ramps[cell, :, column]])
         table = np.vstack(links)
         table = table[np.argsort(table[:, 0], kind="stable")]
         self.link_cell, self.link_site = table[:, :2].T.astype(np.int64, order="C")
@@ -84,6 +92,20 @@ class Enrichment:
             parts.append(self.link_ramp[link] @ hats * remainder)
         rows = self.layout.rows[self.layout.start[cell] : self.layout.start[cell + 1]]
         return rows, np.vstack(parts)
+
+    def _find_needy_cells(
+        self, cells: Tetrahedra, site: Site, centre: Array, tolerance: float
+    ) -> Indices:
+        space = self.space
+        near = cells.find_near(centre, site.table.find_radius(site.occupations, 30 * tolerance))
+        hats = np.hstack([space.node_hats, _TEST_RULE.hats])
+        values = site.table.evaluate(centre, cells.map_points(hats, near))
+        to_remainder = np.vstack([-tabulate_rule(space.degree, _TEST_RULE)[0], np.eye(len(_TEST_RULE.weights))])
+        squares = (values.reshape(-1, len(to_remainder)) @ to_remainder) ** 2 @ _TEST_RULE.weights
+        norms = site.occupations @ squares.reshape(site.table.size, -1) * cells.determinants[near]
+        # The remainder has a node on every Lagrange node, which sets its wave number.
+        wave_numbers = np.pi * space.degree / cells.sizes[near]
+        return near[norms * wave_numbers**2 > tolerance]
 
     def _lay_out(self, link_sizes: Indices) -> Layout:
         dofs = self.space.dofs

@@ -11,10 +11,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.blocks import multiply_columns
 from fem_ks.fem.cell_matrices import CellMatrices
-from fem_ks.fem.enrichment import EnrichedBasis
 from fem_ks.fem.forms import assemble_matrix, kinetic_form, mass_form
 from fem_ks.fem.kernels import call_kernel, name_for
 from fem_ks.fem.lagrange import LagrangeSpace
@@ -141,48 +139,3 @@ def create_preconditioner(
     if space.halo.total < T.get("direct", 4000) or space.degree <= 2:
         return Factorisation(space, stiffness, mass)
     return Multigrid(space, quadrature, stiffness, mass)
-
-
-class Bordered:
-    """Extends a preconditioner of ½K + shift·M from the Lagrange rows to the enrichment rows.
-
-    It is one symmetric Gauss-Seidel sweep, with a small dense block for each site.
-    """
-
-    def __init__(
-        self,
-        basis: EnrichedBasis,
-        kinetic: CellMatrices,
-        mass: CellMatrices,
-        shift: float,
-        lagrange: Preconditioner,
-    ) -> None:
-        self.lagrange, self._space = lagrange, basis.space
-        values = np.multiply(mass.values, shift, dtype=np.float32)
-        values += kinetic.values
-        self._matrices = CellMatrices(basis.layout, values)
-        sizes = np.diff(basis.enrichment.offsets)
-        widest = int(sizes.max(initial=1))
-        blocks = np.zeros((len(sizes), widest, widest))
-        call_kernel("add_site_blocks", basis.record, values, widest, blocks)
-        blocks = sum_over_ranks(basis.comm, blocks)
-        # The floor guards against a function that the polynomials hold already.
-        blocks += np.eye(widest) * (1e-5 * blocks + 1e-13)
-        self._inverses, self._present = np.linalg.inv(blocks), np.arange(widest) < sizes[:, None]
-
-    def __call__(self, loads: Array) -> Array:
-        n, nodes = self._space.size, self._space.nodes
-        rest = loads.astype(np.float32)
-        result = np.zeros_like(rest)
-        result[n:] = -self._solve_sites(loads[n:])
-        self._matrices.add_product(result, rest, skipped_columns=nodes)
-        result[:n], result[n:] = self.lagrange(rest[:n]), -result[n:]
-        rest[n:] = 0
-        self._matrices.add_product(result, rest, skipped_rows=nodes)
-        result[n:] += self._solve_sites(loads[n:] - rest[n:])
-        return result
-
-    def _solve_sites(self, loads: Array) -> Array:
-        padded = np.zeros((*self._present.shape, loads.shape[1]))
-        padded[self._present] = sum_over_ranks(self._space.comm, loads)
-        return (self._inverses @ padded)[self._present]

@@ -5,12 +5,16 @@ from dataclasses import dataclass
 
 import dolfinx
 import numpy as np
+import ufl
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.errors import InputError
+from fem_ks.core.parallel import shared_errors, sum_over_ranks
+from fem_ks.fem.compile import compile_expression
 from fem_ks.fem.kernels import Record
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.fem.rules import Rule
+from fem_ks.fem.sampling import Field, evaluate_field, require_finite
 from fem_ks.fem.tetrahedra import Tetrahedra
 
 
@@ -21,6 +25,12 @@ class Group:
     rule: Rule
     cells: slice
     points: slice
+
+
+def require_tetrahedra(mesh: dolfinx.mesh.Mesh, purpose: str) -> None:
+    """Refuse any mesh but one of straight-sided tetrahedra."""
+    if mesh.basix_cell().name != "tetrahedron" or mesh.geometry.cmaps[0].degree != 1:
+        raise InputError(f"{purpose} needs a mesh of straight-sided tetrahedra")
 
 
 def read_corners(mesh: dolfinx.mesh.Mesh) -> Array:
@@ -78,6 +88,25 @@ class Quadrature:
     def integrate_cells(self, values: Array) -> Array:
         """Integrate values of shape (points,) over each cell."""
         return np.add.reduceat(values * self.weights, self.start[:-1]) if self.size else values
+
+    def sample(self, field: Field, name: str) -> Array:
+        """Give a user's field at the points; ``name`` is what an error calls it. Collective."""
+        if not isinstance(field, ufl.core.expr.Expr):
+            with shared_errors(self.comm):
+                return evaluate_field(field, self.x, name)
+        domains = ufl.domain.extract_domains(field)
+        if field.ufl_shape or any(domain != self.mesh.ufl_domain() for domain in domains):
+            raise InputError(f"the {name} must be a scalar on the mesh that is given with it")
+        values, groups = np.empty(self.size), {group.rule: group for group in self.groups}
+        # Compiling is collective, so every rank goes through every rank's rules.
+        for rule in sorted(set().union(*self.comm.allgather(set(groups)))):
+            expression = compile_expression(self.comm, field, rule.hats[1:].T.copy())
+            if group := groups.get(rule):
+                cells = self.order[group.cells].astype(np.int32)
+                values[group.points] = expression.eval(self.mesh, cells).ravel()
+        with shared_errors(self.comm):
+            require_finite(values, self.x, name)
+        return values
 
     def find_exterior_facets(self) -> tuple[Indices, Indices]:
         """The cells on the boundary, and for each the vertex opposite that facet. Collective."""

@@ -3,21 +3,22 @@
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import combinations_with_replacement
+from math import factorial
 
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.harmonics import expand_harmonics
 from fem_ks.fem.kernels import Record, call_kernel
+from fem_ks.radial.spline import Spline
 
 L_MAX = 3
-_INTERVALS = 640  # values are then good to about 1e-9 and slopes to 1e-6, for argon's 1s too
-_SAMPLES = (1 + np.array([-1, -(0.2**0.5), 0.2**0.5, 1])) / 2  # Gauss-Lobatto, so the ends meet
+_INTERVALS = 800  # doubling this moves the energy of all-electron argon by under 1e-6 Ha
 _SMALLEST_RADIUS = 1e-8  # stands in for 0, where R = P/r cannot be evaluated
 
 
 class RadialTable:
-    """Shells of functions R(r) Y_lm as piecewise cubics in r, finest near the centre.
+    """Shells of functions R(r) Y_lm as cubic splines in r, finest near the centre.
 
     Args:
         radial: Gives every shell's R at radii of shape (n,), as shape (shells, n).
@@ -36,13 +37,13 @@ class RadialTable:
         self.ls, self.reach = np.array(ls, dtype=np.int64), float(reach)
         self.size = int(np.sum(2 * self.ls + 1))
         edges = reach * np.linspace(0, 1, _INTERVALS + 1) ** 2
-        widths = np.diff(edges)[:, None]
-        r = np.maximum(edges[:-1, None] + widths * _SAMPLES, _SMALLEST_RADIUS)
-        values = radial(r.ravel()).reshape(len(ls), *r.shape) * (r if singular else 1)
-        values[self.ls > 0, 0, 0] = 0
-        cubics = np.zeros((len(ls), _INTERVALS + 1, 4))
-        fit = np.linalg.inv(np.vander(_SAMPLES, increasing=True))
-        cubics[:, :-1] = values @ fit.T / widths ** np.arange(4)
+        r = np.maximum(edges, _SMALLEST_RADIUS)
+        values = radial(r).reshape(len(ls), len(r)) * (r if singular else 1)
+        values[self.ls > 0, 0] = 0
+        # With a continuous second derivative, the energy is smooth in the atoms' positions.
+        spline, cubics = Spline(edges, values), np.zeros((len(ls), _INTERVALS + 1, 4))
+        for order in range(4):
+            cubics[:, :-1, order] = spline(edges[:-1], order) / factorial(order)
         self.record = Record(
             shells=len(ls),
             functions=self.size,
@@ -66,6 +67,13 @@ class RadialTable:
         values = np.zeros((1, self.size, x.shape[1]))
         self.add_to(values, centre, np.ascontiguousarray(x), np.array([[0, x.shape[1]]]))
         return values[0]
+
+    def find_radius(self, occupations: Array, charge: float) -> float:
+        """Give the radius beyond which the functions, so occupied, hold only a given charge."""
+        r = np.linspace(0, self.reach, 200)[1:]
+        density = occupations @ self.evaluate(np.zeros(3), np.outer([0, 0, 1], r)) ** 2
+        outside = np.cumsum((4 * np.pi * r[0] * r**2 * density)[::-1])[::-1]
+        return float(r[min(np.sum(outside > charge), len(r) - 1)])
 
     def add_to(self, out: Array, centre: Array, x: Array, ranges: Indices) -> None:
         """Add the functions to ``out``, on some ranges [start, stop) of the points x.

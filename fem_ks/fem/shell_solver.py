@@ -48,7 +48,8 @@ def solve_with_eps(
     H, M = (unknowns.create_matrix(each) for each in (pencil.hamiltonian, pencil.mass))
 
     def precondition(residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        correction.array[:] = pencil.precondition(unknowns.to_partial(residual))[unknowns.rows, 0]
+        block = pencil.precondition(unknowns.to_partial(residual), np.zeros(1))
+        correction.array[:] = block[unknowns.rows, 0]
 
     initial = [H.createVecRight() for _ in range(count)]
     for vector, column in zip(initial, rotate_to_ritz(pencil, start, count).T, strict=True):

@@ -27,7 +27,7 @@ class Tetrahedra:
         joined = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
         return np.ascontiguousarray(joined)
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         """The edge of a regular tetrahedron with the same spread of corners."""
         return np.sqrt(np.sum((self.corners - self.centroids[:, None]) ** 2, axis=(1, 2)) * 2 / 3)

@@ -21,6 +21,7 @@ from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
+from fem_ks.core.occupations import Smearing
 from fem_ks.core.parallel import on_root, shared_errors
 from fem_ks.io.results import atomic_path
 from fem_ks.pseudo.data import Channel, Pseudopotential, ValenceShell
@@ -115,7 +116,8 @@ class Checkpoint:
         components, basis = hamiltonian.model.components, hamiltonian.basis
         channels = zip(blocks, self.occupations, strict=True)
         density = np.array([basis.compute_density(block, f, components) for block, f in channels])
-        return Start(blocks, density, self.header["residual"], self.header["smeared"])
+        smearing = self.header["smearing"] and Smearing(**self.header["smearing"])
+        return Start(blocks, density, self.header["residual"], smearing)
 
 
 def open_checkpoint(comm: MPI.Comm, folder: Path) -> Checkpoint:
@@ -182,7 +184,7 @@ def _describe_run(
         "anchors": discretisation.anchors.tolist(),
         "positions": discretisation.positions.tolist(),
         "occupations": [f.tolist() for f in state.filling.occupations],
-        "smeared": state.filling.smearing is not None,
+        "smearing": state.filling.smearing and asdict(state.filling.smearing),
         "residual": state.history[-1].residual,
         "pseudos": {symbol: pseudo and _pack_pseudo(pseudo) for symbol, pseudo in pseudos.items()},
     }

@@ -7,7 +7,6 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.pseudo.atom import FreeAtom, FreeOrbital
 
-_L_MAX = 3
 _DETUNING = 0.1  # Ha below the orbital, so that no empty level is hit
 
 
@@ -25,23 +24,13 @@ def measure_radius(atom: FreeAtom, orbital: FreeOrbital) -> float:
     return float(basis.weights @ (basis.r * basis.at_quadrature(orbital.coefficients) ** 2))
 
 
-def polarise(atom: FreeAtom, orbital: FreeOrbital) -> list[RadialState]:
-    """Give an orbital's part of l + 1 in a field that levels off outside it, unless l is 3."""
-    if orbital.l == _L_MAX:
-        return []
-    r = atom.basis.r
-    return [_respond(atom, orbital, orbital.l + 1, r / np.hypot(r, measure_radius(atom, orbital)))]
+def polarise(atom: FreeAtom, orbital: FreeOrbital) -> RadialState:
+    """Give an orbital's part of l + 1 in a field that levels off outside it.
 
-
-def contract(atom: FreeAtom, orbital: FreeOrbital) -> list[RadialState]:
-    """Give an orbital's change as its own shell gains or loses charge."""
-    potential = 1 / np.hypot(atom.basis.r, measure_radius(atom, orbital))
-    return [_respond(atom, orbital, orbital.l, potential)]
-
-
-def _respond(atom: FreeAtom, orbital: FreeOrbital, l: int, potential: Array) -> RadialState:
-    """Solve Sternheimer's equation (H_l − ε) x = V P, among the states that are empty."""
-    basis = atom.basis
+    This solves Sternheimer's equation (H − ε) x = V P, among the states that are empty.
+    """
+    basis, l = atom.basis, orbital.l + 1
+    potential = basis.r / np.hypot(basis.r, measure_radius(atom, orbital))
     shifted = atom.hamiltonian(l) - (orbital.eigenvalue - _DETUNING) * basis.mass
     source = basis.load(potential * basis.at_quadrature(orbital.coefficients))
     occupied = np.array([o.coefficients for o in atom.orbitals if o.l == l]).reshape(-1, basis.size)

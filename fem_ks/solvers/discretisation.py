@@ -12,7 +12,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root, shared_errors, sum_over_ranks
 from fem_ks.fem.enrichment import Enrichment, Site
 from fem_ks.fem.lagrange import LagrangeSpace
-from fem_ks.fem.quadrature import Quadrature, read_corners
+from fem_ks.fem.quadrature import Quadrature, read_corners, require_tetrahedra
 from fem_ks.fem.rules import choose_rules
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.fem.tetrahedra import Tetrahedra
@@ -20,11 +20,12 @@ from fem_ks.mesh.distribute import distribute_mesh
 from fem_ks.mesh.molecule import mesh_molecule, share_cells
 from fem_ks.mesh.motion import Motion
 from fem_ks.solvers.model import Model
-from fem_ks.solvers.resolution import Resolution, create_grading, measure_length
+from fem_ks.solvers.resolution import Resolution, create_grading
 from fem_ks.terms.base import Ions
 from fem_ks.tune import T
 
 _MAX_STRAIN = 0.4  # of any cell, before a mesh that follows the atoms must be made anew
+_CELL_ERRORS = 20  # an atom's quadrature may err by as much as this many cells'
 _RADIUS_PER_EXTENT = 1.6  # the least, so that the multipole series on the boundary converges
 
 
@@ -53,18 +54,29 @@ class Discretisation:
         probes = [(species.probe, position) for species, position in ions.items()]
         # With no atoms to go by, allow for a potential that is quadratic across a cell.
         least_degree = 2 * resolution.degree + (T.get("qx", 0) if len(ions) else 2)
-        rules, errors = choose_rules(cells, least_degree, probes, resolution.quadrature)
-        self.quadrature_error = float(sum_over_ranks(self.comm, errors.sum()))
+        # The cells' errors mostly cancel; where they do not, they must be smaller.
+        for tolerance in resolution.quadrature / np.array([1, 4, 16]):
+            rules, errors = choose_rules(cells, least_degree, probes, tolerance)
+            self.quadrature_error = float(sum_over_ranks(self.comm, errors.sum()))
+            if abs(self.quadrature_error) <= _CELL_ERRORS * resolution.quadrature * len(ions):
+                break
+        self.quadrature_error += sum(species.filter_error for species in ions.species)
         self.quadrature = Quadrature(mesh, rules, self._corners)
         self.space = LagrangeSpace(self.quadrature, resolution.degree)
-        sites = _list_sites(ions, resolution)
-        self.enrichment = Enrichment(self.space, self.quadrature.cells, sites, ions.positions)
+        sites = [
+            Site(atom, *functions)
+            for atom, species in enumerate(ions.species)
+            for functions in species.enrichment.values()
+        ]
+        self.enrichment = Enrichment(
+            self.space, self.quadrature.cells, sites, ions.positions, resolution.ramp
+        )
 
-    @cached_property
+    @property
     def centre(self) -> Array:
-        """A point well inside the mesh, as it was made."""
-        if len(self.anchors):
-            return self.anchors.mean(axis=0)
+        """A point well inside the mesh, which moves as its surface does."""
+        if len(self.positions):
+            return self.positions.mean(axis=0)
         cells = self.quadrature.cells
         moments = cells.determinants @ np.c_[cells.centroids, np.ones(len(cells))]
         moments = sum_over_ranks(self.comm, moments)
@@ -118,8 +130,7 @@ def discretise(
 ) -> Discretisation:
     """Discretise a model on the user's mesh, or on one made for it. Collective."""
     if mesh is not None:
-        if mesh.basix_cell().name != "tetrahedron" or mesh.geometry.cmaps[0].degree != 1:
-            raise InputError("a Kohn-Sham problem needs a mesh of straight-sided tetrahedra")
+        require_tetrahedra(mesh, "a Kohn-Sham problem")
         return Discretisation(model, resolution, mesh, generated=False)
     ions = model.ions
     extent = np.linalg.norm(ions.positions - ions.positions.mean(axis=0), axis=1).max()
@@ -136,18 +147,8 @@ def share_mesh(comm: MPI.Comm, ions: Ions, points: Array, cells: Indices) -> dol
     centroids, crowding = points[cells].mean(axis=1), np.zeros(len(cells))
     for species, position in ions.items():
         squares = np.sum((centroids - position) ** 2, axis=1)
-        crowding += species.enrichment["valence"].size / (1 + (squares / 4) ** 2)
+        crowding += species.enrichment["valence"][0].size / (1 + (squares / 4) ** 2)
     return distribute_mesh(comm, points, cells, share_cells(centroids, 3 + crowding, comm.size))
-
-
-def _list_sites(ions: Ions, resolution: Resolution) -> list[Site]:
-    sites = []
-    for atom, species in enumerate(ions.species):
-        length = measure_length(species)
-        for kind, table in species.enrichment.items():
-            radius = T.get("re" + kind, {"core": 1.5, "valence": 4.5, "response": 2.5}[kind]) * length
-            sites.append(Site(atom, table, radius, resolution.ramp))
-    return sites
 
 
 def _check_mesh(mesh: dolfinx.mesh.Mesh, cells: Tetrahedra, ions: Ions) -> None:

@@ -14,13 +14,15 @@ from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.blocks import multiply_columns
 from fem_ks.fem.cell_matrices import CellMatrices
 from fem_ks.fem.lagrange import LagrangeSpace
+from fem_ks.fem.orbital_preconditioner import VALENCE_SHIFT
 from fem_ks.fem.preconditioners import Interpolation, Jacobi
-from fem_ks.solvers.hamiltonian import SHIFT, Hamiltonian
+from fem_ks.solvers.hamiltonian import Hamiltonian
 from fem_ks.solvers.scf import State
 from fem_ks.terms.base import total_density
 from fem_ks.tune import T
 
-_SAMPLES = 4  # random sums of orbitals stand for all of them, to about 20% (Hutchinson's estimator)
+# Beyond so many orbitals, a few random sums of them stand for them all (Hutchinson's estimator).
+_MOST_EXACT, _SAMPLES = 9, 5
 _STEPS = 4
 _SATURATION = 1.5
 
@@ -56,7 +58,7 @@ def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
     """Estimate the error, after `Hamiltonian.compute_energies`. Collective."""
     quadrature, space = hamiltonian.quadrature, hamiltonian.basis.space
     finer = LagrangeSpace(quadrature, space.degree + 1)
-    matrices = finer.create_matrices(quadrature.cells, 0.5, SHIFT, np.float32)
+    matrices = finer.create_matrices(quadrature.cells, 0.5, VALENCE_SHIFT, np.float32)
     residuals = [_load_residuals(hamiltonian, state, finer, spin) for spin in range(len(state.pairs))]
     orbitals = _SATURATION * _weigh(finer, matrices, np.hstack(residuals))
 
@@ -88,9 +90,13 @@ def _load_residuals(hamiltonian: Hamiltonian, state: State, finer: LagrangeSpace
     """(H − ε) ψ √f, tested with the finer space, as a partial block."""
     pairs, f = state.pairs[spin], state.filling.occupations[spin]
     weights = np.diag(np.sqrt(abs(f)))[:, abs(f) > 1e-4]
-    if weights.shape[1] > _SAMPLES:
-        signs = np.random.default_rng(0).choice([-1, 1], (weights.shape[1], _SAMPLES))
-        weights = weights @ signs / np.sqrt(_SAMPLES)
+    if (count := weights.shape[1]) > _MOST_EXACT:
+        # Tying the random frame to the enrichment's coefficients makes the sums independent of the
+        # orbitals' arbitrary signs, and so of the number of ranks.
+        coefficients = pairs.vectors[hamiltonian.basis.space.size :] @ weights
+        noise = np.random.default_rng(0).normal(size=(len(coefficients) + count, count))
+        left, _, right = np.linalg.svd(coefficients.T @ noise[count:] + 1e-9 * noise[:count])
+        weights = weights @ left @ right[:, :_SAMPLES] * np.sqrt(count / _SAMPLES)
     loads = np.zeros((finer.size, weights.shape[1]))
     if not weights.size:
         return loads

@@ -1,7 +1,7 @@
 """How the self-consistent loop occupies its states, and how many states it needs for that."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,33 +9,37 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.occupations import Filling, Smearing, fill_levels, parse_smearing
 from fem_ks.solvers.model import Model
 from fem_ks.solvers.settings import Settings
-from fem_ks.tune import T
 
-AUTOMATIC = Smearing("fermi-dirac", T.get("sigma", 0.002))
 EMPTY = 1e-7  # an occupation below this changes no result
+
+# Fermi-Dirac widths in Ha. The first converges open s and p shells and simple metals; the free
+# iron atom needs the second.
+_AUTOMATIC_WIDTHS = (0.005, 0.01, 0.02, 0.04)
+_PATIENCE = 16  # steps in which the residual must fall a hundredfold, or the smearing widens
 # In Ha. A gap that closes turns smearing on; it must open further to turn it off again.
 _CLOSED_GAP, _OPEN_GAP = 0.02, 0.03
 _MAX_SWITCHES = 3
 # In Ha. Without smearing, an occupied state keeps its electron unless another is lower by this.
 # LDA and GGA can put an open shell's hole just below its electrons, and aufbau would then cycle.
 _RELUCTANCE = 0.02
+_SETTLED = 0.05  # the residual below which the occupied states are worth keeping
 
 
 class Filler:
     """The ``smearing`` option at work. With ``auto``, it smears only while there is no gap.
 
     Args:
-        smeared: Whether an automatic choice starts with smearing.
+        earlier: The smearing that an automatic choice starts with.
     """
 
-    def __init__(self, model: Model, settings: Settings, smeared: bool = False) -> None:
+    def __init__(self, model: Model, settings: Settings, earlier: Smearing | None = None) -> None:
         self._model, self._empty = model, settings.empty_states
         self._electrons = (round(sum(model.electrons)),) if model.free_moment else model.electrons
-        self._automatic, self.keeps_states = (settings.smearing == each for each in ("auto", "none"))
-        self._smearing = AUTOMATIC if self._automatic and smeared else None
-        if not (self._automatic or self.keeps_states):
+        self._automatic = settings.smearing == "auto"
+        self._smearing = earlier if self._automatic else None
+        if settings.smearing not in ("auto", "none"):
             self._smearing = parse_smearing(settings.smearing)
-        self._switches = 0
+        self._switches = self._since = 0
 
     def count_states(self, occupations: Sequence[Array] | None = None) -> list[int]:
         """Give the number of states that each channel needs, at first or given its occupations."""
@@ -44,31 +48,49 @@ class Filler:
             return [n + self._empty + 1 + (n + self._empty) // 20 for n in held]
         counts = []
         for f in occupations:
-            short = abs(f[-1]) > EMPTY or len(f) <= count_occupied(f) + self._empty
+            short = len(f) <= count_occupied(f) + self._empty
             counts.append(len(f) + (max(2, len(f) // 8) if short else 0))
         return counts
 
-    def fill(self, levels: Sequence[Array], continuity: Sequence[Array] | None = None) -> Filling:
+    def fill(
+        self,
+        levels: Sequence[Array],
+        residuals: Sequence[float],
+        find_continuity: Callable[[], Sequence[Array]],
+    ) -> Filling:
         """Occupy the levels.
 
         Args:
-            continuity: How much of each state lies among those that were occupied before.
+            residuals: Of the loop's earlier steps.
+            find_continuity: Gives how much of each state lies among the last step's occupied ones.
         """
-        if continuity is not None:
-            levels = [e - _RELUCTANCE * c for e, c in zip(levels, continuity, strict=True)]
-        if self._automatic and self._switches < _MAX_SWITCHES + (self._smearing is None):
-            gap = self._find_gap(levels)
-            wanted = AUTOMATIC if gap < (_OPEN_GAP if self._smearing else _CLOSED_GAP) else None
-            self._switches += wanted != self._smearing
-            self._smearing = wanted
-        return fill_levels(levels, self._electrons, self._smearing)
-
-    def _find_gap(self, levels: Sequence[Array]) -> float:
-        """The least energy that moves an electron to an empty state which is open to it."""
         whole = fill_levels(levels, self._electrons, None).occupations
         if self._model.free_moment:
-            return find_gap(levels, whole)
-        return min(find_gap([e], [f]) for e, f in zip(levels, whole, strict=True))
+            gap = find_gap(levels, whole)
+        else:
+            gap = min(find_gap([e], [f]) for e, f in zip(levels, whole, strict=True))
+        if self._automatic:
+            highest = np.concatenate(levels)[np.concatenate(whole) > 0].max()
+            # Smearing would spill an unbound anion's electrons into the states of the empty domain.
+            self._choose_smearing(np.inf if self._model.charge < 0 < highest and len(self._model.ions) else gap, residuals)
+        if not self._smearing and gap < _RELUCTANCE and residuals and residuals[-1] < _SETTLED:
+            levels = [e - _RELUCTANCE * c for e, c in zip(levels, find_continuity(), strict=True)]
+        return fill_levels(levels, self._electrons, self._smearing)
+
+    def _choose_smearing(self, gap: float, residuals: Sequence[float]) -> None:
+        width = self._smearing.width if self._smearing else 0.0
+        if width and gap > _OPEN_GAP and self._switches < _MAX_SWITCHES:
+            self._smearing, self._switches = None, self._switches + 1
+            return
+        recent = residuals[self._since :]
+        if width and len(recent) >= _PATIENCE:
+            self._since = len(residuals)
+            if min(recent) < recent[0] / 100:
+                return
+        elif width or gap >= _CLOSED_GAP:
+            return
+        wider = next((each for each in _AUTOMATIC_WIDTHS if each > width), width)
+        self._smearing, self._since = Smearing("fermi-dirac", wider), len(residuals)
 
 
 def count_occupied(occupations: Array) -> int:

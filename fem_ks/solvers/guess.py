@@ -32,7 +32,7 @@ def guess_orbitals(hamiltonian: Hamiltonian, count: int) -> Array:
     chosen = [
         (site, offset)
         for site, offset in zip(enrichment.sites, enrichment.offsets, strict=False)
-        if site.table is not ions.species[site.atom].enrichment.get("response")
+        if site.table is not ions.species[site.atom].enrichment.get("response", [None])[0]
     ]
     if sum(site.table.size for site, _ in chosen) < _ENOUGH_ORBITALS * count:
         chosen = list(zip(enrichment.sites, enrichment.offsets, strict=False))

@@ -8,8 +8,8 @@ from fem_ks.core.arrays import Array
 from fem_ks.fem.block_solver import Eigenpairs, Pencil
 from fem_ks.fem.cell_matrices import CellMatrices
 from fem_ks.fem.enrichment import EnrichedBasis
+from fem_ks.fem.orbital_preconditioner import Shifted
 from fem_ks.fem.poisson import OpenPoisson
-from fem_ks.fem.preconditioners import Bordered, create_preconditioner
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.solvers.discretisation import Discretisation
 from fem_ks.solvers.model import Model
@@ -21,8 +21,6 @@ from fem_ks.terms.ion_pairs import IonPairs
 from fem_ks.terms.local import Local
 from fem_ks.terms.projectors import Projectors
 from fem_ks.tune import T
-
-SHIFT = 0.7  # Ha; ½K + SHIFT·M stands for H − εM. Steps rise by a third at half or twice this.
 
 
 class Hamiltonian:
@@ -40,19 +38,18 @@ class Hamiltonian:
         self, model: Model, discretisation: Discretisation, earlier: "Hamiltonian | None" = None
     ) -> None:
         self.model, self.discretisation, self.comm = model, discretisation, discretisation.comm
-        quadrature, space, ions = discretisation.quadrature, discretisation.space, model.ions
+        quadrature, ions = discretisation.quadrature, model.ions
         self.quadrature = quadrature
         self.basis = EnrichedBasis(discretisation.enrichment, quadrature, ions.positions)
         self.mass, kinetic = self.basis.create_mass_and_kinetic()
-        if earlier is None:
-            lagrange = create_preconditioner(space, quadrature, 0.5, SHIFT)
-            self._precondition: Bordered = Bordered(self.basis, kinetic, self.mass, SHIFT, lagrange)
-            centre = discretisation.centre + (ions.positions - discretisation.anchors).sum(axis=0) / max(len(ions), 1)
-            poisson = OpenPoisson(space, quadrature, centre)
-        else:
-            lagrange = earlier._precondition.lagrange
-            self._precondition = Bordered(self.basis, kinetic, self.mass, SHIFT, lagrange)
+        levels = [orbital.eigenvalue for each in ions.species for orbital in each.atom.orbitals]
+        self._precondition: Shifted = Shifted(
+            self.basis, kinetic, self.mass, levels, earlier._precondition if earlier else None
+        )
+        if earlier:
             poisson = earlier.hartree.poisson.moved_to(quadrature)
+        else:
+            poisson = OpenPoisson(discretisation.space, quadrature, discretisation.centre)
         clouds = [(species.neutral.density, position) for species, position in ions.items()]
         self.reference = quadrature.superpose(clouds, model.components)
         self.hartree: Hartree = Hartree(quadrature, ions, poisson, self.reference[0])

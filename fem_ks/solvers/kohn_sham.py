@@ -123,7 +123,7 @@ class KohnShamSolver:
             distance = np.linalg.norm(positions - old.model.ions.positions)
             blocks = [pairs.vectors for pairs in state.pairs]
             residual = max(0.1 * float(distance), state.history[-1].residual)
-            return Start(blocks, density, residual, state.filling.smearing is not None)
+            return Start(blocks, density, residual, state.filling.smearing)
 
         return self.solve_once(model, moved, carry_along, earlier)
 
@@ -152,5 +152,4 @@ class KohnShamSolver:
         return resolution.refined(
             factors,
             vacuum=1.6 if bound and estimate.domain > 0.2 * allowed else 1,
-            quadrature=0.25 if abs(estimate.quadrature) > 0.2 * allowed else 1,
         )

@@ -13,11 +13,10 @@ from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.solvers.settings import Settings
 from fem_ks.terms.base import Ions
 from fem_ks.terms.external import Term, UniformField
-from fem_ks.terms.species import Species, find_charge
+from fem_ks.terms.species import create_species, find_charge
 
 MAX_ATOMS = 3000
 MAX_STATES = 10_000
-HEAVIEST_ALL_ELECTRON = 36  # beyond krypton, an atom without relativity is no longer the real one
 _BUILT_IN_TERMS = ("kinetic", "local", "nonlocal", "hartree", "xc", "ion_ion")
 
 
@@ -76,9 +75,7 @@ def create_model(
     electrons, free = _divide_electrons(round(count), settings, moments)
     terms = (*terms, *([UniformField(settings.field)] if settings.field else []))
     _check_terms(terms)
-    own = list(pseudos)[comm.rank :: comm.size]
-    parts = comm.allgather({each: Species(each, pseudos[each], functional) for each in own})
-    species = {symbol: kind for part in parts for symbol, kind in part.items()}
+    species = create_species(comm, pseudos, functional, settings.accuracy)
     ions = Ions(tuple(species[symbol] for symbol in symbols), np.array(positions, dtype=float))
     # Moments that contradict the spin asked for are of no use.
     if moments is not None and abs(moments.sum() - electrons[0] + electrons[-1]) > 0.5:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.mixers import create_mixer
-from fem_ks.core.occupations import Filling
+from fem_ks.core.occupations import Filling, Smearing
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.timing import Stopwatch
 from fem_ks.fem.block_solver import Eigenpairs, improve_eigenpairs
@@ -21,6 +21,8 @@ from fem_ks.solvers.settings import Settings
 from fem_ks.tune import T
 
 logger = logging.getLogger(__name__)
+
+_PLATEAU_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,13 @@ class Start:
 
     Attributes:
         residual: About how far the density is from the solution.
-        smeared: Whether it came from smeared occupations.
+        smearing: Of the occupations that it came from.
     """
 
     blocks: Sequence[Array]
     density: Array
     residual: float
-    smeared: bool
+    smearing: Smearing | None
 
 
 def find_tolerance(settings: Settings, atoms: int) -> float:
@@ -88,7 +90,7 @@ def iterate(
         after_step: Sees every step's state, and may end the loop by returning True on all ranks.
     """
     model, quadrature = hamiltonian.model, hamiltonian.quadrature
-    filler = Filler(model, settings, smeared=bool(start and start.smeared))
+    filler = Filler(model, settings, start.smearing if start else None)
     counts = filler.count_states()
     if start is None:
         blocks = [guess_orbitals(hamiltonian, max(counts))] * model.spins
@@ -127,12 +129,14 @@ def iterate(
         energy += sum(energies.values()) + hamiltonian.ion_pairs.energy + filling.entropy_term
         counts, before = filler.count_states(filling.occupations), counts
         unsettled = max(p.errors[: count_occupied(f)].max(initial=0) for p, f in channels)
-        converged = residual < tolerance and unsettled < tolerance**2 and counts == before
         step = Step(iteration, float(energy), float(residual), watch.elapsed)
         logger.info("%4d %20.9f %10.2e %8.2f", iteration, energy, residual, step.seconds)
         if state and state.filling.smearing != filling.smearing:
             mixer.reset()
-        state = State(pairs, filling, output, (*(state.history if state else ()), step), bool(converged))
+        history = (*(state.history if state else ()), step)
+        settled = unsettled < max(tolerance, residual) ** 2 and counts == before
+        converged = settled and (residual < tolerance or _is_on_plateau(history, settings, len(model.ions)))
+        state = State(pairs, filling, output, history, bool(converged))
         if after_step(state):
             return replace(state, stopped=True)
         if converged:
@@ -142,6 +146,21 @@ def iterate(
             density = mixer.mix(density, change)
     assert state is not None
     return state
+
+
+def _is_on_plateau(history: Sequence[Step], settings: Settings, atoms: int) -> bool:
+    """Whether all that still changes is something that costs no energy.
+
+    A hole in a degenerate shell may point any way, so only the mesh's tiny anisotropy turns it.
+    That holds the residual at a small value for hundreds of steps, to no purpose.
+    """
+    recent = history[-_PLATEAU_STEPS:]
+    residuals, energies = [step.residual for step in recent], [step.energy for step in recent]
+    return (
+        len(recent) == _PLATEAU_STEPS
+        and residuals[0] / 2 < residuals[-1] < 4 * settings.accuracy * np.sqrt(max(atoms, 1))
+        and np.ptp(energies) < 0.003 * settings.accuracy
+    )
 
 
 def _solve_channel(
@@ -174,11 +193,13 @@ def _solve_channel(
 def _fill(
     hamiltonian: Hamiltonian, filler: Filler, pairs: list[Eigenpairs], state: State | None
 ) -> Filling:
-    levels = [p.values for p in pairs]
-    if not filler.keeps_states or state is None or state.history[-1].residual > 0.05:
-        return filler.fill(levels)
-    continuity = []
-    for new, old, f in zip(pairs, state.pairs, state.filling.occupations, strict=True):
-        overlaps = new.vectors.T @ (hamiltonian.mass @ old.vectors)
-        continuity.append(sum_over_ranks(hamiltonian.comm, overlaps) ** 2 @ (f > 0))
-    return filler.fill(levels, continuity)
+    def find_continuity() -> list[Array]:
+        assert state is not None
+        continuity = []
+        for new, old, f in zip(pairs, state.pairs, state.filling.occupations, strict=True):
+            overlaps = new.vectors.T @ (hamiltonian.mass @ old.vectors)
+            continuity.append(sum_over_ranks(hamiltonian.comm, overlaps) ** 2 @ (f > 0))
+        return continuity
+
+    residuals = [step.residual for step in state.history] if state else []
+    return filler.fill([p.values for p in pairs], residuals, find_continuity)

@@ -4,14 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI  # noqa: F401 (must be loaded before DOLFINx)
-
-# isort: split
-import dolfinx
 import ufl
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.cache import jit_options
 from fem_ks.core.errors import InputError
 from fem_ks.core.formula import parse_formula
 from fem_ks.core.parallel import shared_errors
@@ -85,7 +80,7 @@ class External:
         self._ion_energy, self._ion_gradient = term.ion_energy(ions.charges, ions.positions)
         self._fixed = None
         if isinstance(term, ExternalPotential):
-            self._fixed = _sample_potential(term, quadrature)
+            self._fixed = quadrature.sample(term.potential, f"{term.name} potential")
 
     def evaluate(self, density: Array) -> tuple[float, Array]:
         rho = total_density(density)
@@ -111,25 +106,3 @@ class External:
             energy, potential = (np.broadcast_to(part, rho.shape) for part in parts)
             require_finite(energy + potential, x, f"term {self.name}")
         return energy, potential
-
-
-def _sample_potential(term: ExternalPotential, quadrature: Quadrature) -> Array:
-    potential, mesh, name = term.potential, quadrature.mesh, f"{term.name} potential"
-    if not isinstance(potential, ufl.core.expr.Expr):
-        with shared_errors(quadrature.comm):
-            return evaluate_field(potential, quadrature.x, name)
-    domains = ufl.domain.extract_domains(potential)
-    if potential.ufl_shape or any(domain != mesh.ufl_domain() for domain in domains):
-        raise InputError(f"the {name} must be a scalar on the mesh that is given with it")
-    values = np.empty(quadrature.size)
-    groups = {group.rule: group for group in quadrature.groups}
-    # Compiling is collective, so every rank goes through every rank's rules.
-    for rule in sorted(set().union(*quadrature.comm.allgather(set(groups)))):
-        points = rule.hats[1:].T.copy()
-        expression = dolfinx.fem.Expression(potential, points, mesh.comm, jit_options=jit_options())
-        if group := groups.get(rule):
-            cells = quadrature.order[group.cells].astype(np.int32)
-            values[group.points] = expression.eval(mesh, cells).ravel()
-    with shared_errors(quadrature.comm):
-        require_finite(values, quadrature.x, name)
-    return values

@@ -297,16 +297,19 @@ void load_centred(const Basis *basis, const Table *table, const double *centre, 
   free(B), free(f), free(sum);
 }
 
-/* out[site][i][j] += the entries of the cells' matrices between two functions of one site. */
-void add_site_blocks(const Basis *basis, const float *matrices, Int stride, double *out) {
+/* out[group][i][j] += the entries of the cells' matrices between two shared rows of one group.
+ * A shared row's `place` is group * stride + i. */
+void add_group_blocks(const Basis *basis, const float *matrices, Int first_shared, const Int *place,
+                      Int stride, double *out) {
   EACH(cell, basis->layout->cells) {
-    Int rows = width(basis->layout, cell), row = basis->nodes;
+    const Int n = width(basis->layout, cell), *rows = basis->layout->rows + basis->layout->start[cell];
     const float *matrix = matrices + basis->layout->matrix_start[cell];
-    for (Int link = basis->link_start[cell]; link < basis->link_start[cell + 1]; link++) {
-      Int site = basis->link_site[link], F = basis->site_table[site]->functions;
-      EACH(i, F) EACH(j, F)
-        out[(site * stride + i) * stride + j] += matrix[(row + i) * rows + row + j];
-      row += F;
+    for (Int i = basis->nodes; i < n; i++) {
+      Int row = place[rows[i] - first_shared], first = row - row % stride;
+      for (Int j = basis->nodes; j < n; j++) {
+        Int column = place[rows[j] - first_shared] - first;
+        if (0 <= column && column < stride) out[row * stride + column] += matrix[i * n + j];
+      }
     }
   }
 }

@@ -6,7 +6,7 @@ typedef double Lane[CHUNK];
 
 static Int chunk_length(Int points) {
   Int chunks = (points + CHUNK - 1) / CHUNK;
-  return (points + chunks - 1) / chunks;
+  return chunks ? (points + chunks - 1) / chunks : 0;
 }
 
 /* Loops over [begin, end) in even chunks of n points that start at `first`. */

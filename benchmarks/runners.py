@@ -1,0 +1,133 @@
+"""Run fem-ks and its peers as whole processes, and measure wall time and peak memory."""
+
+import json
+import os
+import re
+import select
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.build import molecule
+from ase.data import atomic_masses, atomic_numbers
+
+from fem_ks.core.launch import find_mpirun
+from fem_ks.core.units import ANGSTROM_PER_BOHR, HARTREE_PER_RYDBERG
+
+DATA = Path(os.environ.get("FEM_KS_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DOJO = DATA.resolve() / "pseudo" / "dojo_sr_pbe"
+
+# Every code gets one thread on each rank, and the BLAS kernel that its library picks for itself.
+ENVIRONMENT = {
+    **{name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS")},
+    "OMP_NUM_THREADS": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    """Energy in Ha, wall time in seconds, and the sum of the processes' peak memory in bytes."""
+
+    energy: float
+    seconds: float
+    memory: float
+    record: dict | None = None
+
+
+def create_alkane(carbons):
+    """An all-trans chain with C-C 1.53 Å, C-H 1.10 Å and tetrahedral angles."""
+    along, across = np.sqrt(2 / 3), np.sqrt(1 / 3)
+    atoms = Atoms()
+    for i in range(carbons):
+        side = (-1) ** i
+        carbon = 1.53 * np.array([i * along, side * across / 2, 0])
+        bonds = [(0, side * across, along), (0, side * across, -along)]
+        bonds += [(-along, -side * across, 0)] * (i == 0)
+        bonds += [(along, -side * across, 0)] * (i == carbons - 1)
+        atoms += Atoms(f"CH{len(bonds)}", [carbon, *(carbon + 1.10 * np.array(bonds))])
+    return atoms
+
+
+def create_molecule(name):
+    """A molecule of ASE's set, or an alkane such as C16H34."""
+    match = re.fullmatch(r"C(\d+)H(\d+)", name)
+    if match and int(match[2]) == 2 * int(match[1]) + 2:
+        return create_alkane(int(match[1]))
+    return molecule(name)
+
+
+def measure(command, folder, environment=ENVIRONMENT):
+    """Run a command; give its output, wall time and peak memory."""
+    peaks = {}
+    with open(Path(folder, "out"), "w+") as out, open(Path(folder, "err"), "w+") as err:
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=out, stderr=err
+        )
+        ended = os.pidfd_open(process.pid)
+        while not select.select([ended], [], [], 0.1)[0]:
+            peaks |= _read_peaks(process.pid)
+        seconds = time.perf_counter() - start
+        os.close(ended)
+        out.seek(0), err.seek(0)
+        if process.wait():
+            sys.exit(f"{' '.join(map(str, command))} failed:\n{out.read()[-2000:]}{err.read()}")
+        return out.read(), seconds, sum(peaks.values())
+
+
+def _read_peaks(pid):
+    peaks = {}
+    with suppress(OSError, TypeError):
+        status = Path(f"/proc/{pid}/status").read_text()
+        peaks[pid] = 1024 * int(re.search(r"VmHWM:\s*(\d+)", status)[1])
+        for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+            peaks |= _read_peaks(int(child))
+    return peaks
+
+
+def run_fem_ks(atoms, *options, ranks=2):
+    """Run ``fem-ks scf`` under mpirun."""
+    with tempfile.TemporaryDirectory() as folder:
+        atoms.write(Path(folder, "in.xyz"))
+        command = [find_mpirun(), "-n", str(ranks), sys.executable, "-m", "fem_ks", "scf", "in.xyz"]
+        output, seconds, memory = measure([*command, "--json", *map(str, options)], folder)
+    record = json.loads(output)
+    return Run(record["total_energy"], seconds, memory, record)
+
+
+def run_pw(atoms, cutoff, vacuum, ranks=2, pseudo=DOJO):
+    """Run Quantum ESPRESSO's pw.x at Γ, with a cutoff in Ry and so many bohr on each side."""
+    launcher = shutil.which("mpirun.openmpi")
+    if not (launcher and shutil.which("pw.x")):
+        sys.exit("this needs Debian's quantum-espresso package")
+    positions = atoms.positions / ANGSTROM_PER_BOHR
+    positions += vacuum - positions.min(axis=0)
+    kinds = sorted(set(atoms.symbols))
+    lines = [
+        f"&control pseudo_dir='{pseudo}', disk_io='none' /",
+        f"&system ibrav=0, nat={len(atoms)}, ntyp={len(kinds)}, ecutwfc={cutoff},",
+        "assume_isolated='mt' /",
+        "&electrons conv_thr=1e-6 /",
+        "ATOMIC_SPECIES",
+        *(f"{s} {atomic_masses[atomic_numbers[s]]} {s}.upf" for s in kinds),
+        "ATOMIC_POSITIONS bohr",
+        *(f"{s} {x} {y} {z}" for s, (x, y, z) in zip(atoms.symbols, positions, strict=True)),
+        "K_POINTS gamma",
+        "CELL_PARAMETERS bohr",
+        *(" ".join(map(str, row)) for row in np.diag(positions.max(axis=0) + vacuum)),
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "pw.in").write_text("\n".join(lines) + "\n")
+        command = [launcher, "--oversubscribe", "-n", str(ranks), "pw.x", "-in", "pw.in"]
+        output, seconds, memory = measure(command, folder)
+    energy = float(re.search(r"!\s+total energy\s+=\s+(\S+)", output)[1])
+    return Run(energy * HARTREE_PER_RYDBERG, seconds, memory)
