@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from fem_ks.solvers.schroedinger_potentials import Nucleus
 
 # Short of a default tolerance, a result earns a warning; with this relative error, status 3 too.
-_USELESS_ERROR = 0.1
+# A degree of the user's own choice may be too low ever to come near the tolerance.
+_USELESS_ERROR = 0.01
+_USELESS_ERROR_AT_OWN_DEGREE = 0.2
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -90,9 +92,8 @@ def run(args: Namespace) -> Outcome:
     dim = space.mesh.topology.dim
     nuclei = list(potentials.merge_nuclei(nuclei, dim))
 
-    is_good_enough = args.tolerance is None and (
-        args.mesh is not None or solution.relative_error < _USELESS_ERROR
-    )
+    useless = _USELESS_ERROR if args.degree is None else _USELESS_ERROR_AT_OWN_DEGREE
+    is_good_enough = args.tolerance is None and bool(args.mesh or solution.relative_error < useless)
     values = {
         "converged": solution.converged or is_good_enough,
         "eigenvalues": solution.states.eigenvalues,

@@ -12,6 +12,8 @@ from fem_ks.core.errors import ConvergenceError
 
 type Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
 
+_MOST_SOLVES = 3
+
 
 class _Preconditioner:
     """A function in the guise that PETSc's ``python`` preconditioner asks for."""
@@ -50,6 +52,23 @@ def iterate_lowest(
     Raises:
         ConvergenceError: If fewer than ``count`` pairs converge.
     """
+    # Within a degenerate level, SLEPc can mix a converged vector with one that is not. So check.
+    for _ in range(_MOST_SOLVES):
+        values, initial = _iterate_once(A, M, count, precondition, initial, tolerance)
+        pairs = zip(values.tolist(), initial, strict=True)
+        if all((A * x - value * (M * x)).norm() <= tolerance for value, x in pairs):
+            break
+    return values, list(initial)
+
+
+def _iterate_once(
+    A: PETSc.Mat,
+    M: PETSc.Mat,
+    count: int,
+    precondition: Operator,
+    initial: Sequence[PETSc.Vec],
+    tolerance: float,
+) -> tuple[Array, list[PETSc.Vec]]:
     eps = create_eps(A, M, SLEPc.EPS.Type.LOBPCG)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     eps.setDimensions(count)

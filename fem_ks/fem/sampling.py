@@ -73,7 +73,7 @@ def assemble_local(form: ufl.Form) -> Array:
     return np.array(dolfinx.fem.assemble_vector(compile_form(form)).array)
 
 
-def evaluate_field(field: Field, points: Array, name: str) -> Array:
+def evaluate_field(field: Field, points: Array, name: str, must_be_finite: bool = True) -> Array:
     """Evaluate a number or a function at points of shape (3, n), checking it. Not collective."""
     if not (callable(field) or isinstance(field, Real)):
         raise InputError(
@@ -90,7 +90,8 @@ def evaluate_field(field: Field, points: Array, name: str) -> Array:
             f"{points.shape[1]} it gave shape {values.shape} and type {values.dtype}"
         )
     values = values + np.zeros(points.shape[1])
-    require_finite(values, points, name)
+    if must_be_finite:
+        require_finite(values, points, name)
     return values
 
 

@@ -20,7 +20,10 @@ from fem_ks.fem.eigensolver import collect_lowest, create_eps, install_inverse
 
 _MOST_SHIFTS = 200  # the step doubles each time, so this spans any spectrum
 _MOST_BISECTIONS = 8  # beyond this the surplus states are a cluster, and must be solved for
+_MOST_RESTARTS = 12  # at the ceiling; two or three do, unless some states lie very deep
 _PRECONDITIONED_METHODS = ("gd", "jd", "lobpcg", "rqcg")
+
+type _Pair = tuple[float, PETSc.Vec]
 
 
 @dataclass(frozen=True)
@@ -124,17 +127,29 @@ def solve_lowest(
         The eigenvalues, ascending, and their M-orthonormal eigenvectors.
     """
     inverse = _ShiftedInverse(pencil)
-    eps = create_eps(pencil.create_hamiltonian(), pencil.M, SLEPc.EPS.Type.KRYLOVSCHUR)
-    eps.setTolerances(residual)
+    found: list[_Pair] = []
     try:
         ceiling, below = _place_ceiling(inverse, count, ceiling, spacing)
-        _configure(eps, inverse, ceiling, spacing)
-        values, vectors = _find_all_below(eps, pencil.M, ceiling, below)
+        options = PETSc.Options()
+        method = options.getString("eps_type", SLEPc.EPS.Type.KRYLOVSCHUR)
+        has_own_transform = any(name.startswith("st_") for name in options.getAll())
+        if method == SLEPc.EPS.Type.KRYLOVSCHUR and not has_own_transform:
+            found = _find_more(inverse, method, residual, ceiling, ceiling, below, found)
+        if len(found) < below:  # those left are far below the ceiling, or the method needs this
+            while inverse.move_to(floor := ceiling - spacing) > 0:
+                spacing *= 2
+        while len(found) < below:  # a Krylov method can pass over a copy of a degenerate state
+            more = _find_more(inverse, method, residual, floor, ceiling, below, found)
+            if not more:
+                raise ConvergenceError(
+                    f"SLEPc's {method} found only {len(found)} of the {below} states below "
+                    f"{ceiling:g} Ha; raise -eps_max_it, or try another -eps_type"
+                )
+            found += more
     finally:
-        eps.destroy()
         inverse.destroy()
-    lowest = np.argsort(values)[:count]
-    return np.array(values)[lowest], [vectors[index] for index in lowest]
+    values, vectors = zip(*sorted(found, key=lambda pair: pair[0])[:count], strict=True)
+    return np.array(values), list(vectors)
 
 
 def _place_ceiling(
@@ -156,50 +171,50 @@ def _place_ceiling(
     )
 
 
-def _configure(eps: SLEPc.EPS, inverse: _ShiftedInverse, ceiling: float, step: float) -> None:
-    method = PETSc.Options().getString("eps_type", eps.getType())
-    is_preconditioned = method in _PRECONDITIONED_METHODS
+def _find_more(
+    inverse: _ShiftedInverse,
+    method: str,
+    residual: float,
+    shift: float,
+    ceiling: float,
+    total: int,
+    known: list[_Pair],
+) -> list[_Pair]:
+    """Run SLEPc once, for those of the ``total`` pairs below the ceiling that are not yet known.
+
+    ``shift`` is the inverse's σ: the ceiling itself, or an energy below the whole spectrum.
+    """
+    M, missing = inverse.pencil.M, total - len(known)
+    eps = create_eps(inverse.pencil.create_hamiltonian(), M, SLEPc.EPS.Type.KRYLOVSCHUR)
+    eps.setDimensions(missing, min(2 * missing + 30, M.getSize()[0] - len(known)))
+    eps.setTolerances(residual, _MOST_RESTARTS if shift == ceiling else None)
+    eps.setTarget(shift)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     transform = eps.getST()
-    transform.setType(SLEPc.ST.Type.PRECOND if is_preconditioned else SLEPc.ST.Type.SINVERT)
+    transform.setType(SLEPc.ST.Type.SINVERT)
+    if method in _PRECONDITIONED_METHODS:
+        transform.setType(SLEPc.ST.Type.PRECOND)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     if len(inverse.pencil.d):
         transform.setMatMode(SLEPc.ST.MatMode.SHELL)
     install_inverse(eps, inverse.apply)
-
-    chosen = [name for name in PETSc.Options().getAll() if name.startswith("st_")]
-    if method == SLEPc.EPS.Type.KRYLOVSCHUR and not chosen:
-        eps.setTarget(ceiling)
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        region = eps.getRG()
-        region.setType(SLEPc.RG.Type.INTERVAL)
-        region.setIntervalEndpoints(-1e300, ceiling, 0, 0)
-    else:
-        while inverse.move_to(floor := ceiling - step) > 0:
-            step *= 2
-        which = SLEPc.EPS.Which
-        eps.setTarget(floor)
-        transform.setShift(floor)
-        eps.setWhichEigenpairs(which.SMALLEST_REAL if is_preconditioned else which.TARGET_MAGNITUDE)
-
-
-def _find_all_below(
-    eps: SLEPc.EPS, M: PETSc.Mat, ceiling: float, count: int
-) -> tuple[list[float], list[PETSc.Vec]]:
-    """Solve until all are found: a Krylov method can pass over a copy of a degenerate state."""
-    values: list[float] = []
-    vectors: list[PETSc.Vec] = []
-    while missing := count - len(values):
-        eps.setDimensions(missing, min(2 * missing + 30, M.getSize()[0] - len(values)))
-        if vectors:
-            eps.setDeflationSpace(vectors)
+    if method == SLEPc.EPS.Type.JD:
+        transform.getKSP().setType(PETSc.KSP.Type.BCGSL)  # it solves a projected equation
+        transform.getKSP().setTolerances(max_it=10)
+    if shift == ceiling:
+        eps.getRG().setType(SLEPc.RG.Type.INTERVAL)
+        eps.getRG().setIntervalEndpoints(-1e300, ceiling, 0, 0)
+    if known:
+        eps.setDeflationSpace([vector for _, vector in known])
+    try:
         eps.setFromOptions()
         eps.solve()
-        new_values, new_vectors = collect_lowest(eps, M, missing)
-        found = int(np.sum(new_values < ceiling))
-        if not found:
-            raise ConvergenceError(
-                f"SLEPc's {eps.getType()} missed {missing} of the {count} states below "
-                f"{ceiling:g} Ha; try another -eps_type"
-            )
-        values += new_values[:found].tolist()
-        vectors += new_vectors[:found]
-    return values, vectors
+        values, vectors = collect_lowest(eps, M, min(missing, eps.getConverged()))
+    except (PETSc.Error, SystemError) as error:  # the latter wraps the former, inside a callback
+        lines = str(error.__cause__ or error).splitlines()
+        raise ConvergenceError(
+            f"SLEPc's {method} failed: {lines[-1]}. Check any -eps_* and -st_* options"
+        ) from error
+    finally:
+        eps.destroy()
+    return [pair for pair in zip(values.tolist(), vectors, strict=True) if pair[0] < ceiling]

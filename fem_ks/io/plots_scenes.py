@@ -82,7 +82,7 @@ class Scenes:
         centre, radius = self._frame(name)
         sheet, axes = max(self._sheets, key=lambda each: each[0][name] ** 2 @ each[0]["weight"])
         peak = float(np.abs(sheet[name]).max()) or 1.0
-        colours = {"cmap": "RdBu_r", "clim": (-peak, peak)}
+        colours: dict[str, Any] = {"cmap": "RdBu_r", "clim": (-peak, peak)}
         if name == "density":
             sheet, axes = self._sheets[0]  # the plane that fits the atoms best
             colours = {"cmap": "Blues", "clim": (1e-3 * peak, peak), "log_scale": True}

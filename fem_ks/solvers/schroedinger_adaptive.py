@@ -17,6 +17,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.formula import Formula, parse_formula
 from fem_ks.core.parallel import on_root, sum_over_ranks
 from fem_ks.fem.forms import create_space
+from fem_ks.fem.sampling import evaluate_field
 from fem_ks.mesh.distribute import distribute_mesh
 from fem_ks.mesh.refine import refine_simplices
 from fem_ks.solvers import schroedinger_errors as estimates
@@ -39,13 +40,14 @@ TOLERANCES = {1: 1e-8, 2: 2e-7, 3: 1e-4}
 MOST_DOFS = {1: 100_000, 2: 250_000, 3: 80_000}
 
 _HIGHEST_DEGREES = {1: 20, 2: 12, 3: 8}  # beyond these, forms take minutes to compile
-_WIDTHS = (1e-6, 1e9)  # bohr
+_WIDTHS = (1e-4, 1e9)  # bohr
 _GROUND_STATE_PRIORITY = 2.0  # it is the number most often quoted, and the cheapest to improve
 _SPARE_STATES = 2
 _ROUNDING = 1e-11  # the relative error seen on meshes that are far finer than they need be
 _MOST_PASSES = {1: 60, 2: 30, 3: 5}
 _PATIENCE = 6  # passes in which the error must halve, or refinement is given up
-_ERROR_FOR_WARNING = 5.0  # in tolerances
+_MOST_BOXES = 4  # each twice as wide as the last
+_SQUEEZE_FOR_WARNING = 2.0  # in tolerances
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,12 @@ class AssessedStates:
         return self.relative_error <= self.tolerance
 
     @property
+    def squeezed(self) -> Indices:
+        """The indices of the states that the walls raise by well over the tolerance."""
+        limit = min(_SQUEEZE_FOR_WARNING * self.tolerance, 1e-2) * self.kinetic_energies
+        return np.flatnonzero(self.wall_shifts > limit)
+
+    @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the eigenvalues."""
         warnings = []
@@ -92,8 +100,7 @@ class AssessedStates:
                 f"{self.relative_error:.1e} of a state's kinetic energy, which is above the "
                 f"tolerance of {self.tolerance:g}; {cure}"
             )
-        limit = min(_ERROR_FOR_WARNING * self.tolerance, 1e-2) * self.kinetic_energies
-        if len(squeezed := np.flatnonzero(self.wall_shifts > limit)):
+        if len(squeezed := self.squeezed):
             wall = (
                 "the mesh's boundary" if self.width is None else f"the box of {self.width:g} bohr"
             )
@@ -141,11 +148,26 @@ def solve_schroedinger_in_box(
             f"{states} states need more than the limit of {problem.most_dofs} unknowns; ask for "
             "fewer states, or raise the limit"
         )
-    if width is None:
-        width = on_root(comm, partial(meshing.choose_width, problem))
+    if width is not None:
+        return _solve_adaptively(comm, problem, width)
+    width = on_root(comm, partial(meshing.choose_width, problem))
+    # Below the potential far away, a state is bound, and a large enough box will not squeeze it.
+    far_away = 1e3 * width * np.hstack([np.eye(3, dim), -np.eye(3, dim)])
+    threshold = np.fmin.reduce(problem.evaluate(far_away))
+    for _ in range(_MOST_BOXES):
         logger.info("Chose a box of %g bohr", width)
-    _check_box(width, problem.nuclei)
+        result = _solve_adaptively(comm, problem, width)
+        if not (
+            result.converged and np.any(result.states.eigenvalues[result.squeezed] < threshold)
+        ):
+            break
+        width *= 2
+    return result
 
+
+def _solve_adaptively(comm: MPI.Comm, problem: Problem, width: float) -> AssessedStates:
+    _check_box(width, problem.nuclei)
+    dim, states = problem.dim, problem.states
     simplices = on_root(comm, partial(meshing.create_first_mesh, problem, width))
     history: list[float] = []
     count, ceiling = states + _SPARE_STATES, None
@@ -196,7 +218,7 @@ def solve_on_mesh(
         degree = max(1, min(DEGREES[dim], affordable))
     problem = _pose_problem(dim, potential, nuclei, states, degree, tolerance, None)
     logger.info("Solving on %d cells of degree %d", cells, degree)
-    solution = solve_schroedinger(mesh, problem.potential, states, degree=degree, nuclei=nuclei)
+    solution = solve_schroedinger(mesh, problem.sample, states, degree=degree, nuclei=nuclei)
     errors = sum_over_ranks(mesh.comm, _estimate_errors(problem, solution).sum(axis=1))
     return _assess(solution, errors, problem.tolerance, None)
 
@@ -227,6 +249,8 @@ def _pose_problem(
             )
     elif not callable(potential) or hasattr(potential, "ufl_shape"):
         raise InputError("the potential in a box must be a formula, or a function of points")
+    else:
+        evaluate_field(potential, np.eye(3, 2) * [0.123, 0.456], "potential", must_be_finite=False)
     require_count(most_dofs := MOST_DOFS[dim] if most_dofs is None else most_dofs, "the dof limit")
     degree, tolerance = degree or DEGREES[dim], tolerance or TOLERANCES[dim]
     return Problem(dim, potential, merge_nuclei(nuclei, dim), states, degree, tolerance, most_dofs)
@@ -257,7 +281,7 @@ def _solve_for(
         simplices = on_root(comm, partial(refine_simplices, *simplices, halves))
     return simplices, solve_schroedinger(
         V,
-        problem.potential,
+        problem.sample,
         count,
         nuclei=problem.nuclei,
         ceiling=ceiling,
@@ -267,7 +291,7 @@ def _solve_for(
 
 def _estimate_errors(problem: Problem, solution: Eigenstates) -> Array:
     is_constant = isinstance(problem.potential, Formula) and not problem.potential.variables
-    potential = None if is_constant else problem.potential
+    potential = None if is_constant else problem.sample
     return estimates.estimate_cell_errors(solution, problem.nuclei, potential)
 
 
@@ -279,8 +303,10 @@ def _gather_cells(solution: Eigenstates, local: Array) -> Array:
 
 
 def _is_stalled(history: Sequence[float], dim: int) -> bool:
-    before, lately = history[:-_PATIENCE], history[-_PATIENCE:]
-    return len(history) >= _MOST_PASSES[dim] or min(lately) > min(before, default=np.inf) / 2
+    """The estimate may rise for a while, as the mesh discovers a feature; it must then fall."""
+    lately, before = history[-_PATIENCE:], history[-2 * _PATIENCE : -_PATIENCE]
+    is_stuck = len(before) == _PATIENCE and min(lately) > max(before) / 2
+    return is_stuck or len(history) >= _MOST_PASSES[dim]
 
 
 def _assess(
@@ -291,7 +317,7 @@ def _assess(
     is_flat = lowest == comm.allreduce(values.max(initial=-np.inf), MPI.MAX)
     shifts = np.zeros_like(errors) if is_flat else estimates.estimate_wall_shifts(solution)
     kinetic = estimates.measure_kinetic_energies(solution)
-    errors = np.maximum(errors, _ROUNDING * kinetic)
+    errors = np.maximum(errors, _ROUNDING * kinetic + 4 * np.spacing(np.abs(solution.eigenvalues)))
     return AssessedStates(solution, errors, shifts, kinetic, tolerance, width)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.fem.compile import compile_form
+from fem_ks.fem.forms import boundary_dofs
 from fem_ks.fem.sampling import evaluate_field, tabulate_cells
 from fem_ks.solvers.schroedinger import Eigenstates
 from fem_ks.solvers.schroedinger_potentials import Nucleus, measure_nearest
@@ -69,8 +70,11 @@ def estimate_wall_shifts(states: Eigenstates) -> Array:
     """
     V = states.functions[0].function_space
     mesh = V.mesh
-    psi = dolfinx.fem.Function(V)
-    fluxes = _integrate_by_cell(ufl.Dn(psi) ** 2, ufl.ds, states, psi)
+    psi, on_wall = dolfinx.fem.Function(V), dolfinx.fem.Function(V)
+    on_wall.x.array[boundary_dofs(V)] = 1  # in 1D, ds also takes in the seams between ranks
+    slope = ufl.dot(ufl.grad(psi), ufl.FacetNormal(mesh))
+    measure = ufl.ds(degree=2 * V.ufl_element().degree - 2)
+    fluxes = _integrate_by_cell(on_wall * slope**2, measure, states, psi)
     samples = states.potential.x.array[states.potential.function_space.dofmap.list]
     excess = np.median(samples, axis=1) - states.eigenvalues[:, None]
     # A state that does not decay at all feels the wall from across the whole domain.

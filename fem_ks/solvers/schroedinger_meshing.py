@@ -10,7 +10,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.errors import InputError
 from fem_ks.core.formula import Formula
+from fem_ks.fem.sampling import evaluate_field
 from fem_ks.mesh.box import mesh_box
 from fem_ks.mesh.refine import measure_volumes, refine_simplices
 from fem_ks.solvers.schroedinger_potentials import Nucleus, coulomb_potential
@@ -21,11 +23,17 @@ type Simplices = tuple[Array, Indices]
 
 _SURVEYED_RADII = (1e-5, 1e5)  # bohr
 _FALLBACK_MARGIN = 10.0  # bohr of space around the origin and the nuclei, if nothing confines
+# Ha. A state leaks about 1e-8 bohr into such a wall; a higher one only adds rounding errors.
+_WALL_HEIGHT = 1e16
+_LARGEST_ENERGY = 1e12
 _MOST_BLOCKS = {1: 1000, 2: 400, 3: 125}  # that planes may cut the box into, before it is slow
 
 # The first mesh, tuned so that wells, oscillators and atoms need one more, or none.
 _PHASE_PER_DEGREE = 0.7  # radians of a typical wave along an edge
+_PHASE_TOLERANCE = 1e-4  # at a looser one, the edges start longer
 _GRADING = 0.9  # growth of the edge length with distance
+_MOST_SPOTS = 100
+_DEEPEST_OCTAVE = 12
 _NUCLEAR_SIZE = {2: 8.0, 3: 3.0}  # Z h at a nucleus, in units of tolerance^(1/dim)
 
 # The errors to plan for, in tolerances. A new mesh comes out about twice as bad as its plan.
@@ -63,10 +71,15 @@ class Problem:
         """The number of cells that have about ``most_dofs`` unknowns."""
         return self.most_dofs * factorial(self.dim) / self.degree**self.dim
 
+    def sample(self, points: Array) -> Array:
+        """Give V without the nuclei, cut off where it is as good as a hard wall."""
+        with np.errstate(all="ignore"):
+            return np.minimum(self.potential(points), _WALL_HEIGHT)
+
     def evaluate(self, points: Array) -> Array:
         """Give the whole potential, finite or not."""
         with np.errstate(all="ignore"):
-            return self.potential(points) + coulomb_potential(self.nuclei, points)
+            return self.sample(points) + coulomb_potential(self.nuclei, points)
 
 
 def choose_width(problem: Problem) -> float:
@@ -78,7 +91,7 @@ def choose_width(problem: Problem) -> float:
     farthest = max((np.abs(nucleus.position).max() for nucleus in problem.nuclei), default=0.0)
     if reach > _SURVEYED_RADII[1] / 10:
         reach = farthest + _FALLBACK_MARGIN
-    width = 2 * max(reach, 1.2 * farthest)
+    width = 2 * max(reach, 1.2 * farthest, 100 * _SURVEYED_RADII[0])
     decimals = 1 - floor(log10(width))
     return round(ceil(width * 10.0**decimals) / 10.0**decimals, decimals)
 
@@ -87,18 +100,33 @@ def create_first_mesh(problem: Problem, width: float) -> Simplices:
     """Mesh the box: by the wavelength where the states live, and finer towards each nucleus."""
     dim = problem.dim
     survey = survey_potential(problem.evaluate, dim, (1e-7 * width, width), width)
+    undefined = np.isinf(survey.values) & (np.abs(survey.points).max(axis=0) < width / 2)
+    evaluate_field(problem.sample, survey.points[:, undefined], "potential")  # raises, if any
     energy = survey.find_energy(1.3 * problem.states + 2)
+    if not abs(energy) < _LARGEST_ENERGY:
+        raise InputError(
+            f"the states would lie beyond ±{_LARGEST_ENERGY:g} Ha; check the potential's units, "
+            "and that it is no more singular than −1/r"
+        )
     allowed = survey.values < energy
     points, weights = survey.points[:dim, allowed].T, survey.weights[allowed]
+    wavenumbers = np.sqrt(2 * (energy - survey.values[allowed]))
+    laxity = max(1.0, problem.tolerance / _PHASE_TOLERANCE) ** (0.5 / problem.degree)
+    phase = _PHASE_PER_DEGREE * problem.degree * min(laxity, 2.0)
     wave_size = width / 2
     if len(points):
-        wavenumber = float(np.sqrt(2 * (energy - survey.values[allowed])) @ weights / weights.sum())
-        affordable = 2 * (weights.sum() / problem.most_cells) ** (1 / dim)
-        wave_size = min(wave_size, max(_PHASE_PER_DEGREE * problem.degree / wavenumber, affordable))
+        typical = float(phase / np.average(wavenumbers, weights=weights))
+        affordable = 2 * float(weights.sum() / problem.most_cells) ** (1 / dim)
+        wave_size = min(wave_size, max(typical, affordable))
     region = KDTree(np.unique(np.round(4 * points / wave_size), axis=0) * wave_size / 4)
+    # In a parabola of curvature V″, the wavenumber is V″^(1/4).
+    sharpness = np.fmax(wavenumbers, survey.measure_curvature()[allowed] ** 0.25)
+    spots, spot_sizes = _find_spots(points, phase / sharpness, wave_size)
 
     def size(x: Array) -> Array:
-        return wave_size + _GRADING * np.maximum(0, region.query(x)[0] - wave_size / 4)
+        by_waves = wave_size + _GRADING * np.maximum(0, region.query(x)[0] - wave_size / 4)
+        by_spots = spot_sizes + _GRADING * cdist(x, spots)
+        return np.minimum(by_waves, by_spots.min(axis=1, initial=np.inf))
 
     return _mesh_with_features(problem, width, size)
 
@@ -129,6 +157,19 @@ def improve_mesh(problem: Problem, width: float, old: Simplices, errors: Array) 
         return np.average(sizes[near], axis=1, weights=volumes[near])
 
     return _mesh_with_features(problem, width, size)
+
+
+def _find_spots(points: Array, sizes: Array, usual: float) -> tuple[Array, Array]:
+    """Find narrow wells and barriers, which could hide between the points of cells of usual size.
+
+    Returns:
+        A few points, and the cell size at each. A feature that takes many will be seen anyway.
+    """
+    octaves = np.minimum(np.floor(np.log2(usual / sizes)), _DEEPEST_OCTAVE)
+    sizes = (usual / 2**octaves)[octaves > 0, None]
+    spots = np.unique(np.hstack([np.round(points[octaves > 0] / sizes) * sizes, sizes]), axis=0)
+    spots = spots if len(spots) <= _MOST_SPOTS else spots[:0]
+    return spots[:, :-1], spots[:, -1]
 
 
 def _round_up(pieces: Array) -> Array:

@@ -63,16 +63,26 @@ class Survey:
         """Estimate the energy below which there are so many states."""
         return weyl_energy(self.values.ravel(), self.weights.ravel(), self.dim, states)
 
+    def measure_curvature(self) -> Array:
+        """Give |V″| along the rays; 0 where that is undefined, or is mere rounding."""
+        with np.errstate(all="ignore"):
+            slopes = np.gradient(self.values, self.radii, axis=1)
+            curvatures = np.abs(np.gradient(slopes, self.radii, axis=1))
+            is_real = curvatures * np.gradient(self.radii) ** 2 > 1e-12 * np.abs(self.values)
+        return np.where(is_real & np.isfinite(curvatures), curvatures, 0.0)
+
     def find_reach(self, energy: float, decay: float) -> float:
         """Find the radius beyond which states of an energy have decayed by exp(−decay), by WKB.
 
         It is infinite if the potential does not confine them.
         """
         allowed = self.values < energy
+        if not np.isfinite(energy) or not allowed.any():
+            return np.inf
         rates = np.sqrt(2 * np.clip(self.values - energy, 0, 1e100)) * np.gradient(self.radii)
         past_last_allowed = np.cumsum(allowed[:, ::-1], axis=1)[:, ::-1] == 0
         decayed = np.cumsum(rates * past_last_allowed, axis=1)[allowed.any(axis=1)] >= decay
-        if not decayed.size or not decayed[:, -1].all():
+        if not decayed[:, -1].all():
             return np.inf
         return float(self.radii[decayed.argmax(axis=1).max()])
 
