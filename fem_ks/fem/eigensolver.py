@@ -52,30 +52,11 @@ def iterate_lowest(
     Raises:
         ConvergenceError: If fewer than ``count`` pairs converge.
     """
-    # Within a degenerate level, SLEPc can mix a converged vector with one that is not. So check.
-    for _ in range(_MOST_SOLVES):
-        values, initial = _iterate_once(A, M, count, precondition, initial, tolerance)
-        pairs = zip(values.tolist(), initial, strict=True)
-        if all((A * x - value * (M * x)).norm() <= tolerance for value, x in pairs):
-            break
-    return values, list(initial)
-
-
-def _iterate_once(
-    A: PETSc.Mat,
-    M: PETSc.Mat,
-    count: int,
-    precondition: Operator,
-    initial: Sequence[PETSc.Vec],
-    tolerance: float,
-) -> tuple[Array, list[PETSc.Vec]]:
     eps = create_eps(A, M, SLEPc.EPS.Type.LOBPCG)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     eps.setDimensions(count)
     eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
     eps.setTolerances(tolerance)
-    if initial:
-        eps.setInitialSpace(list(initial))
     eps.getST().setType(SLEPc.ST.Type.PRECOND)
     install_inverse(eps, precondition)
     try:
@@ -84,8 +65,17 @@ def _iterate_once(
             # These measure the residual of x / ‖x‖₂.
             length = max(x.norm() / np.sqrt(x.dot(M * x)) for x in initial)
             eps.setTolerances(eps.getTolerances()[0] / length)
-        eps.solve()
-        return collect_lowest(eps, M, count)
+        # In a degenerate level, SLEPc can mix a converged vector with one that is not. So check.
+        vectors = list(initial)
+        for _ in range(_MOST_SOLVES):
+            if vectors:
+                eps.setInitialSpace(vectors)
+            eps.solve()
+            values, vectors = collect_lowest(eps, M, count)
+            pairs = zip(values.tolist(), vectors, strict=True)
+            if all((A * x - value * (M * x)).norm() <= tolerance for value, x in pairs):
+                break
+        return values, vectors
     finally:
         eps.destroy()
 

@@ -75,9 +75,11 @@ class _ShiftedInverse:
 
     def move_to(self, shift: float) -> int:
         """Factorise at a new σ, and count the eigenvalues below it."""
-        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-        self.pencil.A.copy(self.shifted, same)
-        self.shifted.axpy(-shift, self.pencil.M, same)
+        # Submatrices with the same nonzeros can still differ in their storage of off-rank columns.
+        subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+        self.shifted.zeroEntries()
+        self.shifted.axpy(1.0, self.pencil.A, subset)
+        self.shifted.axpy(-shift, self.pencil.M, subset)
         self.factors.setUp()
         mumps = self.factors.getFactorMatrix()
         if (status := mumps.getMumpsInfog(1)) < 0:

@@ -139,7 +139,7 @@ def solve_schroedinger(
     kinetic = _assemble_free(forms.kinetic_form(V, effective_mass), V, free_dofs)
     overlap = _assemble_free(forms.mass_form(V), V, free_dofs)
     sparse = _assemble_free(form, V, free_dofs)
-    sparse.axpy(1.0, kinetic)
+    sparse.axpy(1.0, kinetic, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
     pencil = Pencil(sparse, overlap, *_assemble_projectors(projectors, V, sampler, free_dofs))
 
     guess, spacing = _guess_ceiling(sampler, total, masses, states)

@@ -15,7 +15,7 @@ from fem_ks.core.formula import Formula
 from fem_ks.fem.sampling import evaluate_field
 from fem_ks.mesh.box import mesh_box
 from fem_ks.mesh.refine import measure_volumes, refine_simplices
-from fem_ks.solvers.schroedinger_potentials import Nucleus, coulomb_potential
+from fem_ks.solvers.schroedinger_potentials import Nucleus, coulomb_potential, measure_nearest
 from fem_ks.solvers.schroedinger_survey import find_planes, survey_potential
 
 type Potential = Callable[[Array], Array]
@@ -121,7 +121,9 @@ def create_first_mesh(problem: Problem, width: float) -> Simplices:
     region = KDTree(np.unique(np.round(4 * points / wave_size), axis=0) * wave_size / 4)
     # In a parabola of curvature V″, the wavenumber is V″^(1/4).
     sharpness = np.fmax(wavenumbers, survey.measure_curvature()[allowed] ** 0.25)
-    spots, spot_sizes = _find_spots(points, phase / sharpness, wave_size)
+    # The nuclei have a grading of their own.
+    is_apart = measure_nearest(problem.nuclei, survey.points[:, allowed]) > 2 * phase / sharpness
+    spots, spot_sizes = _find_spots(points[is_apart], phase / sharpness[is_apart], wave_size)
 
     def size(x: Array) -> Array:
         by_waves = wave_size + _GRADING * np.maximum(0, region.query(x)[0] - wave_size / 4)
