@@ -57,8 +57,21 @@ def create_alkane(carbons):
     return atoms
 
 
+def create_naphthalene():
+    """Two regular hexagons with C-C 1.40 Å, and C-H 1.09 Å."""
+    middle = np.array([1.40 * np.sqrt(3) / 2, 0, 0])
+    atoms = Atoms("C2", [(0, 0.70, 0), (0, -0.70, 0)])
+    for side in (1, -1):
+        for angle in np.radians([90, 30, -30, -90]):
+            outward = np.array([side * np.cos(angle), np.sin(angle), 0])
+            atoms += Atoms("CH", side * middle + np.outer([1.40, 2.49], outward))
+    return atoms
+
+
 def create_molecule(name):
-    """A molecule of ASE's set, or an alkane such as C16H34."""
+    """A molecule of ASE's set, naphthalene (C10H8), or an alkane such as C16H34."""
+    if name == "C10H8":
+        return create_naphthalene()
     match = re.fullmatch(r"C(\d+)H(\d+)", name)
     if match and int(match[2]) == 2 * int(match[1]) + 2:
         return create_alkane(int(match[1]))
@@ -131,3 +144,8 @@ def run_pw(atoms, cutoff, vacuum, ranks=2, pseudo=DOJO):
         output, seconds, memory = measure(command, folder)
     energy = float(re.search(r"!\s+total energy\s+=\s+(\S+)", output)[1])
     return Run(energy * HARTREE_PER_RYDBERG, seconds, memory)
+
+
+def take_median(runs):
+    """The run of median wall time."""
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]

@@ -101,7 +101,9 @@ def load_ground_state(folder: str | Path, comm: MPI.Comm | None = None) -> Groun
     blocks, hartree = checkpoint.read_orbitals(discretisation)
     occupations = [np.array(f) for f in record["occupations"]]
     blocks = [block[:, : len(f)] for block, f in zip(blocks, occupations, strict=True)]
-    return create_ground_state(record, Fields(discretisation, model.ions, blocks, occupations, hartree))
+    return create_ground_state(
+        record, Fields(discretisation, model.ions, blocks, occupations, hartree)
+    )
 
 
 def load_structure(

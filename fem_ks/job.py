@@ -148,10 +148,15 @@ class Job:
             return
         if not self._folder_is_clear:
             # Only now, so that a job which fails its checks leaves the folder as it was.
-            on_root(self.comm, lambda: self._checkpoint or keep_earlier_result(folder))
+            leave = self._checkpoint.path.name if self._checkpoint else ""
+            on_root(self.comm, lambda: keep_earlier_result(folder, leave))
             self._folder_is_clear = True
         started = time.monotonic()
-        job = {"system": self._identify(), "settings": asdict(self.settings), "progress": self.progress}
+        job = {
+            "system": self._identify(),
+            "settings": asdict(self.settings),
+            "progress": self.progress,
+        }
         with self._watch("checkpoints"):
             write_checkpoint(folder, hamiltonian, state, job)
         self._next_checkpoint = started + (time.monotonic() - started) / _CHECKPOINT_SHARE

@@ -39,7 +39,7 @@ class _Surface(Calculator):
 
     def __init__(self, job: Job) -> None:
         super().__init__()
-        self._job = job
+        self._job, self._has_started = job, False
         self.frames: list[dict[str, Any]] = job.progress.setdefault("frames", [])
         self.solution: Solution = job.solve()
         species = job.model.ions.species
@@ -50,12 +50,13 @@ class _Surface(Calculator):
             self.frames.pop()
 
     def calculate(self, atoms: Atoms, properties: Any = None, system_changes: Any = None) -> None:
-        is_first = self.atoms is None
         super().calculate(atoms)
         job = self._job
-        if not is_first:
-            self.solution = job.solver.follow_atoms(self.solution, atoms.positions / ANGSTROM_PER_BOHR)
-        solution = self.solution
+        if self._has_started:
+            self.solution = job.solver.follow_atoms(
+                self.solution, atoms.positions / ANGSTROM_PER_BOHR
+            )
+        solution, self._has_started = self.solution, True
         if solution.forces is None or not solution.state.converged:
             raise _Unfinished
         energy, forces = solution.free_energy * EV_PER_HARTREE, solution.forces * _FORCE_UNIT
@@ -75,7 +76,9 @@ class _Surface(Calculator):
         """Every geometry so far, with its energy and forces."""
         images = [Atoms(self.start.symbols, frame["positions"]) for frame in self.frames]
         for image, frame in zip(images, self.frames, strict=True):
-            image.calc = SinglePointCalculator(image, energy=frame["energy"], forces=frame["forces"])
+            image.calc = SinglePointCalculator(
+                image, energy=frame["energy"], forces=frame["forces"]
+            )
         return images
 
 

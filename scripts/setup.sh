@@ -65,3 +65,5 @@ fi
 
 echo "Installing fem-ks and its dependencies into .venv (a few minutes the first time)"
 .venv/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[test]'
+# An editable install leaves this to the first run, which may not be allowed to write.
+.venv/bin/python -m compileall -q fem_ks

@@ -38,6 +38,7 @@ COMMANDS = {
 PARALLEL_COMMANDS = ("scf", "relax", "schroedinger")
 
 _HELP_OPTIONS = {"-h", "--help"}
+_OBJECTS_PER_COLLECTION = 200_000  # with Python's usual number, importing DOLFINx takes longer
 _SPEAKING_TIME = 3.0  # seconds left to rank 0 to report, when there is no MPI to wait for it with
 
 
@@ -45,6 +46,7 @@ def main() -> NoReturn:
     """Run the command in ``sys.argv``, and exit with its status."""
     default_to_one_thread()
     _keep_signals_from_petsc()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     words = sys.argv[1:]
     rank = detect_launch().rank
     try:

@@ -16,13 +16,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from fem_ks.core.errors import InputError
 
 logger = logging.getLogger(__name__)
 
-NATIVE_FLAGS = ("-O3", "-march=native", "-g0")
+NATIVE_FLAGS = ("-O3", "-march=native", "-fno-math-errno", "-g0")
 PORTABLE_FLAGS = ("-O3", "-g0")  # for compilers that do not know -march=native
 
 _COMPILER_CURE = "install one (Debian, Ubuntu: apt-get install gcc libc6-dev) or name it in CC"
@@ -93,18 +92,6 @@ def load_c_library(source: Path) -> ctypes.CDLL:
         return ctypes.CDLL(str(entry / name))
     except OSError as error:
         raise explain_failed_load(entry, error) from error
-
-
-def jit_options() -> dict[str, Any]:
-    """Give ``jit_options`` for DOLFINx that compile for this processor, into this cache.
-
-    They rely on FFCx's own locking; :func:`fem_ks.fem.compile.compile_form` does not.
-    """
-    processor = hashlib.sha256(_describe_processor().encode()).hexdigest()[:12]
-    return {
-        "cache_dir": cache_folder() / f"ffcx-{processor}",
-        "cffi_extra_compile_args": list(NATIVE_FLAGS),
-    }
 
 
 def find_compiler() -> list[str]:

@@ -47,7 +47,9 @@ def evaluate_harmonics(l_max: int, x: Array, axes: tuple[int, ...] = ()) -> Arra
 def _list_terms(l: int, m: int) -> list[tuple[list[int], float]]:
     """S_lm = N · Re or Im (x + iy)^|m| · Σ_k c_k r^2k z^(l − |m| − 2k), multiplied out."""
     order = abs(m)
-    norm = sqrt((2 * l + 1) / (2 * pi if m else 4 * pi) * factorial(l - order) / factorial(l + order))
+    norm = sqrt(
+        (2 * l + 1) / (2 * pi if m else 4 * pi) * factorial(l - order) / factorial(l + order)
+    )
     terms = []
     for k in range((l - order) // 2 + 1):
         z_power = l - order - 2 * k

@@ -32,6 +32,9 @@ class Mixer(Protocol):
     def reset(self) -> None:
         """Forget all earlier steps."""
 
+    def retarget(self) -> None:
+        """Turn to a slightly different problem, keeping what is known of the Jacobian."""
+
 
 class LinearMixer:
     """x ← x + αf."""
@@ -44,6 +47,8 @@ class LinearMixer:
 
     def reset(self) -> None:
         """There is nothing to forget."""
+
+    retarget = reset
 
 
 class AdaptiveMixer:
@@ -65,6 +70,8 @@ class AdaptiveMixer:
 
     def reset(self) -> None:
         self._factors = self._signs = np.zeros(())
+
+    retarget = reset
 
 
 class _SecantMixer:
@@ -96,6 +103,9 @@ class _SecantMixer:
     def reset(self) -> None:
         self._previous, self._moves, self._changes = None, [], []
         self._gram = np.zeros((0, 0))
+
+    def retarget(self) -> None:
+        self._previous = None
 
     def _remember(self, move: Array, change: Array) -> None:
         square = self._inner(change, change)

@@ -49,7 +49,9 @@ class Eigenpairs:
     errors: Array
 
 
-def improve_eigenpairs(pencil: Pencil, start: Array, tolerances: Array, max_steps: int) -> Eigenpairs:
+def improve_eigenpairs(
+    pencil: Pencil, start: Array, tolerances: Array, max_steps: int
+) -> Eigenpairs:
     """Improve the lowest pairs in the span of a block, by one step or more. Collective.
 
     Args:
@@ -104,7 +106,8 @@ def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) ->
         H, M = _border(H, new_H), _border(M, new_M)
         values, rotation = _solve_projected(comm, H, M, count, count)
         errors[active] = T.get("gain", 0.1) * before
-        if T.get("vv"): print("   ", step, len(active), before[:-1].sum())
+        if T.get("vv"):
+            print("   ", step, len(active), before[:-1].sum())
         if not len(active := np.flatnonzero(errors > tolerances)):
             break
     X = X @ (first_rotation @ rotation[:count]) + _combine(corrections, rotation[count:])
@@ -117,7 +120,9 @@ def _single(block: Array) -> Array:
 
 def _combine(blocks: list[Array], coefficients: Array) -> Array:
     """The blocks side by side, times a matrix."""
-    parts = np.split(_single(coefficients), np.cumsum([block.shape[1] for block in blocks[:-1]]).astype(int))
+    parts = np.split(
+        _single(coefficients), np.cumsum([block.shape[1] for block in blocks[:-1]]).astype(int)
+    )
     total = blocks[0] @ parts[0]
     for block, part in zip(blocks[1:], parts[1:], strict=True):
         total += block @ part
@@ -137,7 +142,9 @@ def _solve_projected(
     if comm.rank == 0:
         n = orthonormal
         scale = 1 / np.sqrt(np.maximum(M.diagonal()[n:], 1e-60))
-        overlaps, directions = _diagonalise(scale[:, None] * (M[n:, n:] - M[n:, :n] @ M[:n, n:]) * scale)
+        overlaps, directions = _diagonalise(
+            scale[:, None] * (M[n:, n:] - M[n:, :n] @ M[:n, n:]) * scale
+        )
         kept = overlaps > (_DEPENDENCE if n else _DEPENDENCE**3)
         others = scale[:, None] * directions[:, kept] / np.sqrt(overlaps[kept])
         basis = np.hstack([np.eye(len(H), n), np.vstack([-M[:n, n:] @ others, others])])
@@ -149,7 +156,8 @@ def _solve_projected(
 
 def _diagonalise(matrix: Array) -> tuple[Array, Array]:
     """All eigenpairs of a small symmetric matrix, ascending, by SLEPc's dense solver."""
-    if T.get("np"): return np.linalg.eigh(matrix)
+    if T.get("np"):
+        return np.linalg.eigh(matrix)
     solver = SLEPc.DS().create(MPI.COMM_SELF)
     # The generalised type has LAPACK divide and conquer, and reports the eigenvalues in place.
     solver.setType(SLEPc.DS.Type.GHEP)

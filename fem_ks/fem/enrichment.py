@@ -13,7 +13,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.fem.cell_matrices import CellMatrices, Layout
-from fem_ks.fem.kernels import Record, call_kernel
+from fem_ks.fem.kernels import Record, call_kernel, name_for
 from fem_ks.fem.lagrange import LagrangeSpace, integrate_products, tabulate_rule
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.radial_table import RadialTable
@@ -100,7 +100,9 @@ class Enrichment:
         near = cells.find_near(centre, site.table.find_radius(site.occupations, 30 * tolerance))
         hats = np.hstack([space.node_hats, _TEST_RULE.hats])
         values = site.table.evaluate(centre, cells.map_points(hats, near))
-        to_remainder = np.vstack([-tabulate_rule(space.degree, _TEST_RULE)[0], np.eye(len(_TEST_RULE.weights))])
+        to_remainder = np.vstack(
+            [-tabulate_rule(space.degree, _TEST_RULE)[0], np.eye(len(_TEST_RULE.weights))]
+        )
         squares = (values.reshape(-1, len(to_remainder)) @ to_remainder) ** 2 @ _TEST_RULE.weights
         norms = site.occupations @ squares.reshape(site.table.size, -1) * cells.determinants[near]
         # The remainder has a node on every Lagrange node, which sets its wave number.
@@ -109,7 +111,9 @@ class Enrichment:
 
     def _lay_out(self, link_sizes: Indices) -> Layout:
         dofs = self.space.dofs
-        cells = np.r_[np.repeat(np.arange(len(dofs)), dofs.shape[1]), self.link_cell.repeat(link_sizes)]
+        cells = np.r_[
+            np.repeat(np.arange(len(dofs)), dofs.shape[1]), self.link_cell.repeat(link_sizes)
+        ]
         firsts = self.offsets[self.link_site] - (np.cumsum(link_sizes) - link_sizes)
         rows = np.r_[dofs.ravel(), firsts.repeat(link_sizes) + np.arange(link_sizes.sum())]
         return Layout(rows[np.argsort(cells, kind="stable")], np.bincount(cells))
@@ -130,11 +134,13 @@ class EnrichedBasis:
         self.size = int(enrichment.offsets[-1])
         self.centres = positions[[site.atom for site in enrichment.sites]]
         stored = 4 * (self.layout.widths - self.space.nodes) * np.diff(quadrature.start)
+        tables = [tabulate_rule(self.space.degree, group.rule) for group in quadrature.groups]
         self.record = Record(
             quadrature=quadrature.record,
             layout=self.layout.record,
             nodes=self.space.nodes,
-            lagrange=[tabulate_rule(self.space.degree, group.rule) for group in quadrature.groups],
+            lagrange=tables,
+            lagrange_single=[table.astype(np.float32) for table in tables],
             node_hats=self.space.node_hats,
             link_start=np.searchsorted(enrichment.link_cell, np.arange(len(stored) + 1)),
             link_site=enrichment.link_site,
@@ -154,17 +160,23 @@ class EnrichedBasis:
         call_kernel("integrate_mass_and_kinetic", self.record, products, mass, kinetic)
         return CellMatrices(self.layout, mass), CellMatrices(self.layout, kinetic)
 
-    def add_potential(self, matrices: CellMatrices, field: Array) -> None:
-        """Add the matrix of ∫ V u v + h·∇(u v), for a field of V and maybe h."""
-        call_kernel("add_potential", self.record, field, len(field), matrices.edit())
+    def add_potential(self, matrices: CellMatrices, field: Array, single: bool = False) -> None:
+        """Add the matrix of ∫ V u v + h·∇(u v), for a field of V and maybe h.
+
+        Args:
+            single: Work in single precision, which is enough for a small change.
+        """
+        name = "add_potential_single" if single else "add_potential"
+        call_kernel(name, self.record, field, len(field), matrices.edit())
 
     def compute_density(self, block: Array, occupations: Array, components: int) -> Array:
-        """Give the field of Σ f ψ² and maybe its gradient."""
+        """Give the field of Σ f ψ² and maybe its gradient, worked out in the block's precision."""
         density = np.zeros((components, self.quadrature.size))
         if (chosen := abs(occupations) > 1e-14).any():
             block = np.ascontiguousarray(block[:, chosen])
-            arguments = (block, block * occupations[chosen], block.shape[1], components)
-            call_kernel("compute_density", self.record, *arguments, density)
+            weighted = block * occupations[chosen].astype(block.dtype)
+            arguments = (block, weighted, block.shape[1], components, density)
+            call_kernel(name_for("compute_density", block), self.record, *arguments)
         return density
 
     def evaluate(self, block: Array, components: int = 1) -> Array:

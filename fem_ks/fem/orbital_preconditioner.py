@@ -80,7 +80,9 @@ class Bordered:
         widest = int(sizes.max(initial=1))
         self._present = np.arange(widest) < sizes[:, None]
         blocks, places = np.zeros((len(sizes), widest, widest)), np.flatnonzero(self._present)
-        call_kernel("add_group_blocks", basis.record, values, basis.space.size, places, widest, blocks)
+        call_kernel(
+            "add_group_blocks", basis.record, values, basis.space.size, places, widest, blocks
+        )
         blocks = sum_over_ranks(basis.comm, blocks)
         # The floor guards against a function that the polynomials hold already.
         blocks += np.eye(widest) * (1e-5 * blocks + 1e-13)

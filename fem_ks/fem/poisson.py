@@ -123,7 +123,10 @@ class OpenPoisson:
             cells = outer_cells[opposite == facet]
             hats = np.insert(to_hats(points), facet, 0, axis=0)
             offsets = quadrature.cells.map_points(hats, cells) - centre[:, None]
-            inward = quadrature.cells.hat_gradients[cells, facet].T * quadrature.cells.determinants[cells]
+            inward = (
+                quadrature.cells.hat_gradients[cells, facet].T
+                * quadrature.cells.determinants[cells]
+            )
             flux = _differentiate_multipoles(l_max, offsets, np.kron(inward, weights))
             traces = (space.tabulate(hats).T @ lifts[space.dofs[cells]]).reshape(-1, len(energy))
             energy += flux @ (traces - _evaluate_multipoles(l_max, offsets).T / 2)

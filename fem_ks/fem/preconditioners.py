@@ -105,7 +105,8 @@ class Multigrid:
         lowest = highest / T.get("range", 8)
         n = T.get("smooth", 2)
         roots = np.cos(np.pi * (np.arange(n) + 0.5) / n)
-        self._steps = (2 / (highest + lowest + (highest - lowest) * roots)).tolist(); T['hi'] = highest
+        self._steps = (2 / (highest + lowest + (highest - lowest) * roots)).tolist()
+        T["hi"] = highest
 
     def __call__(self, loads: Array) -> Array:
         loads = loads.astype(np.float32, copy=False)
@@ -121,7 +122,9 @@ class Multigrid:
     def _estimate_highest(self, space: LagrangeSpace, quadrature: Quadrature) -> float:
         """The largest eigenvalue of D⁻¹A, by power iteration."""
         x = space.locate_nodes(quadrature.cells)
-        vector = self._halo.update_ghosts(np.sin(1e3 * x.T @ [[1.0], [2.3], [3.7]]).astype(np.float32))
+        vector = self._halo.update_ghosts(
+            np.sin(1e3 * x.T @ [[1.0], [2.3], [3.7]]).astype(np.float32)
+        )
         for _ in range(20):
             loads = self._matrices @ vector
             following = self._jacobi(loads)

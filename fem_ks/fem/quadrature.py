@@ -126,7 +126,9 @@ class Quadrature:
         counts = self.start[cells + 1] - self.start[cells]
         return np.arange(counts.sum()) + np.repeat(self.start[cells + 1] - counts.cumsum(), counts)
 
-    def superpose(self, functions: Iterable[tuple[RadialTable, Array]], components: int = 1) -> Array:
+    def superpose(
+        self, functions: Iterable[tuple[RadialTable, Array]], components: int = 1
+    ) -> Array:
         """Add up spherical functions, each given with its centre; shape (components, points).
 
         With 4 components, the gradient follows the value.

@@ -209,7 +209,8 @@ def _pack_pseudo(pseudo: Pseudopotential) -> dict[str, Any]:
 
 def _unpack_pseudo(entry: dict[str, Any], file: Any, prefix: str) -> Pseudopotential:
     channels = [
-        Channel(l, file[f"{prefix}projectors{l}"], file[f"{prefix}coupling{l}"]) for l in entry["ls"]
+        Channel(l, file[f"{prefix}projectors{l}"], file[f"{prefix}coupling{l}"])
+        for l in entry["ls"]
     ]
     return Pseudopotential(
         symbol=entry["symbol"],

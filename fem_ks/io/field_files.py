@@ -92,7 +92,9 @@ def _choose_cuts(fields: Fields) -> Indices:
         density = fields.sample([(int(cell), lattice) for cell in chosen], ["density"])
         charges = density.reshape(-1, len(weights)) @ weights * cells.determinants[chosen]
         cuts[chosen], errors[chosen] = n, charges - exact[chosen]
-        total, size, count = sum_over_ranks(comm, [errors.sum(), abs(errors).sum(), np.sum(errors != 0)])
+        total, size, count = sum_over_ranks(
+            comm, [errors.sum(), abs(errors).sum(), np.sum(errors != 0)]
+        )
         if abs(total) < allowed:
             break
         chosen = np.flatnonzero(abs(errors) > size / count / 2)

@@ -70,10 +70,15 @@ def prepare_output(folder: str | Path) -> None:
         raise _explain_failed_write(Path(folder), error) from error
 
 
-def keep_earlier_result(folder: str | Path) -> Path | None:
-    """Move an earlier run's files into a new subfolder ``earlier-N``, and give it, if any."""
+def keep_earlier_result(folder: str | Path, leave: str = "") -> Path | None:
+    """Move an earlier run's files into a new subfolder ``earlier-N``, and give it, if any.
+
+    Args:
+        leave: The name of a file that stays where it is.
+    """
     folder = Path(folder)
     files = [path for pattern in _RUN_FILES for path in folder.glob(pattern)]
+    files = [path for path in files if path.name != leave]
     # A folder is ours only as the pieces of a ParaView file.
     files = [path for path in files if not path.is_dir() or path.with_suffix(".vtm") in files]
     if not files:

@@ -102,11 +102,15 @@ def _smooth(points: Array, cells: Indices, grading: Grading) -> Array:
     solid = weights > 1e-9
     shifts = np.zeros_like(centroids)
     halves = (edges[solid] ** 2).sum(axis=2, keepdims=True) / 2
-    shifts[solid] = (corners[:, 0] - centroids)[solid] + np.linalg.solve(edges[solid], halves)[..., 0]
+    shifts[solid] = (corners[:, 0] - centroids)[solid] + np.linalg.solve(edges[solid], halves)[
+        ..., 0
+    ]
     # A flat cell on the surface has its circumcentre far outside.
     shifts /= np.maximum(1, np.linalg.norm(shifts, axis=1) / sizes)[:, None]
     sums = np.zeros((len(points), 4))
-    np.add.at(sums, cells, (np.c_[centroids + shifts, np.ones(len(cells))] * weights[:, None])[:, None])
+    np.add.at(
+        sums, cells, (np.c_[centroids + shifts, np.ones(len(cells))] * weights[:, None])[:, None]
+    )
     return sums[:, :3] / sums[:, 3:]
 
 

@@ -59,7 +59,9 @@ def filter_projectors(pseudo: Pseudopotential, bandwidth: float) -> Pseudopotent
         fit = np.linalg.lstsq(design.T, target.T)[0].T
         green, smooth = _Q_WEIGHTS / (_Q**2 / 2 + 1), fit @ shapes
         lost = (spectrum * green) @ spectrum.T - (smooth * green) @ smooth.T
-        D = np.linalg.solve(np.eye(len(lost)) + T.get("rg", 1) * channel.coupling @ lost, channel.coupling)
+        D = np.linalg.solve(
+            np.eye(len(lost)) + T.get("rg", 1) * channel.coupling @ lost, channel.coupling
+        )
         projectors = fit @ _create_shapes(channel.l, np.minimum(grid / r[-1], 1), terms)
         channels.append(Channel(channel.l, projectors, (D + D.T) / 2))
     added = grid[len(pseudo.r) :]

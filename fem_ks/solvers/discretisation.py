@@ -43,7 +43,12 @@ class Discretisation:
     def __init__(
         self, model: Model, resolution: Resolution, mesh: dolfinx.mesh.Mesh, generated: bool
     ) -> None:
-        self.mesh, self.comm, self.resolution, self.generated = mesh, mesh.comm, resolution, generated
+        self.mesh, self.comm, self.resolution, self.generated = (
+            mesh,
+            mesh.comm,
+            resolution,
+            generated,
+        )
         ions = model.ions
         self.anchors = self.positions = ions.positions
         self._corners = read_corners(mesh)
@@ -88,7 +93,9 @@ class Discretisation:
         before, after = (x[:, 1:] - x[:, :1] for x in (self._corners, corners))
         stretches = np.linalg.svd(np.linalg.solve(before, after), compute_uv=False)
         inverted = np.any(np.linalg.det(before) * np.linalg.det(after) <= 0)
-        if self.comm.allreduce(inverted or abs(stretches - 1).max(initial=0) > _MAX_STRAIN, MPI.LOR):
+        if self.comm.allreduce(
+            inverted or abs(stretches - 1).max(initial=0) > _MAX_STRAIN, MPI.LOR
+        ):
             return None
         moved = copy(self)
         moved.positions = positions
@@ -113,7 +120,9 @@ class Discretisation:
         """Give rank 0 the vertices and cells of the mesh as it was made, in their first order."""
         geometry, owned = self.mesh.geometry, len(self._corners)
         vertices = geometry.input_global_indices[geometry.dofmaps[0][:owned]]
-        parts = self.comm.gather((self.mesh.topology.original_cell_index[:owned], vertices, self._corners))
+        parts = self.comm.gather(
+            (self.mesh.topology.original_cell_index[:owned], vertices, self._corners)
+        )
         if parts is None:
             return None
         numbers, vertices, corners = (np.concatenate(each) for each in zip(*parts, strict=True))
@@ -136,7 +145,9 @@ def discretise(
     extent = np.linalg.norm(ions.positions - ions.positions.mean(axis=0), axis=1).max()
     radius = max(extent + resolution.vacuum, _RADIUS_PER_EXTENT * extent)
     singular = [atom for atom, species in enumerate(ions.species) if not species.pseudo]
-    arrays = on_root(comm, lambda: mesh_molecule(create_grading(model, resolution), radius, singular))
+    arrays = on_root(
+        comm, lambda: mesh_molecule(create_grading(model, resolution), radius, singular)
+    )
     return Discretisation(model, resolution, share_mesh(comm, ions, *arrays), generated=True)
 
 

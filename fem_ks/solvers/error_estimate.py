@@ -59,14 +59,20 @@ def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
     quadrature, space = hamiltonian.quadrature, hamiltonian.basis.space
     finer = LagrangeSpace(quadrature, space.degree + 1)
     matrices = finer.create_matrices(quadrature.cells, 0.5, VALENCE_SHIFT, np.float32)
-    residuals = [_load_residuals(hamiltonian, state, finer, spin) for spin in range(len(state.pairs))]
+    residuals = [
+        _load_residuals(hamiltonian, state, finer, spin) for spin in range(len(state.pairs))
+    ]
     orbitals = _SATURATION * _weigh(finer, matrices, np.hstack(residuals))
 
     matrices = finer.create_matrices(quadrature.cells, 1 / (4 * np.pi), 0.0, np.float32)
     potential = np.zeros((finer.size, 1))
-    Interpolation(space, finer).prolong(hamiltonian.hartree.poisson.solution[:, None].copy(), potential)
+    Interpolation(space, finer).prolong(
+        hamiltonian.hartree.poisson.solution[:, None].copy(), potential
+    )
     source = total_density(state.density) - hamiltonian.reference[0]
-    residual = finer.load(quadrature, source[None])[:, None] - matrices @ potential.astype(np.float32)
+    residual = finer.load(quadrature, source[None])[:, None] - matrices @ potential.astype(
+        np.float32
+    )
     hartree = _SATURATION * _weigh(finer, matrices, residual) / 2
 
     comm, discretisation = hamiltonian.comm, hamiltonian.discretisation
@@ -86,7 +92,9 @@ def find_highest_occupied(state: State) -> float:
     return float(max(p.values[f > 0.01].max(initial=-np.inf) for p, f in channels))
 
 
-def _load_residuals(hamiltonian: Hamiltonian, state: State, finer: LagrangeSpace, spin: int) -> Array:
+def _load_residuals(
+    hamiltonian: Hamiltonian, state: State, finer: LagrangeSpace, spin: int
+) -> Array:
     """(H − ε) ψ √f, tested with the finer space, as a partial block."""
     pairs, f = state.pairs[spin], state.filling.occupations[spin]
     weights = np.diag(np.sqrt(abs(f)))[:, abs(f) > 1e-4]
@@ -155,8 +163,12 @@ def _estimate_confinement(hamiltonian: Hamiltonian, state: State) -> float:
         points = slice(quadrature.start[cell], quadrature.start[cell + 1])
         inward = cells.hat_gradients[cell, facet]
         inverse_height = np.linalg.norm(inward)
-        depths = (inward @ (quadrature.x[:, points] - cells.corners[cell, facet, :, None]) + 1) / inverse_height
+        depths = (
+            inward @ (quadrature.x[:, points] - cells.corners[cell, facet, :, None]) + 1
+        ) / inverse_height
         profile = np.sinh(np.minimum(decay * depths, 50)) ** 2
-        amplitude = (quadrature.weights[points] @ rho[points]) / (quadrature.weights[points] @ profile)
+        amplitude = (quadrature.weights[points] @ rho[points]) / (
+            quadrature.weights[points] @ profile
+        )
         energy += decay / 4 * amplitude * cells.determinants[cell] * inverse_height / 2
     return float(sum_over_ranks(hamiltonian.comm, energy))

@@ -53,7 +53,10 @@ class Fields:
         values = np.empty((len(names), starts[-1]))
         block, known = np.hstack(self.blocks), self.names
         signs = [np.ones(len(f)) * sign for f, sign in zip(self.occupations, (1, -1), strict=False)]
-        weights = np.concatenate(self.occupations) * [np.ones(block.shape[1]), np.concatenate(signs)]
+        weights = np.concatenate(self.occupations) * [
+            np.ones(block.shape[1]),
+            np.concatenate(signs),
+        ]
         chosen = [known.index(name) for name in names]
         x, last_hats, shapes = np.empty((3, starts[-1])), None, np.empty(0)
         for (cell, hats), start, stop in zip(patches, starts, starts[1:], strict=False):
@@ -85,7 +88,9 @@ class Fields:
         function.x.scatter_forward()
         return function
 
-    def cover_grid(self, origin: Array, spacing: float, shape: Indices) -> tuple[list[Patch], Indices]:
+    def cover_grid(
+        self, origin: Array, spacing: float, shape: Indices
+    ) -> tuple[list[Patch], Indices]:
         """Find the points of a regular grid in this rank's cells, and their flat indices."""
         cells = self.discretisation.quadrature.cells
         lows = np.maximum(np.ceil((cells.corners.min(axis=1) - origin) / spacing - 1e-9), 0)

@@ -72,7 +72,10 @@ class Filler:
         if self._automatic:
             highest = np.concatenate(levels)[np.concatenate(whole) > 0].max()
             # Smearing would spill an unbound anion's electrons into the states of the empty domain.
-            self._choose_smearing(np.inf if self._model.charge < 0 < highest and len(self._model.ions) else gap, residuals)
+            self._choose_smearing(
+                np.inf if self._model.charge < 0 < highest and len(self._model.ions) else gap,
+                residuals,
+            )
         if not self._smearing and gap < _RELUCTANCE and residuals and residuals[-1] < _SETTLED:
             levels = [e - _RELUCTANCE * c for e, c in zip(levels, find_continuity(), strict=True)]
         return fill_levels(levels, self._electrons, self._smearing)

@@ -5,7 +5,9 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.solvers.hamiltonian import Hamiltonian
 
-_ENOUGH_ORBITALS = 1.5  # for each state; with fewer, as in lithium clusters, p states would be missed
+_ENOUGH_ORBITALS = (
+    1.5  # for each state; with fewer, as in lithium clusters, p states would be missed
+)
 
 
 def guess_density(hamiltonian: Hamiltonian) -> Array:

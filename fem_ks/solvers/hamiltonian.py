@@ -74,8 +74,9 @@ class Hamiltonian:
 
     def set_potential(self, potential: Array) -> None:
         """Put a potential into the matrices, in place of the one before."""
+        is_update = bool(self.potential.any())
         for matrices, change in zip(self._matrices, potential - self.potential, strict=True):
-            self.basis.add_potential(matrices, change)
+            self.basis.add_potential(matrices, change, single=is_update)
         self.potential = potential
 
     def create_pencil(self, spin: int) -> Pencil:
@@ -90,10 +91,18 @@ class Hamiltonian:
         return Pencil(self.comm, apply, self.mass.__matmul__, self._precondition)
 
     def compute_density(self, pairs: Sequence[Eigenpairs], occupations: Sequence[Array]) -> Array:
-        """Give the density of each channel's orbitals."""
+        """Give the density of each channel's orbitals.
+
+        Single precision is enough, since the energy is stationary in the density.
+        """
         channels = zip(pairs, occupations, strict=True)
         components = self.model.components
-        return np.array([self.basis.compute_density(p.vectors, f, components) for p, f in channels])
+        return np.array(
+            [
+                self.basis.compute_density(p.vectors.astype(np.float32), f, components)
+                for p, f in channels
+            ]
+        )
 
     def compute_energies(
         self, pairs: Sequence[Eigenpairs], occupations: Sequence[Array], density: Array
@@ -121,7 +130,8 @@ class Hamiltonian:
     ) -> Array:
         """Give minus the derivative of the free energy, after `compute_energies`; (atoms, 3)."""
         sensitivity = Sensitivity(self.basis, self.model.ions.positions)
-        if T.get("vin"): potential = self.potential
+        if T.get("vin"):
+            potential = self.potential
         for p, f, field in zip(pairs, occupations, potential, strict=True):
             sensitivity.add_orbitals(p.vectors, f, p.values, field)
             self.projectors.add_sensitivity(p.vectors, f, sensitivity)

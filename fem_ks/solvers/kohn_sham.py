@@ -23,6 +23,10 @@ logger = logging.getLogger(__name__)
 type Monitor = Callable[[Hamiltonian, State], bool]
 """Sees each step of the loop, and may end it by returning True on all ranks."""
 
+type Trail = tuple[tuple[Array, Array], ...]
+"""The last few geometries on one mesh, each with its density less the neutral atoms'."""
+
+_TRAIL_LENGTH = 4
 _MAX_REFINEMENTS = 3
 _AIM = 0.5  # a refinement aims at this fraction of the error allowed
 
@@ -43,6 +47,7 @@ class Solution:
     energies: dict[str, float]
     forces: Array | None
     estimate: ErrorEstimate | None = None
+    trail: Trail = ()
 
     @property
     def total_energy(self) -> float:
@@ -70,7 +75,9 @@ class KohnShamSolver:
         """Solve on a discretisation, and again on finer ones until the estimate is small enough."""
         for refinement in range(_MAX_REFINEMENTS + 1):
             solution = self.add_estimate(self.solve_once(model, discretisation, start))
-            resolution = self._refine(solution) if refinement < T.get("refine", _MAX_REFINEMENTS) else None
+            resolution = (
+                self._refine(solution) if refinement < T.get("refine", _MAX_REFINEMENTS) else None
+            )
             if resolution is None:
                 break
             del solution  # its memory is needed
@@ -90,7 +97,9 @@ class KohnShamSolver:
         if not earlier:
             logger.info("%s", size)
         with self.watch("setup"):
-            hamiltonian = Hamiltonian(model, discretisation, earlier.hamiltonian if earlier else None)
+            hamiltonian = Hamiltonian(
+                model, discretisation, earlier.hamiltonian if earlier else None
+            )
             first = start(hamiltonian) if start else None
         state = iterate(
             hamiltonian, self.settings, self.watch, first, lambda s: self.monitor(hamiltonian, s)
@@ -116,16 +125,21 @@ class KohnShamSolver:
                 fresh = discretise(old.comm, model, old.discretisation.resolution)
             return self.solve_once(model, fresh)
 
-        def carry_along(new: Hamiltonian) -> Start:
-            state = earlier.state
-            shares = np.array([f.sum() for f in state.filling.occupations]) / model.ions.charges.sum()
-            density = state.density + shares[:, None, None] * (new.reference - old.reference)
-            distance = np.linalg.norm(positions - old.model.ions.positions)
-            blocks = [pairs.vectors for pairs in state.pairs]
-            residual = max(0.1 * float(distance), state.history[-1].residual)
-            return Start(blocks, density, residual, state.filling.smearing)
+        state = earlier.state
+        shares = np.array([f.sum() for f in state.filling.occupations]) / model.ions.charges.sum()
+        bonding = state.density - shares[:, None, None] * old.reference
+        trail = (*earlier.trail, (old.model.ions.positions, bonding))[
+            -T.get("trail", _TRAIL_LENGTH) :
+        ]
 
-        return self.solve_once(model, moved, carry_along, earlier)
+        def carry_along(new: Hamiltonian) -> Start:
+            density, distance = _extrapolate(trail, positions)
+            density += shares[:, None, None] * new.reference
+            blocks = [pairs.vectors for pairs in state.pairs]
+            residual = max(T.get("r1", 0.1) * distance, state.history[-1].residual)
+            return Start(blocks, density, residual, state.filling.smearing, state.mixer)
+
+        return replace(self.solve_once(model, moved, carry_along, earlier), trail=trail)
 
     def add_estimate(self, solution: Solution) -> Solution:
         """Give the solution with its error estimate."""
@@ -153,3 +167,20 @@ class KohnShamSolver:
             factors,
             vacuum=1.6 if bound and estimate.domain > 0.2 * allowed else 1,
         )
+
+
+def _extrapolate(trail: Trail, positions: Array) -> tuple[Array, float]:
+    """Combine the trail's densities as its geometries best combine to a new one.
+
+    Returns:
+        The density, and by how much the combined geometry misses the new one, in bohr.
+    """
+    last, density = trail[-1][0], trail[-1][1].copy()
+    moves = np.reshape([earlier - last for earlier, _ in trail[:-1]], (-1, last.size))
+    move = (positions - last).ravel()
+    # The damping keeps nearly parallel moves from getting large weights of opposite sign.
+    gram = moves @ moves.T
+    weights = np.linalg.solve(gram + np.diag(1e-3 * gram.diagonal() + 1e-12), moves @ move)
+    for weight, (_, other) in zip(weights, trail, strict=False):
+        density += weight * (other - trail[-1][1])
+    return density, float(np.linalg.norm(move - weights @ moves) + 0.1 * np.linalg.norm(move))

@@ -109,7 +109,9 @@ def _divide_electrons(
     spin = count % 2 if spin is None else int(spin)
     if abs(spin) > count or (count - spin) % 2:
         possible = sorted(range(-count, count + 1, 2), key=lambda each: abs(each - spin))
-        nearest = sorted(each for each in possible[:2] if abs(each - spin) == abs(possible[0] - spin))
+        nearest = sorted(
+            each for each in possible[:2] if abs(each - spin) == abs(possible[0] - spin)
+        )
         charges = f", or a charge of {settings.charge - 1} or {settings.charge + 1}"
         raise InputError(
             f"a charge of {settings.charge} leaves {count} electrons, which cannot have spin {spin} "

@@ -22,7 +22,9 @@ def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any
     occupations = [f[:n] for f, n in zip(state.filling.occupations, counts, strict=True)]
     capacity = 2 / len(counts)
     whole = [np.round(f / capacity) for f in occupations]
-    fractional = any(np.any(abs(f / capacity - n) > 0.1) for f, n in zip(occupations, whole, strict=True))
+    fractional = any(
+        np.any(abs(f / capacity - n) > 0.1) for f, n in zip(occupations, whole, strict=True)
+    )
     gap = 0.0 if fractional else find_gap(eigenvalues, whole)
     return {
         "converged": state.converged,
@@ -90,7 +92,9 @@ def list_doubts(solution: Solution, settings: Settings) -> list[str]:
         )
     elif settings.empty_states and not solution.hamiltonian.model.terms:
         counts = _count_reported(solution, settings)
-        if unbound := sum(np.sum(p.values[:n] >= 0) for p, n in zip(state.pairs, counts, strict=True)):
+        if unbound := sum(
+            np.sum(p.values[:n] >= 0) for p, n in zip(state.pairs, counts, strict=True)
+        ):
             doubts.append(
                 f"{unbound} of the empty states lie above the vacuum level; they are unbound, and "
                 "their energies depend on the size of the domain"
@@ -114,7 +118,9 @@ def _compute_dipole(solution: Solution) -> Array:
     """About the origin. The neutral atoms have none, so leaving them out spares their error."""
     hamiltonian = solution.hamiltonian
     quadrature, centre = hamiltonian.quadrature, hamiltonian.discretisation.centre
-    charges = quadrature.weights * (hamiltonian.reference[0] - total_density(solution.state.density))
+    charges = quadrature.weights * (
+        hamiltonian.reference[0] - total_density(solution.state.density)
+    )
     about_centre = sum_over_ranks(hamiltonian.comm, (quadrature.x - centre[:, None]) @ charges)
     return about_centre + hamiltonian.model.charge * centre
 
@@ -125,6 +131,8 @@ def _compute_atomic_moments(solution: Solution) -> Array:
     quadrature, ions = hamiltonian.quadrature, hamiltonian.model.ions
     if len(density) == 1:
         return np.zeros(len(ions))
-    ratio = quadrature.weights * (density[0, 0] - density[1, 0]) / (hamiltonian.reference[0] + 1e-12)
+    ratio = (
+        quadrature.weights * (density[0, 0] - density[1, 0]) / (hamiltonian.reference[0] + 1e-12)
+    )
     shares = [quadrature.superpose([(s.neutral.density, R)])[0] @ ratio for s, R in ions.items()]
     return sum_over_ranks(hamiltonian.comm, shares)

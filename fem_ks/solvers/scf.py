@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.mixers import create_mixer
+from fem_ks.core.mixers import InnerProduct, Mixer, create_mixer
 from fem_ks.core.occupations import Filling, Smearing
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.timing import Stopwatch
@@ -50,6 +50,7 @@ class State:
     density: Array
     history: tuple[Step, ...]
     converged: bool
+    mixer: Mixer
     stopped: bool = False
 
 
@@ -66,6 +67,7 @@ class Start:
     density: Array
     residual: float
     smearing: Smearing | None
+    mixer: Mixer | None = None
 
 
 def find_tolerance(settings: Settings, atoms: int) -> float:
@@ -73,7 +75,7 @@ def find_tolerance(settings: Settings, atoms: int) -> float:
 
     The energy's error is about its square, but eigenvalues, dipoles and forces err in proportion.
     """
-    per_atom = T.get("ftol", 1e-5) if settings.forces else T.get("tol", 2) * settings.accuracy
+    per_atom = T.get("ftol", 3e-5) if settings.forces else T.get("tol", 2) * settings.accuracy
     return float(min(per_atom, 1e-3) * np.sqrt(max(atoms, 1)))
 
 
@@ -94,18 +96,18 @@ def iterate(
     counts = filler.count_states()
     if start is None:
         blocks = [guess_orbitals(hamiltonian, max(counts))] * model.spins
-        density, residual = guess_density(hamiltonian), T.get("res0", 0.1) * np.sqrt(sum(model.electrons) / 8)
+        density, residual = (
+            guess_density(hamiltonian),
+            T.get("res0", 0.1) * np.sqrt(sum(model.electrons) / 8),
+        )
     else:
         blocks, density, residual = list(start.blocks), start.density, start.residual
         counts = [max(count, block.shape[1]) for count, block in zip(counts, blocks, strict=True)]
-    # The weight keeps the cores of heavy atoms from drowning the valence.
-    metric = quadrature.weights / (1 + hamiltonian.reference[0])
-
-    def inner(a: Array, b: Array) -> float:
-        local = np.einsum("sn,sn,n->", a[:, 0], b[:, 0], metric)
-        return model.spins * float(sum_over_ranks(hamiltonian.comm, local))
-
+    inner = _create_inner_product(hamiltonian)
     mixer = create_mixer(settings.mixer, inner, T.get("alpha"), T.get("hist", 8))
+    if start and start.mixer and T.get("keep", 1):
+        mixer = start.mixer
+        mixer.retarget()
     tolerance = find_tolerance(settings, len(model.ions))
     state = None
     logger.info("step     free energy (Ha)   residual  seconds")
@@ -135,8 +137,10 @@ def iterate(
             mixer.reset()
         history = (*(state.history if state else ()), step)
         settled = unsettled < max(tolerance, residual) ** 2 and counts == before
-        converged = settled and (residual < tolerance or _is_on_plateau(history, settings, len(model.ions)))
-        state = State(pairs, filling, output, history, bool(converged))
+        converged = settled and (
+            residual < tolerance or _is_on_plateau(history, settings, len(model.ions))
+        )
+        state = State(pairs, filling, output, history, bool(converged), mixer)
         if after_step(state):
             return replace(state, stopped=True)
         if converged:
@@ -146,6 +150,17 @@ def iterate(
             density = mixer.mix(density, change)
     assert state is not None
     return state
+
+
+def _create_inner_product(hamiltonian: Hamiltonian) -> InnerProduct:
+    """∫ a b / (1 + ρ⁰). The weight keeps the cores of heavy atoms from drowning the valence."""
+    comm, metric = hamiltonian.comm, hamiltonian.quadrature.weights / (1 + hamiltonian.reference[0])
+
+    def inner(a: Array, b: Array) -> float:
+        local = sum((x[0] * metric) @ y[0] for x, y in zip(a, b, strict=True))
+        return len(a) * float(sum_over_ranks(comm, local))
+
+    return inner
 
 
 def _is_on_plateau(history: Sequence[Step], settings: Settings, atoms: int) -> bool:

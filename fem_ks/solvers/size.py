@@ -60,14 +60,18 @@ def measure_size(model: Model, settings: Settings, discretisation: Discretisatio
                 f"{available / 1e9:.1f} GB; use more machines or memory, or a lower accuracy"
             )
     on_boundary = np.sum(space.boundary < space.halo.owned)
-    cells, points, fixed, memory = sum_over_ranks(comm, [len(widths), quadrature.size, on_boundary, memory])
+    cells, points, fixed, memory = sum_over_ranks(
+        comm, [len(widths), quadrature.size, on_boundary, memory]
+    )
     n_dofs = int(space.halo.total - fixed + rows - space.size)
     if 4 * max(counts) > n_dofs:
         raise InputError(
             f"{max(counts)} states are too many for {n_dofs} unknowns; ask for fewer, or for a "
             "finer mesh or a higher degree"
         )
-    return Size(int(cells), space.degree, n_dofs, int(points), sum(counts), comm.size, float(memory))
+    return Size(
+        int(cells), space.degree, n_dofs, int(points), sum(counts), comm.size, float(memory)
+    )
 
 
 def _find_memory() -> float:

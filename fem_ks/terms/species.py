@@ -64,7 +64,9 @@ class Species:
         if self._filtered and self._filtered is not pseudo:
             self.atom = replace_pseudopotential(atom, self._filtered)
         changes = zip(self.atom.orbitals, atom.orbitals, strict=True)
-        self.filter_error = sum(new.occupation * (new.eigenvalue - old.eigenvalue) for new, old in changes)
+        self.filter_error = sum(
+            new.occupation * (new.eigenvalue - old.eigenvalue) for new, old in changes
+        )
         self._local = Spline(pseudo.r, pseudo.local) if pseudo else None
         self.neutral = NeutralAtom(atom, self.charge, self._evaluate_ionic)
         self.enrichment = self._tabulate_enrichment()
@@ -82,7 +84,11 @@ class Species:
         atom, valence = self.atom, self.valence
         core = [orbital for orbital in atom.orbitals if orbital not in valence]
         # Hydrogen has no core to sharpen its polarisation, so polynomials hold that well enough.
-        covered = {orbital.l for orbital in valence} | {L_MAX + 1} | ({1} if self.symbol == "H" else set())
+        covered = (
+            {orbital.l for orbital in valence}
+            | {L_MAX + 1}
+            | ({1} if self.symbol == "H" else set())
+        )
         outermost = {orbital.l: orbital for orbital in sorted(valence, key=lambda o: o.eigenvalue)}
         responses = [polarise(atom, o) for l, o in outermost.items() if l + 1 not in covered]
         enrichment = {}
@@ -151,7 +157,9 @@ class Species:
         atom, basis = self.atom, self.atom.basis
         coefficients = np.array([orbital.coefficients for orbital in atom.orbitals])
         R, slope = (self._evaluate_radial(coefficients, r, order) for order in (0, 1))
-        channels = {channel.l: channel for channel in self._filtered.channels} if self._filtered else {}
+        channels = (
+            {channel.l: channel for channel in self._filtered.channels} if self._filtered else {}
+        )
         potential = self.neutral.potential.evaluate(np.zeros(3), np.outer([1, 0, 0], r))[0]
         total = np.zeros_like(r)
         for orbital, value, derivative in zip(atom.orbitals, R, slope, strict=True):
@@ -180,7 +188,9 @@ def create_species(
     """Prepare each element, for an accuracy in Ha per atom; the ranks share them out. Collective."""
     with shared_errors(comm):
         atoms = {
-            symbol: solve_free_atom(pseudos[symbol] or symbol, functional, tolerance=_ATOM_TOLERANCE)
+            symbol: solve_free_atom(
+                pseudos[symbol] or symbol, functional, tolerance=_ATOM_TOLERANCE
+            )
             for symbol in list(pseudos)[comm.rank :: comm.size]
         }
     own = [find_bandwidth(atom, T.get("bwe", 0.1) * accuracy) for atom in atoms.values()]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_ks.core.cache import find_or_build, load_c_library
+from fem_ks.core.cache import load_c_library
 from fem_ks.core.errors import InputError
 
 
@@ -57,14 +57,13 @@ def _to_word(value: Any) -> Any:
 
 @cache
 def _load_library() -> ctypes.CDLL:
-    import re
-    here = Path(__file__).parent
-    text = re.sub('#include "(.*)"', lambda m: (here / m[1]).read_text(), (here / "kernels.c").read_text())
-    folder = find_or_build("source", text, lambda f: (f / "kernels.c").write_text(text))
-    library = load_c_library(folder / "kernels.c")
+    library = load_c_library(Path(__file__).with_name("kernels.c"))
     # A symbol is also looked for in what a library links to, so this finds PETSc's own BLAS.
     petsc = ctypes.CDLL(PETSc.__file__)
-    if not hasattr(petsc, "dgemm_"):
-        raise InputError("PETSc's BLAS has no dgemm_; use a PETSc built with a 32-bit-index BLAS")
+    if not (hasattr(petsc, "dgemm_") and hasattr(petsc, "sgemm_")):
+        raise InputError(
+            "PETSc's BLAS has no dgemm_ or sgemm_; use a PETSc built with a 32-bit-index BLAS"
+        )
     library.use_blas(petsc.dgemm_)
+    library.use_blas_single(petsc.sgemm_)
     return library

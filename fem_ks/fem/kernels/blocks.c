@@ -2,6 +2,19 @@
  *
  * The matrices are so small that BLAS spends half its time repacking them; hence `product`. */
 
+static void (*NAMED(gemm))(const char *, const char *, const int *, const int *, const int *,
+                           const Real *, const Real *, const int *, const Real *, const int *,
+                           const Real *, Real *, const int *, size_t, size_t);
+
+void NAMED(use_blas)(void *routine) { NAMED(gemm) = routine; }
+
+/* C[m][n] = op(A) op(B) + beta C. BLAS is column-major, so it gets the transposed product. */
+static void NAMED(multiply)(const char *ops, int m, int n, int k, const void *A, int lda,
+                            const void *B, int ldb, Real beta, void *C, int ldc) {
+  const Real one = 1;
+  NAMED(gemm)(ops + 1, ops, &n, &m, &k, &one, B, &ldb, A, &lda, &beta, C, &ldc, 1, 1);
+}
+
 #ifdef __AVX512F__
 #define VECTOR_BYTES 64
 #else
@@ -48,6 +61,12 @@ static void NAMED(gather)(const Int *rows, Int n, const Real *block, Int columns
 static void NAMED(scatter)(const Int *rows, Int n, const Real *values, Int columns, Int stride,
                            Real *restrict block) {
   EACH(i, n) EACH(j, columns) block[rows[i] * columns + j] += values[i * stride + j];
+}
+
+static void NAMED(gather_cell)(const Layout *layout, Int cell, const Real *block, Int columns,
+                               Real *out) {
+  const Int *rows = layout->rows + layout->start[cell];
+  NAMED(gather)(rows, width(layout, cell), block, columns, columns, out);
 }
 
 /* out += A block for the sum A of the cells' symmetric matrices, less each one's first

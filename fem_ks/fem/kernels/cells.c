@@ -1,19 +1,5 @@
 /* The enriched basis on one cell at a time: its values, its matrices, and densities. */
 
-typedef void Dgemm(const char *, const char *, const int *, const int *, const int *,
-                   const double *, const double *, const int *, const double *, const int *,
-                   const double *, double *, const int *, size_t, size_t);
-static Dgemm *dgemm;
-
-void use_blas(Dgemm *routine) { dgemm = routine; }
-
-/* C[m][n] = op(A) op(B) + beta C. BLAS is column-major, so it gets the transposed product. */
-static void multiply(const char *ops, int m, int n, int k, const void *A, int lda, const void *B,
-                     int ldb, double beta, void *C, int ldc) {
-  const double one = 1;
-  dgemm(ops + 1, ops, &n, &m, &k, &one, B, &ldb, A, &lda, &beta, C, &ldc, 1, 1);
-}
-
 typedef struct {
   Int cells, points;
   const Int *start, *rule;             /* [cell] */
@@ -29,6 +15,7 @@ typedef struct {
   const Layout *layout;
   Int nodes;
   const double *const *lagrange; /* [rule][4][node][point], gradients on the reference cell */
+  const float *const *lagrange_single;
   const double *node_hats;       /* [4][node] */
   const Int *link_start, *link_site;
   const double (*link_ramp)[4];
@@ -172,91 +159,6 @@ void integrate_mass_and_kinetic(const Basis *basis, const double *products, doub
       M[i * rows + j] = M[j * rows + i], K[i * rows + j] = K[j * rows + i];
   }
   free(B), free(weighted);
-}
-
-/* matrices += integral of V u v + h . grad(u v), where potential[component][point] holds V, h. */
-void add_potential(const Basis *basis, const double *potential, Int components, double *matrices) {
-  const Quadrature *q = basis->quadrature;
-  Int widest = basis->layout->widest;
-  Lane *B = allocate(4 * widest), *weighted = allocate(widest), factor[4];
-  double *half = (double *)allocate(widest * widest / CHUNK);
-  EACH(cell, q->cells) {
-    Int rows = width(basis->layout, cell);
-    EACH_CHUNK_OF(cell, q, first, n) {
-      expand(basis, cell, first, n, components, B);
-      EACH(k, components) EACH(p, n)
-        factor[k][p] = (k ? 1 : 0.5) * q->weights[first + p] * potential[k * q->points + first + p];
-      EACH(i, rows) {
-        EACH(p, n) weighted[i][p] = factor[0][p] * B[i][p];
-        for (Int k = 1; k < components; k++)
-          EACH(p, n) weighted[i][p] += factor[k][p] * B[k * rows + i][p];
-      }
-      multiply("NT", rows, rows, n, weighted, CHUNK, B, CHUNK, first > q->start[cell], half, rows);
-    }
-    double *matrix = matrices + basis->layout->matrix_start[cell];
-    EACH(i, rows) EACH(j, rows) matrix[i * rows + j] += half[i * rows + j] + half[j * rows + i];
-  }
-  free(B), free(weighted), free(half);
-}
-
-static void gather_cell(const Layout *layout, Int cell, const double *block, Int columns,
-                        double *out) {
-  gather(layout->rows + layout->start[cell], width(layout, cell), block, columns, columns, out);
-}
-
-/* A cell's part of left right^T, multiplied out where that makes it cheaper to apply. */
-typedef struct {
-  Int rows, columns;
-  double *left, *right, *product;
-} Outer;
-
-static Outer allocate_outer(const Layout *layout, Int columns) {
-  Int factor = layout->widest * columns;
-  double *memory = (double *)allocate((2 * factor + layout->widest * layout->widest) / CHUNK);
-  return (Outer){0, columns, memory, memory + factor, memory + 2 * factor};
-}
-
-static void gather_outer(const Layout *layout, Int cell, const double *left, const double *right,
-                         Outer *outer) {
-  Int rows = outer->rows = width(layout, cell), m = outer->columns;
-  gather_cell(layout, cell, left, m, outer->left);
-  gather_cell(layout, cell, right, m, outer->right);
-  if (2 * m >= rows)
-    multiply("NT", rows, rows, m, outer->left, m, outer->right, m, 0, outer->product, rows);
-}
-
-static void apply_outer(const Outer *outer, const Lane *B, Int n, Lane *scratch, Lane *out) {
-  Int rows = outer->rows, m = outer->columns;
-  if (2 * m >= rows) {
-    multiply("NN", rows, n, rows, outer->product, rows, B, CHUNK, 0, out, CHUNK);
-  } else {
-    multiply("TN", m, n, rows, outer->right, m, B, CHUNK, 0, scratch, CHUNK);
-    multiply("NN", rows, n, m, outer->left, m, scratch, CHUNK, 0, out, CHUNK);
-  }
-}
-
-/* density[component][point] = the sum of f psi^2 over the block's columns, and its gradient.
- * `weighted` is the block times f. */
-void compute_density(const Basis *basis, const double *block, const double *weighted, Int columns,
-                     Int components, double *restrict density) {
-  const Quadrature *q = basis->quadrature;
-  Int widest = basis->layout->widest;
-  Lane *B = allocate(4 * widest), *DB = allocate(widest), *psi = allocate(widest);
-  Outer D = allocate_outer(basis->layout, columns);
-  EACH(cell, q->cells) {
-    Int rows = width(basis->layout, cell);
-    gather_outer(basis->layout, cell, weighted, block, &D);
-    EACH_CHUNK_OF(cell, q, first, n) {
-      expand(basis, cell, first, n, components, B);
-      apply_outer(&D, B, n, psi, DB);
-      EACH(k, components) {
-        Lane sum = {0};
-        EACH(i, rows) EACH(p, n) sum[p] += DB[i][p] * B[k * rows + i][p];
-        EACH(p, n) density[k * q->points + first + p] = (k ? 2 : 1) * sum[p];
-      }
-    }
-  }
-  free(B), free(DB), free(psi), free(D.left);
 }
 
 /* out[column][component][point] = the block's functions. */

@@ -27,6 +27,7 @@ static Int width(const Layout *layout, Int cell) {
   return layout->start[cell + 1] - layout->start[cell];
 }
 
+/* Two of the files are included once for each precision. */
 #define Real float
 #define NAMED(name) name##_single
 #include "blocks.c"
@@ -38,4 +39,11 @@ static Int width(const Layout *layout, Int cell) {
 
 #include "centred.c"
 #include "cells.c"
+#include "passes.c"
 #include "sensitivity.c"
+
+#undef Real
+#undef NAMED
+#define Real float
+#define NAMED(name) name##_single
+#include "passes.c"

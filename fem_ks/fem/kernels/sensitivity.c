@@ -111,7 +111,7 @@ void pull_orbitals(const Basis *basis, const double *block, const double *weight
   Int widest = basis->layout->widest;
   Lane *B = allocate(4 * widest), *A = allocate(4 * widest), *WB = allocate(widest);
   Lane *psi = allocate(widest), *scratch = allocate_for_pull(basis);
-  Outer D = allocate_outer(basis->layout, columns), W = allocate_outer(basis->layout, columns);
+  OuterProduct D = allocate_outer(basis->layout, columns), W = allocate_outer(basis->layout, columns);
   EACH(cell, q->cells) {
     Int rows = width(basis->layout, cell);
     gather_outer(basis->layout, cell, weighted, block, &D);

@@ -1,0 +1,133 @@
+/* The two passes over the points in each self-consistent step: from a potential to its matrices,
+ * and from orbitals to their density. Included once for each precision, `Real`. */
+
+#define Strip NAMED(PointStrip)
+#define Outer NAMED(OuterProduct)
+typedef Real Strip[CHUNK];
+
+/* A cell's part of left right^T, multiplied out where that makes it cheaper to apply. */
+typedef struct {
+  Int rows, columns;
+  Real *left, *right, *product;
+} Outer;
+
+static Outer NAMED(allocate_outer)(const Layout *layout, Int columns) {
+  Int factor = layout->widest * columns;
+  Real *memory = allocate_bytes((2 * factor + layout->widest * layout->widest) * sizeof(Real));
+  return (Outer){0, columns, memory, memory + factor, memory + 2 * factor};
+}
+
+static void NAMED(gather_outer)(const Layout *layout, Int cell, const Real *left, const Real *right,
+                                Outer *outer) {
+  Int rows = outer->rows = width(layout, cell), m = outer->columns;
+  NAMED(gather_cell)(layout, cell, left, m, outer->left);
+  NAMED(gather_cell)(layout, cell, right, m, outer->right);
+  if (2 * m >= rows)
+    NAMED(multiply)("NT", rows, rows, m, outer->left, m, outer->right, m, 0, outer->product, rows);
+}
+
+static void NAMED(apply_outer)(const Outer *outer, const Strip *B, Int n, Strip *scratch,
+                               Strip *out) {
+  Int rows = outer->rows, m = outer->columns;
+  if (2 * m >= rows) {
+    NAMED(multiply)("NN", rows, n, rows, outer->product, rows, B, CHUNK, 0, out, CHUNK);
+  } else {
+    NAMED(multiply)("TN", m, n, rows, outer->right, m, B, CHUNK, 0, scratch, CHUNK);
+    NAMED(multiply)("NN", rows, n, m, outer->left, m, scratch, CHUNK, 0, out, CHUNK);
+  }
+}
+
+/* A Lagrange function, or a component of its gradient on the reference cell. */
+static const Real *NAMED(shape)(const Basis *basis, Int cell, Int first, Int component, Int node) {
+  const Quadrature *q = basis->quadrature;
+  return basis->NAMED(lagrange)[q->rule[cell]] + first - q->start[cell] +
+         (component * basis->nodes + node) * length(q, cell);
+}
+
+static void NAMED(copy_values)(const Basis *basis, Int cell, Int first, Int n, Strip *restrict B) {
+  EACH(i, basis->nodes) memcpy(B[i], NAMED(shape)(basis, cell, first, 0, i), n * sizeof(Real));
+  EACH(f, width(basis->layout, cell) - basis->nodes) {
+    const float *values = stored(basis, cell, first, 0, f);
+    EACH(p, n) B[basis->nodes + f][p] = values[p];
+  }
+}
+
+/* matrices += integral of V u v + h . grad(u v), where potential[component][point] holds V, h. */
+void NAMED(add_potential)(const Basis *basis, const double *potential, Int components,
+                          double *matrices) {
+  const Quadrature *q = basis->quadrature;
+  Int widest = basis->layout->widest, nodes = basis->nodes;
+  Strip *restrict B = allocate_bytes(widest * sizeof(Strip)), factor[4], pulled[3];
+  Strip *restrict weighted = allocate_bytes(widest * sizeof(Strip));
+  Real *half = allocate_bytes(widest * widest * sizeof(Real));
+  EACH(cell, q->cells) {
+    Int rows = width(basis->layout, cell);
+    EACH_CHUNK_OF(cell, q, first, n) {
+      NAMED(copy_values)(basis, cell, first, n, B);
+      EACH(k, components) EACH(p, n)
+        factor[k][p] = (k ? 1 : 0.5) * q->weights[first + p] * potential[k * q->points + first + p];
+      if (components == VALUE) {
+        EACH(i, rows) EACH(p, n) weighted[i][p] = factor[0][p] * B[i][p];
+      } else {
+#define WEIGH(i, h, x, y, z) \
+  EACH(p, n) weighted[i][p] = factor[0][p] * B[i][p] + (h)[0][p] * x[p] + (h)[1][p] * y[p] + (h)[2][p] * z[p]
+        EACH(a, 3) {
+          const double *g = q->hat_gradients[cell][1 + a];
+          EACH(p, n) pulled[a][p] = g[0] * factor[1][p] + g[1] * factor[2][p] + g[2] * factor[3][p];
+        }
+        EACH(i, nodes) {
+          const Real *x = NAMED(shape)(basis, cell, first, 1, i), *y = x + nodes * length(q, cell);
+          WEIGH(i, pulled, x, y, (y + (y - x)));
+        }
+        EACH(f, rows - nodes) {
+          const float *x = stored(basis, cell, first, 1, f), *y = stored(basis, cell, first, 2, f);
+          WEIGH(nodes + f, factor + 1, x, y, (y + (y - x)));
+        }
+#undef WEIGH
+      }
+      NAMED(multiply)("NT", rows, rows, n, weighted, CHUNK, B, CHUNK, first > q->start[cell], half,
+                      rows);
+    }
+    double *matrix = matrices + basis->layout->matrix_start[cell];
+    EACH(i, rows) EACH(j, rows) matrix[i * rows + j] += half[i * rows + j] + half[j * rows + i];
+  }
+  free(B), free(weighted), free(half);
+}
+
+/* density[component][point] = the sum of f psi^2 over the block's columns, and its gradient.
+ * `weighted` is the block times f. */
+void NAMED(compute_density)(const Basis *basis, const Real *block, const Real *weighted,
+                            Int columns, Int components, double *restrict density) {
+  const Quadrature *q = basis->quadrature;
+  Int widest = basis->layout->widest, nodes = basis->nodes;
+  Strip *B = allocate_bytes(3 * widest * sizeof(Strip)), *DB = B + widest, *psi = DB + widest;
+  Outer D = NAMED(allocate_outer)(basis->layout, columns);
+  EACH(cell, q->cells) {
+    Int rows = width(basis->layout, cell);
+    NAMED(gather_outer)(basis->layout, cell, weighted, block, &D);
+    EACH_CHUNK_OF(cell, q, first, n) {
+      Strip lagrange[4] = {0}, enriched[4] = {0};
+      NAMED(copy_values)(basis, cell, first, n, B);
+      NAMED(apply_outer)(&D, B, n, psi, DB);
+      EACH(k, components) {
+        EACH(i, nodes) {
+          const Real *N = NAMED(shape)(basis, cell, first, k, i);
+          EACH(p, n) lagrange[k][p] += DB[i][p] * N[p];
+        }
+        EACH(f, rows - nodes) {
+          const float *values = stored(basis, cell, first, k, f);
+          EACH(p, n) enriched[k][p] += DB[nodes + f][p] * values[p];
+        }
+      }
+      const double(*g)[3] = q->hat_gradients[cell];
+      EACH(p, n) density[first + p] = lagrange[0][p] + enriched[0][p];
+      EACH(k, components - 1) EACH(p, n) density[(1 + k) * q->points + first + p] =
+          2 * (enriched[1 + k][p] + g[1][k] * lagrange[1][p] + g[2][k] * lagrange[2][p] +
+               g[3][k] * lagrange[3][p]);
+    }
+  }
+  free(B), free(D.left);
+}
+
+#undef Strip
+#undef Outer

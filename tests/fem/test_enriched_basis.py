@@ -1,0 +1,100 @@
+"""The fast routes, held equal to what DOLFINx assembles from the UFL forms."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+# isort: split
+import dolfinx
+import ufl
+
+from fem_ks.fem import forms
+from fem_ks.fem.blocks import multiply_columns
+from fem_ks.fem.enrichment import EnrichedBasis, Enrichment, Site
+from fem_ks.fem.lagrange import LagrangeSpace
+from fem_ks.fem.preconditioners import Factorisation, Multigrid
+from fem_ks.fem.quadrature import Quadrature, read_corners
+from fem_ks.fem.radial_table import RadialTable
+from fem_ks.fem.rules import Rule
+
+pytestmark = pytest.mark.mpi
+CENTRE = np.array([0.1, -0.2, 0.05])
+
+
+@pytest.fixture(scope="module")
+def basis():
+    """Cubic elements, with Gaussians of l = 0 to 3 on every cell, and two kinds of rule."""
+    mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [[-3, -3, -3], [3, 3, 3]], [5, 5, 5])
+    corners = read_corners(mesh)
+    rules = [Rule(15) if x[0, 0] > 0 else Rule(15, 10, apex=2) for x in corners]
+    quadrature = Quadrature(mesh, rules, corners)
+    table = RadialTable(lambda r: r ** np.arange(4)[:, None] * np.exp(-2 * r**2), range(4), 9.0)
+    sites = [Site(0, table, np.ones(16))]
+    space = LagrangeSpace(quadrature, 3)
+    enrichment = Enrichment(space, quadrature.cells, sites, CENTRE[None], tolerance=-1.0)
+    return EnrichedBasis(enrichment, quadrature, CENTRE[None])
+
+
+def create_block(basis, columns):
+    block = np.zeros((basis.size, columns))
+    block[: basis.space.size] = np.random.default_rng(basis.comm.rank).normal(
+        size=(basis.space.size, columns)
+    )
+    return basis.space.halo.update_ghosts(block)
+
+
+def assert_same_action(basis, matrices, form):
+    block, halo = create_block(basis, 3), basis.space.halo
+    matrix = forms.assemble_matrix(form)
+    vector = matrix.createVecRight()
+    for column, product in zip(block.T, halo.accumulate(matrices @ block).T, strict=True):
+        vector.array[:] = column[: halo.owned]
+        assert product[: halo.owned] == pytest.approx((matrix * vector).array, abs=1e-10)
+
+
+def test_mass_and_kinetic_matrices_are_those_of_their_forms(basis):
+    mass, kinetic = basis.create_mass_and_kinetic()
+    assert_same_action(basis, mass, forms.mass_form(basis.space.V))
+    assert_same_action(basis, kinetic, forms.kinetic_form(basis.space.V))
+
+
+def test_the_potential_matrix_is_that_of_its_form(basis):
+    def field(x):
+        return [x[0] * x[1] - x[2] ** 2, x[1], 0.5 * x[0] * x[2], x[0] - x[2]]
+
+    V, matrices = basis.space.V, basis.create_mass_and_kinetic()[0]
+    matrices.edit()[:] = 0
+    basis.add_potential(matrices, np.array(field(basis.quadrature.x)))
+    scalar, *vector = field(ufl.SpatialCoordinate(V.mesh))
+    product = ufl.TrialFunction(V) * ufl.TestFunction(V)
+    gradient_part = ufl.dot(ufl.as_vector(vector), ufl.grad(product)) * ufl.dx
+    assert_same_action(basis, matrices, forms.potential_form(V, scalar) + gradient_part)
+
+
+def test_the_basis_holds_its_enrichment_functions_exactly(basis):
+    """r^l exp(−ar²) Y_lm are orthogonal, with the kinetic energy a (l + 3/2)."""
+    block = np.vstack(
+        [
+            basis.enrichment.sites[0]
+            .table.evaluate(CENTRE, basis.space.locate_nodes(basis.quadrature.cells))
+            .T,
+            np.eye(16),
+        ]
+    )
+    block = basis.space.halo.update_ghosts(np.ascontiguousarray(block))
+    M, K = (basis.comm.allreduce(block.T @ (A @ block)) for A in basis.create_mass_and_kinetic())
+    ls = np.repeat(range(4), [1, 3, 5, 7])
+    assert np.allclose(M / M.diagonal(), np.eye(16), atol=1e-4)
+    assert K.diagonal() / M.diagonal() == pytest.approx(2 * (ls + 1.5), rel=1e-3)
+
+
+def test_a_factorisation_inverts_and_multigrid_nearly_does(basis):
+    space, quadrature = basis.space, basis.quadrature
+    matrices = space.create_matrices(quadrature.cells, 0.5, 0.7)
+    exact = create_block(basis, 2)[: space.size]
+    exact[space.boundary] = 0
+    loads = matrices @ exact
+    assert np.allclose(Factorisation(space, 0.5, 0.7)(loads), exact, atol=1e-9)
+    error = exact - Multigrid(space, quadrature, 0.5, 0.7)(loads)
+    before, after = (multiply_columns(space.comm, x, matrices @ x) for x in (exact, error))
+    assert np.all(after < 0.05 * before)

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from ase.build import molecule
+from scipy.spatial import ConvexHull
+from scipy.spatial.transform import Rotation
+
+from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.mesh.molecule import mesh_molecule, share_cells
+from fem_ks.mesh.motion import Motion
+from fem_ks.mesh.points import Grading
+
+
+def locate(name):
+    return molecule(name).positions / ANGSTROM_PER_BOHR
+
+
+def grade(positions, size=1.1):
+    ones = np.ones(len(positions))
+    return Grading(positions, size * ones, 0.9 * ones, np.inf * ones, 0.7)
+
+
+@pytest.mark.parametrize("name", ["H", "CO", "CH4", "C6H6"])
+def test_the_mesh_fills_its_hull_with_good_cells_of_the_size_asked_for(name):
+    grading = grade(locate(name))
+    points, cells = mesh_molecule(grading, 17.0)
+    corners = points[cells]
+    volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 6
+    edges = np.sqrt(np.sum((corners[:, :, None] - corners[:, None]) ** 2, axis=(1, 2, 3)) / 12)
+    assert np.array_equal(points[: len(grading.centres)], grading.centres)
+    assert volumes.sum() == pytest.approx(ConvexHull(points).volume)
+    assert (6 * np.sqrt(2) * volumes / edges**3).min() > 0.2  # 1 for a regular tetrahedron
+    assert np.median(edges / grading(corners.mean(axis=1))) == pytest.approx(1.1, abs=0.15)
+
+
+def test_the_mesh_turns_with_the_molecule():
+    positions, turn = locate("NH3"), Rotation.from_rotvec([0.3, -1.1, 0.7])
+    points, cells = mesh_molecule(grade(positions), 14.0)
+    turned_points, turned_cells = mesh_molecule(grade(turn.apply(positions) + 5), 14.0)
+    assert np.array_equal(cells, turned_cells)
+    assert np.allclose(turn.apply(points) + 5, turned_points)
+
+
+def test_no_cell_has_two_bare_nuclei():
+    grading = grade(locate("H2"), size=1.5)
+    most = [(mesh_molecule(grading, 12.0, bare)[1] < 2).sum(axis=1).max() for bare in ([], [0, 1])]
+    assert most == [2, 1]
+
+
+def test_ranks_get_equal_costs():
+    generator = np.random.default_rng(0)
+    costs = generator.uniform(1, 5, 3000)
+    owners = share_cells(generator.normal(size=(3000, 3)), costs, 7)
+    assert np.bincount(owners, costs) == pytest.approx(costs.sum() / 7, rel=0.01)
+
+
+def test_points_on_atoms_follow_them_and_far_ones_follow_the_centroid():
+    positions, moves = locate("H2O"), np.random.default_rng(0).normal(size=(3, 3))
+    motion = Motion(np.vstack([positions, [[12.0, 0, 0]]]), positions)
+    assert np.allclose(motion.displace(moves), np.vstack([moves, moves.mean(axis=0)]))
