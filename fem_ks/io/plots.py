@@ -134,7 +134,7 @@ def _label(name: str) -> str:
 
 def _arrange(panels: Sequence[tuple[str, Panel]], scale: float = 1.0) -> Figure:
     """Set rendered panels in a grid, each under its title and over its caption."""
-    columns = len(panels) if len(panels) <= 3 else ceil(sqrt(len(panels)))
+    columns = len(panels) if len(panels) <= 4 else ceil(sqrt(len(panels)))
     rows = ceil(len(panels) / columns)
     size = scale * _PANEL_INCHES
     figure = Figure(figsize=(columns * size, rows * (size + 0.4)), layout="constrained")

@@ -16,6 +16,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 
 _PIXELS = 700
+_SAMPLES = 100  # along each edge of the grid for an isosurface
 _ENCLOSED = 0.8  # the share of the probability, or of the charge, inside an isosurface
 _IN_VIEW = 0.995  # and the share inside the frame
 _POSITIVE, _NEGATIVE = "#d6604d", "#4393c3"
@@ -112,11 +113,18 @@ class Scenes:
         level = self._find_level(name, _ENCLOSED)
         centre, radius = self._frame(name, _ENCLOSED)
         opacity = 1.0 if self.atoms is None or self.atoms.n_points == 1 else 0.6
+        # On a regular grid, a surface has no seams where one element meets the next.
+        half = 1.5 * radius
+        spacing = 2 * half / (_SAMPLES - 1)
+        box = pyvista.ImageData(
+            dimensions=3 * [_SAMPLES], spacing=3 * [spacing], origin=centre - half
+        )
+        box = box.sample(self._select(name))
         for sign, colour in ((1, _NEGATIVE if name == "density" else _POSITIVE), (-1, _NEGATIVE)):
-            surface = self._select(name).contour([sign * level], scalars=name)
-            if surface.n_cells:
-                surface = surface.clean(tolerance=1e-5 * radius).smooth_taubin(n_iter=30)
-                self._add(surface, color=colour, opacity=opacity, **_GLOSSY)
+            if (surface := box.contour([sign * level], scalars=name)).n_cells:
+                self._add(
+                    surface.smooth_taubin(n_iter=30), color=colour, opacity=opacity, **_GLOSSY
+                )
         self._add_atoms(radius)
         image = self._shoot(
             centre, np.array([0.35, -0.6, 1]) @ self.axes, self.axes[1], 1.3 * radius
