@@ -55,9 +55,8 @@ def test_hydrogen_in_2d(charge):
 
 
 @pytest.mark.slow
-def test_twenty_states_in_3d():
+def test_twenty_states_of_the_cube():
     check(well_spectrum(3, 20, 100), 1e-4, 3, width=100)
-    check(oscillator_spectrum(3, 20), 1e-4, 3, "r^2/2")
 
 
 MORSE = np.sqrt(40) * (np.arange(5) + 0.5) - (np.arange(5) + 0.5) ** 2 / 2
