@@ -13,11 +13,11 @@ from slepc4py import SLEPc
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.tune import T
 
 type BlockOperator = Callable[[Array], Array]
 
 _STEPS_PER_RESTART = 3
+_GAIN = 0.1  # what a step leaves of an eigenvalue's error; 0.05 to 0.15 as measured
 _DEPENDENCE = 1e-4  # a direction with less of a squared norm is lost in single-precision rounding
 
 
@@ -83,11 +83,10 @@ def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) ->
     masses, images = [_single(MX)], [_single(HX @ first_rotation - MX * first_values)]
     corrections: list[Array] = []
     H, M = np.diag(first_values), np.eye(count)
-    values, rotation, residuals = first_values, M, images[0]
+    rotation: Array = np.eye(count)
+    values, residuals = first_values, images[0]
     errors, active = np.zeros(count), np.arange(count)
     for step in range(steps):
-        T["steps"] = T.get("steps", 0) + 1
-        T["cols"] = T.get("cols", 0) + len(active)
         if step:
             shifted = -rotation[:, active] * values[active]
             shifted[:count] += first_values[:, None] * rotation[:count, active]
@@ -105,9 +104,7 @@ def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) ->
             before += np.einsum("ij,ij->j", new_M[: len(H)], shifted)
         H, M = _border(H, new_H), _border(M, new_M)
         values, rotation = _solve_projected(comm, H, M, count, count)
-        errors[active] = T.get("gain", 0.1) * before
-        if T.get("vv"):
-            print("   ", step, len(active), before[:-1].sum())
+        errors[active] = _GAIN * before
         if not len(active := np.flatnonzero(errors > tolerances)):
             break
     X = X @ (first_rotation @ rotation[:count]) + _combine(corrections, rotation[count:])
@@ -156,10 +153,8 @@ def _solve_projected(
 
 def _diagonalise(matrix: Array) -> tuple[Array, Array]:
     """All eigenpairs of a small symmetric matrix, ascending, by SLEPc's dense solver."""
-    if T.get("np"):
-        return np.linalg.eigh(matrix)
     solver = SLEPc.DS().create(MPI.COMM_SELF)
-    # The generalised type has LAPACK divide and conquer, and reports the eigenvalues in place.
+    # Unlike the standard type, the generalised one uses LAPACK's divide and conquer.
     solver.setType(SLEPc.DS.Type.GHEP)
     solver.allocate(len(matrix))
     solver.setDimensions(len(matrix), 0, 0)

@@ -35,7 +35,7 @@ class Halo:
             block[self._ghosts] = self._exchange(block[self._copied], to_owners=False)
         return block
 
-    def accumulate(self, block: Array, operation: np.ufunc = np.add) -> Array:
+    def accumulate(self, block: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
         """Turn a partial block into a consistent one, in place."""
         if self.comm.size > 1:
             received = self._exchange(block[self._ghosts], to_owners=True)

@@ -66,8 +66,8 @@ class Enrichment:
                 needy = self._find_needy_cells(cells, site, positions[site.atom], tolerance)
                 marks[vertices[needy], column] = 1
             ramps = space.halo.accumulate(marks)[vertices] > 0
-            cell, column = np.nonzero(ramps.any(axis=1))
-            links.append(np.c_[cell, first + column, ramps[cell, :, column]])
+            cell, member = np.nonzero(ramps.any(axis=1))
+            links.append(np.c_[cell, first + member, ramps[cell, :, member]])
         table = np.vstack(links)
         table = table[np.argsort(table[:, 0], kind="stable")]
         self.link_cell, self.link_site = table[:, :2].T.astype(np.int64, order="C")

@@ -84,7 +84,7 @@ class LagrangeSpace:
         factors[:, 1:, 1:] = stiffness * gradients @ gradients.transpose(0, 2, 1)
         factors *= cells.determinants[:, None, None]
         products = integrate_products(self.degree).reshape(16, -1)
-        values = factors.reshape(-1, 16).astype(dtype) @ products.astype(dtype)
+        values: Array = factors.reshape(-1, 16).astype(dtype) @ products.astype(dtype)
         return CellMatrices(self.layout, values.ravel())
 
 

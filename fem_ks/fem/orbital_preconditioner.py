@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.cell_matrices import CellMatrices
 from fem_ks.fem.enrichment import EnrichedBasis
@@ -52,7 +52,7 @@ class Shifted:
         return result
 
 
-def _find_nearest(shifts: Array, levels: Array) -> Array:
+def _find_nearest(shifts: Array, levels: Array) -> Indices:
     return np.argmin(abs(np.log(np.maximum(-levels, shifts[0])[:, None] / shifts)), axis=1)
 
 
@@ -79,7 +79,8 @@ class Bordered:
         sizes = np.bincount(atoms)
         widest = int(sizes.max(initial=1))
         self._present = np.arange(widest) < sizes[:, None]
-        blocks, places = np.zeros((len(sizes), widest, widest)), np.flatnonzero(self._present)
+        blocks: Array = np.zeros((len(sizes), widest, widest))
+        places = np.flatnonzero(self._present)
         call_kernel(
             "add_group_blocks", basis.record, values, basis.space.size, places, widest, blocks
         )

@@ -18,10 +18,10 @@ from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.preconditioners import create_preconditioner
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.tetrahedra import to_hats
-from fem_ks.tune import T
 
 _STIFFNESS = 1 / (4 * np.pi)
 _MAX_ITERATIONS = 200
+_NEGLIGIBLE = 1e-22  # Ha
 
 
 class OpenPoisson:
@@ -76,21 +76,20 @@ class OpenPoisson:
         load = np.zeros_like(unknowns)
         load[: self.space.size, 0] = self.space.load(self._quadrature, density[None])
         residual = load - self._apply(unknowns)
-        direction, error, target = np.zeros_like(unknowns), np.inf, None
+        direction, error, target = np.zeros_like(unknowns), np.inf, 0.0
         for _ in range(_MAX_ITERATIONS):
             correction = self._precondition(residual)
             previous, error = error, self._dot(correction, residual)
-            target = max(reduction**2 * error, 1e-22) if target is None else target
-            if error <= 1e-22:
+            target = target or max(reduction**2 * error, _NEGLIGIBLE)
+            if error <= _NEGLIGIBLE:
                 break
             direction = correction + error / previous * direction
             image = self._apply(direction)
             step = error / self._dot(direction, image)
             unknowns += step * direction
             residual -= step * image
-            T["cg"] = T.get("cg", 0) + 1
-            # The error after this step, at the last step's rate.
-            if error * min(error / previous if previous < np.inf else 1, 1) <= target:
+            # That is the error after this step, at the last step's rate.
+            if previous < np.inf and error * min(error / previous, 1) <= target:
                 break
         else:
             raise ConvergenceError("Poisson's equation did not converge; check the mesh's quality")

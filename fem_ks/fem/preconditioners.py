@@ -17,9 +17,13 @@ from fem_ks.fem.forms import assemble_matrix, kinetic_form, mass_form
 from fem_ks.fem.kernels import call_kernel, name_for
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.quadrature import Quadrature
-from fem_ks.tune import T
 
 type Preconditioner = Callable[[Array], Array]
+
+_MOST_FACTORISED = 4000  # unknowns; at 8000, water's whole run is half as long with multigrid
+_COARSE_DEGREE = 2  # with 1, the eigensolver and Poisson take 1.5 and 3 times the steps
+_SMOOTHING_STEPS, _SMOOTHED_RANGE = 2, 10  # a third step saves about as much as it costs
+_SAFETY = 1.12  # power iteration approaches the largest eigenvalue from below
 
 
 class Factorisation:
@@ -95,18 +99,16 @@ class Multigrid:
     def __init__(
         self, space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
     ) -> None:
-        coarse = LagrangeSpace(quadrature, T.get("coarse", 2))
+        coarse = LagrangeSpace(quadrature, _COARSE_DEGREE)
         self._halo = space.halo
         self._coarse_solve = Factorisation(coarse, stiffness, mass)
         self._interpolation = Interpolation(coarse, space)
         self._matrices = space.create_matrices(quadrature.cells, stiffness, mass, np.float32)
         self._jacobi = Jacobi(space, self._matrices)
-        highest = 1.1 * self._estimate_highest(space, quadrature)
-        lowest = highest / T.get("range", 8)
-        n = T.get("smooth", 2)
-        roots = np.cos(np.pi * (np.arange(n) + 0.5) / n)
+        highest = _SAFETY * self._estimate_highest(space, quadrature)
+        lowest = highest / _SMOOTHED_RANGE
+        roots = np.cos(np.pi * (np.arange(_SMOOTHING_STEPS) + 0.5) / _SMOOTHING_STEPS)
         self._steps = (2 / (highest + lowest + (highest - lowest) * roots)).tolist()
-        T["hi"] = highest
 
     def __call__(self, loads: Array) -> Array:
         loads = loads.astype(np.float32, copy=False)
@@ -139,6 +141,6 @@ def create_preconditioner(
     space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
 ) -> Preconditioner:
     """Factorise a small problem; use multigrid for a large one. Collective."""
-    if space.halo.total < T.get("direct", 4000) or space.degree <= 2:
+    if space.halo.total < _MOST_FACTORISED or space.degree <= _COARSE_DEGREE:
         return Factorisation(space, stiffness, mass)
     return Multigrid(space, quadrature, stiffness, mass)

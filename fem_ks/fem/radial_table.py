@@ -36,7 +36,7 @@ class RadialTable:
     ) -> None:
         self.ls, self.reach = np.array(ls, dtype=np.int64), float(reach)
         self.size = int(np.sum(2 * self.ls + 1))
-        edges = reach * np.linspace(0, 1, _INTERVALS + 1) ** 2
+        edges = self._edges = reach * np.linspace(0, 1, _INTERVALS + 1) ** 2
         r = np.maximum(edges, _SMALLEST_RADIUS)
         values = radial(r).reshape(len(ls), len(r)) * (r if singular else 1)
         values[self.ls > 0, 0] = 0
@@ -68,12 +68,23 @@ class RadialTable:
         self.add_to(values, centre, np.ascontiguousarray(x), np.array([[0, x.shape[1]]]))
         return values[0]
 
+    def integrate(self) -> float:
+        """Integrate a spherical function over all space, exactly as it is tabulated."""
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        halves = np.diff(self._edges)[:, None] / 2
+        r = (self._edges[:-1, None] + halves * (1 + nodes)).ravel()
+        return float(4 * np.pi * (halves * weights).ravel() @ (r**2 * self.evaluate_on_axis(r)[0]))
+
+    def evaluate_on_axis(self, r: Array) -> Array:
+        """Evaluate the functions at distances (n,) along z; shape (functions, n)."""
+        return self.evaluate(np.zeros(3), np.outer([0.0, 0.0, 1.0], r))
+
     def find_radius(self, occupations: Array, charge: float) -> float:
         """Give the radius beyond which the functions, so occupied, hold only a given charge."""
         r = np.linspace(0, self.reach, 200)[1:]
-        density = occupations @ self.evaluate(np.zeros(3), np.outer([0, 0, 1], r)) ** 2
+        density = occupations @ self.evaluate_on_axis(r) ** 2
         outside = np.cumsum((4 * np.pi * r[0] * r**2 * density)[::-1])[::-1]
-        return float(r[min(np.sum(outside > charge), len(r) - 1)])
+        return float(r[min(int(np.sum(outside > charge)), len(r) - 1)])
 
     def add_to(self, out: Array, centre: Array, x: Array, ranges: Indices) -> None:
         """Add the functions to ``out``, on some ranges [start, stop) of the points x.

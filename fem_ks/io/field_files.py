@@ -29,7 +29,8 @@ def write_fields(folder: Path, fields: Fields) -> Path:
     cells, ions = fields.discretisation.quadrature.cells, fields.ions
     cuts = _choose_cuts(fields)
     patches: list[Patch] = []
-    points, simplices = [np.empty((0, 3))], [np.empty((0, 4), dtype=int)]
+    points: list[Array] = [np.empty((0, 3))]
+    simplices = [np.empty((0, 4), dtype=int)]
     for n in np.unique(cuts):
         hats, pieces = _cut_cell(n)
         chosen = np.flatnonzero(cuts == n)

@@ -66,8 +66,8 @@ def share_cells(centroids: Array, costs: Array, ranks: int) -> Indices:
 
 
 def _find_axes(offsets: Array) -> Array:
-    """Orthonormal rows, each toward the first of the atoms that lie farthest off the ones before."""
-    axes = []
+    """Orthonormal rows, each toward the first of the atoms that lie farthest off those before."""
+    axes: list[Array] = []
     for _ in range(3):
         rest = offsets if np.abs(offsets).max() > 1e-4 else np.eye(3)
         for axis in axes:

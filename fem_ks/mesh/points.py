@@ -89,13 +89,13 @@ def _count_on_sphere(radius: float, spacing: float) -> int:
 
 
 def _place_surface(grading: Grading, radius: float) -> Array:
-    size = grading(radius * _spread_on_sphere(100)).min()
+    size = float(grading(radius * _spread_on_sphere(100)).min())
     return radius * _spread_on_sphere(max(_MIN_BOUNDARY_POINTS, _count_on_sphere(radius, size)))
 
 
 def _place_shells(grading: Grading, atom: int, radius: float) -> Array:
     """Candidates on spheres about an atom, wherever it is that atom that sets the size."""
-    shells = []
+    shells: list[Array] = []
     distance = 0.0
     while distance < 2 * radius:
         middle = distance + grading.around(atom, distance) / 2

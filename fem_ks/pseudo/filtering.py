@@ -14,12 +14,15 @@ from fem_ks.core.arrays import Array
 from fem_ks.pseudo.atom import FreeAtom, Ion
 from fem_ks.pseudo.data import Channel, Pseudopotential
 from fem_ks.radial.spline import Spline
-from fem_ks.tune import T
 
 _HIGHEST_WAVE_NUMBER = 40.0  # bohr⁻¹; 1600 Ry
 _Q = np.arange(0.125, _HIGHEST_WAVE_NUMBER, 0.25)
 _Q_WEIGHTS = 2 / np.pi * 0.25 * _Q**2
 _SPACING = 0.02  # bohr
+# With these, PseudoDojo's projectors lose 99% of their waves at 1.6 times the bandwidth, and the
+# free atoms' energies move by a few 1e-6 Ha.
+_EXTRA_REACH = 8.0  # over the bandwidth
+_ORBITAL_DECAY, _ALIASING = 7.0, 3e-5
 _NEGLIGIBLE = 1e-9  # of a function's peak
 
 
@@ -40,15 +43,15 @@ def filter_projectors(pseudo: Pseudopotential, bandwidth: float) -> Pseudopotent
     if not pseudo.channels or bandwidth > _HIGHEST_WAVE_NUMBER / 2:
         return pseudo
     reach = find_reach(pseudo.r, np.vstack([channel.projectors for channel in pseudo.channels]))
-    r = np.arange(0, reach + T.get("fr", 8) / bandwidth, _SPACING)
+    r = np.arange(0, reach + _EXTRA_REACH / bandwidth, _SPACING)
     transforms = {channel.l: _create_transform(channel.l, r) for channel in pseudo.channels}
     spectra = {c.l: Spline(pseudo.r, c.projectors)(r) @ transforms[c.l].T for c in pseudo.channels}
     powers = np.vstack(list(spectra.values())) ** 2 * _Q_WEIGHTS
     if np.all(powers[:, 1.3 * bandwidth < _Q].sum(axis=1) < 1e-4 * powers.sum(axis=1)):
         return pseudo
     # How large orbitals are at each wave number, and how badly a quadrature aliases it.
-    wanted = np.exp(-T.get("fa", 7) * (_Q / bandwidth) ** 2)
-    unwanted = T.get("fb", 3e-5) * np.minimum(_Q / bandwidth, 2) ** 8
+    wanted = np.exp(-_ORBITAL_DECAY * (_Q / bandwidth) ** 2)
+    unwanted = _ALIASING * np.minimum(_Q / bandwidth, 2) ** 8
     channels, grid = [], np.r_[pseudo.r, r[r > pseudo.r[-1] + _SPACING / 2]]
     for channel in pseudo.channels:
         spectrum = spectra[channel.l]
@@ -59,9 +62,7 @@ def filter_projectors(pseudo: Pseudopotential, bandwidth: float) -> Pseudopotent
         fit = np.linalg.lstsq(design.T, target.T)[0].T
         green, smooth = _Q_WEIGHTS / (_Q**2 / 2 + 1), fit @ shapes
         lost = (spectrum * green) @ spectrum.T - (smooth * green) @ smooth.T
-        D = np.linalg.solve(
-            np.eye(len(lost)) + T.get("rg", 1) * channel.coupling @ lost, channel.coupling
-        )
+        D = np.linalg.solve(np.eye(len(lost)) + channel.coupling @ lost, channel.coupling)
         projectors = fit @ _create_shapes(channel.l, np.minimum(grid / r[-1], 1), terms)
         channels.append(Channel(channel.l, projectors, (D + D.T) / 2))
     added = grid[len(pseudo.r) :]
@@ -90,7 +91,7 @@ def find_reach(r: Array, values: Array) -> float:
     """Give the grid point after the last at which any of some tabulated functions matters."""
     sizes = np.atleast_2d(abs(values))
     last = np.flatnonzero((sizes > _NEGLIGIBLE * sizes.max(axis=1, keepdims=True)).any(axis=0))
-    return float(r[min(last.max(initial=0) + 1, len(r) - 1)])
+    return float(r[min(int(last.max(initial=0)) + 1, len(r) - 1)])
 
 
 def _create_shapes(l: int, x: Array, count: int) -> Array:

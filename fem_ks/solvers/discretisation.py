@@ -22,7 +22,6 @@ from fem_ks.mesh.motion import Motion
 from fem_ks.solvers.model import Model
 from fem_ks.solvers.resolution import Resolution, create_grading
 from fem_ks.terms.base import Ions
-from fem_ks.tune import T
 
 _MAX_STRAIN = 0.4  # of any cell, before a mesh that follows the atoms must be made anew
 _CELL_ERRORS = 20  # an atom's quadrature may err by as much as this many cells'
@@ -58,14 +57,13 @@ class Discretisation:
         self._follows = generated or not all(species.pseudo for species in ions.species)
         probes = [(species.probe, position) for species, position in ions.items()]
         # With no atoms to go by, allow for a potential that is quadratic across a cell.
-        least_degree = 2 * resolution.degree + (T.get("qx", 0) if len(ions) else 2)
+        least_degree = 2 * resolution.degree + (0 if len(ions) else 2)
         # The cells' errors mostly cancel; where they do not, they must be smaller.
         for tolerance in resolution.quadrature / np.array([1, 4, 16]):
             rules, errors = choose_rules(cells, least_degree, probes, tolerance)
             self.quadrature_error = float(sum_over_ranks(self.comm, errors.sum()))
             if abs(self.quadrature_error) <= _CELL_ERRORS * resolution.quadrature * len(ions):
                 break
-        self.quadrature_error += sum(species.filter_error for species in ions.species)
         self.quadrature = Quadrature(mesh, rules, self._corners)
         self.space = LagrangeSpace(self.quadrature, resolution.degree)
         sites = [

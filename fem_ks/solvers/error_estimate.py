@@ -19,12 +19,13 @@ from fem_ks.fem.preconditioners import Interpolation, Jacobi
 from fem_ks.solvers.hamiltonian import Hamiltonian
 from fem_ks.solvers.scf import State
 from fem_ks.terms.base import total_density
-from fem_ks.tune import T
 
 # Beyond so many orbitals, a few random sums of them stand for them all (Hutchinson's estimator).
 _MOST_EXACT, _SAMPLES = 9, 5
 _STEPS = 4
-_SATURATION = 1.5
+_UNCERTAINTY = 0.2  # of each part
+_SATURATION = 1.5  # makes up for the degrees above the next, and for so few steps
+_AFTER_CALIBRATION = 0.5  # about what is left of the free atoms' quadrature error
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,12 @@ class ErrorEstimate:
     def parts(self) -> dict[str, float]:
         names = ("orbitals", "hartree", "quadrature", "domain", "scf")
         return {name: getattr(self, name) for name in names}
+
+    @property
+    def bound(self) -> float:
+        """The most that the error is likely to be, given that each part is uncertain."""
+        parts = np.array(list(self.parts.values()))
+        return float(abs(parts.sum()) + _UNCERTAINTY * abs(parts).sum())
 
     @property
     def total(self) -> float:
@@ -76,10 +83,11 @@ def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
     hartree = _SATURATION * _weigh(finer, matrices, residual) / 2
 
     comm, discretisation = hamiltonian.comm, hamiltonian.discretisation
+    filtering = sum(species.filter_error for species in hamiltonian.model.ions.species)
     return ErrorEstimate(
         orbitals=float(sum_over_ranks(comm, orbitals.sum())),
         hartree=-float(sum_over_ranks(comm, hartree.sum())),
-        quadrature=discretisation.quadrature_error,
+        quadrature=_AFTER_CALIBRATION * discretisation.quadrature_error + filtering,
         domain=_estimate_confinement(hamiltonian, state) if len(hamiltonian.model.ions) else 0.0,
         scf=state.history[-1].residual ** 2,
         by_atom=_sum_by_atom(hamiltonian, finer, orbitals + hartree),
@@ -125,8 +133,8 @@ def _weigh(space: LagrangeSpace, matrices: CellMatrices, loads: Array) -> Array:
     """r·A⁻¹r for a partial block r, summed over its columns, as this rank's share in each row."""
     jacobi, residual = Jacobi(space, matrices), loads.astype(np.float32)
     solution, direction = np.zeros_like(residual), np.zeros_like(residual)
-    previous = np.ones(loads.shape[1])
-    for _ in range(T.get("cgs", _STEPS)):
+    previous: Array = np.ones(loads.shape[1])
+    for _ in range(_STEPS):
         correction = jacobi(residual)
         size = multiply_columns(space.comm, correction, residual) + 1e-40
         direction = correction + (size / previous).astype(np.float32) * direction
@@ -147,15 +155,12 @@ def _sum_by_atom(hamiltonian: Hamiltonian, space: LagrangeSpace, shares: Array) 
         distances = np.linalg.norm(centroids - position, axis=1)
         nearest[distances < least] = atom
         least = np.minimum(least, distances)
-    if T.get("zones"):
-        zones = np.bincount(np.minimum(least[space.hosts[0]], 7).astype(int), shares, 8)
-        print("   zones", (zones * 1e6 / len(positions)).round(0))
     sums = np.bincount(nearest[space.hosts[0]], shares, len(positions))
     return sum_over_ranks(hamiltonian.comm, np.r_[sums, 0][: len(positions)])
 
 
 def _estimate_confinement(hamiltonian: Hamiltonian, state: State) -> float:
-    """What the wall costs: where ψ = A sinh κs at a distance s from it, κA²/4 for each unit area."""
+    """What the wall costs: κA²/4 for each unit area, where ψ = A sinh κs at a distance s."""
     quadrature, cells = hamiltonian.quadrature, hamiltonian.quadrature.cells
     decay = np.sqrt(2 * max(-find_highest_occupied(state), 1e-3))
     rho, energy = total_density(state.density), 0.0

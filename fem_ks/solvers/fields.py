@@ -47,7 +47,7 @@ class Fields:
         return [*densities, "potential", *self._list_orbitals()]
 
     def sample(self, patches: Sequence[Patch], names: Sequence[str]) -> Array:
-        """Evaluate fields on this rank's patches; shape (names, all their points). Not collective."""
+        """Evaluate fields on this rank's patches; shape (names, points). Not collective."""
         cells, space = self.discretisation.quadrature.cells, self.discretisation.space
         starts = np.r_[0, np.cumsum([hats.shape[1] for _, hats in patches])].astype(int)
         values = np.empty((len(names), starts[-1]))
@@ -58,7 +58,7 @@ class Fields:
             np.concatenate(signs),
         ]
         chosen = [known.index(name) for name in names]
-        x, last_hats, shapes = np.empty((3, starts[-1])), None, np.empty(0)
+        x, last_hats = np.empty((3, starts[-1])), None
         for (cell, hats), start, stop in zip(patches, starts, starts[1:], strict=False):
             if hats is not last_hats:
                 last_hats, shapes = hats, space.tabulate(hats)

@@ -14,13 +14,13 @@ from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.solvers.discretisation import Discretisation
 from fem_ks.solvers.model import Model
 from fem_ks.terms.base import DensityTerm
+from fem_ks.terms.calibration import Calibration
 from fem_ks.terms.exchange_correlation import ExchangeCorrelation
 from fem_ks.terms.external import External
 from fem_ks.terms.hartree import Hartree
 from fem_ks.terms.ion_pairs import IonPairs
 from fem_ks.terms.local import Local
 from fem_ks.terms.projectors import Projectors
-from fem_ks.tune import T
 
 
 class Hamiltonian:
@@ -61,8 +61,14 @@ class Hamiltonian:
         ]
         self.projectors = Projectors(self.basis, ions)
         self.ion_pairs = IonPairs(self.comm, ions)
-        self.potential = np.zeros((model.spins, model.components, quadrature.size))
+        self.calibration = Calibration(quadrature, ions)
+        self.potential: Array = np.zeros((model.spins, model.components, quadrature.size))
         self._matrices = [kinetic, *(kinetic.copy() for _ in range(model.spins - 1))]
+
+    @property
+    def constant(self) -> float:
+        """The part of the energy that does not depend on the electrons."""
+        return self.ion_pairs.energy + self.calibration.energy
 
     def evaluate(self, density: Array) -> tuple[dict[str, float], Array]:
         """Give the energy of each term that the density decides, and their potential."""
@@ -107,7 +113,7 @@ class Hamiltonian:
     def compute_energies(
         self, pairs: Sequence[Eigenpairs], occupations: Sequence[Array], density: Array
     ) -> tuple[dict[str, float], Array]:
-        """Give the energy by term of Ritz pairs of the present matrices, and their own potential."""
+        """Give the energy by term of the present matrices' Ritz pairs, and their potential."""
         channels = list(zip(pairs, occupations, strict=True))
         band = sum(float(f @ p.values) for p, f in channels)
         projected = sum(self.projectors.compute_energy(p.vectors, f) for p, f in channels)
@@ -117,7 +123,7 @@ class Hamiltonian:
         among_clouds = self.ion_pairs.repulsion - self.ion_pairs.energy
         with_clouds = self.hartree.interact_with_reference()
         energies["hartree"] += with_clouds + among_clouds
-        energies["local"] -= with_clouds + 2 * among_clouds
+        energies["local"] += self.calibration.energy - with_clouds - 2 * among_clouds
         others = {"nonlocal": projected, "ion_ion": self.ion_pairs.repulsion}
         return {"kinetic": kinetic} | energies | others, potential
 
@@ -130,12 +136,11 @@ class Hamiltonian:
     ) -> Array:
         """Give minus the derivative of the free energy, after `compute_energies`; (atoms, 3)."""
         sensitivity = Sensitivity(self.basis, self.model.ions.positions)
-        if T.get("vin"):
-            potential = self.potential
         for p, f, field in zip(pairs, occupations, potential, strict=True):
             sensitivity.add_orbitals(p.vectors, f, p.values, field)
             self.projectors.add_sensitivity(p.vectors, f, sensitivity)
         for term in self.terms:
             term.add_sensitivity(density, sensitivity)
         self.ion_pairs.add_sensitivity(sensitivity)
+        self.calibration.add_sensitivity(sensitivity)
         return -self.discretisation.collect_gradient(sensitivity)

@@ -16,7 +16,6 @@ from fem_ks.solvers.resolution import Resolution
 from fem_ks.solvers.scf import Start, State, iterate
 from fem_ks.solvers.settings import Settings
 from fem_ks.solvers.size import Size, measure_size
-from fem_ks.tune import T
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +26,7 @@ type Trail = tuple[tuple[Array, Array], ...]
 """The last few geometries on one mesh, each with its density less the neutral atoms'."""
 
 _TRAIL_LENGTH = 4
+_RESIDUAL_PER_BOHR = 0.2  # of the density, after the atoms have moved; as measured on water
 _MAX_REFINEMENTS = 3
 _AIM = 0.5  # a refinement aims at this fraction of the error allowed
 
@@ -73,17 +73,14 @@ class KohnShamSolver:
         start: Callable[[Hamiltonian], Start] | None = None,
     ) -> Solution:
         """Solve on a discretisation, and again on finer ones until the estimate is small enough."""
-        for refinement in range(_MAX_REFINEMENTS + 1):
+        for _ in range(_MAX_REFINEMENTS):
             solution = self.add_estimate(self.solve_once(model, discretisation, start))
-            resolution = (
-                self._refine(solution) if refinement < T.get("refine", _MAX_REFINEMENTS) else None
-            )
-            if resolution is None:
-                break
+            if (resolution := self._refine(solution)) is None:
+                return solution
             del solution  # its memory is needed
             with self.watch("mesh"):
                 discretisation, start = discretise(discretisation.comm, model, resolution), None
-        return solution
+        return self.add_estimate(self.solve_once(model, discretisation))
 
     def solve_once(
         self,
@@ -128,15 +125,13 @@ class KohnShamSolver:
         state = earlier.state
         shares = np.array([f.sum() for f in state.filling.occupations]) / model.ions.charges.sum()
         bonding = state.density - shares[:, None, None] * old.reference
-        trail = (*earlier.trail, (old.model.ions.positions, bonding))[
-            -T.get("trail", _TRAIL_LENGTH) :
-        ]
+        trail = (*earlier.trail, (old.model.ions.positions, bonding))[-_TRAIL_LENGTH:]
 
         def carry_along(new: Hamiltonian) -> Start:
             density, distance = _extrapolate(trail, positions)
             density += shares[:, None, None] * new.reference
             blocks = [pairs.vectors for pairs in state.pairs]
-            residual = max(T.get("r1", 0.1) * distance, state.history[-1].residual)
+            residual = max(_RESIDUAL_PER_BOHR * distance, state.history[-1].residual)
             return Start(blocks, density, residual, state.filling.smearing, state.mixer)
 
         return replace(self.solve_once(model, moved, carry_along, earlier), trail=trail)
@@ -156,9 +151,9 @@ class KohnShamSolver:
         allowed = self.settings.accuracy * len(estimate.by_atom)
         bound = find_highest_occupied(solution.state) < 0
         # No domain is large enough for a state that is not bound.
-        if estimate.total - (0 if bound else estimate.domain) <= allowed:
+        if estimate.bound - (0 if bound else estimate.domain) <= allowed:
             return None
-        logger.info("The error is about %.1e Ha, above %.1e; refining", estimate.total, allowed)
+        logger.info("The error may be %.1e Ha, above %.1e; refining", estimate.bound, allowed)
         resolution = discretisation.resolution
         excess = np.maximum(estimate.by_atom / (_AIM * self.settings.accuracy), 1)
         # On meshes this coarse, the error falls a little more slowly than the asymptotic h^2p.

@@ -114,8 +114,8 @@ def _divide_electrons(
         )
         charges = f", or a charge of {settings.charge - 1} or {settings.charge + 1}"
         raise InputError(
-            f"a charge of {settings.charge} leaves {count} electrons, which cannot have spin {spin} "
-            f"(up minus down); take a spin of {' or '.join(map(str, nearest))}"
+            f"a charge of {settings.charge} leaves {count} electrons, which cannot have spin "
+            f"{spin} (up minus down); take a spin of {' or '.join(map(str, nearest))}"
             + (charges if abs(spin) < count else "")
         )
     if spin == 0 and initial != 0:

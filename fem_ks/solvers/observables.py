@@ -105,7 +105,7 @@ def list_doubts(solution: Solution, settings: Settings) -> list[str]:
 def _holds_against_field(solution: Solution, field: Array, highest: float) -> bool:
     discretisation = solution.hamiltonian.discretisation
     lowest = (discretisation.positions @ field).min()
-    return highest < lowest - np.linalg.norm(field) * discretisation.resolution.vacuum
+    return bool(highest < lowest - np.linalg.norm(field) * discretisation.resolution.vacuum)
 
 
 def _count_reported(solution: Solution, settings: Settings) -> list[int]:

@@ -1,7 +1,6 @@
 """The self-consistent loop: ρ → H[ρ] → orbitals → ρ."""
 
 import logging
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -18,11 +17,19 @@ from fem_ks.solvers.filling import Filler, count_occupied
 from fem_ks.solvers.guess import guess_density, guess_orbitals
 from fem_ks.solvers.hamiltonian import Hamiltonian
 from fem_ks.solvers.settings import Settings
-from fem_ks.tune import T
 
 logger = logging.getLogger(__name__)
 
+# Residuals, for one atom. With these, eigenvalues and dipoles err by less than the mesh makes them,
+# and forces by about 1e-6 Ha/bohr.
+_RESIDUAL_PER_ACCURACY, _MOST_RESIDUAL, _MOST_WITH_FORCES = 2, 1e-3, 3e-5
+_FIRST_RESIDUAL = 0.1  # for one electron; what the free atoms' density typically has
+_SECANT_STEP = 0.6  # the fewest steps on small organic molecules, between 0.55 and 0.85
 _PLATEAU_STEPS = 4
+# The orbitals' error may be this share of the density's; at 0.1 water takes twice the steps.
+_INEXACTNESS = 0.05
+_EIGENSTEPS = 6  # the most in one pass of the loop
+_EMPTY_TOLERANCE, _SPARE_TOLERANCE = 1e-6, 1e-3  # Ha; for empty states asked for, and the others
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,8 @@ class Start:
     Attributes:
         residual: About how far the density is from the solution.
         smearing: Of the occupations that it came from.
+        mixer: One that has learned from a similar problem.
+        is_warm: Whether the blocks hold states, rather than functions to combine into states.
     """
 
     blocks: Sequence[Array]
@@ -68,6 +77,7 @@ class Start:
     residual: float
     smearing: Smearing | None
     mixer: Mixer | None = None
+    is_warm: bool = True
 
 
 def find_tolerance(settings: Settings, atoms: int) -> float:
@@ -75,8 +85,11 @@ def find_tolerance(settings: Settings, atoms: int) -> float:
 
     The energy's error is about its square, but eigenvalues, dipoles and forces err in proportion.
     """
-    per_atom = T.get("ftol", 3e-5) if settings.forces else T.get("tol", 2) * settings.accuracy
-    return float(min(per_atom, 1e-3) * np.sqrt(max(atoms, 1)))
+    per_atom = _RESIDUAL_PER_ACCURACY * settings.accuracy
+    return float(
+        min(per_atom, _MOST_WITH_FORCES if settings.forces else _MOST_RESIDUAL)
+        * np.sqrt(max(atoms, 1))
+    )
 
 
 def iterate(
@@ -94,20 +107,14 @@ def iterate(
     model, quadrature = hamiltonian.model, hamiltonian.quadrature
     filler = Filler(model, settings, start.smearing if start else None)
     counts = filler.count_states()
-    if start is None:
-        blocks = [guess_orbitals(hamiltonian, max(counts))] * model.spins
-        density, residual = (
-            guess_density(hamiltonian),
-            T.get("res0", 0.1) * np.sqrt(sum(model.electrons) / 8),
-        )
-    else:
-        blocks, density, residual = list(start.blocks), start.density, start.residual
+    start = start or _start_from_atoms(hamiltonian, max(counts))
+    blocks, density, residual = list(start.blocks), start.density, start.residual
+    if start.is_warm:
         counts = [max(count, block.shape[1]) for count, block in zip(counts, blocks, strict=True)]
     inner = _create_inner_product(hamiltonian)
-    mixer = create_mixer(settings.mixer, inner, T.get("alpha"), T.get("hist", 8))
-    if start and start.mixer and T.get("keep", 1):
-        mixer = start.mixer
-        mixer.retarget()
+    step_length = _SECANT_STEP if settings.mixer in ("anderson", "broyden") else None
+    mixer = start.mixer or create_mixer(settings.mixer, inner, step_length)
+    mixer.retarget()
     tolerance = find_tolerance(settings, len(model.ions))
     state = None
     logger.info("step     free energy (Ha)   residual  seconds")
@@ -128,17 +135,17 @@ def iterate(
         residual = np.sqrt(inner(change, change))
         channels = list(zip(pairs, filling.occupations, strict=True))
         energy = sum(f @ p.values for p, f in channels) - quadrature.integrate(potential * density)
-        energy += sum(energies.values()) + hamiltonian.ion_pairs.energy + filling.entropy_term
+        energy += sum(energies.values()) + hamiltonian.constant + filling.entropy_term
         counts, before = filler.count_states(filling.occupations), counts
-        unsettled = max(p.errors[: count_occupied(f)].max(initial=0) for p, f in channels)
         step = Step(iteration, float(energy), float(residual), watch.elapsed)
         logger.info("%4d %20.9f %10.2e %8.2f", iteration, energy, residual, step.seconds)
         if state and state.filling.smearing != filling.smearing:
             mixer.reset()
         history = (*(state.history if state else ()), step)
-        settled = unsettled < max(tolerance, residual) ** 2 and counts == before
-        converged = settled and (
-            residual < tolerance or _is_on_plateau(history, settings, len(model.ions))
+        converged = (
+            (residual < tolerance or _is_on_plateau(history, settings, len(model.ions)))
+            and counts == before
+            and all(_is_settled(p, f, max(tolerance, residual), settings) for p, f in channels)
         )
         state = State(pairs, filling, output, history, bool(converged), mixer)
         if after_step(state):
@@ -152,6 +159,13 @@ def iterate(
     return state
 
 
+def _start_from_atoms(hamiltonian: Hamiltonian, count: int) -> Start:
+    model = hamiltonian.model
+    blocks = [guess_orbitals(hamiltonian, count)] * model.spins
+    residual = _FIRST_RESIDUAL * np.sqrt(sum(model.electrons))
+    return Start(blocks, guess_density(hamiltonian), residual, None, is_warm=False)
+
+
 def _create_inner_product(hamiltonian: Hamiltonian) -> InnerProduct:
     """∫ a b / (1 + ρ⁰). The weight keeps the cores of heavy atoms from drowning the valence."""
     comm, metric = hamiltonian.comm, hamiltonian.quadrature.weights / (1 + hamiltonian.reference[0])
@@ -163,6 +177,14 @@ def _create_inner_product(hamiltonian: Hamiltonian) -> InnerProduct:
     return inner
 
 
+def _is_settled(pairs: Eigenpairs, occupations: Array, residual: float, settings: Settings) -> bool:
+    """Whether the states are good enough for their density's residual to be believed."""
+    occupied, empty = np.split(pairs.errors, [count_occupied(occupations)])
+    return bool(
+        np.all(occupied < residual**2) and np.all(empty[: settings.empty_states] < _EMPTY_TOLERANCE)
+    )
+
+
 def _is_on_plateau(history: Sequence[Step], settings: Settings, atoms: int) -> bool:
     """Whether all that still changes is something that costs no energy.
 
@@ -171,7 +193,7 @@ def _is_on_plateau(history: Sequence[Step], settings: Settings, atoms: int) -> b
     """
     recent = history[-_PLATEAU_STEPS:]
     residuals, energies = [step.residual for step in recent], [step.energy for step in recent]
-    return (
+    return bool(
         len(recent) == _PLATEAU_STEPS
         and residuals[0] / 2 < residuals[-1] < 4 * settings.accuracy * np.sqrt(max(atoms, 1))
         and np.ptp(energies) < 0.003 * settings.accuracy
@@ -194,15 +216,17 @@ def _solve_channel(
     occupied = int(np.ceil(model.electrons[spin] * model.spins / 2))
     if state:
         occupied = count_occupied(state.filling.occupations[spin])
-    tolerances = np.full(count, T.get("loose", 1e-3))
-    tolerances[occupied : occupied + settings.empty_states] = max(0.01 * residual**2, 1e-7)
-    tolerances[:occupied] = (T.get("et", 0.05) * residual) ** 2 / max(occupied, 1)
+    tolerances = np.full(count, _SPARE_TOLERANCE)
+    tolerances[occupied : occupied + settings.empty_states] = max(
+        0.01 * residual**2, _EMPTY_TOLERANCE / 10
+    )
+    tolerances[:occupied] = (_INEXACTNESS * residual) ** 2 / max(occupied, 1)
     pencil = hamiltonian.create_pencil(spin)
     if settings.eigensolver == "eps":
         return solve_with_eps(pencil, hamiltonian.basis.space, block, tolerances)
-    # Atomic orbitals are a good start; without them the first solve has all the way to go.
-    cold = state is None and not len(model.ions) or settings.empty_states
-    return improve_eigenpairs(pencil, block, tolerances, 30 if cold else T.get("ms", 6))
+    # Atomic orbitals are a good start for occupied states. Any others have all the way to go.
+    is_far = (state is None and not len(model.ions)) or settings.empty_states > 0
+    return improve_eigenpairs(pencil, block, tolerances, 5 * _EIGENSTEPS if is_far else _EIGENSTEPS)
 
 
 def _fill(

@@ -10,7 +10,7 @@ from fem_ks.terms.base import Ions
 
 
 class ExchangeCorrelation:
-    """A `DensityTerm`. A GGA's gradient part stays in weak form, so nothing is differentiated twice."""
+    """A `DensityTerm`. A GGA's gradient part stays in weak form, with no second derivative."""
 
     name = "xc"
 

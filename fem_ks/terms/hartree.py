@@ -7,7 +7,8 @@ from fem_ks.fem.poisson import OpenPoisson
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.terms.base import Ions, total_density
-from fem_ks.tune import T
+
+_REDUCTION = 0.03  # two steps of conjugate gradients; more saves no step of the loop
 
 
 class Hartree:
@@ -24,7 +25,7 @@ class Hartree:
         self, quadrature: Quadrature, ions: Ions, poisson: OpenPoisson, reference: Array
     ) -> None:
         self._quadrature, self._ions = quadrature, ions
-        self.poisson, self.reference, self.reduction = poisson, reference, T.get("red", 0.03)
+        self.poisson, self.reference, self.reduction = poisson, reference, _REDUCTION
 
     def evaluate(self, density: Array) -> tuple[float, Array]:
         difference = total_density(density) - self.reference

@@ -27,7 +27,8 @@ class IonPairs:
         screened = bare = 0.0
         for own, other, _, _, distances in self._list_pairs():
             bare += own.charge * other.charge * np.sum(1 / distances)
-            screened += own.interact(other, distances[distances < own.reach + other.reach]).sum()
+            near = distances[distances < own.reach + other.reach]
+            screened += float(own.interact(other, near).sum())
         screened, self.repulsion = sum_over_ranks(comm, [screened, bare]).tolist()
         self.energy = screened - sum(species.neutral.self_energy for species in ions.species)
 

@@ -89,6 +89,4 @@ class NeutralAtom:
 
 
 def _evaluate(table: RadialTable, r: Array) -> Array:
-    x = np.zeros((3, r.size))
-    x[0] = r.ravel()
-    return table.evaluate(np.zeros(3), x).reshape(r.shape)
+    return table.evaluate_on_axis(r.ravel()).reshape(r.shape)

@@ -77,7 +77,7 @@ class Projectors:
 
     def _project(self, block: Array) -> tuple[Array, Array]:
         """Pᵀ block, and D Pᵀ block."""
-        overlaps = np.zeros((self._size, block.shape[1]))
+        overlaps: Array = np.zeros((self._size, block.shape[1]))
         for part in self._blocks:
             overlaps[part.columns] = part.loads.T @ block[part.rows]
         overlaps = sum_over_ranks(self._basis.comm, overlaps)

@@ -20,12 +20,13 @@ from fem_ks.pseudo.filtering import (
     replace_pseudopotential,
 )
 from fem_ks.pseudo.responses import RadialState, polarise
-from fem_ks.tune import T
 from fem_ks.radial.spline import Spline
 from fem_ks.terms.neutral_atom import NeutralAtom, fade
 
 _VALENCE_WINDOW = 1.0  # Ha; orbitals this far below the highest take no part in bonds
 _ORBITAL_REACH = 20.0  # bohr; beyond the cells that any enrichment touches
+_RESPONSE_OCCUPATION = 0.01  # electrons in each polarisation function; about CO's
+_FILTER_SHARE = 0.1  # of the accuracy: the kinetic energy that may lie above the bandwidth
 _LEAST_BANDWIDTH = 9.0  # bohr⁻¹; a cutoff of 81 Ry, which any quadrature here can integrate
 _ATOM_TOLERANCE = 1e-5  # the free atom only shapes the basis, so it need not be exact
 
@@ -73,6 +74,7 @@ class Species:
         self.core_density = self._tabulate_core()
         self.projectors = self._tabulate_projectors()
         self.probe = RadialTable.spherical(self._evaluate_probe, self.neutral.reach, singular=True)
+        self.probe_integral = self.probe.integrate()
 
     @property
     def valence(self) -> list[FreeOrbital]:
@@ -99,7 +101,7 @@ class Species:
                 enrichment[kind] = table, np.repeat(np.maximum(shares, 1), 2 * table.ls + 1)
         if responses:
             table = self._tabulate(responses)
-            enrichment["response"] = table, np.full(table.size, T.get("ro", 0.01))
+            enrichment["response"] = table, np.full(table.size, _RESPONSE_OCCUPATION)
         return enrichment
 
     def _tabulate_core(self) -> RadialTable | None:
@@ -160,7 +162,7 @@ class Species:
         channels = (
             {channel.l: channel for channel in self._filtered.channels} if self._filtered else {}
         )
-        potential = self.neutral.potential.evaluate(np.zeros(3), np.outer([1, 0, 0], r))[0]
+        potential = self.neutral.potential.evaluate_on_axis(r)[0]
         total = np.zeros_like(r)
         for orbital, value, derivative in zip(atom.orbitals, R, slope, strict=True):
             centrifugal = orbital.l * (orbital.l + 1) / (2 * np.maximum(r, 1e-3) ** 2)
@@ -185,7 +187,7 @@ def create_species(
     functional: Functional,
     accuracy: float,
 ) -> dict[str, Species]:
-    """Prepare each element, for an accuracy in Ha per atom; the ranks share them out. Collective."""
+    """Prepare each element for an accuracy in Ha per atom, shared over the ranks. Collective."""
     with shared_errors(comm):
         atoms = {
             symbol: solve_free_atom(
@@ -193,8 +195,8 @@ def create_species(
             )
             for symbol in list(pseudos)[comm.rank :: comm.size]
         }
-    own = [find_bandwidth(atom, T.get("bwe", 0.1) * accuracy) for atom in atoms.values()]
-    bandwidth = comm.allreduce(max([T.get("bw", _LEAST_BANDWIDTH), *own]), MPI.MAX)
+    own = [find_bandwidth(atom, _FILTER_SHARE * accuracy) for atom in atoms.values()]
+    bandwidth = comm.allreduce(max([_LEAST_BANDWIDTH, *own]), MPI.MAX)
     species = {s: Species(s, pseudos[s], functional, atom, bandwidth) for s, atom in atoms.items()}
     parts = comm.allgather(species) if comm.size > 1 else [species]
     return {symbol: each for part in parts for symbol, each in part.items()}

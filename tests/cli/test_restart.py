@@ -9,10 +9,9 @@ import sys
 import textwrap
 
 import pytest
+from conftest import ENVIRONMENT
 
 from fem_ks.core.launch import find_mpirun
-
-from conftest import ENVIRONMENT
 
 JOB = ("scf", "H2O", "--accuracy", "1e-3", "--forces", "--json")
 

@@ -40,15 +40,16 @@ static inline __attribute__((always_inline)) void NAMED(tile)(
 /* C[m][n] = A[m][k] B[k][n], where n counts vectors. */
 static void NAMED(product)(Int m, Int n, Int k, const Real *A, Int row_step, Int column_step,
                            const Vector *B, Vector *C) {
-#define TILES(rows, i)                                                                          \
-  for (Int v = 0; v < n; v += 2)                                                                \
-    if (v + 1 < n)                                                                              \
-      NAMED(tile)(rows, 2, k, A + (i) * row_step, row_step, column_step, B + v, C + (i) * n + v, n); \
-    else                                                                                        \
-      NAMED(tile)(rows, 1, k, A + (i) * row_step, row_step, column_step, B + v, C + (i) * n + v, n);
+#define TILE(rows, vectors, i) \
+  NAMED(tile)(rows, vectors, k, A + (i) * row_step, row_step, column_step, B + v, C + (i) * n + v, n)
+#define TILES(rows, i)                \
+  for (Int v = 0; v < n; v += 2)      \
+    if (v + 1 < n) TILE(rows, 2, i);  \
+    else TILE(rows, 1, i);
   if (m < 6) EACH(i, m) { TILES(1, i) }
   /* The last tile overlaps the one before. */
   else for (Int i = 0; i < m; i += 6) { TILES(6, i + 6 > m ? m - 6 : i) }
+#undef TILE
 #undef TILES
 }
 

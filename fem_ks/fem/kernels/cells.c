@@ -1,4 +1,4 @@
-/* The enriched basis on one cell at a time: its values, its matrices, and densities. */
+/* The enriched basis on one cell at a time: its values, and integrals that are needed once. */
 
 typedef struct {
   Int cells, points;
@@ -143,7 +143,8 @@ void integrate_mass_and_kinetic(const Basis *basis, const double *products, doub
     for (Int a = 1; a < 4; a++) for (Int b = 1; b < 4; b++) {
       const double *product = products + (4 * a + b) * nodes * nodes;
       double metric = 0;
-      EACH(k, 3) metric += determinant / 2 * q->hat_gradients[cell][a][k] * q->hat_gradients[cell][b][k];
+      EACH(k, 3) metric += q->hat_gradients[cell][a][k] * q->hat_gradients[cell][b][k];
+      metric *= determinant / 2;
       EACH(i, nodes) EACH(j, nodes) K[i * rows + j] += metric * product[i * nodes + j];
     }
     if (functions) EACH_CHUNK_OF(cell, q, first, n) {
@@ -204,7 +205,8 @@ void load_centred(const Basis *basis, const Table *table, const double *centre, 
 void add_group_blocks(const Basis *basis, const float *matrices, Int first_shared, const Int *place,
                       Int stride, double *out) {
   EACH(cell, basis->layout->cells) {
-    const Int n = width(basis->layout, cell), *rows = basis->layout->rows + basis->layout->start[cell];
+    const Int n = width(basis->layout, cell);
+    const Int *rows = basis->layout->rows + basis->layout->start[cell];
     const float *matrix = matrices + basis->layout->matrix_start[cell];
     for (Int i = basis->nodes; i < n; i++) {
       Int row = place[rows[i] - first_shared], first = row - row % stride;

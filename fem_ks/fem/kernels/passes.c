@@ -69,19 +69,23 @@ void NAMED(add_potential)(const Basis *basis, const double *potential, Int compo
       if (components == VALUE) {
         EACH(i, rows) EACH(p, n) weighted[i][p] = factor[0][p] * B[i][p];
       } else {
-#define WEIGH(i, h, x, y, z) \
-  EACH(p, n) weighted[i][p] = factor[0][p] * B[i][p] + (h)[0][p] * x[p] + (h)[1][p] * y[p] + (h)[2][p] * z[p]
+#define WEIGH(i, h, x, y, z)                           \
+  EACH(p, n) weighted[i][p] = factor[0][p] * B[i][p] + \
+                              (h)[0][p] * x[p] + (h)[1][p] * y[p] + (h)[2][p] * z[p]
         EACH(a, 3) {
           const double *g = q->hat_gradients[cell][1 + a];
           EACH(p, n) pulled[a][p] = g[0] * factor[1][p] + g[1] * factor[2][p] + g[2] * factor[3][p];
         }
         EACH(i, nodes) {
-          const Real *x = NAMED(shape)(basis, cell, first, 1, i), *y = x + nodes * length(q, cell);
-          WEIGH(i, pulled, x, y, (y + (y - x)));
+          const Real *x = NAMED(shape)(basis, cell, first, 1, i);
+          const Real *y = NAMED(shape)(basis, cell, first, 2, i);
+          const Real *z = NAMED(shape)(basis, cell, first, 3, i);
+          WEIGH(i, pulled, x, y, z);
         }
         EACH(f, rows - nodes) {
           const float *x = stored(basis, cell, first, 1, f), *y = stored(basis, cell, first, 2, f);
-          WEIGH(nodes + f, factor + 1, x, y, (y + (y - x)));
+          const float *z = stored(basis, cell, first, 3, f);
+          WEIGH(nodes + f, factor + 1, x, y, z);
         }
 #undef WEIGH
       }

@@ -111,7 +111,8 @@ void pull_orbitals(const Basis *basis, const double *block, const double *weight
   Int widest = basis->layout->widest;
   Lane *B = allocate(4 * widest), *A = allocate(4 * widest), *WB = allocate(widest);
   Lane *psi = allocate(widest), *scratch = allocate_for_pull(basis);
-  OuterProduct D = allocate_outer(basis->layout, columns), W = allocate_outer(basis->layout, columns);
+  OuterProduct D = allocate_outer(basis->layout, columns);
+  OuterProduct W = allocate_outer(basis->layout, columns);
   EACH(cell, q->cells) {
     Int rows = width(basis->layout, cell);
     gather_outer(basis->layout, cell, weighted, block, &D);
@@ -136,7 +137,8 @@ void pull_orbitals(const Basis *basis, const double *block, const double *weight
         EACH(p, n) A[i][p] = 2 * value[p];
       }
       EACH(k, 3) EACH(j, 3)
-        stress[k][j] = (k == j) * energy - contract(A + (1 + k) * rows, B + (1 + j) * rows, rows, n);
+        stress[k][j] =
+            (k == j) * energy - contract(A + (1 + k) * rows, B + (1 + j) * rows, rows, n);
       spread_stress(q, cell, stress, out);
       pull_enrichment(basis, cell, first, n, B, A, GRADIENT, scratch, out);
     }
