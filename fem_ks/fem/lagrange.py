@@ -43,10 +43,11 @@ class LagrangeSpace:
         return np.divmod(places, self.nodes)
 
     def locate_nodes(self, cells: Tetrahedra) -> Array:
-        """Each row's position; shape (3, rows)."""
-        x = np.zeros((3, self.size))
-        x[:, self.dofs.ravel()] = cells.map_points(self.node_hats)
-        return x
+        """Each row's position; shape (3, rows). Collective."""
+        x = np.zeros((self.size, 3))
+        x[self.dofs.ravel()] = cells.map_points(self.node_hats).T
+        # A mesh with ghost cells has rows that none of this rank's own cells touches.
+        return np.ascontiguousarray(self.halo.update_ghosts(x).T)
 
     def tabulate(self, hats: Array) -> Array:
         """The shape functions at barycentric points (4, n); shape (nodes, n)."""

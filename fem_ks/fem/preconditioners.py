@@ -21,7 +21,8 @@ from fem_ks.fem.quadrature import Quadrature
 type Preconditioner = Callable[[Array], Array]
 
 _MOST_FACTORISED = 4000  # unknowns; at 8000, water's whole run is half as long with multigrid
-_COARSE_DEGREE = 2  # with 1, the eigensolver and Poisson take 1.5 and 3 times the steps
+_MOST_COARSE = 100_000  # likewise on multigrid's second level; that is about 500 atoms
+_COARSE_DEGREE = 2  # going straight to 1 costs the eigensolver half as many steps again
 _SMOOTHING_STEPS, _SMOOTHED_RANGE = 2, 10  # a third step saves about as much as it costs
 _SAFETY = 1.12  # power iteration approaches the largest eigenvalue from below
 
@@ -94,14 +95,20 @@ class Jacobi:
 
 
 class Multigrid:
-    """A V-cycle in the degree: Chebyshev-Jacobi smoothing about an exact solve at low degree."""
+    """A V-cycle in the degree: Chebyshev-Jacobi smoothing down to an exact solve at degree 1 or 2."""
 
     def __init__(
         self, space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
     ) -> None:
-        coarse = LagrangeSpace(quadrature, _COARSE_DEGREE)
+        coarse = LagrangeSpace(quadrature, min(space.degree - 1, _COARSE_DEGREE))
         self._halo = space.halo
-        self._coarse_solve = Factorisation(coarse, stiffness, mass)
+        # MUMPS is slow on the eigensolver's blocks, but Poisson's one vector repays an exact solve.
+        is_exact = coarse.degree == 1 or (mass == 0 and coarse.halo.total < _MOST_COARSE)
+        self._coarse_solve: Preconditioner = (
+            Factorisation(coarse, stiffness, mass)
+            if is_exact
+            else Multigrid(coarse, quadrature, stiffness, mass)
+        )
         self._interpolation = Interpolation(coarse, space)
         self._matrices = space.create_matrices(quadrature.cells, stiffness, mass, np.float32)
         self._jacobi = Jacobi(space, self._matrices)
@@ -141,6 +148,6 @@ def create_preconditioner(
     space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
 ) -> Preconditioner:
     """Factorise a small problem; use multigrid for a large one. Collective."""
-    if space.halo.total < _MOST_FACTORISED or space.degree <= _COARSE_DEGREE:
+    if space.halo.total < _MOST_FACTORISED or space.degree == 1:
         return Factorisation(space, stiffness, mass)
     return Multigrid(space, quadrature, stiffness, mass)

@@ -10,11 +10,9 @@ from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.fem.tetrahedra import to_hats
 from fem_ks.io.lattice import orient_simplices, reference_lattice
-from fem_ks.io.paraview import write_paraview
+from fem_ks.io.paraview import FIELDS_NAME, write_paraview
 from fem_ks.io.results import atomic_path
 from fem_ks.solvers.fields import Fields, Patch
-
-FIELDS_NAME = "fields"
 
 # Each cell is cut into n³ pieces, on which ParaView interpolates linearly.
 _CUTS = (2, 6, 9, 12, 18)

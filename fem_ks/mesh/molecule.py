@@ -90,7 +90,8 @@ def _connect(gmsh: Any, points: Array) -> Indices:
 
 def _sort_cells(cells: Indices) -> Indices:
     """gmsh's own order changes from run to run."""
-    return np.unique(np.sort(cells, axis=1), axis=0)
+    cells = np.sort(cells, axis=1)
+    return cells[np.lexsort(cells.T[::-1])]
 
 
 def _smooth(points: Array, cells: Indices, grading: Grading) -> Array:

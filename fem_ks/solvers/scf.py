@@ -27,7 +27,7 @@ _FIRST_RESIDUAL = 0.1  # for one electron; what the free atoms' density typicall
 _SECANT_STEP = 0.6  # the fewest steps on small organic molecules, between 0.55 and 0.85
 _PLATEAU_STEPS = 4
 # The orbitals' error may be this share of the density's; at 0.1 water takes twice the steps.
-_INEXACTNESS = 0.05
+_INEXACTNESS = 0.035
 _EIGENSTEPS = 6  # the most in one pass of the loop
 _EMPTY_TOLERANCE, _SPARE_TOLERANCE = 1e-6, 1e-3  # Ha; for empty states asked for, and the others
 
