@@ -32,7 +32,7 @@ from fem_ks.solvers.observables import collect_observables, extract_fields, list
 from fem_ks.solvers.resolution import choose_resolution
 from fem_ks.solvers.scf import State
 from fem_ks.solvers.settings import Settings
-from fem_ks.solvers.size import Size, measure_size
+from fem_ks.solvers.size import Size, measure_size, refuse_hopeless
 from fem_ks.terms.external import Term
 
 logger = logging.getLogger(__name__)
@@ -176,6 +176,7 @@ class Job:
             if self._checkpoint:
                 logger.info("Going on from %s", self._checkpoint.path)
                 return self._checkpoint.restore_discretisation(self.model)
+            refuse_hopeless(self.comm, self.model)
             resolution = choose_resolution(self.model, self.settings)
             return self.model, discretise(self.comm, self.model, resolution, self._mesh)
 

@@ -68,6 +68,10 @@ def run_job(args: Namespace, work: Callable[["Job"], "GroundState"]) -> Outcome:
     if args.output:
         stop.catch_signals()
     job = _create_job(args, stop)
+    for name in cubes:
+        is_for_two = bool(re.search("spin|up|down", name))
+        if re.search(r"spin|\d", name) and is_for_two != (job.model.spins == 2):
+            raise InputError(f"--cube {name}: this run has {job.model.spins} spin channel(s)")
     if args.dry_run:
         from fem_ks.io.results import create_record
 

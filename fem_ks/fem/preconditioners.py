@@ -95,7 +95,7 @@ class Jacobi:
 
 
 class Multigrid:
-    """A V-cycle in the degree: Chebyshev-Jacobi smoothing down to an exact solve at degree 1 or 2."""
+    """A V-cycle in the degree: Chebyshev-Jacobi smoothing, down to an exact solve."""
 
     def __init__(
         self, space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float

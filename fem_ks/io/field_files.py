@@ -14,10 +14,11 @@ from fem_ks.io.paraview import FIELDS_NAME, write_paraview
 from fem_ks.io.results import atomic_path
 from fem_ks.solvers.fields import Fields, Patch
 
-# Each cell is cut into n³ pieces, on which ParaView interpolates linearly.
-_CUTS = (2, 6, 9, 12, 18)
-_VACUUM_CHARGE = 1e-6  # a cell with less takes the first of the cuts; no isosurface crosses it
-_CHARGE_ERROR = 3e-3  # relative, of the density as ParaView integrates it
+# Each cell is cut into n³ pieces, on which ParaView interpolates linearly. All cells with charge
+# get the same n, or isosurfaces would show cracks.
+_CUTS, _VACUUM_CUTS = (6, 8, 10, 13), 2
+_VACUUM_CHARGE = 1e-6  # electrons in a cell
+_CHARGE_ERROR = 5e-3  # relative, of the density as ParaView integrates it
 _CUBE_SPACING = 0.2  # bohr
 _CUBE_MARGIN = 6.0  # bohr
 
@@ -37,7 +38,7 @@ def write_fields(folder: Path, fields: Fields) -> Path:
         points.append(cells.map_points(hats, chosen).T)
         simplices.append((firsts[:, None, None] + pieces).reshape(-1, 4))
     x = np.vstack(points)
-    values = dict(zip(fields.names, fields.sample(patches, fields.names), strict=True))
+    values = dict(zip(fields.names, fields.sample(patches, fields.names, np.float32), strict=True))
     symbols = [species.symbol for species in ions.species]
     tetrahedra = orient_simplices(x, np.vstack(simplices))
     comm = fields.discretisation.comm
@@ -76,25 +77,18 @@ def _cut_cell(n: int) -> tuple[Array, Indices]:
 
 
 def _choose_cuts(fields: Fields) -> Indices:
-    """Cut more finely the cells whose charge is furthest off, until the total is right."""
+    """Cut as coarsely as keeps the density's integral right."""
     quadrature = fields.discretisation.quadrature
-    cells, comm = quadrature.cells, quadrature.comm
-    hats = {rule: rule.hats for rule in set(quadrature.rules)}
-    patches = [(cell, hats[quadrature.rules[index]]) for cell, index in enumerate(quadrature.order)]
+    cells = quadrature.cells
+    patches = [(cell, quadrature.rules[index].hats) for cell, index in enumerate(quadrature.order)]
     exact = quadrature.integrate_cells(fields.sample(patches, ["density"])[0])
     allowed = _CHARGE_ERROR * sum(f.sum() for f in fields.occupations)
-    cuts, errors = np.full(len(cells), _CUTS[0]), np.zeros(len(cells))
     chosen = np.flatnonzero(exact > _VACUUM_CHARGE)
-    for n in _CUTS[1:]:
+    for n in _CUTS:
         lattice, pieces = _cut_cell(n)
         weights = np.bincount(pieces.ravel()) / (24 * n**3)
         density = fields.sample([(int(cell), lattice) for cell in chosen], ["density"])
-        charges = density.reshape(-1, len(weights)) @ weights * cells.determinants[chosen]
-        cuts[chosen], errors[chosen] = n, charges - exact[chosen]
-        total, size, count = sum_over_ranks(
-            comm, [errors.sum(), abs(errors).sum(), np.sum(errors != 0)]
-        )
-        if abs(total) < allowed:
+        charge = density.reshape(-1, len(weights)) @ weights @ cells.determinants[chosen]
+        if abs(sum_over_ranks(quadrature.comm, charge - exact.sum())) < allowed:
             break
-        chosen = np.flatnonzero(abs(errors) > size / count / 2)
-    return cuts
+    return np.where(exact > _VACUUM_CHARGE, n, _VACUUM_CUTS)

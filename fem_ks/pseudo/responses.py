@@ -18,6 +18,12 @@ class RadialState:
     coefficients: Array
 
 
+def evaluate_radial(atom: FreeAtom, coefficients: Array, r: Array, derivative: int = 0) -> Array:
+    """Give R = P/r, or R′. Dividing before interpolating keeps the digits near r = 0."""
+    basis = atom.basis
+    return basis.interpolate(basis.at_quadrature(coefficients) / basis.r, r, derivative)
+
+
 def measure_radius(atom: FreeAtom, orbital: FreeOrbital) -> float:
     """Give an orbital's mean radius."""
     basis = atom.basis

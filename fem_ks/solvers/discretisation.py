@@ -67,9 +67,9 @@ class Discretisation:
         self.quadrature = Quadrature(mesh, rules, self._corners)
         self.space = LagrangeSpace(self.quadrature, resolution.degree)
         sites = [
-            Site(atom, *functions)
+            Site(atom, shells.table, shells.occupations)
             for atom, species in enumerate(ions.species)
-            for functions in species.enrichment.values()
+            for shells in species.enrichment
         ]
         self.enrichment = Enrichment(
             self.space, self.quadrature.cells, sites, ions.positions, resolution.ramp
@@ -156,7 +156,7 @@ def share_mesh(comm: MPI.Comm, ions: Ions, points: Array, cells: Indices) -> dol
     centroids, crowding = points[cells].mean(axis=1), np.zeros(len(cells))
     for species, position in ions.items():
         squares = np.sum((centroids - position) ** 2, axis=1)
-        crowding += species.enrichment["valence"][0].size / (1 + (squares / 4) ** 2)
+        crowding += species.enrichment[0].table.size / (1 + (squares / 4) ** 2)
     return distribute_mesh(comm, points, cells, share_cells(centroids, 3 + crowding, comm.size))
 
 

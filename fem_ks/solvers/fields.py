@@ -46,11 +46,11 @@ class Fields:
         densities = ["density", "spin_density"][: len(self.blocks)]
         return [*densities, "potential", *self._list_orbitals()]
 
-    def sample(self, patches: Sequence[Patch], names: Sequence[str]) -> Array:
+    def sample(self, patches: Sequence[Patch], names: Sequence[str], dtype: type = float) -> Array:
         """Evaluate fields on this rank's patches; shape (names, points). Not collective."""
         cells, space = self.discretisation.quadrature.cells, self.discretisation.space
         starts = np.r_[0, np.cumsum([hats.shape[1] for _, hats in patches])].astype(int)
-        values = np.empty((len(names), starts[-1]))
+        values: Array = np.empty((len(names), starts[-1]), dtype)
         block, known = np.hstack(self.blocks), self.names
         signs = [np.ones(len(f)) * sign for f, sign in zip(self.occupations, (1, -1), strict=False)]
         weights = np.concatenate(self.occupations) * [

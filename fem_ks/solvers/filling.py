@@ -72,15 +72,14 @@ class Filler:
         if self._automatic:
             highest = np.concatenate(levels)[np.concatenate(whole) > 0].max()
             # Smearing would spill an unbound anion's electrons into the states of the empty domain.
-            self._choose_smearing(
-                np.inf if self._model.charge < 0 < highest and len(self._model.ions) else gap,
-                residuals,
-            )
+            is_unbound = len(self._model.ions) > 0 and self._model.charge < 0 < highest
+            self._choose_smearing(np.inf if is_unbound else gap, residuals)
         if not self._smearing and gap < _RELUCTANCE and residuals and residuals[-1] < _SETTLED:
             levels = [e - _RELUCTANCE * c for e, c in zip(levels, find_continuity(), strict=True)]
         return fill_levels(levels, self._electrons, self._smearing)
 
     def _choose_smearing(self, gap: float, residuals: Sequence[float]) -> None:
+        """Turn smearing off if the gap is open; on, or wider, if it is closed and stays so."""
         width = self._smearing.width if self._smearing else 0.0
         if width and gap > _OPEN_GAP and self._switches < _MAX_SWITCHES:
             self._smearing, self._switches = None, self._switches + 1

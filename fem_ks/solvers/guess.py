@@ -1,13 +1,14 @@
 """Where the self-consistent loop starts: the free atoms' densities and orbitals. Collective."""
 
+from itertools import compress
+
 import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.solvers.hamiltonian import Hamiltonian
 
-_ENOUGH_ORBITALS = (
-    1.5  # for each state; with fewer, as in lithium clusters, p states would be missed
-)
+# For each state. With fewer, as in lithium clusters, states of p character would be missed.
+_ENOUGH_ORBITALS = 1.5
 
 
 def guess_density(hamiltonian: Hamiltonian) -> Array:
@@ -31,13 +32,11 @@ def guess_orbitals(hamiltonian: Hamiltonian, count: int) -> Array:
     basis, ions = hamiltonian.basis, hamiltonian.model.ions
     space, enrichment = basis.space, basis.enrichment
     x = space.locate_nodes(hamiltonian.quadrature.cells)
-    chosen = [
-        (site, offset)
-        for site, offset in zip(enrichment.sites, enrichment.offsets, strict=False)
-        if site.table is not ions.species[site.atom].enrichment.get("response", [None])[0]
-    ]
+    sites = list(zip(enrichment.sites, enrichment.offsets, strict=False))
+    kinds = [shells.are_orbitals for species in ions.species for shells in species.enrichment]
+    chosen = list(compress(sites, kinds))
     if sum(site.table.size for site, _ in chosen) < _ENOUGH_ORBITALS * count:
-        chosen = list(zip(enrichment.sites, enrichment.offsets, strict=False))
+        chosen = sites
     orbitals = sum(site.table.size for site, _ in chosen)
     block = np.zeros((basis.size, max(orbitals, count + 2 * (count > orbitals))))
     column = 0

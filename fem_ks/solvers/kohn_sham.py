@@ -29,6 +29,7 @@ _TRAIL_LENGTH = 4
 _RESIDUAL_PER_BOHR = 0.2  # of the density, after the atoms have moved; as measured on water
 _MAX_REFINEMENTS = 3
 _AIM = 0.5  # a refinement aims at this fraction of the error allowed
+_SIZE_FACTORS, _VACUUM_FACTOR = (0.6, 0.95), 1.6  # in one refinement
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,19 +150,17 @@ class KohnShamSolver:
         if not (estimate and solution.state.converged and discretisation.generated):
             return None
         allowed = self.settings.accuracy * len(estimate.by_atom)
-        bound = find_highest_occupied(solution.state) < 0
         # No domain is large enough for a state that is not bound.
-        if estimate.bound - (0 if bound else estimate.domain) <= allowed:
+        hopeless = estimate.domain if find_highest_occupied(solution.state) >= 0 else 0.0
+        if estimate.bound - hopeless <= allowed:
             return None
         logger.info("The error may be %.1e Ha, above %.1e; refining", estimate.bound, allowed)
         resolution = discretisation.resolution
         excess = np.maximum(estimate.by_atom / (_AIM * self.settings.accuracy), 1)
         # On meshes this coarse, the error falls a little more slowly than the asymptotic h^2p.
-        factors = np.maximum(excess ** (-1 / (2 * resolution.degree - 1)), 0.6)
-        return resolution.refined(
-            factors,
-            vacuum=1.6 if bound and estimate.domain > 0.2 * allowed else 1,
-        )
+        factors = np.clip(excess ** (-1 / (2 * resolution.degree - 1)), *_SIZE_FACTORS)
+        is_confined = estimate.domain - hopeless > _AIM * allowed / 2
+        return resolution.refined(factors, _VACUUM_FACTOR if is_confined else 1.0)
 
 
 def _extrapolate(trail: Trail, positions: Array) -> tuple[Array, float]:

@@ -20,7 +20,7 @@ from fem_ks.fem.poisson import OpenPoisson
 from fem_ks.fem.quadrature import Quadrature, read_corners, require_tetrahedra
 from fem_ks.fem.rules import create_rule
 from fem_ks.fem.sampling import Field, Sampler
-from fem_ks.solvers.schroedinger import _choose_space as choose_space
+from fem_ks.solvers.schroedinger import choose_space
 
 _L_MAX = 6
 _STRAY_CHARGE = 1e-3  # the share of the charge that may lie where the multipole series diverges

@@ -47,12 +47,13 @@ class Resolution:
     ramp: float
 
     def refined(self, factors: Array, vacuum: float) -> "Resolution":
-        """Multiply each atom's cell size, and the vacuum."""
+        """Multiply each atom's cell size and the vacuum, and tighten the tolerances."""
         return replace(
             self,
             scales=tuple((factors * self.scales).tolist()),
             growth=self.growth * float(np.sqrt(factors.min() * factors.mean())),
             vacuum=self.vacuum * vacuum,
+            quadrature=self.quadrature / 2,
             ramp=self.ramp * float(factors.min()) ** 4,
         )
 

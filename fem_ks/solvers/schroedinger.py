@@ -113,7 +113,7 @@ def solve_schroedinger(
             than states.
         ConvergenceError: The eigensolver did not find all the states.
     """
-    V = _choose_space(domain, degree)
+    V = choose_space(domain, degree)
     free_dofs = find_free_dofs(V, bcs)
     require_count(states, "the number of states")
     if states > (unknowns := V.mesh.comm.allreduce(len(free_dofs))):
@@ -181,9 +181,10 @@ def find_free_dofs(
     return np.flatnonzero(np.isnan(fixed[: index_map.size_local])).astype(np.int32)
 
 
-def _choose_space(
+def choose_space(
     domain: dolfinx.mesh.Mesh | dolfinx.fem.FunctionSpace, degree: int | None
 ) -> dolfinx.fem.FunctionSpace:
+    """Give the user's own space, checked, or a space on their mesh. Collective."""
     if isinstance(domain, dolfinx.mesh.Mesh):
         require_count(degree := 2 if degree is None else degree, "the degree")
         return forms.create_space(domain, degree)

@@ -16,6 +16,8 @@ from fem_ks.solvers.model import Model
 from fem_ks.solvers.settings import Settings
 
 _LIBRARY_BYTES = 190e6  # Python, DOLFINx and PETSc on one rank, as measured
+_BYTES_PER_COEFFICIENT = 90  # of an orbital, with the eigensolver's work space
+_FEWEST_DOFS_PER_ATOM = 200  # at the lowest accuracy
 
 
 @dataclass(frozen=True)
@@ -48,17 +50,9 @@ def measure_size(model: Model, settings: Settings, discretisation: Discretisatio
         + (16 + 12 * model.spins) * np.sum(widths**2)  # M, H and the preconditioner
         + 28 * len(widths) * space.nodes**2  # Poisson, multigrid and the error estimate
         + 8 * quadrature.size * (12 + 24 * model.spins * model.components)  # mostly the mixer
-        + rows * (90 * max(counts) + 16 * sum(counts))  # orbitals and the eigensolver
+        + rows * (_BYTES_PER_COEFFICIENT * max(counts) + 16 * min(counts))
     )
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed, available = node.allreduce(memory), _find_memory()
-    node.Free()
-    with shared_errors(comm):
-        if needed > available:
-            raise InputError(
-                f"this job needs about {needed / 1e9:.1f} GB on one machine, which allows it "
-                f"{available / 1e9:.1f} GB; use more machines or memory, or a lower accuracy"
-            )
+    _require_memory(comm, memory, "about")
     on_boundary = np.sum(space.boundary < space.halo.owned)
     cells, points, fixed, memory = sum_over_ranks(
         comm, [len(widths), quadrature.size, on_boundary, memory]
@@ -72,6 +66,24 @@ def measure_size(model: Model, settings: Settings, discretisation: Discretisatio
     return Size(
         int(cells), space.degree, n_dofs, int(points), sum(counts), comm.size, float(memory)
     )
+
+
+def refuse_hopeless(comm: MPI.Comm, model: Model) -> None:
+    """Refuse, before anything is meshed, a problem that no mesh would let fit. Collective."""
+    orbitals = _FEWEST_DOFS_PER_ATOM * len(model.ions) * sum(model.electrons) / 2
+    _require_memory(comm, _BYTES_PER_COEFFICIENT * orbitals / comm.size, "at least")
+
+
+def _require_memory(comm: MPI.Comm, own_bytes: float, qualifier: str) -> None:
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed, available = node.allreduce(own_bytes), _find_memory()
+    node.Free()
+    with shared_errors(comm):
+        if needed > available:
+            raise InputError(
+                f"this job needs {qualifier} {needed / 1e9:.1f} GB on one machine, which allows it "
+                f"{available / 1e9:.1f} GB; use more machines or memory, or a lower accuracy"
+            )
 
 
 def _find_memory() -> float:

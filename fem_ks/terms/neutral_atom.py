@@ -7,14 +7,14 @@ With ρ⁰ the sum of these clouds, the whole electrostatic energy is
 The first part is short-ranged, the second is small and smooth, and the third is a sum over pairs.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.pseudo.atom import FreeAtom
+from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.radial.basis import RadialBasis, grade_edges
+from fem_ks.radial.spline import Spline
 
 # The cloud ends where this many of the atom's electrons lie outside. That is no approximation:
 # what is cut off here is part of ρ − ρ⁰.
@@ -32,7 +32,7 @@ class NeutralAtom:
     """The cloud and its potentials, as spherical tables.
 
     Args:
-        ionic_potential: Of the bare ion, at any radii.
+        pseudo: None for a bare nucleus.
 
     Attributes:
         density: ρ⁰.
@@ -40,9 +40,7 @@ class NeutralAtom:
         self_energy: ½ (ρ⁰|ρ⁰).
     """
 
-    def __init__(
-        self, atom: FreeAtom, charge: float, ionic_potential: Callable[[Array], Array]
-    ) -> None:
+    def __init__(self, atom: FreeAtom, charge: float, pseudo: Pseudopotential | None) -> None:
         outside = charge - atom.basis.accumulate(atom.scf.density[0])
         reach = max(float(atom.basis.r[np.argmax(outside < _ELECTRONS_OUTSIDE)]), _SHORTEST_REACH)
         grid = RadialBasis(grade_edges(atom.basis.edges[1], reach, 1.4, reach / 12), 8)
@@ -59,7 +57,10 @@ class NeutralAtom:
             return RadialTable.spherical(lambda r: grid.interpolate(values, r), reach)
 
         def potential(r: Array) -> Array:
-            return (ionic_potential(r) + grid.interpolate(hartree, r)) * fade(r, 0.9 * reach, reach)
+            ionic = -charge / r
+            if pseudo:
+                ionic = np.where(r < pseudo.r[-1], Spline(pseudo.r, pseudo.local)(r), ionic)
+            return (ionic + grid.interpolate(hartree, r)) * fade(r, 0.9 * reach, reach)
 
         self.charge, self.reach = charge, reach
         self.self_energy = float(grid.weights @ (area * rho * hartree)) / 2

@@ -1,0 +1,56 @@
+"""The function by which a quadrature is judged: the density of a free atom's Lagrangian.
+
+The Lagrangian E − Σ f ε ⟨ψ|ψ⟩ is stationary, so to first order a quadrature errs in the atom's
+energy by as much as it errs in the integral of this function.
+"""
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.xc import Functional
+from fem_ks.fem.radial_table import RadialTable
+from fem_ks.pseudo.atom import FreeAtom
+from fem_ks.pseudo.data import Pseudopotential
+from fem_ks.pseudo.responses import evaluate_radial
+from fem_ks.radial.spline import Spline
+from fem_ks.terms.neutral_atom import NeutralAtom, fade
+
+_INNERMOST = 1e-3  # bohr; within this, R/r is mostly rounding error
+
+
+def create_probe(
+    atom: FreeAtom, neutral: NeutralAtom, pseudo: Pseudopotential | None, functional: Functional
+) -> RadialTable:
+    """Tabulate the probe, faded out toward the neutral atom's edge."""
+    coefficients = np.array([orbital.coefficients for orbital in atom.orbitals])
+    ls, levels = np.array([(o.l, o.eigenvalue) for o in atom.orbitals]).T[:, :, None]
+    shares = np.array([orbital.occupation for orbital in atom.orbitals]) / (4 * np.pi)
+
+    def evaluate(r: Array) -> Array:
+        R, slope = (evaluate_radial(atom, coefficients, r, order) for order in (0, 1))
+        centrifugal = ls * (ls + 1) / (2 * np.maximum(r, _INNERMOST) ** 2)
+        potential = centrifugal + neutral.potential.evaluate_on_axis(r) - levels
+        parts = slope**2 / 2 + potential * R**2
+        rho = np.array([shares @ R**2, 2 * shares @ (R * slope)])
+        if pseudo:
+            # The energy is quadratic in the integral ⟨β|ψ⟩, so that integral's error counts twice.
+            parts += 2 * R * _apply_projectors(atom, pseudo, r)
+        if pseudo and pseudo.core_density is not None:
+            core = Spline(pseudo.r, pseudo.core_density)
+            rho += [core(r), core(r, 1)]
+        total = shares @ parts + functional.evaluate(rho[:1], rho[None, 1:])[0]
+        return total * fade(r, 0.5 * neutral.reach, neutral.reach)
+
+    return RadialTable.spherical(evaluate, neutral.reach, singular=True)
+
+
+def _apply_projectors(atom: FreeAtom, pseudo: Pseudopotential, r: Array) -> Array:
+    """The nonlocal potential times each orbital; shape (orbitals, points)."""
+    products = np.zeros((len(atom.orbitals), len(r)))
+    for channel in pseudo.channels:
+        beta = Spline(pseudo.r, channel.projectors)
+        loads = atom.basis.load(atom.basis.r * beta(atom.basis.r))
+        for row, orbital in enumerate(atom.orbitals):
+            if orbital.l == channel.l:
+                products[row] = loads @ orbital.coefficients @ channel.coupling @ beta(r)
+    return products
