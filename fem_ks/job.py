@@ -67,6 +67,8 @@ class Job:
         if restart and self.output is None:
             raise InputError("a restart needs the earlier run's output folder (-o DIR)")
         choice = on_root(comm, lambda: _choose_pseudopotentials(structure, settings))
+        if settings.spin is None and not settings.charge:
+            settings = replace(settings, spin=structure.spin)
         self.settings = replace(settings, xc=choice.xc)
         self.warnings = [*structure.warnings, *choice.warnings]
         for warning in self.warnings:

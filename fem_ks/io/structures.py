@@ -39,6 +39,7 @@ class Structure:
         initial_moments: Each atom's magnetic moment to start from, if the source gives any.
         warnings: What the user should know about how the source was understood.
         source: Where it came from, for messages and results.
+        spin: N up − N down of the neutral molecule, if it is one of ASE's named radicals.
     """
 
     symbols: tuple[str, ...]
@@ -46,6 +47,7 @@ class Structure:
     initial_moments: Array | None = None
     warnings: tuple[str, ...] = ()
     source: str = ""
+    spin: int | None = None
 
 
 def read_structure(file_or_name: str | Path, ignore_cell: bool = False) -> Structure:
@@ -62,8 +64,11 @@ def read_structure(file_or_name: str | Path, ignore_cell: bool = False) -> Struc
     source = str(file_or_name)
     # A folder does not hide a name: "-o H2O" is a natural place for the results of H2O.
     is_file = os.path.exists(source) and not os.path.isdir(source)
-    frame = _read_file(Path(source)) if is_file else _look_up(source)
-    return _create_structure(frame, source, ignore_cell)
+    if is_file:
+        return _create_structure(_read_file(Path(source)), source, ignore_cell)
+    named = _create_structure(_look_up(source), source, ignore_cell)
+    moments = named.initial_moments
+    return named if moments is None else replace(named, spin=round(float(moments.sum())))
 
 
 def structure_from_atoms(atoms: ase.Atoms, ignore_cell: bool = False) -> Structure:

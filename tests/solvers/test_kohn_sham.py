@@ -218,3 +218,9 @@ def test_atoms_must_fit_ones_own_mesh(box):
         solve_kohn_sham(Atoms("He", [(9, 0, 0)]), mesh=box)
     with pytest.raises(InputError, match="needs a vertex"):
         solve_kohn_sham("H2", mesh=box, pseudo="all-electron")
+
+
+def test_a_named_radical_keeps_its_spin():
+    """Left free, triplet silylene falls to the singlet."""
+    model = create_job("SiH2_s3B1d").model
+    assert model.electrons == (4, 2) and not model.free_moment
