@@ -122,7 +122,7 @@ class Job:
             "symbols": self._structure.symbols,
             "positions": ions.positions * ANGSTROM_PER_BOHR,
             "size": asdict(solution.size),
-            "history": [asdict(step) for step in solution.state.history],
+            "history": self.comm.bcast([asdict(step) for step in solution.state.history]),
             "timings": self.comm.bcast(self._watch.report()),
             **(extra or {}),
         }

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from fem_ks.core.abort import abort_all_ranks
 from fem_ks.core.launch import find_mpirun
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -39,6 +40,15 @@ def run_interpreter(*args, ranks=1, cwd=None, env=None, timeout=TIMEOUT):
             os.killpg(process.pid, signal.SIGKILL)
             raise
     return subprocess.CompletedProcess(command, process.returncode, stdout, stderr)
+
+
+def pytest_runtest_logreport(report):
+    """End all ranks when a test fails on one; the others would wait for it for ever."""
+    MPI = sys.modules.get("mpi4py.MPI")
+    if report.failed and MPI and MPI.COMM_WORLD.size > 1:
+        rank = MPI.COMM_WORLD.rank
+        print(f"\n{report.nodeid} failed on rank {rank}:\n{report.longrepr}")
+        abort_all_ranks(1)
 
 
 @pytest.fixture(scope="session")
