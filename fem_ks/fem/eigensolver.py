@@ -74,8 +74,12 @@ def iterate_lowest(
             values, vectors = collect_lowest(eps, M, count)
             pairs = zip(values.tolist(), vectors, strict=True)
             if all((A * x - value * (M * x)).norm() <= tolerance for value, x in pairs):
-                break
-        return values, vectors
+                return values, vectors
+            eps.setTolerances(eps.getTolerances()[0] / 3)
+        raise ConvergenceError(
+            f"SLEPc's {eps.getType()} did not reach a residual of {tolerance:.1e}; "
+            "lower -eps_tol or try another -eps_type"
+        )
     finally:
         eps.destroy()
 
