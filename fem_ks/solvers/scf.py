@@ -21,8 +21,10 @@ from fem_ks.solvers.settings import Settings
 logger = logging.getLogger(__name__)
 
 # Residuals, for one atom. With these, eigenvalues and dipoles err by less than the mesh makes them,
-# and forces by about 1e-6 Ha/bohr.
+# and forces by under 1e-5 Ha/bohr.
 _RESIDUAL_PER_ACCURACY, _MOST_RESIDUAL, _MOST_WITH_FORCES = 2, 1e-3, 3e-5
+# A diffuse change of the density has a small norm, but its potential still moves the eigenvalues.
+_SHIFT_PER_ACCURACY = 2.5
 _FIRST_RESIDUAL = 0.1  # for one electron; what the free atoms' density typically has
 _SECANT_STEP = 0.6  # the fewest steps on small organic molecules, between 0.55 and 0.85
 _PLATEAU_STEPS = 4
@@ -146,6 +148,7 @@ def iterate(
             (residual < tolerance or _is_on_plateau(history, settings, len(model.ions)))
             and counts == before
             and all(_is_settled(p, f, max(tolerance, residual), settings) for p, f in channels)
+            and hamiltonian.hartree.measure_shift(output) < _SHIFT_PER_ACCURACY * settings.accuracy
         )
         state = State(pairs, filling, output, history, bool(converged), mixer)
         if after_step(state):

@@ -34,13 +34,22 @@ class Hartree:
 
     def interact_with_reference(self) -> float:
         """(ρ − ρ⁰ | ρ⁰) for the density that was last evaluated."""
-        potential = self.poisson.space.evaluate(self._quadrature, self.poisson.solution)
-        return self._quadrature.integrate(potential * self.reference)
+        return self._quadrature.integrate(self._last_potential() * self.reference)
+
+    def measure_shift(self, density: Array) -> float:
+        """Evaluate a density; give the potential's change, as an electron's root mean square."""
+        before, rho = self._last_potential(), abs(total_density(density))
+        change = self.evaluate(density)[1][0, 0] - before
+        integrate = self._quadrature.integrate
+        return float(np.sqrt(integrate(rho * change**2) / integrate(rho)))
 
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
         # E = ∫ (ρ − ρ⁰) V − ∫ |∇V|² / 8π is stationary in V.
-        potential = self.poisson.space.evaluate(self._quadrature, self.poisson.solution)
+        potential = self._last_potential()
         sensitivity.add_energy_density((total_density(density) - self.reference) * potential)
         sensitivity.add_stiffness(self.poisson.space, self.poisson.solution, -1 / (8 * np.pi))
         for atom, species in enumerate(self._ions.species):
             sensitivity.add_spherical(species.neutral.density, atom, -potential[None])
+
+    def _last_potential(self) -> Array:
+        return self.poisson.space.evaluate(self._quadrature, self.poisson.solution)

@@ -185,7 +185,7 @@ def test_a_coarse_mesh_of_ones_own_gets_a_warning_and_a_fair_estimate(box):
 
 @pytest.mark.mpi
 def test_a_dot_with_two_shells_obeys_the_virial_theorem(box):
-    dot = solve_quantum_dot(box, "0.5 * r^2", electrons=8, xc="hartree", degree=5, accuracy=1e-2)
+    dot = solve_quantum_dot(box, "0.5 * r^2", electrons=8, xc="hartree", degree=6, accuracy=1e-2)
     e = dot.energies
     assert dot.converged and dot.occupations[0] == pytest.approx([2] * 4)
     assert 2 * e["kinetic"] + e["hartree"] == pytest.approx(2 * e["external"], rel=2e-3)

@@ -90,6 +90,16 @@ def test_forces_with_all_electrons_beside_a_pseudopotential():
 
 
 @pytest.mark.slow
+def test_forces_need_no_further_steps(monkeypatch):
+    """Without their correction for the loop's residual, these differ by 6e-5."""
+    usual = create_job("SO2", forces=True).solve()
+    monkeypatch.setattr("fem_ks.solvers.scf._MOST_WITH_FORCES", 5e-7)
+    tight = create_job("SO2", forces=True).solve()
+    assert len(tight.state.history) > len(usual.state.history)
+    assert usual.forces == pytest.approx(tight.forces, abs=1e-5)
+
+
+@pytest.mark.slow
 def test_forces_with_a_core_correction(data_dir):
     pseudo = data_dir / "pseudo" / "dojo_sr_pbe"
     assert_forces_are_the_slope(create_job("CO", pseudo=pseudo, forces=True))
