@@ -31,6 +31,10 @@ ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
+# Debian's OpenBLAS is older than some processors with AVX-512, and would not use it on them.
+PEER_ENVIRONMENT = dict(ENVIRONMENT)
+if "avx512f" in Path("/proc/cpuinfo").read_text():
+    PEER_ENVIRONMENT["OPENBLAS_CORETYPE"] = "SkylakeX"
 
 
 @dataclass(frozen=True)
@@ -141,7 +145,7 @@ def run_pw(atoms, cutoff, vacuum, ranks=2, pseudo=DOJO):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "pw.in").write_text("\n".join(lines) + "\n")
         command = [launcher, "--oversubscribe", "-n", str(ranks), "pw.x", "-in", "pw.in"]
-        output, seconds, memory = measure(command, folder)
+        output, seconds, memory = measure(command, folder, PEER_ENVIRONMENT)
     energy = float(re.search(r"!\s+total energy\s+=\s+(\S+)", output)[1])
     return Run(energy * HARTREE_PER_RYDBERG, seconds, memory)
 

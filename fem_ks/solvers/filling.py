@@ -12,8 +12,8 @@ from fem_ks.solvers.settings import Settings
 
 EMPTY = 1e-7  # an occupation below this changes no result
 
-# Fermi-Dirac widths in Ha. The first converges open s and p shells and simple metals; the free
-# iron atom needs the second.
+# Fermi-Dirac widths in Ha. The first converges open s and p shells and simple metals; some
+# d and f shells need more.
 _AUTOMATIC_WIDTHS = (0.005, 0.01, 0.02, 0.04)
 _PATIENCE = 16  # steps in which the residual must fall a hundredfold, or the smearing widens
 # In Ha. A gap that closes turns smearing on; it must open further to turn it off again.

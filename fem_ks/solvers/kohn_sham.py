@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from fem_ks.solvers.error_estimate import ErrorEstimate, estimate_error, find_hi
 from fem_ks.solvers.hamiltonian import Hamiltonian
 from fem_ks.solvers.model import Model
 from fem_ks.solvers.resolution import Resolution
-from fem_ks.solvers.scf import Start, State, iterate
+from fem_ks.solvers.scf import Start, State, iterate, start_from_atoms
 from fem_ks.solvers.settings import Settings
 from fem_ks.solvers.size import Size, measure_size
 
@@ -78,10 +79,12 @@ class KohnShamSolver:
             solution = self.add_estimate(self.solve_once(model, discretisation, start))
             if (resolution := self._refine(solution)) is None:
                 return solution
+            smearing = solution.state.filling.smearing
+            start = partial(start_from_atoms, settings=self.settings, smearing=smearing)
             del solution  # its memory is needed
             with self.watch("mesh"):
-                discretisation, start = discretise(discretisation.comm, model, resolution), None
-        return self.add_estimate(self.solve_once(model, discretisation))
+                discretisation = discretise(discretisation.comm, model, resolution)
+        return self.add_estimate(self.solve_once(model, discretisation, start))
 
     def solve_once(
         self,

@@ -13,6 +13,8 @@ from fem_ks.solvers.kohn_sham import Solution
 from fem_ks.solvers.settings import Settings
 from fem_ks.terms.base import total_density
 
+_USUAL_WIDTH = 0.01  # Ha; automatic smearing that is wider gets a warning
+
 
 def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any]:
     """Give the values of a result's keys that the solution decides, in atomic units."""
@@ -76,6 +78,12 @@ def list_doubts(solution: Solution, settings: Settings) -> list[str]:
         doubts.append(
             f"the energy's error is about {solution.estimate.total:.1e} Ha, more than the "
             f"{allowed:.1e} Ha asked for; it needs {cure}"
+        )
+    smearing = state.filling.smearing
+    if settings.smearing == "auto" and smearing and smearing.width > _USUAL_WIDTH:
+        doubts.append(
+            f"the loop converged only with a smearing as wide as {smearing.width:g} Ha, whose "
+            f"entropy term is {state.filling.entropy_term:.3f} Ha; another --spin may need less"
         )
     if not len(ions):
         return doubts

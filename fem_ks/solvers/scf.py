@@ -13,7 +13,7 @@ from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.timing import Stopwatch
 from fem_ks.fem.block_solver import Eigenpairs, improve_eigenpairs
 from fem_ks.fem.shell_solver import solve_with_eps
-from fem_ks.solvers.filling import Filler, count_occupied
+from fem_ks.solvers.filling import EMPTY, Filler, count_occupied
 from fem_ks.solvers.guess import guess_density, guess_orbitals
 from fem_ks.solvers.hamiltonian import Hamiltonian
 from fem_ks.solvers.settings import Settings
@@ -27,11 +27,13 @@ _RESIDUAL_PER_ACCURACY, _MOST_RESIDUAL, _MOST_WITH_FORCES = 2, 1e-3, 3e-5
 _SHIFT_PER_ACCURACY = 2.5
 _FIRST_RESIDUAL = 0.1  # for one electron; what the free atoms' density typically has
 _SECANT_STEP = 0.6  # the fewest steps on small organic molecules, between 0.55 and 0.85
+_SMEARED_STEP = 0.3  # with longer ones, charge sloshes between the levels of d and f shells
 _PLATEAU_STEPS = 4
 # The orbitals' error may be this share of the density's; at 0.1 water takes twice the steps.
 _INEXACTNESS = 0.035
 _EIGENSTEPS = 6  # the most in one pass of the loop
 _EMPTY_TOLERANCE, _SPARE_TOLERANCE = 1e-6, 1e-3  # Ha; for empty states asked for, and the others
+_FAINT_TOLERANCE = 1e-5  # Ha; for states that hold a tiny part of an electron
 
 
 @dataclass(frozen=True)
@@ -107,16 +109,16 @@ def iterate(
         after_step: Sees every step's state, and may end the loop by returning True on all ranks.
     """
     model, quadrature = hamiltonian.model, hamiltonian.quadrature
-    filler = Filler(model, settings, start.smearing if start else None)
+    start = start or start_from_atoms(hamiltonian, settings)
+    filler = Filler(model, settings, start.smearing)
     counts = filler.count_states()
-    start = start or _start_from_atoms(hamiltonian, max(counts))
     blocks, density, residual = list(start.blocks), start.density, start.residual
     if start.is_warm:
         counts = [max(count, block.shape[1]) for count, block in zip(counts, blocks, strict=True)]
     inner = _create_inner_product(hamiltonian)
-    step_length = _SECANT_STEP if settings.mixer in ("anderson", "broyden") else None
-    mixer = start.mixer or create_mixer(settings.mixer, inner, step_length)
-    mixer.retarget()
+    mixer = start.mixer
+    if mixer:
+        mixer.retarget()
     tolerance = find_tolerance(settings, len(model.ions))
     state = None
     logger.info("step     free energy (Ha)   residual  seconds")
@@ -141,8 +143,8 @@ def iterate(
         counts, before = filler.count_states(filling.occupations), counts
         step = Step(iteration, float(energy), float(residual), watch.elapsed)
         logger.info("%4d %20.9f %10.2e %8.2f", iteration, energy, residual, step.seconds)
-        if state and state.filling.smearing != filling.smearing:
-            mixer.reset()
+        if mixer is None or (state and state.filling.smearing != filling.smearing):
+            mixer = _create_mixer(settings.mixer, inner, filling)
         history = (*(state.history if state else ()), step)
         converged = (
             (residual < tolerance or _is_on_plateau(history, settings, len(model.ions)))
@@ -162,11 +164,21 @@ def iterate(
     return state
 
 
-def _start_from_atoms(hamiltonian: Hamiltonian, count: int) -> Start:
+def start_from_atoms(
+    hamiltonian: Hamiltonian, settings: Settings, smearing: Smearing | None = None
+) -> Start:
+    """Start from the free atoms, with any smearing that is known to be needed. Collective."""
     model = hamiltonian.model
+    count = max(Filler(model, settings).count_states())
     blocks = [guess_orbitals(hamiltonian, count)] * model.spins
     residual = _FIRST_RESIDUAL * np.sqrt(sum(model.electrons))
-    return Start(blocks, guess_density(hamiltonian), residual, None, is_warm=False)
+    return Start(blocks, guess_density(hamiltonian), residual, smearing, is_warm=False)
+
+
+def _create_mixer(name: str, inner: InnerProduct, filling: Filling) -> Mixer:
+    if name not in ("anderson", "broyden"):
+        return create_mixer(name, inner)
+    return create_mixer(name, inner, _SMEARED_STEP if filling.smearing else _SECANT_STEP)
 
 
 def _create_inner_product(hamiltonian: Hamiltonian) -> InnerProduct:
@@ -182,10 +194,17 @@ def _create_inner_product(hamiltonian: Hamiltonian) -> InnerProduct:
 
 def _is_settled(pairs: Eigenpairs, occupations: Array, residual: float, settings: Settings) -> bool:
     """Whether the states are good enough for their density's residual to be believed."""
-    occupied, empty = np.split(pairs.errors, [count_occupied(occupations)])
+    allowed = _share_tolerance(residual**2, occupations)
+    occupied, empty = np.split(pairs.errors, [len(allowed)])
     return bool(
-        np.all(occupied < residual**2) and np.all(empty[: settings.empty_states] < _EMPTY_TOLERANCE)
+        np.all(occupied < allowed) and np.all(empty[: settings.empty_states] < _EMPTY_TOLERANCE)
     )
+
+
+def _share_tolerance(tolerance: float, occupations: Array) -> Array:
+    """Give each occupied state's tolerance. Smearing's faint states hardly touch the density."""
+    held = np.maximum(abs(occupations[: count_occupied(occupations)]), EMPTY)
+    return np.minimum(tolerance * (held.max(initial=0) / held) ** 2, max(tolerance, _FAINT_TOLERANCE))
 
 
 def _is_on_plateau(history: Sequence[Step], settings: Settings, atoms: int) -> bool:
@@ -216,14 +235,17 @@ def _solve_channel(
     model = hamiltonian.model
     if block.shape[1] < count:
         block = np.hstack([block, guess_orbitals(hamiltonian, count)])
-    occupied = int(np.ceil(model.electrons[spin] * model.spins / 2))
+    occupations = np.ones(int(np.ceil(model.electrons[spin] * model.spins / 2)))
     if state:
-        occupied = count_occupied(state.filling.occupations[spin])
+        occupations = state.filling.occupations[spin]
+    occupied = count_occupied(occupations)
     tolerances = np.full(count, _SPARE_TOLERANCE)
     tolerances[occupied : occupied + settings.empty_states] = max(
         0.01 * residual**2, _EMPTY_TOLERANCE / 10
     )
-    tolerances[:occupied] = (_INEXACTNESS * residual) ** 2 / max(occupied, 1)
+    tolerances[:occupied] = _share_tolerance(
+        (_INEXACTNESS * residual) ** 2 / max(occupied, 1), occupations
+    )
     pencil = hamiltonian.create_pencil(spin)
     if settings.eigensolver == "eps":
         return solve_with_eps(pencil, hamiltonian.basis.space, block, tolerances)
