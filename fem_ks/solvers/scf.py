@@ -204,7 +204,8 @@ def _is_settled(pairs: Eigenpairs, occupations: Array, residual: float, settings
 def _share_tolerance(tolerance: float, occupations: Array) -> Array:
     """Give each occupied state's tolerance. Smearing's faint states hardly touch the density."""
     held = np.maximum(abs(occupations[: count_occupied(occupations)]), EMPTY)
-    return np.minimum(tolerance * (held.max(initial=0) / held) ** 2, max(tolerance, _FAINT_TOLERANCE))
+    loosest = max(tolerance, _FAINT_TOLERANCE)
+    return np.minimum(tolerance * (held.max(initial=0) / held) ** 2, loosest)
 
 
 def _is_on_plateau(history: Sequence[Step], settings: Settings, atoms: int) -> bool:
