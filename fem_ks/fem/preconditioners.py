@@ -8,6 +8,7 @@ from collections.abc import Callable
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array
@@ -21,20 +22,44 @@ from fem_ks.fem.quadrature import Quadrature
 type Preconditioner = Callable[[Array], Array]
 
 _MOST_FACTORISED = 4000  # unknowns; at 8000, water's whole run is half as long with multigrid
-_MOST_COARSE = 100_000  # likewise on multigrid's second level; that is about 500 atoms
+_MOST_DENSE = 800  # unknowns; the vertices of about 25 atoms
 _COARSE_DEGREE = 2  # going straight to 1 costs the eigensolver half as many steps again
 _SMOOTHING_STEPS, _SMOOTHED_RANGE = 2, 10  # a third step saves about as much as it costs
 _SAFETY = 1.12  # power iteration approaches the largest eigenvalue from below
 
 
-class Factorisation:
-    """The exact inverse: DOLFINx assembles the matrix, and MUMPS factorises it."""
+def _assemble(space: LagrangeSpace, stiffness: float, mass: float) -> PETSc.Mat:
+    V = space.V
+    a, b = (dolfinx.fem.Constant(V.mesh, float(factor)) for factor in (2 * stiffness, mass))
+    matrix = assemble_matrix(a * kinetic_form(V) + b * mass_form(V))
+    matrix.zeroRowsColumnsLocal(space.boundary.astype(PETSc.IntType))
+    return matrix
+
+
+class DenseInverse:
+    """The exact inverse of a tiny matrix, for which MUMPS's messages would outweigh its work."""
 
     def __init__(self, space: LagrangeSpace, stiffness: float, mass: float) -> None:
-        self._space, V = space, space.V
-        a, b = (dolfinx.fem.Constant(V.mesh, float(factor)) for factor in (2 * stiffness, mass))
-        matrix = assemble_matrix(a * kinetic_form(V) + b * mass_form(V))
-        matrix.zeroRowsColumnsLocal(space.boundary.astype(PETSc.IntType))
+        self._comm, index_map = space.comm, space.V.dofmap.index_map
+        self._rows = np.r_[np.arange(*index_map.local_range), index_map.ghosts]
+        dense = _assemble(space, stiffness, mass).convert("dense")
+        matrix = np.vstack(self._comm.allgather(dense.getDenseArray()))
+        dense.destroy()
+        self._inverse = np.linalg.inv(matrix)[self._rows].astype(np.float32)
+        self._inverse[space.boundary] = 0
+
+    def __call__(self, loads: Array) -> Array:
+        whole = np.zeros((self._inverse.shape[1], loads.shape[1]), np.float32)
+        whole[self._rows] = loads
+        self._comm.Allreduce(MPI.IN_PLACE, whole)
+        return self._inverse @ whole
+
+
+class Factorisation:
+    """The exact inverse, by MUMPS."""
+
+    def __init__(self, space: LagrangeSpace, stiffness: float, mass: float) -> None:
+        self._space, matrix = space, _assemble(space, stiffness, mass)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._solver = PETSc.PC().create(space.comm)
         self._solver.setOperators(matrix)
@@ -102,13 +127,13 @@ class Multigrid:
     ) -> None:
         coarse = LagrangeSpace(quadrature, min(space.degree - 1, _COARSE_DEGREE))
         self._halo = space.halo
-        # MUMPS is slow on the eigensolver's blocks, but Poisson's one vector repays an exact solve.
-        is_exact = coarse.degree == 1 or (mass == 0 and coarse.halo.total < _MOST_COARSE)
-        self._coarse_solve: Preconditioner = (
-            Factorisation(coarse, stiffness, mass)
-            if is_exact
-            else Multigrid(coarse, quadrature, stiffness, mass)
-        )
+        self._coarse_solve: Preconditioner
+        if coarse.degree > 1:
+            self._coarse_solve = Multigrid(coarse, quadrature, stiffness, mass)
+        elif coarse.halo.total < _MOST_DENSE:
+            self._coarse_solve = DenseInverse(coarse, stiffness, mass)
+        else:
+            self._coarse_solve = Factorisation(coarse, stiffness, mass)
         self._interpolation = Interpolation(coarse, space)
         self._matrices = space.create_matrices(quadrature.cells, stiffness, mass, np.float32)
         self._jacobi = Jacobi(space, self._matrices)

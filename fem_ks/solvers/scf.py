@@ -236,7 +236,7 @@ def _solve_channel(
     model = hamiltonian.model
     if block.shape[1] < count:
         block = np.hstack([block, guess_orbitals(hamiltonian, count)])
-    occupations = np.ones(int(np.ceil(model.electrons[spin] * model.spins / 2)))
+    occupations: Array = np.ones(int(np.ceil(model.electrons[spin] * model.spins / 2)))
     if state:
         occupations = state.filling.occupations[spin]
     occupied = count_occupied(occupations)
