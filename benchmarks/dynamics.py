@@ -11,6 +11,7 @@ from ase import units
 from ase.build import molecule
 from ase.md import VelocityVerlet
 from ase.optimize import BFGS
+from ase.parallel import broadcast, parprint, world
 from ase.vibrations import Vibrations
 
 from fem_ks import FemKS, solve_kohn_sham
@@ -22,17 +23,18 @@ optimiser, times = BFGS(atoms, logfile=None), [time.perf_counter()]
 optimiser.attach(lambda: times.append(time.perf_counter()))
 optimiser.run(fmax=5e-4 * units.Hartree / units.Bohr)
 first, *later = np.diff(times)
-print(f"Relaxed in {len(later)} steps; O-H {atoms.get_distance(0, 1):.4f} Å")
-print(f"The first took {first:.2f} s, and the others this share: {np.round(later / first, 2)}")
+parprint(f"Relaxed in {len(later)} steps; O-H {atoms.get_distance(0, 1):.4f} Å")
+parprint(f"The first took {first:.2f} s, and the others this share: {np.round(later / first, 2)}")
 
 with tempfile.TemporaryDirectory() as folder:
-    vibrations = Vibrations(atoms, name=folder)
+    vibrations = Vibrations(atoms, name=broadcast(folder))
     vibrations.run()
-    print(f"Frequencies: {vibrations.get_frequencies()[-3:].real.round()} per cm")
+    parprint(f"Frequencies: {vibrations.get_frequencies()[-3:].real.round()} per cm")
+    world.barrier()  # before rank 0 removes the folder
 
 atoms.set_velocities([[0, 0, 0], [0.1, 0.2, -0.1], [0, 0.1, 0.15]])
 dynamics, energies = VelocityVerlet(atoms, timestep=0.4 * units.fs), []
 dynamics.attach(lambda: energies.append(1e3 * atoms.get_total_energy()))
 dynamics.run(100)
 drift = np.polyfit(0.4 * np.arange(len(energies)), energies, 1)[0]
-print(f"The total energy stays within {np.ptp(energies):.2f} meV, and drifts by {drift:.1e} meV/fs")
+parprint(f"The energy stays within {np.ptp(energies):.2f} meV, and drifts by {drift:.1e} meV/fs")

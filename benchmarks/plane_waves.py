@@ -73,8 +73,10 @@ def plot(names, path):
             axes.loglog([run.seconds for run in runs], errors, "o-", label=label)
         axes.axhspan(1e-7, 4e-5, color="0.9", label="reference's uncertainty")
         axes.set(title=name, xlabel="Wall time on 2 ranks (s)", ylabel="Error (Ha per atom)")
-        axes.set_ylim(bottom=1e-6)
-        axes.legend()
+        axes.set_xticks([1, 3, 10, 30], ["1", "3", "10", "30"])
+        axes.set_ylim(1e-6, 0.1)
+        axes.xaxis.set_minor_formatter("")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(path, dpi=100)
 
 
