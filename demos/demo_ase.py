@@ -35,7 +35,7 @@ atoms = molecule("H2")
 atoms.calc = FemKS(xc="pbe", accuracy=1e-3)
 BFGS(atoms, logfile=None).run(fmax=0.005)
 report(f"Bond length: {atoms.get_distance(0, 1):.4f} Å")
-assert abs(atoms.get_distance(0, 1) - 0.750) < 0.003  # PBE's, from Gaussian-basis codes
+assert abs(atoms.get_distance(0, 1) - 0.750) < 0.003  # PySCF's, with cc-pV5Z
 # -
 
 # The stretching frequency, from finite differences of the forces:
@@ -46,7 +46,7 @@ vibrations.run()
 stretch = vibrations.get_frequencies()[-1].real
 vibrations.clean()
 report(f"Stretch: {stretch:.0f} per cm")
-assert abs(stretch - 4315) < 40  # likewise
+assert abs(stretch - 4312) < 40  # likewise
 # -
 
 # One period of that vibration. The total energy swings with Verlet's own error, and comes back.

@@ -13,7 +13,7 @@
 # occupying their open shells with whole electrons. The published values, in kcal/mol, are those of
 # Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996).
 #
-# `python demo_atomisation.py all` does all six molecules, in a few minutes; by default it does two.
+# `python demo_atomisation.py all` does all six molecules; by default it does two.
 
 # +
 import sys

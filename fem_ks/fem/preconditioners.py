@@ -22,7 +22,7 @@ from fem_ks.fem.quadrature import Quadrature
 type Preconditioner = Callable[[Array], Array]
 
 _MOST_FACTORISED = 4000  # unknowns; at 8000, water's whole run is half as long with multigrid
-_MOST_DENSE = 800  # unknowns; the vertices of about 25 atoms
+_MOST_DENSE = 800  # unknowns; the vertices of about 30 atoms
 _COARSE_DEGREE = 2  # going straight to 1 costs the eigensolver half as many steps again
 _SMOOTHING_STEPS, _SMOOTHED_RANGE = 2, 10  # a third step saves about as much as it costs
 _SAFETY = 1.12  # power iteration approaches the largest eigenvalue from below

@@ -13,7 +13,7 @@ from fem_ks.fem.kernels import Record, call_kernel
 from fem_ks.radial.spline import Spline
 
 L_MAX = 3
-_INTERVALS = 800  # doubling this moves the energy of all-electron argon by under 1e-6 Ha
+_INTERVALS = 800  # doubling this moves the energy of all-electron argon by 1.3e-6 Ha
 _SMALLEST_RADIUS = 1e-8  # stands in for 0, where R = P/r cannot be evaluated
 
 

@@ -112,5 +112,5 @@ def test_water_relaxes_across_a_restart(run_cli, tmp_path):
     assert len(images) == result["relaxation"]["steps"] + 1
     assert images[0].positions == pytest.approx(atoms.positions, abs=1e-6)
     assert final.positions == pytest.approx(np.array(result["positions"]), abs=1e-6)
-    # PBE's bond length, from Gaussian-basis codes.
-    assert final.get_distances(0, [1, 2]) == pytest.approx([0.970] * 2, abs=2e-3)
+    # All-electron PySCF with aug-cc-pVQZ gives 0.9691 Å.
+    assert final.get_distances(0, [1, 2]) == pytest.approx([0.9691] * 2, abs=2e-3)
