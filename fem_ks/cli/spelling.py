@@ -8,6 +8,6 @@ def suggest(name: str, known: Iterable[str]) -> str:
     import difflib
 
     known = sorted(known)
-    nearest = difflib.get_close_matches(name.lower(), known, n=1)
-    nearest = nearest or [each for each in known if each.startswith(name)]
+    nearest = [each for each in known if each.startswith(name)]
+    nearest = nearest or difflib.get_close_matches(name.lower(), known, n=1)
     return f"did you mean {nearest[0]}?" if nearest else f"choose from {', '.join(known)}"

@@ -17,7 +17,14 @@ _ALIASES: dict[str, tuple[str, ...]] = {
     "pbe": ("GGA_X_PBE", "GGA_C_PBE"),
     "hartree": (),
 }
-_CHOICES = "use lda, pbe, hartree, or libxc's LDA and GGA names, such as GGA_X_B88,GGA_C_LYP"
+BLYP = "GGA_X_B88,GGA_C_LYP"
+PBESOL = "GGA_X_PBE_SOL,GGA_C_PBE_SOL"
+REVPBE = "GGA_X_PBE_R,GGA_C_PBE"
+RPBE = "GGA_X_RPBE,GGA_C_PBE"
+_SHORT_NAMES = {"blyp": BLYP, "pbesol": PBESOL, "revpbe": REVPBE, "rpbe": RPBE}  # for input only
+_CHOICES = (
+    f"use {', '.join([*_ALIASES, *_SHORT_NAMES])}, or libxc's LDA and GGA names, such as {BLYP}"
+)
 
 # From libxc's xc.h.
 _FAMILY_LDA, _FAMILY_GGA = 1, 2
@@ -114,7 +121,7 @@ def create_functional(name: str) -> Functional:
     """
     if (alias := name.strip().lower()) in _ALIASES:
         return Functional(_ALIASES[alias])
-    parts = [_check_part(word.strip()) for word in name.split(",")]
+    parts = [_check_part(word.strip()) for word in _SHORT_NAMES.get(alias, name).split(",")]
     if len(set(parts)) < len(parts):
         raise InputError(f"the functional {name!r} names one part twice; give each once")
     return Functional(tuple(sorted(parts, key=lambda part: (part.split("_")[1] != "X", part))))
@@ -137,7 +144,9 @@ def _check_part(word: str) -> str:
     is_name = re.fullmatch(r"\w{4,80}", word, re.ASCII)
     part = find_libxc_name(libxc.xc_functional_get_number(word.encode())) if is_name else None
     if part is None:
-        raise InputError(f"unknown functional {word!r}; {_CHOICES}")
+        raise InputError(
+            f"unknown functional {word!r} (there are no hybrids or meta-GGAs); {_CHOICES}"
+        )
     info = libxc.xc_func_get_info(_open_functional(part, 1))
     flags = libxc.xc_func_info_get_flags(info)
     objections = {

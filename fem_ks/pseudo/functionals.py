@@ -2,18 +2,14 @@
 
 import re
 
-from fem_ks.core.xc import find_libxc_name
+from fem_ks.core.xc import BLYP, PBESOL, REVPBE, RPBE, find_libxc_name
 
 PADE = "LDA_XC_TETER93"
 PW92 = "LDA_X,LDA_C_PW"
 PZ81 = "LDA_X,LDA_C_PZ"
-BLYP = "GGA_X_B88,GGA_C_LYP"
 BP86 = "GGA_X_B88,GGA_C_P86"
 OLYP = "GGA_X_OPTX,GGA_C_LYP"
-PBESOL = "GGA_X_PBE_SOL,GGA_C_PBE_SOL"
 PW91 = "GGA_X_PW91,GGA_C_PW91"
-REVPBE = "GGA_X_PBE_R,GGA_C_PBE"
-RPBE = "GGA_X_RPBE,GGA_C_PBE"
 WU_COHEN = "GGA_X_WC,GGA_C_PBE"
 
 # Quantum ESPRESSO's spellings, short or by component. The first of each is the one we write.

@@ -87,3 +87,7 @@ def test_vacuum_and_negative_densities_give_zero(spins):
 def test_hartree_gives_zeros():
     energy, potential, flux = create_functional("hartree").evaluate(np.ones((2, 5)), None)
     assert not energy.any() and not potential.any() and flux is None
+
+
+def test_a_short_name_stands_for_libxcs():
+    assert create_functional("BLYP").name == "GGA_X_B88,GGA_C_LYP"
