@@ -20,10 +20,11 @@ from fem_ks.io.xyz import Frame, looks_like_xyz, parse_xyz
 
 MAX_ATOMS = 10_000
 _MAX_COORDINATE = 1e6  # Å; a mesh this far out would lose the digits that resolve a nucleus
-_MIN_DISTANCE = 0.2  # Å; H₂, the shortest bond, has 0.74
+_MIN_DISTANCE = 0.2  # Å
 # Distances over the sum of covalent radii. In ASE's G2 set the shortest one of a molecule lies
 # between 0.76 and 1.25, so that coordinates in bohr read as Å give 1.43 to 2.37.
-_SQUEEZED, _BOHR_LIKE = 0.55, (1.4, 2.5)
+_SQUEEZED, _BOHR_LIKE, _SCATTERED = 0.55, (1.4, 2.5), 30
+_H2_LENGTH = 0.74  # Å; the shortest bond, though a fifth longer than the two radii
 _UNBONDED = [2, 10, 18, 36, 54, 86]  # Noble gases say nothing about the unit.
 _PAIRS_AT_ONCE = 2**20
 _XYZ_SUFFIXES = {".xyz", ".extxyz"}
@@ -40,6 +41,8 @@ class Structure:
         warnings: What the user should know about how the source was understood.
         source: Where it came from, for messages and results.
         spin: N up − N down of the neutral molecule, if it is one of ASE's named radicals.
+        charge: The net charge that the source states.
+        constraints: ASE's, for a relaxation.
     """
 
     symbols: tuple[str, ...]
@@ -48,6 +51,8 @@ class Structure:
     warnings: tuple[str, ...] = ()
     source: str = ""
     spin: int | None = None
+    charge: float = 0.0
+    constraints: tuple[Any, ...] = ()
 
 
 def read_structure(file_or_name: str | Path, ignore_cell: bool = False) -> Structure:
@@ -82,8 +87,14 @@ def _convert_atoms(atoms: ase.Atoms) -> Frame:
     lengths = atoms.cell.lengths()
     # PDB files mark a molecule with a cube of 1 Å.
     periodic = bool(np.any(atoms.pbc & (lengths > 0))) and not np.allclose(lengths, 1.0)
-    symbols = tuple(atoms.get_chemical_symbols())
-    return Frame(symbols, atoms.get_positions(), moments if moments.ndim == 1 else None, periodic)
+    return Frame(
+        tuple(atoms.get_chemical_symbols()),
+        atoms.get_positions(),
+        moments if moments.ndim == 1 else None,
+        periodic,
+        charge=float(atoms.get_initial_charges().sum()),
+        constraints=tuple(atoms.constraints),
+    )
 
 
 def _read_file(path: Path) -> Frame:
@@ -159,7 +170,8 @@ def _look_up(name: str) -> Frame:
         return _convert_atoms(molecule(name))
     except KeyError:
         known = {known.lower(): known for known in [*chemical_symbols[1:], *g2, *extra]}
-        close = difflib.get_close_matches(name.lower(), known, n=1)
+        spelled = name.lower().replace("0", "o")  # as in H20
+        close = [spelled] if spelled in known else difflib.get_close_matches(name.lower(), known, 1)
         hint = f"; did you mean {known[close[0]]}?" if close else ""
         raise InputError(f"{name}: {problem}{hint}") from None
 
@@ -179,8 +191,9 @@ def _create_structure(frame: Frame, source: str, ignore_cell: bool) -> Structure
             notes += _check_distances(frame)
     moments = frame.moments if frame.moments is not None and frame.moments.any() else None
     positions = frame.positions / ANGSTROM_PER_BOHR
+    named = tuple(f"{source}: {note}" for note in notes)
     return Structure(
-        frame.symbols, positions, moments, tuple(f"{source}: {note}" for note in notes), source
+        frame.symbols, positions, moments, named, source, None, frame.charge, frame.constraints
     )
 
 
@@ -205,7 +218,8 @@ def _check_distances(frame: Frame) -> list[str]:
     numbers = np.array([atomic_numbers[symbol] for symbol in frame.symbols])
     nearest = _find_nearest(frame.positions)
     distances = np.linalg.norm(frame.positions - frame.positions[nearest], axis=1)
-    ratios = distances / (covalent_radii[numbers] + covalent_radii[numbers[nearest]])
+    radii = covalent_radii[numbers] + covalent_radii[numbers[nearest]]
+    ratios = distances / np.maximum(radii, _H2_LENGTH)
 
     def describe(i: int) -> str:
         j = nearest[i]
@@ -222,6 +236,8 @@ def _check_distances(frame: Frame) -> list[str]:
     closest = int(ratios.argmin())
     if ratios[closest] < _SQUEEZED:
         return [f"{describe(closest)}, far less than a bond; check the elements and the unit"]
+    if ratios[closest] > _SCATTERED:
+        return [f"no two atoms are near each other: {describe(closest)}; is the unit Å?"]
     bonds = not np.isin(numbers[[closest, nearest[closest]]], _UNBONDED).any()
     if bonds and _BOHR_LIKE[0] < ratios[closest] < _BOHR_LIKE[1]:
         return [

@@ -1,7 +1,9 @@
 """The xyz format as people save it, and the extended form that ASE writes."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,11 @@ _LABEL = re.compile(r"([A-Za-z]{1,2})[_:-]?\d*", re.ASCII)
 _PROPERTIES = re.compile(r'\bProperties\s*=\s*"?((?:\w+:[SRIL]:\d{1,4}:?)+)', re.IGNORECASE)
 _LATTICE = re.compile(r"""\bLattice\s*=\s*["'{\[]([-+.\deE\s,\[\]]+)""", re.IGNORECASE)
 _PBC = re.compile(r"""\bpbc\s*=\s*["'{\[]?((?:[\s,]*(?:true|false|T|F)\b){1,3})""", re.IGNORECASE)
+_CHARGE = re.compile(r"""\bcharge\s*=\s*["']?([-+]?\d{1,4}(?:\.\d*)?)""", re.IGNORECASE)
 _HYDROGEN_ISOTOPES = ("D", "T")
+# With the widths that can be used: moments that are vectors are non-collinear.
+_OPTIONAL_COLUMNS = {"initial_magmoms": (1,), "initial_charges": (1,), "move_mask": (1, 3)}
+_FLAGS = {"T": True, "TRUE": True, "1": True, "F": False, "FALSE": False, "0": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +32,8 @@ class Frame:
     moments: Array | None = None
     periodic: bool = False
     warnings: tuple[str, ...] = ()
+    charge: float = 0.0
+    constraints: tuple[Any, ...] = ()
 
 
 def looks_like_xyz(text: str) -> bool:
@@ -100,10 +108,10 @@ def _parse_frame(
     lines: list[str], comment: str, rows: list[int], warnings: tuple[str, ...]
 ) -> Frame:
     columns = _find_columns(comment)
-    species, x = columns.get("species", columns.get("z", 0)), columns.get("pos", 1)
-    moment = columns.get("initial_magmoms")
-    needed = max(species, x + 2, moment or 0) + 1
-    symbols, positions, moments = [], [], []
+    species, x = columns.get("species", columns.get("z", [0]))[0], columns.get("pos", [1])[0]
+    moment, charge, mask = (columns.get(name, []) for name in _OPTIONAL_COLUMNS)
+    needed = max(species, x + 2, *moment, *charge, *mask) + 1
+    symbols, positions, moments, charges, movable = [], [], [], [], []
     for i in rows:
         with located(f"line {i + 1}"):
             words = _split(lines[i])
@@ -114,15 +122,36 @@ def _parse_frame(
                 )
             symbols.append(_parse_label(words[species]))
             positions.append([parse_number(word) for word in words[x : x + 3]])
-            if moment is not None:
-                moments.append(parse_number(words[moment]))
+            moments += [parse_number(words[k]) for k in moment]
+            charges += [parse_number(words[k]) for k in charge]
+            movable.append([_parse_flag(words[k]) for k in mask])
+    stated = _CHARGE.search(comment)
     return Frame(
         tuple(symbols),
         np.array(positions).reshape(-1, 3),
         np.array(moments) if moments else None,
         _is_periodic(comment),
         warnings,
+        float(stated[1]) if stated else sum(charges),
+        _create_constraints(~np.array(movable, dtype=bool)),
     )
+
+
+def _parse_flag(word: str) -> bool:
+    if word.upper() not in _FLAGS:
+        raise InputError(f"move_mask must be T or F, not {quote(word)}")
+    return _FLAGS[word.upper()]
+
+
+def _create_constraints(fixed: np.ndarray) -> tuple[Any, ...]:
+    """ASE's constraints for a mask with one column, or one for each direction."""
+    if not fixed.any():
+        return ()
+    from ase.constraints import FixAtoms, FixCartesian  # loads SciPy
+
+    if fixed.shape[1] == 1:
+        return (FixAtoms(mask=fixed[:, 0]),)
+    return tuple(FixCartesian(atom, row) for atom, row in enumerate(fixed) if row.any())
 
 
 def _parse_label(word: str) -> str:
@@ -131,14 +160,16 @@ def _parse_label(word: str) -> str:
     return "H" if name.upper() in _HYDROGEN_ISOTOPES else parse_element(name)
 
 
-def _find_columns(comment: str) -> dict[str, int]:
-    """The first column of each property that an extended xyz comment declares."""
+def _find_columns(comment: str) -> dict[str, Sequence[int]]:
+    """The columns of each property that an extended xyz comment declares."""
     match = _PROPERTIES.search(comment)
-    columns, column = {}, 0
-    for name, width in re.findall(r"(\w+):\w:(\d{1,4})", match[1] if match else ""):
-        if name != "initial_magmoms" or width == "1":  # Vectors are non-collinear moments.
-            columns[name.lower()] = column
-        column += int(width)
+    columns: dict[str, Sequence[int]] = {}
+    column = 0
+    for name, digits in re.findall(r"(\w+):\w:(\d{1,4})", match[1].lower() if match else ""):
+        width = int(digits)
+        if width and width in _OPTIONAL_COLUMNS.get(name, (width,)):
+            columns[name] = range(column, column + width)
+        column += width
     return columns if "pos" in columns else {}
 
 

@@ -11,6 +11,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase.collections import g2
+from ase.constraints import FixAtoms, FixCartesian
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -228,3 +229,30 @@ def test_ordinary_input_loads_nothing_heavy(run_python, tmp_path):
         print(sorted({"scipy", "pyscf", "ase.io"} & set(sys.modules)))
     """
     assert run_python("-c", script, cwd=tmp_path).stdout == "[]\n"
+
+
+@pytest.mark.parametrize("constraint", [FixAtoms([0, 2]), FixCartesian(1, [True, False, True])])
+def test_constraints_and_charges_are_read_as_ase_wrote_them(tmp_path, constraint):
+    atoms = ase.build.molecule("H2O", constraint=constraint, charges=[-1, 0, 0])
+    ase.io.write(tmp_path / "in.xyz", atoms, parallel=False)
+    structure = read_structure(tmp_path / "in.xyz")
+    again = ase.build.molecule("H2O", constraint=list(structure.constraints))
+    for each in (atoms, again):
+        each.set_positions(each.positions + 1)
+    assert again.positions == pytest.approx(atoms.positions) and structure.charge == -1
+
+
+def test_a_charge_in_the_comment_is_noted(read):
+    assert read("3\nname=HOCl charge=-1\n" + ATOMS).charge == -1
+
+
+def test_picometres_are_noticed_and_a_stretched_hydrogen_bond_is_not():
+    water = ase.build.molecule("H2O")
+    water.positions *= 100
+    assert "is the unit Å" in structure_from_atoms(water).warnings[0]
+    assert not structure_from_atoms(ase.Atoms("H2", [(0, 0, 0), (0, 0, 1.0)])).warnings
+
+
+def test_a_zero_for_an_oxygen_gets_a_hint():
+    with pytest.raises(InputError, match="did you mean H2O"):
+        read_structure("H20")
