@@ -29,7 +29,7 @@ from fem_ks.solvers.hamiltonian import Hamiltonian
 from fem_ks.solvers.kohn_sham import KohnShamSolver, Solution
 from fem_ks.solvers.model import Model, create_model
 from fem_ks.solvers.observables import collect_observables, extract_fields, list_doubts
-from fem_ks.solvers.resolution import choose_resolution
+from fem_ks.solvers.resolution import choose_resolution, refuse_low_degree
 from fem_ks.solvers.scf import State
 from fem_ks.solvers.settings import Settings
 from fem_ks.solvers.size import Size, measure_size, refuse_hopeless
@@ -42,6 +42,9 @@ _CHECKPOINT_SHARE = 0.05  # of the run time, at most, goes to writing checkpoint
 
 class Job:
     """Its construction, which checks the input, and its methods are collective.
+
+    Args:
+        relaxing: Whether the atoms will move, so that a restart may name where they began.
 
     Attributes:
         progress: JSON that is saved with each checkpoint, and is back after a restart.
@@ -60,17 +63,21 @@ class Job:
         output: str | Path | None = None,
         restart: bool = False,
         stop: StopRequest | None = None,
+        relaxing: bool = False,
     ) -> None:
-        self.comm, self._structure, self._mesh, self._stop = comm, structure, mesh, stop
+        self.comm, self.structure, self._mesh, self._stop = comm, structure, mesh, stop
         self.output = None if output is None else Path(output)
         self._watch = Stopwatch()
         if restart and self.output is None:
             raise InputError("a restart needs the earlier run's output folder (-o DIR)")
         choice = on_root(comm, lambda: _choose_pseudopotentials(structure, settings))
-        if settings.spin is None and not settings.charge:
+        if structure.spin is not None and settings.charge:
+            structure = replace(structure, initial_moments=None)  # they are the neutral radical's
+        elif settings.spin is None:
             settings = replace(settings, spin=structure.spin)
         self.settings = replace(settings, xc=choice.xc)
-        self.warnings = [*structure.warnings, *choice.warnings]
+        self.warnings = [*structure.warnings, *_compare_charges(structure, settings)]
+        self.warnings += choice.warnings
         for warning in self.warnings:
             logger.warning("%s", warning)
         with self._watch("atoms"):
@@ -79,7 +86,7 @@ class Job:
         self._checkpoint = open_checkpoint(comm, self.output) if restart and self.output else None
         self.progress: dict[str, Any] = {}
         if self._checkpoint:
-            self._check_same_system(self._checkpoint)
+            self._check_same_system(self._checkpoint, relaxing)
             self.progress = self._checkpoint.job["progress"]
         if folder := self.output:
             on_root(comm, lambda: prepare_output(folder))
@@ -96,7 +103,7 @@ class Job:
 
     def solve(self) -> Solution:
         """Find the ground state, at the checkpoint's geometry if this is a restart."""
-        start = self._checkpoint.start if self._checkpoint else None
+        start = self._checkpoint.start if self._checkpoint and self._keeps_mesh() else None
         return self.solver.solve(*self._discretise(), start)
 
     def describe_input(self) -> dict[str, Any]:
@@ -104,7 +111,7 @@ class Job:
         species = {each.symbol: each.pseudo for each in self.model.ions.species}
         electrons = self.model.electrons
         return asdict(self.settings) | {
-            "structure": self._structure.source,
+            "structure": self.structure.source,
             "spin": "free" if self.model.free_moment else round(electrons[0] - electrons[-1]),
             "electrons": round(sum(electrons)),
             "pseudopotentials": {s: p.source if p else "all-electron" for s, p in species.items()},
@@ -119,7 +126,7 @@ class Job:
         """Give the result, with any ``extra`` keys and warnings, and write the output folder."""
         ions = solution.hamiltonian.model.ions
         values = collect_observables(solution, self.settings) | {
-            "symbols": self._structure.symbols,
+            "symbols": self.structure.symbols,
             "positions": ions.positions * ANGSTROM_PER_BOHR,
             "size": asdict(solution.size),
             "history": self.comm.bcast([asdict(step) for step in solution.state.history]),
@@ -151,7 +158,7 @@ class Job:
         if not self._folder_is_clear:
             # Only now, so that a job which fails its checks leaves the folder as it was.
             leave = self._checkpoint.path.name if self._checkpoint else ""
-            on_root(self.comm, lambda: keep_earlier_result(folder, leave))
+            on_root(self.comm, lambda: keep_earlier_result(folder, leave, self.structure.source))
             self._folder_is_clear = True
         started = time.monotonic()
         job = {
@@ -175,12 +182,25 @@ class Job:
 
     def _discretise(self) -> tuple[Model, Discretisation]:
         with self._watch("mesh"):
+            model = self.model
             if self._checkpoint:
                 logger.info("Going on from %s", self._checkpoint.path)
-                return self._checkpoint.restore_discretisation(self.model)
-            refuse_hopeless(self.comm, self.model)
-            resolution = choose_resolution(self.model, self.settings)
-            return self.model, discretise(self.comm, self.model, resolution, self._mesh)
+                if self._keeps_mesh():
+                    return self._checkpoint.restore_discretisation(model)
+                logger.info("Its mesh was made for less; making a new one at its geometry")
+                model = model.moved_to(self._checkpoint.positions)
+            refuse_hopeless(self.comm, model)
+            resolution = choose_resolution(model, self.settings)
+            if self._mesh is None:
+                refuse_low_degree(resolution, self.settings)
+            return model, discretise(self.comm, model, resolution, self._mesh)
+
+    def _keeps_mesh(self) -> bool:
+        """Whether the checkpoint's mesh was made for as much as is now asked."""
+        assert self._checkpoint
+        earlier, now = self._checkpoint.job["settings"], self.settings
+        needs_room = now.empty_states and not earlier["empty_states"]
+        return self._mesh is not None or not (needs_room or now.accuracy < earlier["accuracy"])
 
     def _describe_model(self) -> str:
         inputs = self.describe_input()
@@ -188,7 +208,7 @@ class Job:
         start = self.model.electrons[0] - self.model.electrons[-1]
         spin = f"a free moment, from {start:g}" if self.model.free_moment else f"spin {start:g}"
         return (
-            f"{self._structure.source}: {len(self.model.ions)} atoms, {inputs['electrons']} "
+            f"{self.structure.source}: {len(self.model.ions)} atoms, {inputs['electrons']} "
             f"electrons, {spin}, {self.settings.xc}" + (f"; {sources}" if sources else "")
         )
 
@@ -197,14 +217,14 @@ class Job:
         inputs = self.describe_input()
         keys = ("xc", "charge", "spin", "terms", "own_mesh", "degree")
         return {
-            "atoms": " ".join(self._structure.symbols),
-            "positions": self._structure.positions.tolist(),
+            "atoms": " ".join(self.structure.symbols),
+            "positions": self.structure.positions.tolist(),
             **{key: inputs[key] for key in keys},
             "channels": self.model.spins,
             "field": self.settings.field and list(self.settings.field),
         }
 
-    def _check_same_system(self, checkpoint: Checkpoint) -> None:
+    def _check_same_system(self, checkpoint: Checkpoint, relaxing: bool) -> None:
         stored, given = checkpoint.job["system"], self._identify()
         differences = [
             f"{key} ({stored[key]} there, {value} here)"
@@ -212,7 +232,8 @@ class Job:
             if key != "positions" and stored[key] != value
         ]
         if stored["atoms"] == given["atoms"]:
-            shift = np.abs(np.subtract(stored["positions"], given["positions"])).max(initial=0)
+            geometries = [checkpoint.positions, *([stored["positions"]] if relaxing else [])]
+            shift = min(abs(self.structure.positions - each).max(initial=0) for each in geometries)
             if shift > 1e-6:
                 differences.append(f"positions (by up to {shift * ANGSTROM_PER_BOHR:.2g} Å)")
             pseudos = {each.symbol: each.pseudo for each in self.model.ions.species}
@@ -232,6 +253,15 @@ def _choose_pseudopotentials(structure: Structure, settings: Settings) -> Pseudo
     if not structure.symbols:
         return PseudoChoice({}, create_functional(settings.xc or "lda").name)
     return resolve_pseudopotentials(structure.symbols, settings.pseudo, settings.xc)
+
+
+def _compare_charges(structure: Structure, settings: Settings) -> list[str]:
+    if not abs(structure.charge) > 0.5 or abs(structure.charge - settings.charge) <= 0.5:
+        return []
+    return [
+        f"{structure.source}: its net charge of {structure.charge:+g} is not used; this run has "
+        f"{settings.charge}, which --charge sets"
+    ]
 
 
 def _is_same_pseudo(given: Pseudopotential | None, stored: Pseudopotential | None) -> bool:

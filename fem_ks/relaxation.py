@@ -40,11 +40,15 @@ class _Surface(Calculator):
     def __init__(self, job: Job) -> None:
         super().__init__()
         self._job, self._has_started = job, False
+        if job.structure.constraints:
+            kinds = sorted({type(each).__name__ for each in job.structure.constraints})
+            logger.info("Keeping the structure's constraints: %s", ", ".join(kinds))
         self.frames: list[dict[str, Any]] = job.progress.setdefault("frames", [])
         self.solution: Solution = job.solve()
         species = job.model.ions.species
         positions = self.solution.hamiltonian.model.ions.positions * ANGSTROM_PER_BOHR
         self.start = Atoms([each.symbol for each in species], positions)
+        self.start.set_constraint(list(job.structure.constraints))
         # After a restart, the checkpoint's geometry may be on the list already.
         if self.frames and np.allclose(self.frames[-1]["positions"], positions, 0, 1e-9):
             self.frames.pop()
@@ -66,7 +70,7 @@ class _Surface(Calculator):
         )
         logger.info(
             "Geometry %d: free energy %.8f Ha, largest force %.2e Ha/bohr",
-            *(len(self.frames) - 1, solution.free_energy, _find_largest_force(solution)),
+            *(len(self.frames) - 1, solution.free_energy, self.find_largest_force()),
         )
         if folder := job.output:
             job.save(solution.hamiltonian, solution.state)
@@ -74,12 +78,18 @@ class _Surface(Calculator):
 
     def list_images(self) -> list[Atoms]:
         """Every geometry so far, with its energy and forces."""
-        images = [Atoms(self.start.symbols, frame["positions"]) for frame in self.frames]
-        for image, frame in zip(images, self.frames, strict=True):
-            image.calc = SinglePointCalculator(
-                image, energy=frame["energy"], forces=frame["forces"]
-            )
-        return images
+        return [self._create_image(frame) for frame in self.frames]
+
+    def find_largest_force(self) -> float:
+        """At the last geometry, of those that the constraints leave; in Ha/bohr."""
+        forces = self._create_image(self.frames[-1]).get_forces()
+        return float(np.linalg.norm(forces, axis=1).max()) / _FORCE_UNIT
+
+    def _create_image(self, frame: dict[str, Any]) -> Atoms:
+        image = self.start.copy()
+        image.positions = frame["positions"]
+        image.calc = SinglePointCalculator(image, energy=frame["energy"], forces=frame["forces"])
+        return image
 
 
 def relax(job: Job, fmax: float, max_steps: int, optimizer: str = "bfgs") -> GroundState:
@@ -102,7 +112,7 @@ def relax(job: Job, fmax: float, max_steps: int, optimizer: str = "bfgs") -> Gro
         solution = job.solver.add_estimate(solution)
         if not relaxed:
             doubts.append(
-                f"not relaxed: the largest force is {_find_largest_force(solution):.1e} Ha/bohr "
+                f"not relaxed: the largest force is {surface.find_largest_force():.1e} Ha/bohr "
                 f"after {steps} steps; go on with --restart and more --max-steps"
             )
     energies = [frame["energy"] / EV_PER_HARTREE for frame in surface.frames]
@@ -111,11 +121,6 @@ def relax(job: Job, fmax: float, max_steps: int, optimizer: str = "bfgs") -> Gro
     if relaxed and (folder := job.output):
         on_root(job.comm, lambda: _write_atoms(folder / STRUCTURE_NAME, surface.list_images()[-1:]))
     return result
-
-
-def _find_largest_force(solution: Solution) -> float:
-    assert solution.forces is not None
-    return float(np.linalg.norm(solution.forces, axis=1).max())
 
 
 def _write_atoms(target: Path, images: list[Atoms]) -> None:

@@ -1,7 +1,7 @@
 """``fem-ks scf``: the Kohn-Sham ground state of a molecule or cluster."""
 
 import re
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -51,13 +51,13 @@ def add_shared_arguments(parser: ArgumentParser) -> None:
     add("--eigensolver", metavar="NAME", help="block (default), or eps for SLEPc's EPS")
     add("--max-iterations", type=int, metavar="N", help="limit on SCF steps (default 100)")
     add("--restart", action="store_true", help="go on from the checkpoint in -o DIR")
-    add("--time-limit", type=parse_duration, metavar="TIME", help="checkpoint and stop before this")
+    add("--time-limit", type=_parse_time, metavar="TIME", help="checkpoint and stop before this")
     add("--dry-run", action="store_true", help="check the input, print the size, and stop")
 
 
 def run(args: Namespace) -> Outcome:
     """Run the command."""
-    return run_job(args, lambda job: job.finish(job.solve()))
+    return run_job(Namespace(**vars(args), relaxing=False), lambda job: job.finish(job.solve()))
 
 
 def run_job(args: Namespace, work: Callable[["Job"], "GroundState"]) -> Outcome:
@@ -69,9 +69,7 @@ def run_job(args: Namespace, work: Callable[["Job"], "GroundState"]) -> Outcome:
         stop.catch_signals()
     job = _create_job(args, stop)
     for name in cubes:
-        is_for_two = bool(re.search("spin|up|down", name))
-        if re.search(r"spin|\d", name) and is_for_two != (job.model.spins == 2):
-            raise InputError(f"--cube {name}: this run has {job.model.spins} spin channel(s)")
+        _check_cube(name, job)
     if args.dry_run:
         from fem_ks.io.results import create_record
 
@@ -102,7 +100,7 @@ def _create_job(args: Namespace, stop: StopRequest) -> "Job":
 
         mesh = read_mesh(args.mesh, comm)
     files = {"output": args.output, "restart": args.restart}
-    return Job(comm, structure, settings, mesh=mesh, stop=stop, **files)
+    return Job(comm, structure, settings, mesh=mesh, stop=stop, relaxing=args.relaxing, **files)
 
 
 def _check_output_options(args: Namespace, cubes: list[str]) -> None:
@@ -118,11 +116,31 @@ def _check_output_options(args: Namespace, cubes: list[str]) -> None:
         args.empty_states = 1
 
 
+def _check_cube(name: str, job: "Job") -> None:
+    model = job.model
+    is_for_two = bool(re.search("spin|up|down", name))
+    if re.search(r"spin|\d", name) and is_for_two != (model.spins == 2):
+        raise InputError(f"--cube {name}: this run has {model.spins} spin channel(s)")
+    if (number := re.search(r"\d+", name)) and not model.free_moment:
+        held = model.electrons[-1 if "down" in name else 0] * model.spins / 2
+        if not 1 <= int(number[0]) <= (states := round(held) + job.settings.empty_states):
+            raise InputError(
+                f"--cube {name}: the states are numbered 1 to {states}; --empty-states adds more"
+            )
+
+
 def _parse_spin(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
         return text
+
+
+def _parse_time(text: str) -> float:
+    try:
+        return parse_duration(text)
+    except InputError as error:  # argparse would replace the message
+        raise ArgumentTypeError(str(error)) from None
 
 
 def _split(text: str) -> list[str]:

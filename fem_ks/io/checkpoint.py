@@ -77,12 +77,16 @@ class Checkpoint:
         return self.header["job"]
 
     @property
+    def positions(self) -> Array:
+        return np.reshape(self.header["positions"], (-1, 3))
+
+    @property
     def occupations(self) -> list[Array]:
         return [np.array(f) for f in self.header["occupations"]]
 
     def restore_discretisation(self, model: Model) -> tuple[Model, Discretisation]:
         """Give the model at the checkpoint's geometry, and its discretisation."""
-        anchors, positions = (np.reshape(self.header[k], (-1, 3)) for k in ("anchors", "positions"))
+        anchors, positions = np.reshape(self.header["anchors"], (-1, 3)), self.positions
         model = model.moved_to(anchors)
         with _open(self.comm, self.path) as file:
             points, cells = file["points"], file["cells"]

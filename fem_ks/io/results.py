@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -70,11 +71,12 @@ def prepare_output(folder: str | Path) -> None:
         raise _explain_failed_write(Path(folder), error) from error
 
 
-def keep_earlier_result(folder: str | Path, leave: str = "") -> Path | None:
+def keep_earlier_result(folder: str | Path, leave: str = "", source: str = "") -> Path | None:
     """Move an earlier run's files into a new subfolder ``earlier-N``, and give it, if any.
 
     Args:
         leave: The name of a file that stays where it is.
+        source: The new run's input. If it is one of the files, a copy stays.
     """
     folder = Path(folder)
     files = [path for pattern in _RUN_FILES for path in folder.glob(pattern)]
@@ -88,6 +90,8 @@ def keep_earlier_result(folder: str | Path, leave: str = "") -> Path | None:
         aside.mkdir()
         for path in files:
             path.rename(aside / path.name)
+            if path.resolve() == Path(source).resolve():
+                shutil.copy2(aside / path.name, path)
     except OSError as error:
         raise _explain_failed_write(aside, error) from error
     logger.info("Moved the files of an earlier run to %s", aside)

@@ -104,7 +104,9 @@ def _divide_electrons(
     # Moments of the wrong parity were meant for another charge.
     fitting = initial is not None and (not initial.is_integer() or (count - initial) % 2 == 0)
     if spin == "free" or (spin is None and fitting):
-        start = float(np.clip(2 - count % 2 if initial is None else initial, -count, count))
+        # A pair starts half polarised: with no density of one spin, none would ever turn to it.
+        usual = 1 if count == 2 else 2 - count % 2
+        start = float(np.clip(usual if initial is None else initial, -count, count))
         return ((count + start) / 2, (count - start) / 2), True
     spin = count % 2 if spin is None else int(spin)
     if abs(spin) > count or (count - spin) % 2:

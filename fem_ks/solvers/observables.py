@@ -1,5 +1,6 @@
 """What is reported of a solution, and the reasons to doubt it. Collective."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,8 @@ def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any
     counts = _count_reported(solution, settings)
     eigenvalues = [p.values[:n] for p, n in zip(state.pairs, counts, strict=True)]
     occupations = [f[:n] for f, n in zip(state.filling.occupations, counts, strict=True)]
-    capacity = 2 / len(counts)
-    whole = [np.round(f / capacity) for f in occupations]
-    fractional = any(
-        np.any(abs(f / capacity - n) > 0.1) for f, n in zip(occupations, whole, strict=True)
-    )
-    gap = 0.0 if fractional else find_gap(eigenvalues, whole)
+    whole = [np.round(f * len(counts) / 2) for f in occupations]
+    gap = 0.0 if _has_open_shell(occupations) else find_gap(eigenvalues, whole)
     return {
         "converged": state.converged,
         "iterations": len(state.history),
@@ -82,11 +79,12 @@ def list_doubts(solution: Solution, settings: Settings) -> list[str]:
     smearing = state.filling.smearing
     if settings.smearing == "auto" and smearing and smearing.width > _USUAL_WIDTH:
         doubts.append(
-            f"the loop converged only with a smearing as wide as {smearing.width:g} Ha, whose "
-            f"entropy term is {state.filling.entropy_term:.3f} Ha; another --spin may need less"
+            f"the loop was slow, so its smearing grew to {smearing.width:g} Ha, whose entropy term "
+            f"is {state.filling.entropy_term:.3f} Ha; set --smearing, or try another --spin"
         )
     if not len(ions):
         return doubts
+    doubts += _doubt_spin(solution, settings)
     highest = find_highest_occupied(state)
     if highest >= 0 and not solution.hamiltonian.model.terms:
         doubts.append(
@@ -108,6 +106,28 @@ def list_doubts(solution: Solution, settings: Settings) -> list[str]:
                 "their energies depend on the size of the domain"
             )
     return doubts
+
+
+def _doubt_spin(solution: Solution, settings: Settings) -> list[str]:
+    model, occupations = solution.hamiltonian.model, solution.state.filling.occupations
+    is_default = settings.spin is None and settings.smearing == "auto"
+    if is_default and model.spins == 1 and _has_open_shell(occupations):
+        return [
+            "a shell is partly filled, but the spin is 0 by default; a polarised state may well be "
+            "lower: try --spin 2 or more, or --spin free"
+        ]
+    held = sorted(f.sum() for f in occupations)
+    if model.free_moment and held[0] < 0.01 and held[1] > 1.5:
+        return [
+            "the free moment has left all electrons with one spin, which can be self-consistent "
+            "without being lowest; compare with a lower --spin"
+        ]
+    return []
+
+
+def _has_open_shell(occupations: Sequence[Array]) -> bool:
+    shares = np.concatenate(occupations) * len(occupations) / 2
+    return bool(np.any(abs(shares - shares.round()) > 0.1))
 
 
 def _holds_against_field(solution: Solution, field: Array, highest: float) -> bool:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.errors import InputError
 from fem_ks.mesh.points import Grading
 from fem_ks.pseudo.responses import measure_radius
 from fem_ks.solvers.model import Model
@@ -20,6 +21,7 @@ from fem_ks.terms.species import Species
 _SIZE, _PLATEAU = 0.97, 0.85
 _GROWTH, _GROWTH_ABOVE_QUARTIC = 0.72, 0.62
 _COARSEST, _FASTEST_GROWTH = 1.3, 0.85  # beyond these, cells cost more points than they save
+_FINEST = 0.24  # below this there are over 70 times the usual vertices, and meshing takes minutes
 _NUCLEAR_SIZE = 0.4  # bohr, over Z; a 1s level then errs by under 1e-4 Ha
 # Tolerances for one cell, as shares of the accuracy.
 _QUADRATURE_SHARE, _RAMP_SHARE = 0.01, 0.003
@@ -75,6 +77,15 @@ def choose_resolution(model: Model, settings: Settings) -> Resolution:
     scales = (_SIZE * coarseness,) * len(model.ions)
     tolerances = (_QUADRATURE_SHARE * accuracy, _RAMP_SHARE * accuracy)
     return Resolution(degree, scales, growth, vacuum, *tolerances)
+
+
+def refuse_low_degree(resolution: Resolution, settings: Settings) -> None:
+    """Refuse a degree that would need an absurdly fine mesh for the accuracy."""
+    if (coarseness := min(resolution.scales) / _SIZE) < _FINEST:
+        raise InputError(
+            f"degree {resolution.degree} would need {coarseness**-3:.0f} times the usual vertices "
+            f"for an accuracy of {settings.accuracy:g}; take a higher degree, or a lower accuracy"
+        )
 
 
 def create_grading(model: Model, resolution: Resolution) -> Grading:

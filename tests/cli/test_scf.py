@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import pyvista
 from ase.build import molecule
+from ase.constraints import FixAtoms
 from ase.io.cube import read_cube_data
 from ase.units import Bohr
 
@@ -72,6 +73,8 @@ def test_cube_files_hold_the_electrons_where_the_atoms_are(water):
         ("1\n\nH 0 0 0", ["--spin", "0"], "spin of -1 or 1"),
         ("1\n\nH 0 0 0", ["-o", "in.xyz"], "is a file"),
         ("1\n\nH 0 0 0", ["--cube", "density"], "needs an output folder"),
+        ("1\n\nHe 0 0 0", ["--cube", "orbital_002", "-o", "new"], "numbered 1 to 1"),
+        ("1\n\nH 0 0 0", ["--time-limit", "1:30"], "HH:MM:SS"),
         ("1\n\nH 0 0 0", ["--restart", "-o", "new"], "no checkpoint"),
     ],
 )
@@ -114,3 +117,38 @@ def test_water_relaxes_across_a_restart(run_cli, tmp_path):
     assert final.positions == pytest.approx(np.array(result["positions"]), abs=1e-6)
     # All-electron PySCF with aug-cc-pVQZ gives 0.9691 Å.
     assert final.get_distances(0, [1, 2]) == pytest.approx([0.9691] * 2, abs=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["start.xyz", "start.traj"])
+def test_fixed_atoms_stay_where_they_are(run_cli, tmp_path, name):
+    atoms = molecule("H2O", constraint=FixAtoms([0, 1]))
+    atoms.positions[1:] *= 1.1
+    ase.io.write(tmp_path / name, atoms, parallel=False)
+    command = ("relax", name, *ROUGH, "-o", "out", "--json")
+    assert run_cli(*command, "--max-steps", 1, cwd=tmp_path).returncode == 3
+    result = json.loads(run_cli(*command, "--restart", cwd=tmp_path, ranks=2).stdout)
+    assert result["converged"]
+    assert result["positions"][:2] == pytest.approx(atoms.positions[:2], abs=1e-7)
+    _, strained, free = np.linalg.norm(result["forces"], axis=1)
+    assert free < 5e-4 and strained > 0.01
+    assert ase.io.read(tmp_path / "out" / "relaxed.xyz", parallel=False).constraints
+
+
+@pytest.mark.slow
+def test_scf_goes_on_from_a_relaxations_last_geometry_only(run_cli, tmp_path):
+    (tmp_path / "start.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.8")
+    options = (*ROUGH, "-o", "out", "--json")
+    relaxed = json.loads(run_cli("relax", "start.xyz", *options, cwd=tmp_path).stdout)
+    run = run_cli("scf", "start.xyz", *options, "--restart", cwd=tmp_path)
+    assert run.returncode == 2 and "positions" in run.stderr
+    run = run_cli("scf", "out/relaxed.xyz", *options, "--restart", cwd=tmp_path, ranks=2)
+    assert json.loads(run.stdout)["total_energy"] == pytest.approx(
+        relaxed["total_energy"], abs=1e-6
+    )
+    assert len(list(tmp_path.glob("out/**/relaxed.xyz"))) == 2  # the input is still in its place
+
+
+def test_a_degree_too_low_for_the_accuracy_is_refused(run_cli):
+    run = run_cli("scf", "H2O", "--degree", 1, ranks=2)
+    assert run.returncode == 2 and "1000 times the usual vertices" in run.stderr

@@ -112,7 +112,9 @@ def test_degenerate_shells_converge_untouched(name):
     atoms = molecule(name) if name == "NO" else Atoms(name)
     atoms.set_initial_magnetic_moments(None)
     result = solve_kohn_sham(atoms)
-    assert result.converged and not result.warnings and result.smearing != "none"
+    assert result.converged and result.smearing != "none"
+    # The atoms have an even number of electrons, and so no spin unless it is asked for.
+    assert ["try --spin 2" in warning for warning in result.warnings] == [True] * (name != "NO")
 
 
 def test_a_free_moment_finds_oxygens_triplet():
@@ -121,6 +123,35 @@ def test_a_free_moment_finds_oxygens_triplet():
     result = solve_kohn_sham(atoms, **ROUGH)
     assert result.magnetic_moment == pytest.approx(2, abs=1e-3)
     assert result.atomic_moments == pytest.approx([1, 1], abs=0.03)
+
+
+@pytest.mark.mpi
+def test_a_free_moment_finds_hydrogens_singlet_or_doubts_its_triplet():
+    free = solve_kohn_sham("H2", spin="free", **ROUGH)
+    assert free.magnetic_moment == pytest.approx(0, abs=1e-3) and not free.warnings
+    atoms = molecule("H2", magmoms=[1, 1])
+    assert "all electrons with one spin" in solve_kohn_sham(atoms, xc="pbe").warnings[0]
+
+
+def test_an_ion_does_not_inherit_the_named_radicals_moment():
+    result = solve_kohn_sham("C", charge=2, **ROUGH)
+    assert result.magnetic_moment == 0 and len(result.eigenvalues) == 1
+
+
+def test_a_structures_own_charge_is_not_dropped_in_silence():
+    atoms = molecule("H2", charges=[1, 0])
+    assert "net charge of +1 is not used" in solve_kohn_sham(atoms, **ROUGH).warnings[0]
+    assert not solve_kohn_sham(atoms, charge=1, **ROUGH).warnings
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("more", [{"accuracy": 1e-4}, {"empty_states": 1}])
+def test_a_restart_that_asks_for_more_gets_a_new_mesh(shared_tmp_path, more):
+    solve_kohn_sham("H2", output=shared_tmp_path, **ROUGH)
+    restarted = solve_kohn_sham("H2", output=shared_tmp_path, restart=True, **ROUGH | more)
+    fresh = solve_kohn_sham("H2", **ROUGH | more)
+    assert restarted.n_dofs == fresh.n_dofs
+    assert restarted.total_energy == pytest.approx(fresh.total_energy, abs=1e-7)
 
 
 def test_an_unbound_anion_is_reported():
