@@ -45,6 +45,9 @@ def read_settings(
             raise InputError(f"{path}: unknown key {key}; {suggest(key, names)}")
         if action in settings:
             raise InputError(f"{path}: {settings[action][0]} and {key} are one option; keep one")
+        is_negated = isinstance(action, argparse.BooleanOptionalAction) and re.match("no[-_]", key)
+        if is_negated and isinstance(value, bool):
+            value = not value
         try:
             settings[action] = key, _spell_option(action, value, path.parent)
         except InputError as error:
@@ -84,7 +87,9 @@ def _spell_option(action: argparse.Action, value: Any, folder: Path) -> list[str
     takes_several = action.nargs not in (None, "?")
     is_repeatable = isinstance(action, argparse._AppendAction)
     if is_repeatable and isinstance(value, dict):  # pseudo = { O = "O.upf" }
-        value = [f"{name}={_check_type(_TEXT, item)}" for name, item in value.items()]
+        value = [
+            f"{name}={_check_type(_find_expected(action), item)}" for name, item in value.items()
+        ]
     if is_repeatable and isinstance(value, list) and value and not isinstance(value[0], str | list):
         value = [value]  # nucleus = [1, 0.5] is one nucleus
     items = value if isinstance(value, list) and (takes_several or is_repeatable) else [value]
@@ -97,7 +102,7 @@ def _spell_option(action: argparse.Action, value: Any, folder: Path) -> list[str
 
 
 def _spell_value(action: argparse.Action, value: Any, folder: Path) -> str:
-    expected = _EXPECTED.get(action.type, _ANY_SCALAR)
+    expected = _find_expected(action)
     if isinstance(value, list) and action.type not in _EXPECTED:
         return ",".join(_check_type(expected, item) for item in value)
     text = _check_type(expected, value)
@@ -110,6 +115,11 @@ def _spell_value(action: argparse.Action, value: Any, folder: Path) -> str:
         source = text.removeprefix(element)
         return text if _BUILT_IN_PSEUDO.fullmatch(source) else element + _locate(source, folder)
     return _locate(text, folder) if action.type is Path else text
+
+
+def _find_expected(action: argparse.Action) -> tuple[tuple[type, ...], str]:
+    may_be_number = action.dest in ("radius", "potential")
+    return _ANY_SCALAR if may_be_number else _EXPECTED.get(action.type, _ANY_SCALAR)
 
 
 def _check_type(expected: tuple[tuple[type, ...], str], value: Any) -> str:

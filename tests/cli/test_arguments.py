@@ -129,6 +129,13 @@ def test_a_bad_file_is_refused_with_its_name(write_job, text, message):
         parse("H2O", write_job(text))
 
 
+@pytest.mark.parametrize("radius", ["2.5", "{ s = 2.5 }"])
+def test_a_negated_key_and_a_numeric_radius_mean_what_they_say(write_job, radius):
+    job = write_job(f'symbol = "Na"\nno-core-correction = true\nradius = {radius}')
+    args = parse_arguments(lambda: main.create_parser("pseudo"), ["generate", str(job)])
+    assert args.core_correction is False and args.radius[0].endswith("2.5")
+
+
 def test_a_missing_file_or_structure_is_refused(write_job):
     with pytest.raises(InputError, match="cannot read the input file nowhere.toml"):
         parse("nowhere.toml")
