@@ -88,7 +88,7 @@ def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
         orbitals=float(sum_over_ranks(comm, orbitals.sum())),
         hartree=-float(sum_over_ranks(comm, hartree.sum())),
         quadrature=_AFTER_CALIBRATION * discretisation.quadrature_error + filtering,
-        domain=_estimate_confinement(hamiltonian, state) if len(hamiltonian.model.ions) else 0.0,
+        domain=_estimate_confinement(hamiltonian, state),
         scf=state.history[-1].residual ** 2,
         by_atom=_sum_by_atom(hamiltonian, finer, orbitals + hartree),
     )
@@ -162,10 +162,13 @@ def _sum_by_atom(hamiltonian: Hamiltonian, space: LagrangeSpace, shares: Array) 
 def _estimate_confinement(hamiltonian: Hamiltonian, state: State) -> float:
     """What the wall costs: κA²/4 for each unit area, where ψ = A sinh κs at a distance s."""
     quadrature, cells = hamiltonian.quadrature, hamiltonian.quadrature.cells
-    decay = np.sqrt(2 * max(-find_highest_occupied(state), 1e-3))
     rho, energy = total_density(state.density), 0.0
+    highest = find_highest_occupied(state)
     for cell, facet in zip(*quadrature.find_exterior_facets(), strict=True):
         points = slice(quadrature.start[cell], quadrature.start[cell + 1])
+        # Around a molecule is the vacuum. A dot's own potential is highest at the wall.
+        wall = 0.0 if len(hamiltonian.model.ions) else hamiltonian.potential[0][0, points].max()
+        decay = np.sqrt(2 * max(wall - highest, 1e-3))
         inward = cells.hat_gradients[cell, facet]
         inverse_height = np.linalg.norm(inward)
         depths = (

@@ -223,6 +223,13 @@ def test_a_dot_with_two_shells_obeys_the_virial_theorem(box):
 
 
 @pytest.mark.mpi
+def test_a_dot_that_its_walls_squeeze_says_so():
+    small = dolfinx.mesh.create_box(MPI.COMM_WORLD, [[-3, -3, -3], [3, 3, 3]], [3, 3, 3])
+    dot = solve_quantum_dot(small, "r^2 / 8", electrons=2, degree=4)
+    assert "a larger mesh" in dot.warnings[0]
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     "structure, options, message",
     [
