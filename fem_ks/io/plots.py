@@ -39,18 +39,19 @@ def draw_run(
     """Write the PNG files that suit a run.
 
     Args:
-        folder: The run's output folder, or its ``result.json``.
+        folder: The run's output folder, its ``result.json`` or its ``fields.vtm``.
         output: Where to write; by default, the run's folder.
         numbers: The states to draw, counted from 1.
 
     Returns:
         The pictures, and warnings about them.
     """
-    record = read_result(folder)
+    record = read_result(folder.parent if folder.name == "fields.vtm" else folder)
     folder = folder.parent if folder.is_file() else folder
     prepare_output(output := output or folder)
     warnings = [] if record.get("converged", True) else ["the run that is drawn did not converge"]
-    pictures = [path for path in [folder / "atom.png"] if path.is_file()]  # an atom draws its own
+    drawn = [folder / "atom.png", folder / "log_derivatives.png"]  # by the runs themselves
+    pictures = [path for path in drawn if path.is_file()]
 
     def save(name: str, figure: Figure) -> None:
         if not record.get("converged", True):
@@ -67,7 +68,7 @@ def draw_run(
             save(name, figure)
     elif not pictures:
         raise InputError(f"{folder} has {RESULT_NAME} but no fields.vtm; run the job again with -o")
-    elif "orbitals" not in record:
+    elif record.get("history") and "orbitals" not in record:
         warnings.append(f"{folder} has no fields.vtm, so only the convergence is drawn")
     return pictures, warnings
 

@@ -159,6 +159,8 @@ def solve_atom(
     bound = solution.equation.eigenvalues < 0
     orbitals = collect_orbitals(solution.equation, filling.values(), bound)
     failures, doubts = find_faults(problem, solution, orbitals)
+    if charge is None and z > 2 and problem.charge < z - 1 and all(s.n > 1 for s in shells):
+        doubts = [*doubts, "the 1s shell is empty; if a core is meant, name it, as in [He] 2s2"]
     return Atom(
         symbol=symbol,
         charge=problem.charge,

@@ -182,3 +182,8 @@ def test_a_wall_confines_hydrogen():
 def test_bad_input_is_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         solve_atom(**{"symbol": "C"} | options)
+
+
+def test_a_forgotten_core_gets_a_warning():
+    assert "1s shell is empty" in solve_atom("C", configuration="2s2 2p2").warnings[0]
+    assert not solve_atom("C", configuration="1s0 2s2 2p2").warnings
