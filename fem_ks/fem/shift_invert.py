@@ -187,7 +187,8 @@ def _find_more(
     ``shift`` is the inverse's σ: the ceiling itself, or an energy below the whole spectrum.
     """
     M, missing = inverse.pencil.M, total - len(known)
-    eps = create_eps(inverse.pencil.create_hamiltonian(), M, SLEPc.EPS.Type.KRYLOVSCHUR)
+    H = inverse.pencil.create_hamiltonian()
+    eps = create_eps(H, M, SLEPc.EPS.Type.KRYLOVSCHUR)
     eps.setDimensions(missing, min(2 * missing + 30, M.getSize()[0] - len(known)))
     eps.setTolerances(residual, _MOST_RESTARTS if shift == ceiling else None)
     eps.setTarget(shift)
@@ -212,6 +213,9 @@ def _find_more(
         eps.setFromOptions()
         eps.solve()
         values, vectors = collect_lowest(eps, M, min(missing, eps.getConverged()))
+        if transform.getType() == SLEPc.ST.Type.SHIFT or transform.getShift() != shift:
+            # The user's options have changed what SLEPc takes the inverse for. The vectors stand.
+            values = np.array([x.dot(H * x) / x.dot(M * x) for x in vectors])
     except (PETSc.Error, SystemError) as error:  # the latter wraps the former, inside a callback
         lines = str(error.__cause__ or error).splitlines()
         raise ConvergenceError(

@@ -20,7 +20,7 @@ from fem_ks.fem.poisson import OpenPoisson
 from fem_ks.fem.quadrature import Quadrature, read_corners, require_tetrahedra
 from fem_ks.fem.rules import create_rule
 from fem_ks.fem.sampling import Field, Sampler
-from fem_ks.solvers.schroedinger import choose_space
+from fem_ks.solvers.schroedinger import choose_space, list_conditions
 
 _L_MAX = 6
 _STRAY_CHARGE = 1e-3  # the share of the charge that may lie where the multipole series diverges
@@ -67,7 +67,7 @@ def solve_poisson(
     if bcs is None:
         potential, energy = _solve_open(V, density, rule_degree)
     else:
-        potential, energy = _solve_bounded(V, density, rule_degree, list(bcs))
+        potential, energy = _solve_bounded(V, density, rule_degree, list_conditions(V, bcs))
     return Electrostatics(potential, energy, assemble_matrix(2 * kinetic_form(V)))
 
 

@@ -103,7 +103,8 @@ def solve_schroedinger(
         bcs: Homogeneous Dirichlet conditions. Where there is none, ∂ψ/∂n = 0. By default ψ = 0 on
             the whole boundary.
         projectors: A low-rank operator to add.
-        extra_form: A symmetric bilinear form on the space to add, such as a Robin condition.
+        extra_form: A symmetric bilinear form on the space to add. One on the boundary, such as a
+            Robin condition, needs ``bcs`` too, if only ``[]``.
         quadrature_degree: The degree of the rule for V; by default twice the element's, plus 2.
         ceiling: A guess at an energy just above the highest state. A good one saves time.
         residual: SLEPc's relative tolerance. An eigenvalue's error is about the square of it.
@@ -135,6 +136,10 @@ def solve_schroedinger(
         form = forms.potential_form(V, sampler.create_function(total))
     if extra_form is not None:
         form += _check_extra_form(V, extra_form)
+        if bcs is None and _is_on_boundary(extra_form):
+            raise InputError(
+                "the extra form acts on the boundary, where ψ = 0 by default; give bcs=[] too"
+            )
     effective_mass = None if masses is None else sampler.create_function(masses)
     kinetic = _assemble_free(forms.kinetic_form(V, effective_mass), V, free_dofs)
     overlap = _assemble_free(forms.mass_form(V), V, free_dofs)
@@ -170,26 +175,35 @@ def find_free_dofs(
     fixed = np.full(index_map.size_local + index_map.num_ghosts, np.nan)
     if bcs is None:
         fixed[forms.boundary_dofs(V)] = 0.0
-    for bc in bcs or ():
-        if not V._cpp_object.contains(bc.function_space):
-            raise InputError(
-                "a boundary condition is on another space; pass its space as the domain"
-            )
+    for bc in list_conditions(V, bcs or ()):
         bc.set(fixed)
     if V.mesh.comm.allreduce(np.any(np.abs(fixed) > 0), MPI.LOR):
         raise InputError("an eigenvalue problem takes only homogeneous conditions; set them to 0")
     return np.flatnonzero(np.isnan(fixed[: index_map.size_local])).astype(np.int32)
 
 
+def list_conditions(
+    V: dolfinx.fem.FunctionSpace, bcs: Sequence[dolfinx.fem.DirichletBC]
+) -> list[dolfinx.fem.DirichletBC]:
+    """Check that boundary conditions, or a single one, are on a space."""
+    conditions = [bcs] if isinstance(bcs, dolfinx.fem.DirichletBC) else list(bcs)
+    if not all(V._cpp_object.contains(bc.function_space) for bc in conditions):
+        raise InputError("a boundary condition is on another space; pass its space as the domain")
+    return conditions
+
+
 def choose_space(
     domain: dolfinx.mesh.Mesh | dolfinx.fem.FunctionSpace, degree: int | None
 ) -> dolfinx.fem.FunctionSpace:
     """Give the user's own space, checked, or a space on their mesh. Collective."""
+    if not isinstance(domain, dolfinx.mesh.Mesh | dolfinx.fem.FunctionSpace):
+        raise InputError(f"give a DOLFINx mesh or function space, not a {type(domain).__name__}")
+    mesh = domain if isinstance(domain, dolfinx.mesh.Mesh) else domain.mesh
+    if mesh.geometry.x.dtype != np.float64:
+        raise InputError("the mesh is in single precision; make it with dtype=np.float64")
     if isinstance(domain, dolfinx.mesh.Mesh):
         require_count(degree := 2 if degree is None else degree, "the degree")
         return forms.create_space(domain, degree)
-    if not isinstance(domain, dolfinx.fem.FunctionSpace):
-        raise InputError(f"give a DOLFINx mesh or function space, not a {type(domain).__name__}")
     if domain.value_shape or domain.ufl_element() not in ufl.H1:
         raise InputError("the space must be scalar and continuous, such as ('Lagrange', 3)")
     if degree not in (None, domain.ufl_element().degree):
@@ -222,6 +236,11 @@ def _check_extra_form(V: dolfinx.fem.FunctionSpace, form: ufl.Form) -> ufl.Form:
     if not (matrix - matrix.copy().transpose()).norm() <= 1e-10 * matrix.norm():
         raise InputError("the extra form must be finite, and symmetric in its two arguments")
     return form
+
+
+def _is_on_boundary(form: ufl.Form) -> bool:
+    """Whether it has boundary integrals alone, as a Robin condition has."""
+    return all(each.integral_type() == "exterior_facet" for each in form.integrals())
 
 
 def _assemble_free(form: ufl.Form, V: dolfinx.fem.FunctionSpace, free_dofs: Indices) -> PETSc.Mat:

@@ -105,7 +105,7 @@ class AssessedStates:
                 "the mesh's boundary" if self.width is None else f"the box of {self.width:g} bohr"
             )
             warnings.append(
-                f"{wall} squeezes {_name_states(squeezed + 1)}, raising the energy by up to about "
+                f"{wall} squeezes {_name_states(squeezed + 1)}, raising the energy by roughly "
                 f"{self.wall_shifts[squeezed].max():.1e} Ha; unless the walls are meant, use a "
                 "larger box (a state that is not bound is squeezed by any box)"
             )

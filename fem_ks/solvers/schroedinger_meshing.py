@@ -22,7 +22,8 @@ type Potential = Callable[[Array], Array]
 type Simplices = tuple[Array, Indices]
 
 _SURVEYED_RADII = (1e-5, 1e5)  # bohr
-_FALLBACK_MARGIN = 10.0  # bohr of space around the origin and the nuclei, if nothing confines
+_FARTHEST_WELL = 1e3  # bohr; beyond this it is more likely one of an endless row
+_FALLBACK_MARGIN = 10.0  # bohr of space around the nuclei or the well, if nothing confines
 # Ha. A state leaks about 1e-8 bohr into such a wall; a higher one only adds rounding errors.
 _WALL_HEIGHT = 1e16
 _LARGEST_ENERGY = 1e12
@@ -90,7 +91,8 @@ def choose_width(problem: Problem) -> float:
     reach = survey.find_reach(energy, decay=1 - log(problem.tolerance) / 2)
     farthest = max((np.abs(nucleus.position).max() for nucleus in problem.nuclei), default=0.0)
     if reach > _SURVEYED_RADII[1] / 10:
-        reach = farthest + _FALLBACK_MARGIN
+        well = survey.find_well()
+        reach = max(farthest, well if well < _FARTHEST_WELL else 0.0) + _FALLBACK_MARGIN
     width = 2 * max(reach, 1.2 * farthest, 100 * _SURVEYED_RADII[0])
     decimals = 1 - floor(log10(width))
     return round(ceil(width * 10.0**decimals) / 10.0**decimals, decimals)

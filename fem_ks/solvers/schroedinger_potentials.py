@@ -38,6 +38,8 @@ def merge_nuclei(nuclei: Iterable[Nucleus], dim: int) -> tuple[Nucleus, ...]:
     """Check nuclei against the dimension, join those at one place, and drop the neutral ones."""
     charges: dict[Sequence[float], float] = {}
     for nucleus in nuclei:
+        if not isinstance(nucleus, Nucleus):
+            raise InputError(f"give each nucleus as Nucleus(charge, position), not as {nucleus!r}")
         if dim == 1:
             raise InputError(
                 "in 1D the potential −Z/|x| has no ground state; use 2 or 3 dimensions, or a "

@@ -71,6 +71,12 @@ class Survey:
             is_real = curvatures * np.gradient(self.radii) ** 2 > 1e-12 * np.abs(self.values)
         return np.where(is_real & np.isfinite(curvatures), curvatures, 0.0)
 
+    def find_well(self) -> float:
+        """Give the radius that holds the deeper half of the deepest well; 0 if there is none."""
+        bottom, far_away = self.values.min(), self.values[:, -1].min()
+        is_deep = (self.values < (bottom + far_away) / 2).any(axis=0)
+        return float(self.radii[is_deep].max(initial=0.0))
+
     def find_reach(self, energy: float, decay: float) -> float:
         """Find the radius beyond which states of an energy have decayed by exp(−decay), by WKB.
 

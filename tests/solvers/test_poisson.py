@@ -51,3 +51,9 @@ def test_problems_without_a_solution_are_refused(mesh):
         solve_poisson(mesh, 1.0, bcs=[])
     with pytest.raises(InputError, match="tetrahedra"):
         solve_poisson(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), 1.0)
+
+
+def test_a_condition_on_another_space_is_refused():
+    V = dolfinx.fem.functionspace(dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 8), ("P", 1))
+    with pytest.raises(InputError, match="another space"):
+        solve_poisson(V.mesh, 1.0, bcs=dolfinx.fem.dirichletbc(0.0, boundary_dofs(V), V))

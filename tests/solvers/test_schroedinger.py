@@ -169,6 +169,30 @@ def test_a_failed_eigensolver_raises(wide, petsc_options, options):
         solve_schroedinger(wide, parabola, 3)
 
 
+@pytest.mark.parametrize("option", [("st_type", "shift"), ("eps_target", -3), ("st_shift", -3)])
+def test_options_that_contradict_the_factorisation_give_no_wrong_values(
+    wide, petsc_options, option
+):
+    petsc_options[option[0]] = option[1]
+    try:
+        values = solve_schroedinger(wide, parabola, 3).eigenvalues
+    except ConvergenceError as error:
+        assert "-eps_" in str(error)
+    else:
+        assert values == pytest.approx(OSCILLATOR[:3])
+
+
+def test_arguments_that_could_not_work_are_refused():
+    line = mesh.create_unit_interval(COMM, 8)
+    V = fem.functionspace(line, ("Lagrange", 2))
+    with pytest.raises(InputError, match=r"bcs=\[\]"):
+        solve_schroedinger(V, extra_form=ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.ds)
+    with pytest.raises(InputError, match="Nucleus"):
+        solve_schroedinger(V, nuclei=[(1, (0.5,))])
+    with pytest.raises(InputError, match="single precision"):
+        solve_schroedinger(mesh.create_unit_interval(COMM, 8, dtype=np.float32))
+
+
 def test_bad_input_is_refused_on_every_rank():
     V = create_line()
     x = ufl.SpatialCoordinate(V.mesh)

@@ -70,6 +70,7 @@ AIRY = np.sort(-np.concatenate(ai_zeros(3)[:2])) / 2 ** (1 / 3)
         ("20*(1 - exp(-x))^2", MORSE, None),
         ("20*(1 - exp(-x))^2", MORSE, 100),  # reaches 1e44 at the wall
         ("-10*sech(x)^2", [-8, -4.5, -2, -0.5], None),  # every bound state, so the box must grow
+        ("-3*sech(x - 25)^2", [-2], None),  # far outside the box that the origin would get
         ("-1e4*sech(100*(x - 7))^2", [-5000], 100),  # narrow, and far from the centre
         ("10*step(abs(x - 0.1) - 1)", [finite_well(10)], None),
         ("x^2/2 + 1/x^2", [2.5, 2.5, 4.5, 4.5], None),
