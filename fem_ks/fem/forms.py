@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from fem_ks.core.arrays import Indices
 from fem_ks.fem.compile import compile_form
+from fem_ks.fem.garbage import collect_garbage
 
 
 def create_space(mesh: dolfinx.mesh.Mesh, degree: int) -> dolfinx.fem.FunctionSpace:
@@ -61,6 +62,7 @@ def mass_form(V: dolfinx.fem.FunctionSpace) -> ufl.Form:
 
 def assemble_matrix(form: ufl.Form) -> PETSc.Mat:
     """Compile and assemble a bilinear form, with no boundary conditions. Collective."""
+    collect_garbage(form.ufl_domain())
     matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(form))
     matrix.assemble()
     return matrix

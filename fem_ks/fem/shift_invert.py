@@ -108,6 +108,8 @@ class _ShiftedInverse:
     def destroy(self) -> None:
         self.factors.destroy()
         self.shifted.destroy()
+        # SLEPc's preconditioner holds this, and PETSc loses track of what is dropped along with it.
+        del self.pencil
 
 
 def solve_lowest(

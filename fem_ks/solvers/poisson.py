@@ -114,8 +114,9 @@ def _solve_bounded(
     a = compile_form(2 * kinetic_form(V))
     matrix = dolfinx.fem.petsc.assemble_matrix(a, bcs=bcs)
     matrix.assemble()
-    load = dolfinx.fem.petsc.assemble_vector(compile_form(rho * ufl.TestFunction(V) * ufl.dx))
-    right = load.copy()
+    functions = [dolfinx.fem.Function(V) for _ in range(2)]  # the owners of the vectors' arrays
+    load, right = (function.x.petsc_vec for function in functions)
+    dolfinx.fem.petsc.assemble_vector(load, compile_form(rho * ufl.TestFunction(V) * ufl.dx))
     with load.localForm() as source, right.localForm() as target:
         target.array[:] = 4 * np.pi * source.array_r
     dolfinx.fem.petsc.apply_lifting(right, [a], [bcs])
