@@ -17,6 +17,7 @@ from fem_ks.fem.cell_matrices import CellMatrices
 from fem_ks.fem.forms import assemble_matrix, kinetic_form, mass_form
 from fem_ks.fem.kernels import call_kernel, name_for
 from fem_ks.fem.lagrange import LagrangeSpace
+from fem_ks.fem.mumps import Factors
 from fem_ks.fem.quadrature import Quadrature
 
 type Preconditioner = Callable[[Array], Array]
@@ -61,11 +62,8 @@ class Factorisation:
     def __init__(self, space: LagrangeSpace, stiffness: float, mass: float) -> None:
         self._space, matrix = space, _assemble(space, stiffness, mass)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._solver = PETSc.PC().create(space.comm)
-        self._solver.setOperators(matrix)
-        self._solver.setType("cholesky")
-        self._solver.setFactorSolverType("mumps")
-        self._solver.setUp()
+        self._factors = Factors(matrix)
+        self._factors.update()
 
     def __call__(self, loads: Array) -> Array:
         space, halo = self._space, self._space.halo
@@ -75,7 +73,7 @@ class Factorisation:
         arrays = [np.asfortranarray(block[: halo.owned], dtype=float)]
         arrays.append(np.empty_like(arrays[0]))
         dense = [PETSc.Mat().createDense(shape, array=a, comm=space.comm) for a in arrays]
-        self._solver.matApply(*dense)
+        self._factors.solver.matApply(*dense)
         block[: halo.owned] = arrays[1]
         for matrix in dense:
             matrix.destroy()

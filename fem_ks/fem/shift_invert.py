@@ -17,6 +17,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.errors import ConvergenceError
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.eigensolver import collect_lowest, create_eps, install_inverse
+from fem_ks.fem.mumps import Factors
 
 _MOST_SHIFTS = 200  # the step doubles each time, so this spans any spectrum
 _MOST_BISECTIONS = 8  # beyond this the surplus states are a cluster, and must be solved for
@@ -64,14 +65,7 @@ class _ShiftedInverse:
         self.shifted = pencil.A.copy()
         self.shifted.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.shifted.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        self.factors = PETSc.PC().create(pencil.A.comm)
-        self.factors.setOperators(self.shifted)
-        self.factors.setType(PETSc.PC.Type.CHOLESKY)
-        self.factors.setFactorSolverType("mumps")
-        self.factors.setFactorSetUpSolverType()
-        mumps = self.factors.getFactorMatrix()
-        mumps.setMumpsIcntl(13, 1)  # ScaLAPACK would not count its negative pivots
-        mumps.setMumpsIcntl(14, 100)  # per cent of spare memory, for delayed pivots
+        self.factors = Factors(self.shifted)
 
     def move_to(self, shift: float) -> int:
         """Factorise at a new σ, and count the eigenvalues below it."""
@@ -80,33 +74,27 @@ class _ShiftedInverse:
         self.shifted.zeroEntries()
         self.shifted.axpy(1.0, self.pencil.A, subset)
         self.shifted.axpy(-shift, self.pencil.M, subset)
-        self.factors.setUp()
-        mumps = self.factors.getFactorMatrix()
-        if (status := mumps.getMumpsInfog(1)) < 0:
-            raise ConvergenceError(
-                f"MUMPS could not factorise H − {shift:g} M (error {status}); if memory is short, "
-                "use a coarser mesh or more ranks"
-            )
+        negative = self.factors.update()
         P, d = self.pencil.P, self.pencil.d
         self.solved = np.empty_like(P)
         x, y = self.shifted.createVecs()
         for column in range(len(d)):
             x.array[:] = P[:, column]
-            self.factors.apply(x, y)
+            self.factors.solver.apply(x, y)
             self.solved[:, column] = y.array_r
         self.capacitance = np.diag(d) + sum_over_ranks(self.comm, P.T @ self.solved)
         # Haynsworth's inertia formula, applied both ways to [[A − σM, P], [Pᵀ, −d]].
         from_projectors = np.sum(np.linalg.eigvalsh(self.capacitance) > 0) - np.sum(d > 0)
-        return mumps.getMumpsInfog(12) + int(from_projectors)  # 12: the negative pivots
+        return negative + int(from_projectors)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.factors.apply(x, y)
+        self.factors.solver.apply(x, y)
         if len(self.pencil.d):
             overlaps = sum_over_ranks(self.comm, y.array_r @ self.pencil.P)
             y.array[:] -= self.solved @ np.linalg.solve(self.capacitance, overlaps)
 
     def destroy(self) -> None:
-        self.factors.destroy()
+        self.factors.solver.destroy()
         self.shifted.destroy()
         # SLEPc's preconditioner holds this, and PETSc loses track of what is dropped along with it.
         del self.pencil
