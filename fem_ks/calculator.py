@@ -95,7 +95,7 @@ class FemKS(Calculator, GetOutputsMixin):
         if last and set(system_changes) <= {"positions", "cell"}:
             job, solution = last[0], last[0].solver.follow_atoms(last[1], structure.positions)
         else:
-            charge = round(float(self.atoms.get_initial_charges().sum()))
+            charge = round(structure.charge)
             settings = create_settings(**{"charge": charge, **self.parameters, "forces": True})
             job = Job(self._comm, structure, settings, terms=self._terms)
             solution = job.solve()

@@ -32,4 +32,4 @@ def run(args: Namespace) -> Outcome:
 
         return relax(job, args.fmax, args.max_steps, args.optimizer)
 
-    return run_job(Namespace(**vars(args), forces=True, mesh=None, relaxing=True), work)
+    return run_job(Namespace(**vars(args), forces=True, mesh=None), work, relaxing=True)

@@ -57,17 +57,19 @@ def add_shared_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Outcome:
     """Run the command."""
-    return run_job(Namespace(**vars(args), relaxing=False), lambda job: job.finish(job.solve()))
+    return run_job(args, lambda job: job.finish(job.solve()))
 
 
-def run_job(args: Namespace, work: Callable[["Job"], "GroundState"]) -> Outcome:
+def run_job(
+    args: Namespace, work: Callable[["Job"], "GroundState"], relaxing: bool = False
+) -> Outcome:
     """Set a job up from the options, and report on the work that is done with it."""
     cubes = [name for each in args.cube or () for name in each.split(",")]
     _check_output_options(args, cubes)
     stop = StopRequest(args.time_limit)
     if args.output:
         stop.catch_signals()
-    job = _create_job(args, stop)
+    job = _create_job(args, stop, relaxing)
     for name in cubes:
         _check_cube(name, job)
     if args.dry_run:
@@ -83,7 +85,7 @@ def run_job(args: Namespace, work: Callable[["Job"], "GroundState"]) -> Outcome:
     return Outcome(result.record, summarise(result.record, args.output), status)
 
 
-def _create_job(args: Namespace, stop: StopRequest) -> "Job":
+def _create_job(args: Namespace, stop: StopRequest, relaxing: bool) -> "Job":
     from fem_ks.solvers.settings import Settings, create_settings
 
     settings = create_settings(**{each.name: getattr(args, each.name) for each in fields(Settings)})
@@ -100,7 +102,7 @@ def _create_job(args: Namespace, stop: StopRequest) -> "Job":
 
         mesh = read_mesh(args.mesh, comm)
     files = {"output": args.output, "restart": args.restart}
-    return Job(comm, structure, settings, mesh=mesh, stop=stop, relaxing=args.relaxing, **files)
+    return Job(comm, structure, settings, mesh=mesh, stop=stop, relaxing=relaxing, **files)
 
 
 def _check_output_options(args: Namespace, cubes: list[str]) -> None:

@@ -21,7 +21,7 @@ from fem_ks.terms.species import Species
 _SIZE, _PLATEAU = 0.97, 0.85
 _GROWTH, _GROWTH_ABOVE_QUARTIC = 0.72, 0.62
 _COARSEST, _FASTEST_GROWTH = 1.3, 0.85  # beyond these, cells cost more points than they save
-_FINEST = 0.24  # below this there are over 70 times the usual vertices, and meshing takes minutes
+_FINEST = 0.24  # below this there are over 70 times the usual vertices
 _NUCLEAR_SIZE = 0.4  # bohr, over Z; a 1s level then errs by under 1e-4 Ha
 # Tolerances for one cell, as shares of the accuracy.
 _QUADRATURE_SHARE, _RAMP_SHARE = 0.01, 0.003
