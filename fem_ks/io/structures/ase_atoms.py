@@ -12,6 +12,7 @@ import numpy as np
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import read_text
+from fem_ks.io.structures.cell import create_cell
 from fem_ks.io.structures.frame import Frame, note_frames, stack_positions, sum_charges
 
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
@@ -29,13 +30,13 @@ _STATEMENTS = {
 
 def convert_atoms(atoms: ase.Atoms) -> Frame:
     """Take what ASE's Atoms hold, with any charge and multiplicity in their ``info``."""
-    lengths = atoms.cell.lengths()
+    # Atoms from a PDB file may have the cube of 1 Å with which it marks a molecule.
+    is_marked = np.allclose(atoms.cell.lengths(), 1.0)
     frame = Frame(
         tuple(atoms.get_chemical_symbols()),
         stack_positions(atoms.positions),
         moments=atoms.get_initial_magnetic_moments(),
-        # Atoms from a PDB file may have the cube of 1 Å with which it marks a molecule.
-        periodic=bool(np.any(atoms.pbc & (lengths > 0))) and not np.allclose(lengths, 1.0),
+        cell=None if is_marked else create_cell(atoms.cell.array, atoms.pbc),
         charge=sum_charges(atoms.get_initial_charges()),
         constraints=tuple(atoms.constraints),
     )

@@ -10,6 +10,7 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import is_number, located, parse_integer, parse_number, quote
+from fem_ks.io.structures.cell import Cell
 
 MAX_ATOMS = 10_000
 _MAX_CHARGE = 1000
@@ -28,6 +29,7 @@ class Frame:
     Attributes:
         positions: In Å; shape (n, 3).
         moments: Magnetic moments, of shape (n,) or, as vectors, (n, 3).
+        cell: None for a molecule, whether or not it has a box.
         charge: The net charge, if the source states one.
         spin: N up − N down, if the source states it.
     """
@@ -36,6 +38,7 @@ class Frame:
     positions: Array
     moments: Array | None = None
     periodic: bool = False
+    cell: Cell | None = None
     warnings: tuple[str, ...] = ()
     charge: float | None = None
     spin: int | None = None

@@ -1,4 +1,4 @@
-"""Molecules from files, names, SMILES and ASE's Atoms, checked before any work starts."""
+"""Structures from files, names, SMILES and ASE's Atoms, checked before any work starts."""
 
 import os
 from dataclasses import dataclass, replace
@@ -9,9 +9,11 @@ import ase
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
+from fem_ks.core.lattice import OPEN, Lattice
 from fem_ks.core.text import located
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.io.structures.ase_atoms import convert_atoms
+from fem_ks.io.structures.cell import check_cell
 from fem_ks.io.structures.checks import check_atoms, check_distances
 from fem_ks.io.structures.formats import read_file
 from fem_ks.io.structures.frame import Frame, project_moments
@@ -23,7 +25,7 @@ _SMILES = "smiles:"
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """A molecule or cluster.
+    """A molecule or cluster, or one cell of a wire, a slab or a crystal.
 
     Attributes:
         symbols: Chemical symbols.
@@ -35,6 +37,7 @@ class Structure:
         charge: The net charge that the source states, or the sum of its atoms' charges.
         constraints: ASE's, for a relaxation.
         stated: Which of ``charge`` and ``spin`` the source spells out, even if as zero.
+        lattice: The translations under which it repeats. Atoms may lie outside the cell.
     """
 
     symbols: tuple[str, ...]
@@ -46,6 +49,7 @@ class Structure:
     charge: float = 0.0
     constraints: tuple[Any, ...] = ()
     stated: tuple[str, ...] = ()
+    lattice: Lattice = OPEN
 
 
 def read_structure(file_or_name: str | Path, ignore_cell: bool = False) -> Structure:
@@ -54,10 +58,10 @@ def read_structure(file_or_name: str | Path, ignore_cell: bool = False) -> Struc
     Args:
         file_or_name: A file; or else a molecule's name, such as ``H2O``, ``C60`` or ``benzene``;
             or the symbol of a single atom; or a SMILES string, as in ``smiles:CCO``.
-        ignore_cell: Take the atoms of a periodic structure as a molecule, instead of refusing it.
+        ignore_cell: Take the atoms of a periodic structure as a molecule.
 
     Raises:
-        InputError: The source is missing, ambiguous, periodic or not a possible structure.
+        InputError: The source is missing, ambiguous or not a possible structure.
     """
     source = str(file_or_name)
     # A folder does not hide a name: "-o H2O" is a natural place for the results of H2O.
@@ -88,7 +92,8 @@ def _create_structure(frame: Frame, source: str, ignore_cell: bool) -> Structure
                 "the structure is periodic, and fem-ks treats molecules and clusters only; to take "
                 "its atoms as a molecule, give --ignore-cell (ignore_cell=True in Python)"
             )
-        if frame.periodic:
+        lattice = check_cell(frame.cell) if frame.cell and not ignore_cell else OPEN
+        if (frame.periodic or frame.cell) and ignore_cell:
             notes.append("the cell is ignored; a molecule wrapped around its faces stays in pieces")
         if len(frame.symbols) > 1:
             notes += check_distances(frame)
@@ -104,4 +109,5 @@ def _create_structure(frame: Frame, source: str, ignore_cell: bool) -> Structure
         charge=float(frame.charge or 0),
         constraints=frame.constraints,
         stated=tuple(name for name in ("charge", "spin") if getattr(frame, name) is not None),
+        lattice=lattice,
     )

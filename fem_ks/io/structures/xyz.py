@@ -9,6 +9,7 @@ from ase.data import chemical_symbols
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import is_number, located, parse_number, quote
 from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.io.structures.cell import Cell, create_cell, try_cell
 from fem_ks.io.structures.frame import (
     STATING_KEYS,
     Frame,
@@ -134,11 +135,12 @@ def _parse_frame(lines: list[str], comment: str, rows: list[int]) -> Frame:
             f"the comment {quote(comment)} may state a charge or multiplicity, which is not used; "
             "give --charge and --spin, or write charge= and multiplicity= there"
         )
+    unit = ANGSTROM_PER_BOHR if _BOHR.search(comment) else 1.0
     frame = Frame(
         tuple(symbols),
-        stack_positions(positions) * (ANGSTROM_PER_BOHR if _BOHR.search(comment) else 1),
+        stack_positions(positions) * unit,
         moments=np.array(moments) if moment else None,
-        periodic=_is_periodic(comment),
+        cell=try_cell(lambda: _parse_cell(comment, unit)),
         warnings=tuple(warnings),
         charge=sum_charges(charges),
         constraints=create_constraints(fixed),
@@ -199,8 +201,18 @@ def _find_columns(comment: str) -> dict[str, Sequence[int]]:
     return columns if "pos" in columns else {}
 
 
-def _is_periodic(comment: str) -> bool:
+def _parse_cell(comment: str, unit: float) -> Cell | None:
     """As in ASE, a lattice is periodic unless ``pbc`` says that it is not."""
     lattice, pbc = _LATTICE.search(comment), _PBC.search(comment)
-    has_cell = bool(lattice and re.search("[1-9]", lattice[1]))
-    return has_cell and (pbc is None or "t" in pbc[1].lower())
+    flags = [word[0] in "tT" for word in re.findall(r"\w+", pbc[1])] if pbc else [True]
+    if not (lattice and any(flags)):
+        return None
+    with located("Lattice"):
+        numbers = [parse_number(word) for word in re.findall(r"[^\s,\[\]]+", lattice[1])]
+        if not any(numbers):
+            return None
+        if len(numbers) != 9:
+            raise InputError(f"expected three vectors (9 numbers), found {len(numbers)} numbers")
+    if len(flags) == 2:
+        raise InputError("pbc must be T or F for each of the three axes")
+    return create_cell(np.reshape(numbers, (3, 3)) * unit, flags * (3 // len(flags)))
