@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.mesh.delaunay import SMOOTHING_STEPS, connect, smooth, sort_cells
 from fem_ks.mesh.gmsh_model import extract_simplices, gmsh_model
 from fem_ks.mesh.points import Grading, place_vertices
 
-_SMOOTHING_STEPS = 3  # the median cell quality stops rising after about this many
 _GMSH_OPTIONS = {"Mesh.OptimizeThreshold": 0.5}
 _GMSH_TETRAHEDRON = 4
 
@@ -41,13 +41,13 @@ def mesh_molecule(
     fixed, free = place_vertices(local, radius)
     points = np.vstack([fixed, free])
     with gmsh_model(_GMSH_OPTIONS) as gmsh:
-        for _ in range(_SMOOTHING_STEPS):
-            points[len(fixed) :] = _smooth(points, _connect(gmsh, points), local)[len(fixed) :]
-        points, cells = _remove_slivers(gmsh, points, _connect(gmsh, points), len(fixed))
+        for _ in range(SMOOTHING_STEPS):
+            points[len(fixed) :] = smooth(points, connect(gmsh, points), local)[len(fixed) :]
+        points, cells = _remove_slivers(gmsh, points, connect(gmsh, points), len(fixed))
     points = centre + points @ axes
     points[: len(grading.centres)] = grading.centres
     points, cells = _separate(points, cells, singular)
-    return points, _sort_cells(cells)
+    return points, sort_cells(cells)
 
 
 def share_cells(centroids: Array, costs: Array, ranks: int) -> Indices:
@@ -77,42 +77,6 @@ def _find_axes(offsets: Array) -> Array:
         axes.append(rest[first] / lengths[first])
         offsets = offsets - np.outer(offsets @ axes[-1], axes[-1])
     return np.array(axes)
-
-
-def _connect(gmsh: Any, points: Array) -> Indices:
-    """The Delaunay tetrahedra, positively oriented."""
-    cells = gmsh.algorithm.tetrahedralize(points.ravel())[0].reshape(-1, 4).astype(np.int64) - 1
-    cells = _sort_cells(cells)
-    inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
-    cells[inverted] = cells[inverted][:, [0, 1, 3, 2]]
-    return cells
-
-
-def _sort_cells(cells: Indices) -> Indices:
-    """gmsh's own order changes from run to run."""
-    cells = np.sort(cells, axis=1)
-    return cells[np.lexsort(cells.T[::-1])]
-
-
-def _smooth(points: Array, cells: Indices, grading: Grading) -> Array:
-    """Move each vertex to the mean circumcentre of its cells (optimal Delaunay smoothing)."""
-    corners = points[cells]
-    centroids, edges = corners.mean(axis=1), corners[:, 1:] - corners[:, :1]
-    sizes = grading(centroids)
-    weights = np.linalg.det(edges) / sizes**3
-    solid = weights > 1e-9
-    shifts = np.zeros_like(centroids)
-    halves = (edges[solid] ** 2).sum(axis=2, keepdims=True) / 2
-    shifts[solid] = (corners[:, 0] - centroids)[solid] + np.linalg.solve(edges[solid], halves)[
-        ..., 0
-    ]
-    # A flat cell on the surface has its circumcentre far outside.
-    shifts /= np.maximum(1, np.linalg.norm(shifts, axis=1) / sizes)[:, None]
-    sums = np.zeros((len(points), 4))
-    np.add.at(
-        sums, cells, (np.c_[centroids + shifts, np.ones(len(cells))] * weights[:, None])[:, None]
-    )
-    return sums[:, :3] / sums[:, 3:]
 
 
 def _remove_slivers(gmsh: Any, points: Array, cells: Indices, fixed: int) -> tuple[Array, Indices]:

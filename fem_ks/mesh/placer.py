@@ -11,7 +11,13 @@ _REACH = 4.0
 _PASSES = 16
 
 
-def choose_vertices(points: Array, radii: Array, fixed: int, order: Indices) -> Indices:
+def choose_vertices(
+    points: Array,
+    radii: Array,
+    fixed: int,
+    order: Indices,
+    images: tuple[Indices, Array] | None = None,
+) -> Indices:
     """Take candidates in turn, each unless its ball overlaps that of a point already taken.
 
     Args:
@@ -19,6 +25,8 @@ def choose_vertices(points: Array, radii: Array, fixed: int, order: Indices) -> 
         radii: Of each point's ball. They should grow at most half as fast as the distance.
         fixed: How many points are fixed. They are taken first, even if they overlap.
         order: The indices of the points to try, first to last; fixed ones are passed over.
+        images: In a periodic domain, every place where a point may be met, its own included: the
+            point's index, and the position.
 
     Returns:
         The indices of the candidates taken, in that order.
@@ -29,8 +37,10 @@ def choose_vertices(points: Array, radii: Array, fixed: int, order: Indices) -> 
     reaches = np.minimum(_REACH * radii, radii + radii.max(initial=0))
     # Sorted by x, the candidates within reach lie in a slice, which the last coordinate narrows.
     # SciPy's tree would be no faster, and is slow to import.
-    rest = order[np.argsort(points[order, 0])]
-    table = np.vstack([points[rest].T, radii[rest]])
+    rest, places = images or (order, points[order])
+    by_x = np.argsort(places[:, 0])
+    rest = rest[by_x]
+    table = np.vstack([places[by_x].T, radii[rest]])
     taken, searched = [], 0
     for index in filter(is_open.item, [*range(fixed), *order.tolist()]):
         point, reach = points[index], reaches[index]

@@ -1,5 +1,6 @@
 """Vertices spaced by a size that grows with the distance from the atoms."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +11,8 @@ from fem_ks.mesh.placer import choose_vertices
 # In units of the local size. With these, mean edge lengths come out near the size asked for.
 _SHELL_SPACING = 0.8
 _CANDIDATE_SPACING = 0.5
-_RADIUS = 0.4  # of the ball that a vertex keeps to itself
-_SURFACE_CLEARANCE = 0.6
+RADIUS = 0.4  # of the ball that a vertex keeps to itself
+SURFACE_CLEARANCE = 0.6
 _MIN_BOUNDARY_POINTS = 20
 
 
@@ -58,10 +59,22 @@ def place_vertices(grading: Grading, radius: float) -> tuple[Array, Array]:
     shells = [_place_shells(grading, atom, radius) for atom in range(len(grading.centres))]
     points = np.vstack([fixed, *shells])
     sizes = grading(points)
-    is_inside = radius - np.linalg.norm(points, axis=1) > _SURFACE_CLEARANCE * sizes
+    is_inside = radius - np.linalg.norm(points, axis=1) > SURFACE_CLEARANCE * sizes
     order = np.argsort(sizes.round(9), kind="stable")
-    chosen = choose_vertices(points, _RADIUS * sizes, len(fixed), order[is_inside[order]])
+    chosen = choose_vertices(points, RADIUS * sizes, len(fixed), order[is_inside[order]])
     return fixed, points[chosen]
+
+
+def list_shells(grading: Grading, atom: int, reach: float) -> Iterator[tuple[Array, float]]:
+    """Yield candidates on ever larger spheres about an atom, and the size that it asks for there."""
+    distance, turn = 0.0, 0
+    while distance < reach:
+        middle = distance + grading.around(atom, distance) / 2
+        distance += _SHELL_SPACING * float(grading.around(atom, middle)) * (1 if turn else 1.15)
+        size = float(grading.around(atom, distance))
+        directions = _spread_on_sphere(_count_on_sphere(distance, _CANDIDATE_SPACING * size))
+        yield grading.centres[atom] + distance * np.roll(directions, turn, axis=1), size
+        turn += 1
 
 
 def _spread_on_sphere(count: int) -> Array:
@@ -84,13 +97,5 @@ def _place_surface(grading: Grading, radius: float) -> Array:
 
 def _place_shells(grading: Grading, atom: int, radius: float) -> Array:
     """Candidates on spheres about an atom, wherever it is that atom that sets the size."""
-    shells: list[Array] = []
-    distance = 0.0
-    while distance < 2 * radius:
-        middle = distance + grading.around(atom, distance) / 2
-        distance += _SHELL_SPACING * float(grading.around(atom, middle)) * (1 if shells else 1.15)
-        size = float(grading.around(atom, distance))
-        directions = _spread_on_sphere(_count_on_sphere(distance, _CANDIDATE_SPACING * size))
-        shell = grading.centres[atom] + distance * np.roll(directions, len(shells), axis=1)
-        shells.append(shell[grading(shell) > size - 1e-9])
-    return np.vstack(shells)
+    shells = list_shells(grading, atom, 2 * radius)
+    return np.vstack([shell[grading(shell) > size - 1e-9] for shell, size in shells])
