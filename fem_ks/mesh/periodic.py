@@ -11,13 +11,14 @@ from fem_ks.core.lattice import Lattice
 from fem_ks.mesh.delaunay import SMOOTHING_STEPS, smooth, sort_cells
 from fem_ks.mesh.domain import Domain
 from fem_ks.mesh.gmsh_model import gmsh_model
-from fem_ks.mesh.periodic_points import add_sides, place_periodic_vertices
-from fem_ks.mesh.points import SURFACE_CLEARANCE, Grading
+from fem_ks.mesh.periodic_points import add_sides, place_periodic_vertices, space_out
+from fem_ks.mesh.points import Grading
 from fem_ks.mesh.slivers import open_slivers
 from fem_ks.mesh.tiling import Tiling, list_parts, triangulate
 
 _DECIMALS = 8  # rounding keeps noise in the last digits from deciding between equally good vertices
-_ROUNDS = 2
+_POOR = 0.1  # a cell's quality, about that of a sliver with angles of 170°
+_REPAIRS = 3  # only atoms about as close together as the cell size need any
 
 
 def mesh_lattice(
@@ -40,6 +41,7 @@ def mesh_lattice(
         (m, 4), each with its lowest vertex first. Images of a vertex are separate points, numbered
         consecutively, so a cell and its images would list their corners in the same order.
     """
+    # The periodic axes first, from the shortest, which then lies along x.
     axes = np.argsort(np.linalg.norm(lattice.vectors, axis=1).round(6), kind="stable")
     axes = axes[np.argsort(~lattice.is_periodic[axes], kind="stable")]
     axes[lattice.rank :].sort()
@@ -52,8 +54,8 @@ def mesh_lattice(
     fractions = origin + tiling.points @ domain.inverse
     # Undo the rounding, which also leaves each atom in the image that the cells refer to.
     fractions[: len(atoms)] = atoms + (fractions[: len(atoms)] - atoms).round()
-    fractions, cells = _unfold(replace(tiling, points=fractions), lattice.rank)
-    return fractions @ vectors, sort_cells(cells)
+    images, cells = _unfold(replace(tiling, points=fractions), lattice.rank)
+    return images @ vectors, sort_cells(cells)
 
 
 def _find_origin(atoms: Array, rank: int) -> Array:
@@ -63,7 +65,7 @@ def _find_origin(atoms: Array, rank: int) -> Array:
 
 
 def _create_domain(grading: Grading, vectors: Array, rank: int, vacuum: float) -> Domain:
-    """The grading's centres are in fractions of the vectors here."""
+    """Turn the cell into its own frame; the grading's centres are fractions of the vectors."""
     local = np.linalg.cholesky(vectors @ vectors.T).round(_DECIMALS) + 0.0
     atoms = grading.centres.round(_DECIMALS + 2) + 0.0
     atoms[:, :rank] %= 1
@@ -78,20 +80,24 @@ def _mesh_domain(gmsh: Any, domain: Domain, singular: Sequence[int]) -> Tiling:
     tiling = triangulate(gmsh, domain, points, surface)
     for _ in range(SMOOTHING_STEPS):
         tiling = triangulate(gmsh, domain, _smooth(domain, tiling, fixed), surface, tiling)
-    if len(middles := _find_middles(domain, tiling, singular)):
-        tiling = triangulate(gmsh, domain, np.vstack([tiling.points, middles]), surface)
-    freedom = np.ones_like(tiling.points)
-    freedom[:fixed] = 0
-    if domain.rank < 3:
-        freedom[surface, : domain.rank] = 1
-    return open_slivers(domain, tiling, freedom)[0]
+    extra, results = _find_middles(domain, tiling, singular), []
+    for _ in range(_REPAIRS + 1):
+        if len(extra):
+            tiling = triangulate(gmsh, domain, np.vstack([tiling.points, extra]), surface)
+        opened, quality = open_slivers(domain, tiling, fixed, surface)
+        results.append((quality.min(), opened))
+        if quality.min() > _POOR:
+            break
+        # Moving cannot mend a sliver whose corners are atoms; a vertex inside it breaks it up.
+        extra = space_out(domain, tiling.find_corners(domain)[quality <= _POOR].mean(axis=1))
+    return max(results, key=lambda result: result[0])[1]
 
 
 def _smooth(domain: Domain, tiling: Tiling, fixed: int) -> Array:
-    """Smooth the free vertices, but for those that would come close to the boundary."""
+    """Smooth the free vertices, but for those that would go over halfway to the boundary."""
     old = tiling.points
     new = smooth(old, tiling.cells, domain.measure_sizes, tiling.shifts @ domain.vectors)
-    stays = domain.measure_depths(new) < SURFACE_CLEARANCE * domain.measure_depths(old)
+    stays = domain.measure_depths(new) < domain.measure_depths(old) / 2
     stays[:fixed] = True
     return np.where(stays[:, None], old, new)
 

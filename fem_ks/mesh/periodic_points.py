@@ -28,7 +28,7 @@ def add_sides(domain: Domain, vacuum: float) -> Domain:
 def place_periodic_vertices(domain: Domain) -> tuple[Array, int]:
     """Give the vertices, and how many must stay where they are: the atoms, then the surface."""
     fixed = np.vstack([domain.grading.centres, _place_surface(domain)])
-    points, sizes, order = [fixed], [domain.measure_sizes(fixed)], []
+    points, sizes = [fixed], [domain.measure_sizes(fixed)]
     # The shells go first: they surround an atom more evenly than a grid can.
     for candidates, wanted in (_place_shells(domain), _place_grid(domain, 0, domain.radius)):
         inside = np.flatnonzero(domain.measure_depths(candidates) > SURFACE_CLEARANCE * wanted)
@@ -38,6 +38,11 @@ def place_periodic_vertices(domain: Domain) -> tuple[Array, int]:
     return _choose(domain, np.vstack(points), RADIUS * np.concatenate(sizes), len(fixed)), len(
         fixed
     )
+
+
+def space_out(domain: Domain, points: Array) -> Array:
+    """Drop the points that are within half the usual spacing of an earlier one or its images."""
+    return _choose(domain, domain.wrap(points), RADIUS / 2 * domain.measure_sizes(points), 0)
 
 
 def _choose(domain: Domain, points: Array, radii: Array, fixed: int) -> Array:

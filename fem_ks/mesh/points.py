@@ -66,7 +66,7 @@ def place_vertices(grading: Grading, radius: float) -> tuple[Array, Array]:
 
 
 def list_shells(grading: Grading, atom: int, reach: float) -> Iterator[tuple[Array, float]]:
-    """Yield candidates on ever larger spheres about an atom, and the size that it asks for there."""
+    """Yield candidates on ever larger spheres about an atom, and the size it asks for there."""
     distance, turn = 0.0, 0
     while distance < reach:
         middle = distance + grading.around(atom, distance) / 2

@@ -9,13 +9,18 @@ from fem_ks.mesh.delaunay import sum_at_vertices
 from fem_ks.mesh.domain import Domain
 from fem_ks.mesh.tiling import Tiling
 
-_POWER = 4  # high enough that the worst cells decide, and the others keep their size
-_STEPS = 20
-_HALVINGS = 10  # of a step that turns a cell inside out
+_POWER = 6  # high enough that the worst cells decide; even, as a quality has the volume's sign
+# Only cells of about this quality or worse outpull the springs. Without those, the small cells at
+# an atom would swell to match their neighbours.
+_FAIR = 0.45
+_STEPS = 12  # 20 gave much the same worst angles
+_HALVINGS = 10  # of a step that would halve a cell's quality
 
 
-def open_slivers(domain: Domain, tiling: Tiling, freedom: Array) -> tuple[Tiling, Array]:
-    """Lower the sum of quality^−4 over the cells, keeping their connections.
+def open_slivers(
+    domain: Domain, tiling: Tiling, fixed: int, surface: range
+) -> tuple[Tiling, Array]:
+    """Lower the sum of quality⁻⁶ over the cells, with each vertex tied to its place by a spring.
 
     A cell's quality is its volume over that of the regular tetrahedron with the same mean square
     edge. Along a period shorter than the size wanted, lengths count in periods: cells are meant to
@@ -24,7 +29,8 @@ def open_slivers(domain: Domain, tiling: Tiling, freedom: Array) -> tuple[Tiling
     Args:
         domain: What the mesh fills.
         tiling: The mesh.
-        freedom: 1 where a vertex may move along an axis, else 0; shape (n, 3).
+        fixed: How many of the first vertices must stay where they are.
+        surface: Those of them that may still slide along the periodic axes.
 
     Returns:
         The mesh, and the quality of each cell.
@@ -36,24 +42,29 @@ def open_slivers(domain: Domain, tiling: Tiling, freedom: Array) -> tuple[Tiling
     cells, moves = tiling.cells.T.copy(), (tiling.shifts @ domain.vectors).T.copy()
     points = tiling.points
     quality, slopes = _measure((points.T.take(cells, axis=1) + moves) * scales)
-    signs = np.sign(quality)
+    freedom = np.ones_like(points)
+    freedom[:fixed] = 0
+    freedom[surface, : domain.rank] = 1
+    springs = 1 / np.minimum(domain.measure_sizes(points)[:, None], periods) ** 2
     for _ in range(_STEPS):
         slopes *= scales
-        costs = (signs * quality) ** -_POWER
+        costs = (_FAIR / quality) ** _POWER
         # Newton's step for each vertex alone, with a bound on its curvature.
         curvatures = np.sum((slopes / scales) ** 2, axis=0) * (_POWER + 1) + 1
         sums = sum_at_vertices(cells, np.vstack([slopes, curvatures * scales**2]) * costs)
-        steps = freedom * sums[:, :3] / sums[:, 3:]
+        steps = (
+            freedom * (sums[:, :3] + springs * (tiling.points - points)) / (sums[:, 3:] + springs)
+        )
         for _ in range(_HALVINGS):
             trial, slopes = _measure(((points + steps).T.take(cells, axis=1) + moves) * scales)
-            is_spoilt = signs * trial < signs * quality / 2
+            is_spoilt = trial / quality < 0.5
             if not is_spoilt.any():
                 break
             steps[cells[:, is_spoilt]] /= 2
         else:
             break
         points, quality = points + steps, trial
-    return replace(tiling, points=points), signs * quality
+    return replace(tiling, points=points), abs(quality)
 
 
 def _measure(corners: Array) -> tuple[Array, Array]:

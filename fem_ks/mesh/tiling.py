@@ -13,10 +13,10 @@ from fem_ks.mesh.domain import Domain
 # A vertex and its own images can lie on one sphere, however it is jiggled. A slight, arbitrary
 # strain breaks such ties, and all others, alike in every image.
 _STRAIN = 1e-3
-_FIRST_HALO = 1.8  # in units of the local size; few edges are longer
-_HALO_MARGIN = 1.25  # over the edges of the last triangulation
+_FIRST_HALO = 2.0  # in units of the local size; few edges are longer
+_HALO_MARGIN = 1.1  # over the edges of the last triangulation
 _WIDEST_HALO = 1.3  # of a cell; an edge is shorter even if its vertices are alone in their layers
-_HALO_GROWTH, _ATTEMPTS = 1.4, 8
+_HALO_GROWTH, _ATTEMPTS = 1.4, 8  # the first attempt fails now and then
 _FLAT = 1e-11  # of the cube of a cell's extent: a volume that is only rounding
 _DIGITS = np.array([2**16, 2**8, 1])  # to pack a shift into one integer, keeping its order
 
@@ -41,7 +41,7 @@ class Tiling:
 
     def number_corners(self) -> Indices:
         """Give each image its own number; a translation adds the same to all."""
-        return _number(self.cells, self.shifts)
+        return self.cells * 2**24 + self.shifts @ _DIGITS
 
 
 def triangulate(
@@ -91,22 +91,15 @@ def list_parts(tiling: Tiling, corners: int) -> tuple[Indices, Indices]:
     return parts[order[starts[:-1]]], np.diff(starts)
 
 
-def _number(vertices: Indices, shifts: Indices) -> Indices:
-    return vertices * 2**24 + shifts @ _DIGITS
-
-
 def _guess_halo(domain: Domain, points: Array, last: Tiling | None) -> Array:
     """How far each vertex's edges may reach, in fractional coordinates."""
     if last is None or len(last.points) != len(points):
-        widths = domain.to_fractions(_FIRST_HALO * domain.measure_sizes(points))
+        reaches = _FIRST_HALO * domain.measure_sizes(points)
     else:
-        fractions = last.find_corners(domain) @ domain.inverse
-        low, high = fractions.min(axis=1, keepdims=True), fractions.max(axis=1, keepdims=True)
-        widths = np.zeros_like(points)
-        np.maximum.at(
-            widths, last.cells, _HALO_MARGIN * np.maximum(high - fractions, fractions - low)
-        )
-    return np.minimum(widths, _WIDEST_HALO)
+        corners, reaches = last.find_corners(domain), np.zeros(len(points))
+        longest = np.sum((corners[:, :, None] - corners[:, None]) ** 2, axis=3).max(axis=2)
+        np.maximum.at(reaches, last.cells, _HALO_MARGIN * np.sqrt(longest))
+    return np.minimum(domain.to_fractions(reaches), _WIDEST_HALO)
 
 
 def _is_closed(tiling: Tiling, surface: range) -> bool:

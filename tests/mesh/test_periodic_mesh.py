@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from fem_ks.core.lattice import create_lattice
 from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.mesh.molecule import mesh_molecule
 from fem_ks.mesh.periodic import mesh_lattice
 from fem_ks.mesh.points import Grading
 
@@ -128,4 +129,61 @@ def check(grading, lattice, vacuum=VACUUM, singular=()):
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_block_tiles_the_domain_with_good_cells(name):
     points, cells = check(*describe(SYSTEMS[name]))
-    assert measure_angles(points[cells]).max() < (155 if name in CRYSTALS else 170)
+    assert measure_angles(points[cells]).max() < (155 if name in CRYSTALS else 160)
+
+
+@pytest.mark.parametrize("name", ["silicon", "graphene", "chain"])
+def test_cells_shrink_toward_bare_nuclei(name):
+    grading, lattice = describe(SYSTEMS[name], innermost=0.03)
+    points, cells = check(grading, lattice, singular=range(len(grading.centres)))
+    distances = lattice.measure_distances(points - grading.centres[0])
+    assert distances[distances > 1e-6].min() < 0.15  # 1 with a pseudopotential
+    assert measure_angles(points[cells]).max() < 160
+
+
+@pytest.mark.parametrize("pbc", [(1, 1, 1), (1, 0, 1), (0, 0, 1)])
+def test_no_cell_has_a_bare_nucleus_and_its_own_image(pbc):
+    check(*describe(boxed(Atoms("H"), [0.7] * 3, pbc), size=1.5), singular=[0])
+
+
+def test_slivers_between_atoms_are_broken_up():
+    atoms = boxed(Atoms("H"), [0.8] * 3) * 2
+    atoms.rattle(0.005)
+    points, cells = check(*describe(atoms, size=1.6))
+    assert measure_angles(points[cells]).max() < 170
+
+
+def test_a_crystal_gets_as_many_vertices_as_the_inside_of_a_cluster():
+    grading, lattice = describe(bulk("Si"), size=1.3)
+    cluster = describe(bulk("Si") * 4, size=1.3)[0]
+    fractions = (mesh_molecule(cluster, 35.0)[0] - cluster.centres.mean(axis=0)) @ lattice.inverse
+    expected = np.all(abs(fractions) < 1, axis=1).sum() / 8
+    assert count_vertices(check(grading, lattice)[0], lattice) == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.parametrize(("name", "most"), [("graphene", 4), ("chain", 15)])
+def test_vacuum_is_nearly_free(name, most):
+    grading, lattice = describe(SYSTEMS[name])
+    near, far = (count_vertices(check(grading, lattice, each)[0], lattice) for each in (15, 30))
+    assert far - near <= most
+
+
+@pytest.mark.parametrize("name", ["silicon", "hcp", "graphene", "nanotube"])
+def test_the_mesh_moves_and_turns_with_the_atoms(name):
+    atoms, turn = SYSTEMS[name].copy(), Rotation.from_rotvec([0.3, -1.1, 0.7]).as_matrix()
+    atoms.cell = atoms.cell.complete()
+    grading, lattice = describe(atoms)
+    points, cells = check(grading, lattice)
+    atoms.positions[-1] += np.array([3, -2, 1]) * atoms.pbc @ atoms.cell
+    atoms.positions, atoms.cell = atoms.positions @ turn + 5 * ANGSTROM_PER_BOHR, atoms.cell @ turn
+    moved_points, moved_cells = check(*describe(atoms))
+    centroids = points[cells].mean(axis=1)
+    moved_back = (moved_points[moved_cells].mean(axis=1) - 5) @ turn.T
+    assert len(cells) == len(moved_cells)
+    misses = np.linalg.norm(lattice.wrap(centroids[::10, None] - moved_back), axis=2).min(axis=1)
+    assert misses.max() < 1e-6
+
+
+def test_the_same_input_gives_the_same_mesh():
+    first, second = (mesh_lattice(*describe(bulk("Mg")), VACUUM) for _ in range(2))
+    assert all(map(np.array_equal, first, second))
