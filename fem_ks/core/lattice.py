@@ -126,7 +126,7 @@ def create_lattice(cell: Array, pbc: Sequence[bool]) -> Lattice:
     """Reduce a cell whose periodic rows are independent; any handedness and any skew will do."""
     cell, reduction = np.array(cell, dtype=float), np.eye(3, dtype=np.int64)
     axes = np.flatnonzero(pbc)
-    while any(_shorten(reduction, cell, axis, axes[axes != axis]) for axis in axes):
+    while any(_shorten(reduction, cell, axis, axes[axes != axis]) for axis in axes.tolist()):
         pass
     return Lattice(cell, tuple(map(bool, pbc)), reduction)
 

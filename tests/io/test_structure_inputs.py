@@ -160,7 +160,7 @@ def test_what_ases_readers_drop_is_kept(read, name):
         ("a.gjf", gaussian("", "geom=check"), "checkpoint"),
         ("a.gjf", gaussian(state="1 0"), "line 6 .*multiplicity.*'0'"),
         ("a.gjf", gaussian(CARTESIAN.replace("O ", "\nO ")), "line 9 .*a blank line ends"),
-        ("a.gjf", gaussian(CARTESIAN + "Tv 9.0 0.0 0.0\n"), "periodic"),
+        ("a.gjf", gaussian(CARTESIAN + "Tv 9.0 0.0\n"), "Tv: .*x, y and z"),
         ("a.gjf", gaussian(CARTESIAN.replace("1.2500 ", "")), "line 8: expected"),
         ("a.gjf", gaussian(LABELLED), "line 8: 'r' is neither a number nor a variable"),
         ("a.gjf", gaussian(ZMATRIX.replace("F 1", "F 2")), "line 8: '2'"),

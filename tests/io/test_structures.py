@@ -116,8 +116,8 @@ def test_what_is_left_out_is_said(read, content, notice):
         (CLEAN.replace("0.97", "0,97"), "line 4: '0,97'"),
         (CLEAN.replace("0.97", "1e300"), "atom 2 .*finite"),
         (CLEAN.replace("0.97", "0.01"), r"atoms 1 \(O\) and 2 \(H\) .* overlap"),
-        (f"3\n{LATTICE}\n" + ATOMS, "periodic.*--ignore-cell"),
-        (f'3\n{LATTICE} pbc="F F T"\n' + ATOMS, "periodic"),
+        ('3\nLattice="9 9 9"\n' + ATOMS, "Lattice: .*9 numbers.*--ignore-cell"),
+        (f'3\n{LATTICE} pbc="F T"\n' + ATOMS, "pbc must be T or F"),
     ],
 )
 def test_refusals_name_file_place_and_cause(read, content, cause):
@@ -197,7 +197,6 @@ def test_atoms_are_checked_too():
         (ase.Atoms(), "no atoms"),
         (ase.Atoms("HX", POSITIONS[:2]), "atom 2 is a dummy"),
         (ase.Atoms("H", [[0, np.nan, 0]]), "finite"),
-        (ase.build.bulk("Si"), "periodic"),
         (ase.Atoms(numbers=[29] * 2198, positions=[*many, many[5]]), "atoms 6 .* and 2198"),
         (ase.Atoms(numbers=[1] * (MAX_ATOMS + 1)), "limit"),
     ]:

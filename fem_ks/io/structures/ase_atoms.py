@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import ase
@@ -13,9 +14,17 @@ import numpy as np
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import read_text
 from fem_ks.io.structures.cell import create_cell
-from fem_ks.io.structures.frame import Frame, note_frames, stack_positions, sum_charges
+from fem_ks.io.structures.frame import (
+    Frame,
+    find_atoms_disorder,
+    find_sites_disorder,
+    note_frames,
+    stack_positions,
+    sum_charges,
+)
 
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
+_BOXED = ("cube", "gromacs", "gromos", "proteindatabank")  # Molecules have a cell in these too.
 # ASE's readers drop these: by format, the patterns of the charge and the multiplicity.
 _WHOLE_MOLECULE = r"(?: in supermolecule| for low +level calculation on real +system\.)? *$"
 _STATEMENTS = {
@@ -40,40 +49,63 @@ def convert_atoms(atoms: ase.Atoms) -> Frame:
         charge=sum_charges(atoms.get_initial_charges()),
         constraints=tuple(atoms.constraints),
     )
-    return frame.state(atoms.info)
+    disorder = find_sites_disorder(
+        atoms.info.get("occupancy"), atoms.arrays.get("spacegroup_kinds")
+    )
+    for name in ("occupancy", "occupancies"):
+        if frame.cell and np.ndim(shares := atoms.arrays.get(name, 0)) == 1:
+            disorder = disorder or find_atoms_disorder(frame.symbols, shares)
+    return replace(frame, disorder=disorder).state(atoms.info)
+
+
+@contextmanager
+def blaming_ase(hint: str = "is it damaged?") -> Iterator[None]:
+    """ASE's many readers raise whatever they run into; make that an InputError."""
+    try:
+        yield
+    except Exception as error:
+        from ase.io.formats import UnknownFileTypeError
+
+        if isinstance(error, UnknownFileTypeError):
+            raise InputError(
+                f"not a structure in a format that fem-ks or ASE knows ({error}); give the file "
+                "its format's usual extension, or save it as xyz"
+            ) from None
+        reason = f"{type(error).__name__}: {error}".rstrip(": ")
+        raise InputError(f"ASE cannot read it ({reason}); {hint}") from None
 
 
 def read_with_ase(path: Path) -> Frame:
     """Read the last frame of a file."""
     from ase.io import iread
-    from ase.io.formats import UnknownFileTypeError, filetype
+    from ase.io.formats import filetype
 
     try:
         text = read_text(path)
     except InputError:  # binary, or too large to hold
         text = ""
     count, last = 0, None
-    try:
-        with _as_utf8(path, text) as name, warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            kind = filetype(name)
-            for atoms in iread(name, format=kind, parallel=False, do_not_split_by_at_sign=True):
-                count, last = count + 1, atoms
-    except UnknownFileTypeError as error:
-        raise InputError(
-            f"not a structure in a format that fem-ks or ASE knows ({error}); give the file its "
-            "format's usual extension, or save it as xyz"
-        ) from None
-    except Exception as error:  # ASE's many readers raise whatever they run into.
-        reason = f"{type(error).__name__}: {error}".rstrip(": ")
-        raise InputError(f"ASE cannot read it ({reason}); is it damaged?") from None
+    with (
+        blaming_ase(),
+        _as_utf8(path, text) as name,
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("always", UserWarning)
+        kind = filetype(name)
+        for atoms in iread(name, format=kind, parallel=False, do_not_split_by_at_sign=True):
+            count, last = count + 1, atoms
     if last is None:
         raise InputError("ASE finds no atoms in it")
     for key, pattern in zip(("charge", "multiplicity"), _STATEMENTS.get(kind, ()), strict=False):
         if found := re.findall(pattern, text, re.MULTILINE | re.IGNORECASE):
             last.info[key] = found[-1]
     notes = (f"ASE warns: {w.message}" for w in caught if w.category is UserWarning)
-    return convert_atoms(last).warn(*dict.fromkeys(notes), *note_frames(count))
+    frame = convert_atoms(last)
+    if frame.cell:
+        frame = replace(frame, cell=replace(frame.cell, is_box=kind in _BOXED))
+        if kind.startswith("lammps"):
+            frame = frame.warn(f"LAMMPS's atom types are taken as {last.symbols.formula:hill}")
+    return frame.warn(*dict.fromkeys(notes), *note_frames(count))
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The cell as a source gives it, and the checks that make it a lattice."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.lattice import Lattice, create_lattice
+from fem_ks.core.text import parse_number, quote
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 
 # Å. No bond is as short; and a mesh this long would lose the digits that resolve a nucleus.
 _MIN_LENGTH, _MAX_LENGTH = 0.5, 1e4
-# The unit vectors' least singular value; dependent ones with six decimals give up to 5e-7.
-_DEPENDENT = 1e-6
+_DEPENDENT = 1e-9  # the unit vectors' least singular value, below which a reduction is not safe
+_VACUUM = 5.0  # Å; caesium's lattice planes, the widest apart of any element's, are 4.3 Å apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +27,13 @@ class Cell:
         pbc: Which axes are periodic.
         fault: Why the source gives no usable cell, if so. It is kept, not raised, since the atoms
             may still be taken as a molecule.
+        is_box: Whether the format also gives molecules a cell, with nothing to tell them apart.
     """
 
     vectors: Array
     pbc: tuple[bool, ...] = (True, True, True)
     fault: str = ""
+    is_box: bool = False
 
 
 def create_cell(vectors: Array, pbc: Iterable[bool]) -> Cell | None:
@@ -38,15 +42,40 @@ def create_cell(vectors: Array, pbc: Iterable[bool]) -> Cell | None:
     return Cell(np.array(vectors, dtype=float), axes) if any(axes) and np.any(vectors) else None
 
 
-def try_cell(parse: Callable[[], Cell | None]) -> Cell | None:
+def create_vectors(parameters: Sequence[float]) -> Array:
+    """From a, b, c, α, β and γ in degrees, with a along x and b in the xy plane."""
+    lengths, angles = parameters[:3], parameters[3:]
+    if len(parameters) != 6:
+        raise InputError("expected a cell's three lengths and three angles")
+    alpha, beta, gamma = (0 if each == 90 else math.cos(math.radians(each)) for each in angles)
+    square = 1 - alpha**2 - beta**2 - gamma**2 + 2 * alpha * beta * gamma
+    if min(lengths) < 0 or not all(0 < each < 180 for each in angles) or square < _DEPENDENT:
+        listed = ", ".join(f"{each:g}" for each in parameters)
+        raise InputError(f"no cell has the lengths and angles {listed}")
+    sine = math.sqrt(1 - gamma**2)
+    third = [beta, (alpha - beta * gamma) / sine, math.sqrt(square) / sine]
+    return np.array([[1, 0, 0], [gamma, sine, 0], third]) * np.array(lengths)[:, None]
+
+
+def parse_box(words: Sequence[str], group: str = "1") -> Cell:
+    """Read a modelling format's lengths and angles, and its space group's number or name."""
+    if group.replace(" ", "").upper() not in ("", "1", "P1"):
+        raise InputError(
+            f"the space group is {quote(group)}, so the atoms may be only a part of the periodic "
+            "cell; give the crystal as a CIF"
+        )
+    return Cell(create_vectors([parse_number(word) for word in words]), is_box=True)
+
+
+def try_cell(place: str, parse: Callable[[], Cell | None]) -> Cell | None:
     """Run a cell's parser, and keep its error as the cell's fault."""
     try:
         return parse()
     except InputError as error:
-        return Cell(np.zeros((3, 3)), fault=str(error))
+        return Cell(np.zeros((3, 3)), fault=f"{place}: {error}")
 
 
-def check_cell(cell: Cell) -> Lattice:
+def check_cell(cell: Cell, positions: Array) -> Lattice:
     """Refuse what no cell can be, and give the lattice in bohr."""
     if cell.fault:
         raise InputError(cell.fault)
@@ -77,4 +106,17 @@ def check_cell(cell: Cell) -> Lattice:
             "the periodic cell vectors are nearly linearly dependent, so that each atom is "
             f"{shortest:.3g} Å from its own image; is one of them mistyped?"
         )
+    if cell.is_box and _measure_vacuum(lattice, positions) > _VACUUM:
+        raise InputError(
+            "the atoms have vacuum on all sides, so the box may not be meant as periodic; if it "
+            "is, save them as extended xyz or CIF"
+        )
     return lattice
+
+
+def _measure_vacuum(lattice: Lattice, positions: Array) -> float:
+    """The widest empty layer across each axis, and of these the thinnest; in Å."""
+    fractions = np.sort(positions / ANGSTROM_PER_BOHR @ lattice.inverse % 1, axis=0)
+    gaps = np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0)
+    widths = gaps / np.linalg.norm(lattice.inverse, axis=0)
+    return float(widths[lattice.is_periodic].min()) * ANGSTROM_PER_BOHR

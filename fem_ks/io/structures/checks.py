@@ -1,10 +1,13 @@
 """What makes atoms impossible, and the signs of a wrong unit, a drawing or missing hydrogens."""
 
+from dataclasses import replace
+
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
+from fem_ks.core.lattice import Lattice
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.io.structures.frame import Frame
 from fem_ks.io.structures.labels import measure_gaps
@@ -44,24 +47,35 @@ def check_atoms(frame: Frame) -> None:
         raise InputError("the charge is not finite")
 
 
-def check_distances(frame: Frame) -> list[str]:
+def check_distances(frame: Frame, lattice: Lattice) -> list[str]:
     """Refuse overlapping atoms, and warn where the distances suggest another unit."""
     numbers = np.array([atomic_numbers[symbol] for symbol in frame.symbols])
-    nearest = _find_nearest(frame.positions)
-    distances = np.linalg.norm(frame.positions - frame.positions[nearest], axis=1)
+    if lattice:
+        nearest, distances = _find_nearest_images(frame.positions, lattice)
+    else:
+        nearest = _find_nearest(frame.positions)
+        distances = np.linalg.norm(frame.positions - frame.positions[nearest], axis=1)
+    is_image = np.linalg.norm(frame.positions - frame.positions[nearest], axis=1) > distances + 1e-6
     radii = covalent_radii[numbers] + covalent_radii[numbers[nearest]]
     ratios = distances / np.maximum(radii, _H2_LENGTH)
 
     def describe(i: int) -> str:
         j = nearest[i]
+        if i == j:
+            return f"atom {i + 1} ({frame.symbols[i]}) is {distances[i]:.3g} Å from its own image"
         return (
             f"atoms {i + 1} ({frame.symbols[i]}) and {j + 1} ({frame.symbols[j]}) "
-            f"are {distances[i]:.3g} Å apart"
+            f"are {distances[i]:.3g} Å apart" + " across the cell's faces" * int(is_image[i])
         )
 
     if distances.min() < _MIN_DISTANCE:
+        if is_image[first := int(distances.argmin())]:
+            raise InputError(
+                f"{describe(first)} and overlap; an atom on a face, edge or corner of the cell "
+                "must be listed only once"
+            )
         raise InputError(
-            f"{describe(int(distances.argmin()))} and overlap; is one of them listed twice, or "
+            f"{describe(first)} and overlap; is one of them listed twice, or "
             "are the coordinates not in Å?"
         )
     closest = int(ratios.argmin())
@@ -71,10 +85,11 @@ def check_distances(frame: Frame) -> list[str]:
         return [f"no two atoms are near each other: {describe(closest)}; is the unit Å?"]
     to_hydrogen = ratios[(numbers == 1) & (numbers[nearest] == 6)]
     is_drawn = [np.allclose(to_hydrogen, each, atol=0.1) for each in _DRAWN]
-    if is_flat(frame.positions) and len(to_hydrogen) > 1 and any(is_drawn):
+    if not lattice and is_flat(frame.positions) and len(to_hydrogen) > 1 and any(is_drawn):
         return ["it looks like a 2D drawing: it is flat, and no C−H bond has a natural length"]
     bonds = not np.isin(numbers[[closest, nearest[closest]]], _UNBONDED).any()
-    if bonds and _BOHR_LIKE[0] < ratios[closest] < _BOHR_LIKE[1] and not _is_stretched(frame):
+    is_loose = bonds and _BOHR_LIKE[0] < ratios[closest] < _BOHR_LIKE[1]
+    if is_loose and (lattice or not _is_stretched(frame)):
         return [
             f"the coordinates look like bohr, but are read as Å: no two atoms are bonded, and "
             f"{describe(closest)}; if they are in bohr, multiply them by {ANGSTROM_PER_BOHR:.6f}"
@@ -120,6 +135,44 @@ def note_missing_hydrogens(frame: Frame, atoms: list[int]) -> Frame:
         f"hydrogens seem to be missing, first at atom {min(atoms) + 1} "
         f"({frame.symbols[min(atoms)]}); none are added, so add them with a molecular editor"
     )
+
+
+def note_bare_carbons(frame: Frame) -> Frame:
+    """Warn of missing hydrogens, for a molecule only: in a cell, the bonds may be to images."""
+    notes = note_missing_hydrogens(frame, find_bare_carbons(frame)).warnings[len(frame.warnings) :]
+    return replace(frame, molecular_warnings=notes)
+
+
+def _find_nearest_images(positions: Array, lattice: Lattice) -> tuple[Indices, Array]:
+    """Each atom's nearest neighbour among all images, its own too, and the distance in Å.
+
+    With the atoms sorted along the longest axis, each is paired with the next, the next but one and
+    so on, until no such pair can be nearer than those already found.
+    """
+    n, points = len(positions), positions / ANGSTROM_PER_BOHR
+    # Heights above the lattice planes, whose differences are lower bounds of the distance.
+    spacings = 1 / np.linalg.norm(lattice.inverse, axis=0)
+    heights = points @ lattice.inverse * spacings
+    extents = np.where(lattice.is_periodic, spacings, np.ptp(heights, axis=0))
+    periods = np.where(lattice.is_periodic, extents, 2 * extents + 1)
+    axis, heights = extents.argmax(), heights % periods
+    order = np.argsort(heights[:, axis])
+    columns = heights[order].T.copy()
+    nearest, distances = np.arange(n), np.full(n, lattice.lengths.min())
+    for step in range(1, n // 2 + 1):
+        gaps = np.roll(columns, -step, axis=1) - columns
+        gaps += (gaps < 0) * periods[:, None]
+        if gaps[axis].min() >= distances.max():
+            break
+        partners = np.roll(order, -step)
+        bounds = np.minimum(gaps, periods[:, None] - gaps).max(axis=0)
+        is_near = bounds < np.maximum(distances[order], distances[partners])
+        first, second = order[is_near], partners[is_near]
+        found = lattice.measure_distances(points[first] - points[second])
+        for i, j in ((first, second), (second, first)):
+            gains = found < distances[i]
+            nearest[i[gains]], distances[i[gains]] = j[gains], found[gains]
+    return nearest, distances * ANGSTROM_PER_BOHR
 
 
 def _find_nearest(positions: Array) -> Indices:

@@ -16,6 +16,7 @@ MAX_ATOMS = 10_000
 _MAX_CHARGE = 1000
 _NEUTRAL = 0.01  # Partial charges that sum to less state no charge.
 _OFF_AXIS = 1e-3  # of the largest moment; files give a direction to about four digits
+_FULL = 1e-3  # Occupancies have three or four decimals.
 CHARGE_KEYS = ("charge", "total_charge", "net_charge", "molecular_charge", "chrg")
 _MULTIPLICITY_KEYS = ("multiplicity", "spin_multiplicity", "molecular_multiplicity", "mult")
 _UNPAIRED_KEYS = ("unpaired", "uhf")
@@ -32,17 +33,20 @@ class Frame:
         cell: None for a molecule, whether or not it has a box.
         charge: The net charge, if the source states one.
         spin: N up − N down, if the source states it.
+        disorder: Names a partly occupied site, if there is one.
+        molecular_warnings: Those that hold only if the atoms have no images.
     """
 
     symbols: tuple[str, ...]
     positions: Array
     moments: Array | None = None
-    periodic: bool = False
     cell: Cell | None = None
     warnings: tuple[str, ...] = ()
     charge: float | None = None
     spin: int | None = None
     constraints: tuple[Any, ...] = ()
+    disorder: str = ""
+    molecular_warnings: tuple[str, ...] = ()
 
     def warn(self, *warnings: str) -> "Frame":
         """The same, with more warnings."""
@@ -124,6 +128,32 @@ def create_constraints(fixed: Sequence[Sequence[bool]]) -> tuple[Any, ...]:
     if (mask == mask[:, :1]).all():
         return (FixAtoms(mask=mask[:, 0]),)
     return tuple(FixCartesian(atom, row) for atom, row in enumerate(mask) if row.any())
+
+
+def find_disorder(sites: Iterable[tuple[str, float]]) -> str:
+    """Describe the first of these named sites whose occupancy is not 1, if any."""
+    partial = ((name, share) for name, share in sites if not abs(share - 1) <= _FULL)
+    return next((f"{name} has the partial occupancy {share:g}" for name, share in partial), "")
+
+
+def find_atoms_disorder(symbols: Sequence[str], shares: Iterable[float]) -> str:
+    """As ``find_disorder``, for a column such as PDB's, which many programs fill with zeros."""
+    numbered = enumerate(zip(symbols, shares, strict=True), 1)
+    return find_disorder((f"atom {i} ({s})", share) for i, (s, share) in numbered if share)
+
+
+def find_sites_disorder(sites: Any, kinds: Iterable[Any] | None) -> str:
+    """As ``find_disorder``, for the record that ASE keeps of a CIF's sites, and those in use."""
+    try:
+        used = sites if kinds is None else dict.fromkeys(map(str, kinds))
+        return find_disorder(
+            (f"site {int(kind) + 1} ({symbol}) in 'occupancy'", float(share))
+            for kind, shares in sites.items()
+            for symbol, share in shares.items()
+            if (kind in used or str(kind) in used) and share not in ("?", ".")
+        )
+    except (AttributeError, TypeError, ValueError):  # something else by that name
+        return ""
 
 
 def note_frames(count: int) -> tuple[str, ...]:

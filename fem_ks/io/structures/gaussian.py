@@ -4,11 +4,13 @@ import math
 import re
 from dataclasses import replace
 
+import numpy as np
 from ase.data import chemical_symbols
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import is_number, located, parse_number, quote
 from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.io.structures.cell import Cell, try_cell
 from fem_ks.io.structures.frame import Frame, note_records, parse_charge, parse_spin
 from fem_ks.io.structures.labels import parse_label
 from fem_ks.io.structures.zmatrix import DUMMY, GHOST, ZMatrix
@@ -21,6 +23,7 @@ _ATOM = re.compile(r"[A-Za-z]|\d+(\(|$|[\s,]+\S+[\s,]+\S)")
 _CARTESIAN = re.compile(r"([A-Za-z][^\s,]*|\d+)([\s,]+(0|-1))?([\s,]+[-+]?\d*\.\d*){3}")
 _HEADING = re.compile(r"(variables|constants):?$", re.IGNORECASE)
 _UNITS = re.compile(r"\bunits?\s*=?\s*(\([^)]*|\w+)")
+_TRANSLATION = re.compile(r"tv\b", re.IGNORECASE)
 _LAYERS = ("H", "M", "L")
 
 
@@ -52,7 +55,8 @@ def parse_gaussian(text: str) -> Frame:
         1.0 if re.search(r"\brad", units) else math.pi / 180,
         _parse_variables(rest),
     )
-    atoms = [each for each in lines[start + 1 : end] if not re.match(r"(?i)tv\b", each[1])]
+    atoms = [each for each in lines[start + 1 : end] if not _TRANSLATION.match(each[1])]
+    translations = [line for _, line in lines[start + 1 : end] if _TRANSLATION.match(line)]
     # Before Gaussian 09, a counterpoise job ended each atom's line with its fragment's number.
     is_numbered = "counter" in route and not any("(" in line for _, line in atoms)
     for number, line in atoms:
@@ -61,13 +65,28 @@ def parse_gaussian(text: str) -> Frame:
     with located(f"line {lines[start][0]} (the charge and multiplicity)"):
         words = lines[start][1].replace(",", " ").split()
         charge, spin = parse_charge(words[0]), parse_spin(words[1])
-    has_cell = len(atoms) < end - start - 1
-    frame = replace(matrix.create_frame(), charge=charge, spin=spin, periodic=has_cell)
+    cell = try_cell("Tv", lambda: _parse_cell(translations, matrix)) if translations else None
+    frame = replace(matrix.create_frame(), charge=charge, spin=spin, cell=cell)
     if "oniom" in route:
         frame = frame.warn("ONIOM's layers are ignored; all atoms are treated alike")
     if "modred" in route or any(line.lower().startswith("constants") for _, line in rest):
         frame = frame.warn("frozen internal coordinates are not kept in a relaxation")
     return frame.warn(*note_records(len(starts)))
+
+
+def _parse_cell(translations: list[str], matrix: ZMatrix) -> Cell:
+    """One vector makes a wire, two a slab and three a crystal."""
+    if len(translations) > 3:
+        raise InputError(f"{len(translations)} periodic axes are more than three")
+    vectors = np.zeros((3, 3))
+    for vector, line in zip(vectors, translations, strict=False):
+        words = line.replace(",", " ").split()[1:]
+        if len(words) != 3 + (len(words) == 4 and words[0] in ("0", "-1")):
+            raise InputError(f"a periodic axis must be given as x, y and z, not as {quote(line)}")
+        vector[:] = [matrix.evaluate(word) * matrix.length for word in words[-3:]]
+    if matrix.has_internal:  # Gaussian turns a Z-matrix in another way than we do.
+        raise InputError("the atoms of a periodic structure must be given as x, y and z")
+    return Cell(vectors, tuple(axis < len(translations) for axis in range(3)))
 
 
 def _list_lines(text: str) -> list[Line]:

@@ -7,7 +7,8 @@ from ase.data import chemical_symbols
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import Lines, located, parse_integer, parse_number
-from fem_ks.io.structures.checks import find_bare_carbons, note_missing_hydrogens
+from fem_ks.io.structures.cell import parse_box, try_cell
+from fem_ks.io.structures.checks import note_bare_carbons
 from fem_ks.io.structures.frame import (
     Frame,
     has_line,
@@ -49,7 +50,10 @@ def parse_mol2(text: str) -> Frame:
     positions = stack_positions(rows)
     symbols, notes = choose_elements(readings, positions)
     notes += (*note_records(count), *note_left_out(atoms - len(rows), "lone pair(s)"))
-    frame = Frame(symbols, positions, periodic="CRYSIN" in sections, warnings=notes)
+    frame = Frame(symbols, positions, warnings=notes)
+    if "CRYSIN" in sections:
+        box = sections["CRYSIN"][0].split()
+        frame = replace(frame, cell=try_cell("CRYSIN", lambda: parse_box(box[:6], *box[6:7])))
     attributes = sections.get("UNITY_ATOM_ATTR", ("",))[0]
     if formal := re.findall(r"^[ \t]*charge[ \t]+(\S+)", attributes, re.MULTILINE | re.IGNORECASE):
         frame = replace(frame, charge=sum(map(parse_charge, formal)))
@@ -57,7 +61,7 @@ def parse_mol2(text: str) -> Frame:
         frame = replace(frame, charge=charge)
     elif charged := " and ".join(sorted(types & _CHARGED_TYPES)):
         frame = frame.warn(f"has ionic groups ({charged}), but no net charge; see --charge")
-    return note_missing_hydrogens(frame, find_bare_carbons(frame))
+    return note_bare_carbons(frame)
 
 
 def _split_sections(text: str) -> tuple[dict[str, tuple[str, int]], int]:

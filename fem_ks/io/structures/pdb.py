@@ -2,14 +2,24 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
+import numpy as np
 from ase.data import chemical_symbols
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import is_number, located, parse_number, quote
-from fem_ks.io.structures.checks import find_bare_carbons, note_missing_hydrogens
-from fem_ks.io.structures.frame import Frame, has_line, note_frames, stack_positions, sum_charges
+from fem_ks.io.structures.cell import Cell, parse_box, try_cell
+from fem_ks.io.structures.checks import note_bare_carbons, note_missing_hydrogens
+from fem_ks.io.structures.frame import (
+    Frame,
+    find_atoms_disorder,
+    has_line,
+    note_frames,
+    stack_positions,
+    sum_charges,
+)
 from fem_ks.io.structures.labels import choose_elements, list_readings, parse_label
 
 # In these residues CA, CD and HG are no metals, and there are hydrogens.
@@ -40,7 +50,7 @@ def looks_like_pdb(text: str) -> bool:
 
 def parse_pdb(text: str) -> Frame:
     """Read the last model, with one location for each atom."""
-    records, count, periodic = _find_last_model(text)
+    records, count, box = _find_last_model(text)
     listed = []
     for number, line in records:
         with located(f"line {number}"):
@@ -49,7 +59,12 @@ def parse_pdb(text: str) -> Frame:
     positions = stack_positions([atom.position for atom in atoms])
     symbols, notes = choose_elements([atom.readings for atom in atoms], positions)
     charge = sum_charges(atom.charge for atom in atoms)
-    frame = Frame(symbols, positions, periodic=periodic, charge=charge)
+    frame = Frame(symbols, positions, charge=charge)
+    if box:
+        frame = replace(frame, cell=try_cell("CRYST1", lambda: _parse_cell(box, text)))
+        if not (frame.cell and frame.cell.fault):
+            shares = (atom.occupancy for atom in atoms)
+            frame = replace(frame, disorder=find_atoms_disorder(symbols, shares))
     frame = frame.warn(*note_frames(count), *notes)
     if len(atoms) < len(listed):
         frame = frame.warn(
@@ -62,28 +77,44 @@ def parse_pdb(text: str) -> Frame:
         for i, atom in enumerate(atoms)
         if _STANDARD.fullmatch(atom.residue_name) and atom.residue not in complete
     ]
-    return note_missing_hydrogens(frame, bare or find_bare_carbons(frame))
+    return note_missing_hydrogens(frame, bare) if bare else note_bare_carbons(frame)
 
 
-def _find_last_model(text: str) -> tuple[list[tuple[int, str]], int, bool]:
-    """Its atoms' numbered lines, the number of models, and whether there is a cell."""
+def _parse_cell(line: str, text: str) -> Cell:
+    columns = (6, 15, 24, 33, 40, 47, 54)
+    words = [line[start:end].strip() for start, end in pairwise(columns)]
+    group = line[55:66].strip()
+    if words != (loose := line[6:].split())[:6] and all(map(is_number, loose[:6])):
+        words, group = loose[:6], "".join(loose[6:8])  # not in their columns
+    cell = parse_box(words, "P 1" if re.fullmatch(r"P ?1\s+\d+", group) else group)
+    # SCALE turns positions into fractions, and so tells how the cell is turned.
+    rows = re.findall(r"^[ \t]*+SCALE[123] +(\S+) +(\S+) +(\S+)", text, re.MULTILINE)[-3:]
+    scale = np.array([[parse_number(word) for word in row] for row in rows])
+    if len(rows) == 3 and not np.allclose(cell.vectors @ scale.T, np.eye(3), atol=0.01):
+        raise InputError("the SCALE lines do not fit this periodic cell with its a along x")
+    return cell
+
+
+def _find_last_model(text: str) -> tuple[list[tuple[int, str]], int, str]:
+    """Its atoms' numbered lines, the number of models, and the line of its cell, if any."""
     last: list[tuple[int, str]] = []
     current: list[tuple[int, str]] = []
-    count, periodic = 0, False
+    count, box = 0, ""
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         record = line[:6].upper()
         if record.startswith(("ATOM", "HETATM")):
             current.append((number, line))
         elif record == "CRYST1":  # A cube of 1 Å marks a molecule.
             with located(f"line {number}"):
-                periodic = any(parse_number(word) > 1 for word in line[6:33].split()[:3])
+                is_cell = any(parse_number(word) > 1 for word in line[6:33].split()[:3])
+            box = line if is_cell else ""
         elif current and record.split()[:1] in (["END"], ["ENDMDL"], ["MODEL"]):
             last, current, count = current, [], count + 1
     if 0 < len(current) < len(last):
         raise InputError("the last model is short of atoms, and has no end; is the file cut off?")
     if not (current or last):
         raise InputError("there are no ATOM or HETATM lines")
-    return current or last, count + bool(current), periodic
+    return current or last, count + bool(current), box
 
 
 def _parse_atom(line: str) -> _Atom:

@@ -83,20 +83,36 @@ def structure_from_atoms(atoms: ase.Atoms, ignore_cell: bool = False) -> Structu
     return _create_structure(frame, source, ignore_cell)
 
 
+def _find_lattice(frame: Frame) -> Lattice:
+    if not frame.cell:
+        return OPEN
+    if frame.disorder:
+        raise InputError(
+            f"{frame.disorder}; every site must hold one whole atom, so give an ordered cell or "
+            "supercell, without occupancies"
+        )
+    try:
+        return check_cell(frame.cell, frame.positions)
+    except InputError as error:
+        raise InputError(
+            f"{error} (to take the atoms as a molecule, give --ignore-cell, or ignore_cell=True in "
+            "Python)"
+        ) from None
+
+
 def _create_structure(frame: Frame, source: str, ignore_cell: bool) -> Structure:
     notes, moments = list(frame.warnings), frame.moments
     with located(source):
         check_atoms(frame)
-        if frame.periodic and not ignore_cell:
-            raise InputError(
-                "the structure is periodic, and fem-ks treats molecules and clusters only; to take "
-                "its atoms as a molecule, give --ignore-cell (ignore_cell=True in Python)"
-            )
-        lattice = check_cell(frame.cell) if frame.cell and not ignore_cell else OPEN
-        if (frame.periodic or frame.cell) and ignore_cell:
+        lattice = OPEN if ignore_cell else _find_lattice(frame)
+        if not lattice:
+            notes += frame.molecular_warnings
+            if frame.disorder:
+                notes.append(f"{frame.disorder}, but is taken as a whole atom")
+        if frame.cell and ignore_cell:
             notes.append("the cell is ignored; a molecule wrapped around its faces stays in pieces")
-        if len(frame.symbols) > 1:
-            notes += check_distances(frame)
+        if lattice or len(frame.symbols) > 1:
+            notes += check_distances(frame, lattice)
         if moments is not None and moments.ndim == 2:
             moments = project_moments(moments) if moments.shape[1] == 3 else moments[:, 0]
     return Structure(

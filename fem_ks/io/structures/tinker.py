@@ -4,6 +4,7 @@ import re
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import Lines, is_number, parse_integer, parse_number, quote
+from fem_ks.io.structures.cell import parse_box, try_cell
 from fem_ks.io.structures.frame import Frame, note_frames, stack_positions
 from fem_ks.io.structures.labels import choose_elements, list_readings
 
@@ -29,7 +30,9 @@ def parse_tinker(text: str) -> Frame:
 def _take_frame(lines: Lines) -> Frame:
     with lines.take("the number of atoms") as words:
         size = parse_integer(words[0], 1)
-    if has_box := len(lines.peek()) == 6 and all(map(is_number, lines.peek())):
+    cell, box = None, lines.peek()
+    if len(box) == 6 and all(map(is_number, box)):
+        cell = try_cell("the box", lambda: parse_box(box))
         lines.skip("the box")
     readings, rows = [], []
     for i in range(size):
@@ -40,4 +43,4 @@ def _take_frame(lines: Lines) -> Frame:
             rows.append([parse_number(word) for word in words[2:5]])
     positions = stack_positions(rows)
     symbols, notes = choose_elements(readings, positions)
-    return Frame(symbols, positions, periodic=has_box, warnings=notes)
+    return Frame(symbols, positions, cell=cell, warnings=notes)

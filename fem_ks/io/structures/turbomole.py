@@ -3,9 +3,13 @@
 import re
 from dataclasses import replace
 
+import numpy as np
+
+from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.core.text import Lines, parse_number, quote
+from fem_ks.core.text import Lines, parse_integer, parse_number, quote
 from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.io.structures.cell import Cell, create_vectors, try_cell
 from fem_ks.io.structures.frame import Frame, create_constraints, has_line, stack_positions
 from fem_ks.io.structures.labels import parse_label
 
@@ -34,8 +38,30 @@ def parse_turbomole(text: str) -> Frame:
     for name, key in (("chrg", "charge"), ("spin", "unpaired")):
         if words := groups.get(name, "").split():
             stated[key] = words[0]
-    periodic = groups.get("periodic", "0").split() != ["0"]
-    return replace(frame.state(stated), periodic=periodic)
+    return replace(frame.state(stated), cell=try_cell("$periodic", lambda: _parse_cell(groups)))
+
+
+def _parse_cell(groups: dict[str, str]) -> Cell | None:
+    """A wire lies along x, and a slab in the xy plane."""
+    if not (rank := parse_integer(groups.get("periodic", "0"), 0, 3)):
+        return None
+    if ("lattice" in groups) == ("cell" in groups):
+        raise InputError(
+            "expected either $lattice or $cell; if they are in control, copy them here"
+        )
+    options, _, body = groups.get("lattice", groups.get("cell", "")).partition("\n")
+    if not re.fullmatch(r"|bohrs?|ang\w*", options.strip()):
+        raise InputError(f"the cell must be in bohr, or marked angs, not {quote(options)}")
+    numbers = [parse_number(word) for word in body.split()]
+    vectors: Array = np.zeros((3, 3))
+    if "lattice" in groups and len(numbers) in (rank**2, 3 * rank):
+        vectors[:rank, : len(numbers) // rank] = np.reshape(numbers, (rank, -1))
+    elif "cell" in groups and len(numbers) == rank * (rank + 1) // 2:
+        lengths, angles = numbers[:rank], numbers[rank:]
+        vectors = create_vectors([*lengths, *[0] * (3 - rank), *[90] * (3 - len(angles)), *angles])
+    else:
+        raise InputError(f"{len(numbers)} numbers make no cell with {rank} periodic axes")
+    return Cell(vectors * _find_unit(options), tuple(axis < rank for axis in range(3)))
 
 
 def _find_unit(options: str) -> float:

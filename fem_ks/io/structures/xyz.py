@@ -1,5 +1,6 @@
 """The xyz format as people save it, and the extended form that ASE writes."""
 
+import json
 import re
 from collections.abc import Sequence
 
@@ -14,6 +15,8 @@ from fem_ks.io.structures.frame import (
     STATING_KEYS,
     Frame,
     create_constraints,
+    find_atoms_disorder,
+    find_sites_disorder,
     note_frames,
     stack_positions,
     sum_charges,
@@ -26,8 +29,14 @@ _SERIAL = re.compile(rf"\s*+\d++(?={_AFTER_SERIAL})", re.ASCII)
 _COUNT = re.compile(rf"\s*(\d{{1,9}})(?!{_AFTER_SERIAL})(\s+[A-Za-z#!].*)?\s*", re.ASCII)
 _WHOLE = re.compile(r"[-+]?\d+(\.0?)?")
 _PROPERTIES = re.compile(r'\bProperties\s*=\s*"?((?:\w+:[SRIL]:\d{1,4}:?)+)', re.IGNORECASE)
-_LATTICE = re.compile(r"""\bLattice\s*=\s*["'{\[]([-+.\deE\s,\[\]]+)""", re.IGNORECASE)
-_PBC = re.compile(r"""\bpbc\s*=\s*["'{\[]?((?:[\s,]*(?:true|false|T|F)\b){1,3})""", re.IGNORECASE)
+_LATTICE = re.compile(
+    r"""\bLattice\s*=\s*["'{\[][\s\[]*+((?=[-+]?(?:\.?\d|nan\b|inf\b))(?:\]\s*,\s*\[|[^"'}\]])*)""",
+    re.IGNORECASE,
+)
+_PBC = re.compile(
+    r"""\bpbc\s*=\s*((?:[\s,]*(?:true|false|T|F)\b){1,3}|["'{\[][^"'}\]]*|\S+)""", re.IGNORECASE
+)
+_OCCUPANCY = re.compile(r'\boccupancy="_JSON (\{.*?\}\})"')
 _PAIR = re.compile(
     rf"""\b({"|".join(STATING_KEYS)})\s*=\s*["']?((?<=")[^"]+|[^\s,;|"')]+)""", re.IGNORECASE
 )
@@ -136,14 +145,16 @@ def _parse_frame(lines: list[str], comment: str, rows: list[int]) -> Frame:
             "give --charge and --spin, or write charge= and multiplicity= there"
         )
     unit = ANGSTROM_PER_BOHR if _BOHR.search(comment) else 1.0
+    cell = try_cell("Lattice", lambda: _parse_cell(comment, unit))
     frame = Frame(
         tuple(symbols),
         stack_positions(positions) * unit,
         moments=np.array(moments) if moment else None,
-        cell=try_cell(lambda: _parse_cell(comment, unit)),
+        cell=cell,
         warnings=tuple(warnings),
         charge=sum_charges(charges),
         constraints=create_constraints(fixed),
+        disorder=_find_disorder(symbols, atoms, comment, columns) if cell else "",
     )
     frame = frame.state(dict(_PAIR.findall(comment)))
     if frame.charge is None and (column := columns.get("charge") or columns.get("charges")):
@@ -204,15 +215,34 @@ def _find_columns(comment: str) -> dict[str, Sequence[int]]:
 def _parse_cell(comment: str, unit: float) -> Cell | None:
     """As in ASE, a lattice is periodic unless ``pbc`` says that it is not."""
     lattice, pbc = _LATTICE.search(comment), _PBC.search(comment)
-    flags = [word[0] in "tT" for word in re.findall(r"\w+", pbc[1])] if pbc else [True]
-    if not (lattice and any(flags)):
+    words = re.findall(r"[^\s,\[\]]+", lattice[1]) if lattice else []
+    flags = [_FLAGS.get(word) for word in re.findall(r"\w+", pbc[1].upper())] if pbc else [True]
+    if (False in flags and True not in flags) or not any(map(parse_number, words)):
         return None
-    with located("Lattice"):
-        numbers = [parse_number(word) for word in re.findall(r"[^\s,\[\]]+", lattice[1])]
-        if not any(numbers):
-            return None
-        if len(numbers) != 9:
-            raise InputError(f"expected three vectors (9 numbers), found {len(numbers)} numbers")
-    if len(flags) == 2:
+    if len(words) != 9:
+        raise InputError(f"expected three vectors (9 numbers), found {len(words)} numbers")
+    if None in flags or len(flags) not in (1, 3):
         raise InputError("pbc must be T or F for each of the three axes")
-    return create_cell(np.reshape(numbers, (3, 3)) * unit, flags * (3 // len(flags)))
+    vectors = np.reshape([parse_number(word) for word in words], (3, 3))
+    return create_cell(vectors * unit, map(bool, flags * (3 // len(flags))))
+
+
+def _find_disorder(
+    symbols: list[str], atoms: list[str], comment: str, columns: dict[str, Sequence[int]]
+) -> str:
+    """ASE writes a CIF's occupancies into the comment, and a PDB file's into a column."""
+
+    def take(name: str) -> list[str]:
+        return ["".join(_split(atom)[columns[name][0] :][:1]) for atom in atoms]
+
+    if "occupancy" in columns:
+        shares = (parse_number(word) if is_number(word) else 1 for word in take("occupancy"))
+        return find_atoms_disorder(symbols, shares)
+    if not (record := _OCCUPANCY.search(comment)):
+        return ""
+    try:
+        sites = json.loads(record[1].replace("\\", ""))
+    except ValueError:
+        return "the comment has occupancies that cannot be read"
+    kinds = take("spacegroup_kinds") if "spacegroup_kinds" in columns else None
+    return find_sites_disorder(sites, kinds)

@@ -23,11 +23,13 @@ class ZMatrix:
     Attributes:
         length, angle: The units, in Å and in radians.
         variables: By their names in lower case.
+        has_internal: Whether any atom was placed by internal coordinates.
     """
 
     length: float = 1.0
     angle: float = math.pi / 180
     variables: Mapping[str, float] = field(default_factory=dict)
+    has_internal: bool = False
     _symbols: list[str] = field(default_factory=list)
     _positions: list[Array] = field(default_factory=list)
     _fixed: list[Sequence[bool]] = field(default_factory=list)
@@ -37,7 +39,7 @@ class ZMatrix:
         self, label: str, symbol: str, words: Sequence[str], fixed: Sequence[bool] = (False,) * 3
     ) -> None:
         """Add an atom at x, y and z."""
-        position = np.array([self._evaluate(word) for word in words]) * self.length
+        position = np.array([self.evaluate(word) for word in words]) * self.length
         self._add(label, symbol, position, fixed)
 
     def add_internal(self, label: str, symbol: str, words: Sequence[str]) -> None:
@@ -49,9 +51,10 @@ class ZMatrix:
         indices = [self._find(word) for word in words[::2]]
         if len(set(indices)) < len(indices):
             raise InputError("a Z-matrix row names one atom twice")
-        values = [self._evaluate(word) for word in words[1::2]]
+        values = [self.evaluate(word) for word in words[1::2]]
         position: Array = np.zeros(3)
         if indices:
+            self.has_internal = True
             angles = [value * self.angle for value in values[1:]]
             position = _place(
                 [self._positions[i] for i in indices], values[0] * self.length, *angles
@@ -82,7 +85,8 @@ class ZMatrix:
             raise InputError(f"{quote(word)} is not the label of exactly one earlier atom")
         return index
 
-    def _evaluate(self, word: str) -> float:
+    def evaluate(self, word: str) -> float:
+        """Read a number or a variable."""
         name = word.lstrip("+-").lower()
         if name in self.variables:
             value = self.variables[name] * (-1 if word.startswith("-") else 1)

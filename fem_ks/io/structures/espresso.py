@@ -1,0 +1,236 @@
+"""The input of Quantum ESPRESSO's pw.x.
+
+ASE's reader takes only ibrav = 0, drops the charge, gives Fe1 and Fe2 the same moment and mistakes
+a polarisation for a moment, so this one stands in for it.
+"""
+
+import ast
+import math
+import operator
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from ase.data import atomic_numbers, chemical_symbols, ground_state_magnetic_moments
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.errors import InputError
+from fem_ks.core.text import Lines, is_number, located, parse_integer, parse_number, quote
+from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.io.structures.bravais import create_bravais_vectors
+from fem_ks.io.structures.cell import Cell
+from fem_ks.io.structures.frame import (
+    MAX_ATOMS,
+    Frame,
+    create_constraints,
+    has_line,
+    stack_positions,
+)
+from fem_ks.io.structures.labels import parse_label
+
+_STRING = r"""'[^'\n]*+'|"[^"\n]*+\""""
+_COMMENT = re.compile(rf"({_STRING})|[!#].*")
+_SYSTEM = re.compile(rf"^[ \t]*+&system\b((?:{_STRING}|[^/&])*+)(?:/|&end)", re.I | re.M)
+_KEY = re.compile(r"\b([a-z]\w*+)\s*+(?:\(([\d\s,:]*+)\)\s*+)?=")
+_OPERATORS: dict[type, Callable[[float, float], float]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: math.pow,
+}
+_UNITS = {"angstrom": 1.0, "bohr": ANGSTROM_PER_BOHR}
+_CORES = (0, 2, 10, 18, 28, 36, 46, 54, 68, 78, 86, 100)  # closed shells, with full d and f ones
+_LEAST_BEYOND = {28: 3, 46: 3, 68: 3, 78: 3, 100: 3}  # Below this, the full shell is still valence.
+
+
+class _Namelist(dict[str, str]):
+    """Values by their keys, such as ``celldm(1)``, all in lower case."""
+
+    def number(self, key: str, default: float = 0.0) -> float:
+        with located(key):
+            return parse_number(self[key]) if key in self else default
+
+    def integer(self, key: str, lowest: int, highest: int) -> int:
+        if key not in self:
+            raise InputError(f"&SYSTEM lacks {key}")
+        with located(key):
+            return parse_integer(self[key], lowest, highest)
+
+    def is_true(self, key: str) -> bool:
+        return self.get(key, "").lstrip(".").startswith("t")
+
+
+def looks_like_espresso(text: str) -> bool:
+    """Whether it has pw.x's namelist; CPMD's of the same name has no ibrav."""
+    return has_line(r"&system\b", text) and "ibrav" in text.lower()
+
+
+def parse_espresso(text: str) -> Frame:
+    """Read the cell, the atoms, the charge and the spin; the calculation's settings are left."""
+    text = _COMMENT.sub(lambda match: match[1] or "", text)
+    system = _parse_system(text)
+    unit, lines = _find_card(text, "ATOMIC_POSITIONS")
+    if system.number("space_group") or unit == "crystal_sg":
+        raise InputError(
+            "space_group and crystal_sg are not supported; list all atoms, or give pw.x's output"
+        )
+    vectors, alat = _parse_cell(text, system)
+    units = {name: size * np.eye(3) for name, size in (_UNITS | {"alat": alat, "": alat}).items()}
+    if (axes := (units | {"crystal": vectors}).get(unit)) is None:
+        raise InputError(f"ATOMIC_POSITIONS has the unknown unit {quote(unit)}")
+    species, count = _parse_species(text, system), system.integer("nat", 1, MAX_ATOMS)
+    kinds, rows, fixed = [], [], []
+    for i in range(count):
+        with lines.take(f"atom {i + 1} of {count}", 4) as (label, *words):
+            if label.lower() not in species:
+                raise InputError(f"{quote(label)} is not among the ATOMIC_SPECIES")
+            if len(words) not in (3, 6):
+                raise InputError("expected x, y and z, and then no flags (if_pos) or three")
+            kinds.append(list(species).index(label.lower()))
+            rows.append([_evaluate(word) for word in words[:3]])
+            fixed.append([not parse_integer(word, 0, 1) for word in words[3:] or "111"])
+    if "".join(lines.peek()[:1]).lower() in species:
+        raise InputError(f"nat is {count}, but more atoms are listed; mend the count")
+    symbols = list(species.values())
+    frame = Frame(
+        tuple(symbols[kind] for kind in kinds),
+        stack_positions(rows) @ axes,
+        cell=Cell(vectors),
+        charge=system.number("tot_charge") if "tot_charge" in system else None,
+        constraints=create_constraints(fixed),
+    )
+    if (isolation := system.get("assume_isolated", "none")) != "none":
+        frame = frame.warn(
+            f"assume_isolated={quote(isolation)} is not used, so all three axes are periodic; give "
+            "--ignore-cell for a molecule, or an extended xyz file with pbc= for a slab"
+        )
+    return _add_spin(frame, system, symbols, kinds)
+
+
+def _parse_system(text: str) -> _Namelist:
+    if not (match := _SYSTEM.search(text)):
+        raise InputError("there is no namelist &SYSTEM that ends with /")
+    _, *parts = _KEY.split(match[1].lower())
+    system = _Namelist()
+    for key, index, values in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
+        words = [word.strip("'\"") for word in re.findall(r"[^\s,;]+", values)]
+        if key in ("celldm", "starting_magnetization", "angle1", "angle2"):
+            with located(key):  # An array's values may follow each other.
+                first = parse_integer((index or "1").partition(":")[0], 1)
+            system.update({f"{key}({i})": word for i, word in enumerate(words, first)})
+        elif words:
+            system[key] = " ".join(words)
+    return system
+
+
+def _find_card(text: str, name: str) -> tuple[str, Lines]:
+    """Its option, and the lines from its start to the end of the text."""
+    found = list(re.finditer(rf"^[ \t]*+{name}(.*)", text, re.I | re.M))
+    if len(found) != 1:
+        raise InputError(f"expected one card {name}, found {len(found)}")
+    end = found[0].end()
+    return found[0][1].lower().strip(" \t(){}=,"), Lines(text[end:], text.count("\n", 0, end) + 1)
+
+
+def _parse_cell(text: str, system: _Namelist) -> tuple[Array, float]:
+    """The vectors, and the unit alat; in Å."""
+    ibrav = system.integer("ibrav", -13, 91)
+    a, alat = system.number("a"), system.number("celldm(1)") * ANGSTROM_PER_BOHR
+    if (a and alat) or min(a, alat) < 0:
+        raise InputError("give either celldm(1) or A, as a positive length")
+    alat = alat or a
+    if ibrav:
+        if not alat or has_line("CELL_PARAMETERS", text):
+            raise InputError(f"ibrav={ibrav} needs celldm(1) or A, and no CELL_PARAMETERS")
+        shape = [system.number(f"celldm({i})") for i in range(2, 7)]
+        if a:
+            cosines = ("cosbc", "cosac", "cosab") if ibrav == 14 else ("cosab", "cosac", "cosbc")
+            shape = [system.number("b") / a, system.number("c") / a, *map(system.number, cosines)]
+        return alat * create_bravais_vectors(ibrav, *shape), alat
+    unit, lines = _find_card(text, "CELL_PARAMETERS")
+    vectors = np.array([lines.take_numbers(f"cell vector {i}", 3) for i in (1, 2, 3)])
+    if alat and unit in ("alat", ""):
+        return vectors * alat, alat
+    if alat or (unit or "bohr") not in _UNITS:
+        raise InputError(
+            f"CELL_PARAMETERS {quote(unit)}: the unit must be alat if celldm(1) or A is given, and "
+            "else bohr or angstrom"
+        )
+    vectors *= _UNITS[unit or "bohr"]
+    return vectors, math.hypot(*vectors[0])
+
+
+def _parse_species(text: str, system: _Namelist) -> dict[str, str]:
+    """The element of each label, in the order that ``starting_magnetization`` counts them."""
+    species, (_, lines) = {}, _find_card(text, "ATOMIC_SPECIES")
+    for i in range(system.integer("ntyp", 1, MAX_ATOMS)):
+        with lines.take(f"species {i + 1}", 3) as (label, *_):
+            if label.lower() in species:
+                raise InputError(f"{quote(label)} is listed twice")
+            is_pair = label[:2].capitalize() in chemical_symbols
+            species[label.lower()] = parse_label(label[: 1 + is_pair])
+    return species
+
+
+def _evaluate(word: str) -> float:
+    """A number, or arithmetic such as 1/3 or 3^(-1/2)."""
+
+    def compute(node: ast.expr) -> float:
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return float(value)
+            case ast.UnaryOp(op=ast.USub()):
+                return -compute(node.operand)
+            case ast.BinOp():
+                return _OPERATORS[type(node.op)](compute(node.left), compute(node.right))
+        raise ValueError
+
+    if is_number(word):
+        return parse_number(word)
+    try:
+        return compute(
+            ast.parse(word.lower().replace("^", "**").replace("d", "e"), "", "eval").body
+        )
+    except (SyntaxError, ValueError, KeyError, ArithmeticError, RecursionError, MemoryError):
+        raise InputError(f"{quote(word)} is neither a number nor plain arithmetic") from None
+
+
+def _add_spin(frame: Frame, system: _Namelist, symbols: list[str], kinds: list[int]) -> Frame:
+    is_vector = system.is_true("noncolin") or system.number("nspin") == 4
+    if is_vector:
+        frame = frame.warn("noncolin and lspinorb are not used")
+    elif system.number("nspin") != 2:
+        return frame
+    # Old versions mark an unset total with −1, and new ones with −10000.
+    if (total := system.number("tot_magnetization", -1)) not in (-1, -10000):
+        if not total.is_integer():
+            frame = frame.warn(f"tot_magnetization={total:g} is not whole, and not used")
+        else:
+            frame = replace(frame, spin=abs(int(total)))
+    starts, polar, azimuth = (
+        np.array([system.number(f"{key}({i + 1})") for i in range(len(symbols))])
+        for key in ("starting_magnetization", "angle1", "angle2")
+    )
+    if not starts.any():
+        return frame
+    if abs(starts).max() <= 1:  # Larger values can only be moments.
+        starts = np.array([*map(_estimate_moment, symbols, starts)])
+        pairs = dict.fromkeys(f"{s} {m:+.2g}" for s, m in zip(symbols, starts, strict=True) if m)
+        frame = frame.warn(
+            "starting_magnetization is a share of the valence electrons; the initial moments are "
+            f"taken as {', '.join(pairs)}"
+        )
+    if is_vector:
+        across = np.sin(np.radians(polar)) * np.exp(1j * np.radians(azimuth))
+        starts = (starts * [across.real, across.imag, np.cos(np.radians(polar))]).T
+    return replace(frame, moments=starts[kinds])
+
+
+def _estimate_moment(symbol: str, share: float) -> float:
+    """Of the outer shells' electrons, since semicore ones pair; at most the free atom's moment."""
+    z = atomic_numbers[symbol]
+    valence = min(z - core for core in _CORES if z - core >= _LEAST_BEYOND.get(core, 1))
+    most = np.fmax(ground_state_magnetic_moments[z], 1)
+    return float(np.clip(share * valence, -most, most))
