@@ -124,13 +124,14 @@ def _read_peaks(pid):
 
 
 def run_fem_ks(atoms, *options, ranks=2):
-    """Run ``fem-ks scf`` under mpirun."""
+    """Run ``fem-ks scf`` under mpirun. A periodic structure's energy is the free energy."""
     with tempfile.TemporaryDirectory() as folder:
         atoms.write(Path(folder, "in.xyz"))
         command = [find_mpirun(), "-n", str(ranks), sys.executable, "-m", "fem_ks", "scf", "in.xyz"]
         output, seconds, memory = measure([*command, "--json", *map(str, options)], folder)
     record = json.loads(output)
-    return Run(record["total_energy"], seconds, memory, record)
+    energy = record["free_energy" if atoms.pbc.any() else "total_energy"]
+    return Run(energy, seconds, memory, record)
 
 
 def run_pyscf(atoms, xc, basis, limit=np.inf):
@@ -142,36 +143,101 @@ def run_pyscf(atoms, xc, basis, limit=np.inf):
     return Run(float(output or "nan"), *costs)
 
 
-def run_pw(atoms, cutoff, vacuum, ranks=2, pseudo=DOJO, system="", limit=np.inf):
-    """Run Quantum ESPRESSO's pw.x at Γ, with a cutoff in Ry and so many bohr on each side.
+def run_pw(atoms, cutoff, vacuum, ranks=2, pools=1, limit=np.inf, **options):
+    """Run Quantum ESPRESSO's pw.x, with the options of `format_pw_input`, for the free energy.
 
-    ``system`` adds to that namelist. If the run is stopped, its energy is NaN.
+    If the run is stopped, its energy is NaN.
     """
     launcher = shutil.which("mpirun.openmpi")
     if not (launcher and shutil.which("pw.x")):
         sys.exit("this needs Debian's quantum-espresso package")
-    positions = atoms.positions / ANGSTROM_PER_BOHR
-    positions += vacuum - positions.min(axis=0)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "pw.in").write_text(format_pw_input(atoms, cutoff, vacuum, **options))
+        command = [launcher, "--oversubscribe", "-n", str(ranks), "pw.x", "-nk", str(pools)]
+        output, *costs = measure([*command, "-in", "pw.in"], folder, PEER_ENVIRONMENT, limit)
+    energy = float(re.findall(r"!\s+total energy\s+=\s+(\S+)", output)[-1]) if output else np.nan
+    return Run(energy * HARTREE_PER_RYDBERG, *costs)
+
+
+def format_pw_input(
+    atoms,
+    cutoff,
+    vacuum,
+    threshold=1e-6,
+    *,
+    pseudo=DOJO,
+    kpoints=(1, 1, 1),
+    smearing="none",
+    system="",
+):
+    """pw.x's input, with the cutoff and conv_thr in Ry, and ``vacuum`` bohr on each open side.
+
+    ``kpoints`` and ``smearing`` are as for fem-ks. ``system`` adds to that namelist.
+    """
+    cell, positions = _enclose(atoms, vacuum)
     kinds = sorted(set(atoms.symbols))
+    extras = [] if atoms.pbc.any() else ["assume_isolated='mt'"]
+    if smearing != "none":
+        kind, width = smearing.split(":")
+        degauss = float(width) / HARTREE_PER_RYDBERG
+        extras.append(f"occupations='smearing', smearing='{kind}', degauss={degauss}")
+    moments = atoms.get_initial_magnetic_moments()
+    if moments.any():
+        extras.append("nspin=2")
+        for i, symbol in enumerate(kinds, 1):
+            valence = _read_valence(Path(pseudo, f"{symbol}.upf").read_text())
+            share = moments[atoms.symbols == symbol].mean() / valence
+            extras.append(f"starting_magnetization({i})={share}")
+    grid = "automatic\n{} {} {} 0 0 0".format(*kpoints) if max(kpoints) > 1 else "gamma"
     lines = [
         f"&control pseudo_dir='{pseudo}', disk_io='none' /",
         f"&system ibrav=0, nat={len(atoms)}, ntyp={len(kinds)}, ecutwfc={cutoff},",
-        f"assume_isolated='mt' {system} /",
-        "&electrons conv_thr=1e-6 /",
+        f"{', '.join(extras)} {system} /",
+        f"&electrons conv_thr={threshold} /",
         "ATOMIC_SPECIES",
         *(f"{s} {atomic_masses[atomic_numbers[s]]} {s}.upf" for s in kinds),
         "ATOMIC_POSITIONS bohr",
         *(f"{s} {x} {y} {z}" for s, (x, y, z) in zip(atoms.symbols, positions, strict=True)),
-        "K_POINTS gamma",
+        f"K_POINTS {grid}",
         "CELL_PARAMETERS bohr",
-        *(" ".join(map(str, row)) for row in np.diag(positions.max(axis=0) + vacuum)),
+        *(" ".join(map(str, row)) for row in cell),
     ]
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "pw.in").write_text("\n".join(lines) + "\n")
-        command = [launcher, "--oversubscribe", "-n", str(ranks), "pw.x", "-in", "pw.in"]
-        output, seconds, memory = measure(command, folder, PEER_ENVIRONMENT, limit)
-    energy = float(re.findall(r"!\s+total energy\s+=\s+(\S+)", output)[-1]) if output else np.nan
-    return Run(energy * HARTREE_PER_RYDBERG, seconds, memory)
+    return "\n".join(lines) + "\n"
+
+
+def _enclose(atoms, vacuum):
+    """A periodic cell and the positions in it, in bohr. z is a wire's axis, or a slab's normal."""
+    cell, positions = atoms.cell.array / ANGSTROM_PER_BOHR, atoms.positions / ANGSTROM_PER_BOHR
+    if not atoms.pbc.any():
+        positions += vacuum - positions.min(axis=0)
+        return np.diag(positions.max(axis=0) + vacuum), positions
+    # pw.x finds all of the symmetry only if the middle is at the origin.
+    positions -= positions.mean(axis=0) * ~atoms.pbc
+    if atoms.pbc.sum() == 2:
+        cell[2] = 0, 0, np.ptp(positions[:, 2]) + 2 * vacuum
+    elif atoms.pbc.sum() == 1:  # a hexagonal array is the smallest for a given gap
+        width = 2 * (np.hypot(*positions.T[:2]).max() + vacuum)
+        cell[:2] = width * np.array([(1, 0, 0), (-1 / 2, np.sqrt(3) / 2, 0)])
+    return cell, positions
+
+
+def write_trimmed_pseudos(symbols, folder, radius=6.0):
+    """Copy PseudoDojo's UPF files, with V = -Z/r beyond ``radius`` bohr.
+
+    Their tails hold noise, which moves pw.x's energy of a solid by up to millihartrees.
+    """
+    for symbol in set(symbols):
+        text = (DOJO / f"{symbol}.upf").read_text()
+        grid, local = (re.search(rf"<{tag}\b[^>]*>([^<]*)", text) for tag in ("PP_R", "PP_LOCAL"))
+        r, potential = (np.array(match[1].split(), float) for match in (grid, local))
+        potential[r > radius] = -_read_valence(text) / r[r > radius] / HARTREE_PER_RYDBERG
+        table = "".join(f"\n{value:.10E}" for value in potential)
+        trimmed = f"{text[: local.start(1)]}{table}\n{text[local.end(1) :]}"
+        Path(folder, f"{symbol}.upf").write_text(trimmed)
+
+
+def _read_valence(upf):
+    return float(re.search(r'z_valence="([^"]*)"', upf)[1])
 
 
 def take_median(runs):
