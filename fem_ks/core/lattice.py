@@ -100,6 +100,24 @@ class Lattice:
         shifts = first + np.indices(last - first + 1).reshape(3, -1).T
         return shifts[np.linalg.norm(offset + shifts @ self.vectors, axis=1) <= radius]
 
+    def find_images(self, offsets: Array, radius: float) -> tuple[Indices, Indices, Array]:
+        """Find all images within a radius of some offsets, which have shape (n, 3).
+
+        Returns:
+            For each, the index of its offset, its shift, and where it is.
+        """
+        fractions = offsets @ self.inverse
+        nearest = -fractions.round().astype(np.int64) * self.is_periodic
+        half = radius * np.linalg.norm(self.inverse, axis=0)
+        near = np.flatnonzero(np.all(abs(fractions + nearest) < half, axis=1))
+        wrapped = offsets[near] + nearest[near] @ self.vectors
+        squares = np.sum(wrapped**2, axis=1)
+        shifts = self.list_shifts(np.zeros(3), radius + np.sqrt(squares.max(initial=0)))
+        moves = shifts @ self.vectors
+        gains = 2 * wrapped @ moves.T + np.sum(moves**2, axis=1)
+        index, image = np.nonzero(gains < radius**2 - squares[:, None])
+        return near[index], nearest[near[index]] + shifts[image], wrapped[index] + moves[image]
+
     def wrap(self, offsets: Array) -> Array:
         """Shift offsets of shape (..., 3) into the reduced cell that is centred on the origin."""
         return offsets - (offsets @ self.inverse).round() * self.is_periodic @ self.vectors

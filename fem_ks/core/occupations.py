@@ -13,7 +13,13 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 
-_erfc = np.vectorize(math.erfc, otypes=[float])
+_SATURATED = 6.0  # beyond this, erfc is 0 or 2 to rounding
+
+
+def _erfc(x: Array) -> Array:
+    values, is_near = 1 - np.sign(x), abs(x) < _SATURATED
+    values[is_near] = [*map(math.erfc, x[is_near].tolist())]
+    return values
 
 
 def _bell(x: Array) -> Array:
@@ -61,7 +67,7 @@ class Smearing:
 
 @dataclass(frozen=True, eq=False)
 class Filling:
-    """Occupations, one array for each spin channel, and the −TS that goes with them, in Ha."""
+    """Occupations, one array for each channel, and the −TS that goes with them, in Ha."""
 
     occupations: list[Array]
     smearing: Smearing | None = None
@@ -84,54 +90,74 @@ def parse_smearing(text: str) -> Smearing:
 
 
 def fill_levels(
-    levels: Sequence[Array], electrons: Sequence[float], smearing: Smearing | None
+    levels: Sequence[Array],
+    electrons: Sequence[float],
+    smearing: Smearing | None,
+    weights: Sequence[float] | None = None,
 ) -> Filling:
-    """Occupy the levels of one channel, two electrons to a level, or of two, one to a level.
+    """Occupy some channels' levels.
 
     Args:
-        levels: Each channel's, in Ha, in any order.
-        electrons: A number for each channel; or one number for both, which frees the moment.
+        levels: Each channel's, in Ha, in any order. Those of spin up come first.
+        electrons: A number for each spin; or one number for both, which frees the moment.
+        weights: The electrons in a full state of each channel. They add up to 2, and are by
+            default equal.
     """
-    capacity = 2 / len(levels)
-    pools = levels if len(electrons) == len(levels) else [np.concatenate(levels)]
+    pool, capacities = _pool(levels, weights)
+    stops = np.cumsum([len(each) for each in levels])
+    middle = [stops[len(levels) // 2 - 1]] * (len(electrons) - 1)
     parts, entropy_term = [], 0.0
-    for pool, count in zip(pools, electrons, strict=True):
+    for e, w, count in zip(
+        np.split(pool, middle), np.split(capacities, middle), electrons, strict=True
+    ):
         if smearing is None or count == 0:
-            parts.append(np.clip(count / capacity - np.argsort(np.argsort(pool)), 0, 1))
+            order = np.argsort(e)
+            below = (np.cumsum(w[order]) - w[order])[np.argsort(order)]
+            parts.append(w * np.clip(((count - below) / w).round(7), 0, 1))
         else:
-            scaled = pool / smearing.width
-            fermi = _find_fermi_level(smearing.kind, scaled, count / capacity)
+            scaled = e / smearing.width
+            fermi = _find_fermi_level(smearing.kind, scaled, w, count)
             occupations, entropies = SMEARINGS[smearing.kind](fermi - scaled)
-            parts.append(occupations)
-            entropy_term -= capacity * smearing.width * float(entropies.sum())
-    channels = np.split(capacity * np.concatenate(parts), np.cumsum([len(x) for x in levels])[:-1])
-    return Filling(channels, smearing, entropy_term)
+            parts.append(w * occupations)
+            entropy_term -= smearing.width * float(w @ entropies)
+    return Filling(np.split(np.concatenate(parts), stops[:-1]), smearing, entropy_term)
 
 
-def find_chemical_potential(levels: Sequence[Array], filling: Filling) -> float:
+def find_chemical_potential(
+    levels: Sequence[Array], filling: Filling, weights: Sequence[float] | None = None
+) -> float:
     """Give the Fermi level in Ha: mid-gap with whole electrons, else the smearing's μ.
 
-    Two channels get one level even if the moment is fixed: that at which they hold all electrons.
+    Two spins get one level even if the moment is fixed: that at which they hold all electrons.
     """
-    pool, shares = np.concatenate(levels), np.concatenate(filling.occupations) * len(levels) / 2
+    (pool, capacities), held = _pool(levels, weights), np.concatenate(filling.occupations)
     if smearing := filling.smearing:
-        count = round(float(shares.sum()), 9)  # so that rounding cannot move it out of a gap
-        return smearing.width * _find_fermi_level(smearing.kind, pool / smearing.width, count)
-    highest, with_room = pool[shares > 0].max(), pool[shares < 1]
+        count = round(float(held.sum()), 9)  # so that rounding cannot move it out of a gap
+        return smearing.width * _find_fermi_level(
+            smearing.kind, pool / smearing.width, capacities, count
+        )
+    highest, with_room = pool[held > 0].max(), pool[held < capacities]
     return float((highest + with_room.min()) / 2 if len(with_room) else highest)
 
 
-def _find_fermi_level(kind: str, levels: Array, count: float) -> float:
+def _pool(levels: Sequence[Array], weights: Sequence[float] | None) -> tuple[Array, Array]:
+    """All levels, and the electrons that each can hold."""
+    weights = weights or [2 / len(levels)] * len(levels)
+    return np.concatenate(levels), np.repeat(weights, [len(each) for each in levels])
+
+
+def _find_fermi_level(kind: str, levels: Array, weights: Array, count: float) -> float:
     """In units of the width. Of several roots, take the one nearest to Gaussian smearing's."""
 
     def excess(fermi: float) -> float:
-        return float(SMEARINGS[kind](fermi - levels)[0].sum() - count)
+        return float(weights @ SMEARINGS[kind](fermi - levels)[0] - count)
 
     if kind in ("fermi-dirac", "gaussian"):
-        ordered = np.sort(levels)
-        fermi = float(ordered[math.ceil(count) - 1 : math.floor(count) + 1].mean())
+        order = np.argsort(levels)
+        first, last = np.searchsorted(np.cumsum(weights[order]), [count - 1e-10, count + 1e-10])
+        fermi = float(levels[order[first : last + 1]].mean())
     else:
-        fermi = _find_fermi_level("gaussian", levels, count)
+        fermi = _find_fermi_level("gaussian", levels, weights, count)
     if abs(start := excess(fermi)) < 1e-13:
         return fermi
     reach = 0.05

@@ -41,6 +41,11 @@ class AssembledPoisson:
         self._unknowns = matrix.createVecRight()
         self._density = NodalField(quadrature, space.degree)
         self.solution: Array = np.zeros(space.size)
+        self._exterior, self.multipoles, self.exterior_energy = (
+            exterior,
+            np.zeros(len(exterior)),
+            0.0,
+        )
 
     def solve(self, density: Array, reduction: float = 0.0) -> tuple[float, Array]:
         """Give the energy ½ ∫ρV, and V at the points. KSP's tolerances decide how well."""
@@ -55,6 +60,10 @@ class AssembledPoisson:
         self._to_dofs.mult(x, dofs)
         self.solution = space.halo.update_ghosts(np.resize(dofs.array_r, space.size))
         energy = load.dot(x) - x.dot(self._solver.getOperators()[0] * x) / 2
+        self.multipoles = space.comm.bcast(
+            x.array_r[len(x.array_r) - len(self.multipoles) :].copy(), space.comm.size - 1
+        )
+        self.exterior_energy = float(self.multipoles @ self._exterior @ self.multipoles / 2)
         self._last = density, energy
         return energy, space.evaluate(self._quadrature, self.solution)
 

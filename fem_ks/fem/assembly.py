@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
+from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.compile import compile_form
 from fem_ks.fem.garbage import collect_garbage
 from fem_ks.fem.unknowns import Unknowns
@@ -46,6 +47,10 @@ class AssembledMatrix:
         for matrix in (dense, product):
             matrix.destroy()
         return loads.astype(block.dtype, copy=False)
+
+    def compute_expectations(self, block: Array) -> Array:
+        """Give ⟨ψ|A|ψ⟩ for each column of a consistent block."""
+        return sum_over_ranks(self.unknowns.comm, np.sum(block * (self @ block), axis=0))
 
     def __add__(self, other: "AssembledMatrix") -> "AssembledMatrix":
         return self.copy().add(other)

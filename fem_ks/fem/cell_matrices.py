@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.arrays import Array, Indices, join_ranges
 from fem_ks.fem.kernels import Struct, call_kernel
 
 
@@ -31,9 +31,7 @@ class Layout:
 
     def list_rows(self, cells: Indices) -> Indices:
         """Give some cells' rows, one cell after another."""
-        counts = self.widths[cells]
-        firsts = np.repeat(self.start[cells + 1] - counts.cumsum(), counts)
-        return self.rows[firsts + np.arange(len(firsts))]
+        return self.rows[join_ranges(self.start[cells], self.start[cells + 1])]
 
     def find_diagonal(self) -> Indices:
         """Give the place among the matrices' values of each of ``rows``'s diagonal entries."""

@@ -1,10 +1,12 @@
 """The geometry of one rank's straight-sided simplices, placed in three dimensions."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.lattice import Lattice
 
 
 class Cells:
@@ -44,10 +46,30 @@ class Cells:
         """Find the cells that a ball meets, and a few more."""
         offsets = centre - self.centroids
         near = np.flatnonzero(np.einsum("ij,ij->i", offsets, offsets) < (reach + self.radii) ** 2)
+        if not len(near):
+            return near
         gradients = self.hat_gradients[near]
         hats = 1 / (self.dim + 1) + np.einsum("cvk,ck->cv", gradients, offsets[near])
         beyond_faces = -hats / np.linalg.norm(gradients, axis=2)
         return near[beyond_faces.max(axis=1) < reach]
+
+    def find_images(
+        self, lattice: Lattice, centre: Array, reach: float
+    ) -> Iterator[tuple[Indices, Array, Indices]]:
+        """Give the shift, the centre and `find_near` of each image of a ball that meets a cell.
+
+        With no lattice that is the ball itself, even if it meets none.
+        """
+        if not lattice:
+            yield np.zeros(3, dtype=np.int64), centre, self.find_near(centre, reach)
+        elif len(self):
+            middle = self.centroids.mean(axis=0)
+            along = (self.corners - middle) @ (np.eye(3) - lattice.across)
+            offset = (centre - middle) @ (np.eye(3) - lattice.across)
+            for shift in lattice.list_shifts(offset, reach + np.linalg.norm(along, axis=2).max()):
+                image = centre + shift @ lattice.vectors
+                if len(near := self.find_near(image, reach)):
+                    yield shift, image, near
 
 
 def measure_spans(edges: Array) -> Array:

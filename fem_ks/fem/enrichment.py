@@ -6,21 +6,26 @@ element method (Babuška and Banerjee, Comput. Methods Appl. Mech. Eng. 201, 91 
 of f is nearly orthogonal to the polynomials however fine the mesh, and lives on a few cells only.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from itertools import batched
 
 import numpy as np
 from mpi4py import MPI
 
-from fem_ks.core.arrays import Array, Indices
-from fem_ks.fem.cell_matrices import CellMatrices, Layout
+from fem_ks.core.arrays import Array, Indices, find_distinct, join_ranges
+from fem_ks.core.lattice import Lattice
+from fem_ks.fem.cell_matrices import Layout
 from fem_ks.fem.cells import Cells
-from fem_ks.fem.kernels import Struct, call_kernel
-from fem_ks.fem.lagrange import LagrangeSpace, integrate_products, tabulate_rule
+from fem_ks.fem.lagrange import LagrangeSpace, tabulate_rule
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.fem.rules import Rule
+from fem_ks.fem.tiling import Tiling
+
+type Needs = tuple[Indices, Indices]
+"""The cells that need a site's functions, and the shift of the image that each needs."""
 
 _TEST_RULE = Rule(5)  # its 14 points sample an interpolation error well enough
 _SITES_PER_EXCHANGE = 32
@@ -52,13 +57,14 @@ class Enrichment:
 
     Attributes:
         offsets: Each site's first row, and the number of rows at the end.
-        link_cell, link_site, link_ramp: One entry for each cell and site that meet, by cell.
+        link_cell, link_site, link_ramp, link_shift: One entry for each cell and image of a site
+            that meet, by cell. A site's ramp is the same in all its images.
     """
 
     def __init__(
         self,
         space: LagrangeSpace,
-        cells: Cells,
+        quadrature: Quadrature,
         sites: Sequence[Site],
         positions: Array,
         tolerance: float,
@@ -67,59 +73,73 @@ class Enrichment:
         self.space, self.sites = space, sites
         sizes = np.array([site.table.size for site in sites], dtype=np.int64)
         self.offsets = space.size + np.r_[0, np.cumsum(sizes)]
-        vertices, links = space.dofs[:, : space.dim + 1], [np.empty((0, space.dim + 3))]
-        for first in range(0, len(sites), _SITES_PER_EXCHANGE):
-            batch = sites[first : first + _SITES_PER_EXCHANGE]
-            marks = np.zeros((space.size, len(batch)), dtype=np.float32)
-            for column, site in enumerate(batch):
-                needy = self._find_needy_cells(cells, site, positions[site.atom], tolerance)
-                marks[vertices[needy], column] = 1
-            if not reaches_boundary:
-                marks[space.boundary] = 0
-            ramps = space.halo.accumulate(marks)[vertices] > 0
-            cell, member = np.nonzero(ramps.any(axis=1))
-            links.append(np.c_[cell, first + member, ramps[cell, :, member]])
-        table = np.vstack(links)
+        needy = (self._find_needs(quadrature, s, positions[s.atom], tolerance) for s in sites)
+        if tiling := quadrature.tiling:
+            table = _link_images(space.comm, tiling, needy)
+        else:
+            table = _link_sites(space, needy, reaches_boundary)
         table = table[np.argsort(table[:, 0], kind="stable")]
         self.link_cell, self.link_site = table[:, :2].T.astype(np.int64, order="C")
-        self.link_ramp = np.ascontiguousarray(table[:, 2:])
+        self.link_shift = table[:, 2:5].astype(np.int64)
+        self.link_ramp = table[:, 5:].astype(float, order="C")
         self.layout = self._lay_out(sizes[self.link_site])
 
+    def locate_links(self, lattice: Lattice, positions: Array) -> Array:
+        """Give the centre of each link's functions."""
+        atoms = np.array([site.atom for site in self.sites], dtype=np.int64)
+        return positions[atoms[self.link_site]] + self.link_shift @ lattice.vectors
+
+    @cached_property
+    def shifts(self) -> Indices:
+        """Of each entry in the layout of a periodic space; shape (entries, 3)."""
+        assert self.space.shifts is not None
+        shifts = np.empty((len(self.layout.rows), 3), dtype=np.int64)
+        is_node, sizes = self.layout.rows < self.space.size, np.diff(self.offsets)
+        shifts[is_node] = self.space.shifts.reshape(-1, 3)
+        shifts[~is_node] = self.link_shift.repeat(sizes[self.link_site], axis=0)
+        return shifts
+
     def tabulate(
-        self, cells: Cells, positions: Array, cell: int, hats: Array, shapes: Array
+        self, cells: Cells, centres: Array, cell: int, hats: Array, shapes: Array
     ) -> tuple[Indices, Array]:
         """Give a cell's rows, and its basis (rows, n) at any points in it. Not collective.
 
         Args:
+            centres: From `locate_links`.
             hats: The points' barycentric coordinates; shape (dim + 1, n).
             shapes: The Lagrange functions there; shape (nodes, n).
         """
         x = cells.corners[cell].T @ np.hstack([self.space.node_hats, hats])
         parts = [shapes]
         for link in range(*np.searchsorted(self.link_cell, [cell, cell + 1])):
-            site = self.sites[self.link_site[link]]
-            values = site.table.evaluate(positions[site.atom], x)
+            values = self.sites[self.link_site[link]].table.evaluate(centres[link], x)
             remainder = values[:, len(shapes) :] - values[:, : len(shapes)] @ shapes
             parts.append(self.link_ramp[link] @ hats * remainder)
         rows = self.layout.rows[self.layout.start[cell] : self.layout.start[cell + 1]]
         return rows, np.vstack(parts)
 
-    def _find_needy_cells(
-        self, cells: Cells, site: Site, centre: Array, tolerance: float
-    ) -> Indices:
-        space = self.space
+    def _find_needs(
+        self, quadrature: Quadrature, site: Site, centre: Array, tolerance: float
+    ) -> Needs:
+        space, cells = self.space, quadrature.cells
         radius = min(site.table.find_radius(site.occupations, 30 * tolerance), site.radius)
-        near = cells.find_near(centre, radius)
+        images = [*quadrature.find_images(centre, radius)]
+        near = np.concatenate([np.empty(0, dtype=np.int64), *(each[2] for each in images)])
+        shifts = np.vstack(
+            [np.empty((0, 3), int), *(np.tile(n, (len(c), 1)) for n, _, c in images)]
+        )
         hats = np.hstack([space.node_hats, _TEST_RULE.hats])
-        values = site.table.evaluate(centre, cells.map_points(hats, near))
+        x = cells.map_points(hats, near)
+        x -= (shifts @ quadrature.lattice.vectors).T.repeat(hats.shape[1], axis=1)
+        values = site.table.evaluate(centre, x)
         to_remainder = np.vstack(
             [-tabulate_rule(space.degree, _TEST_RULE)[0], np.eye(len(_TEST_RULE.weights))]
         )
         squares = (values.reshape(-1, len(to_remainder)) @ to_remainder) ** 2 @ _TEST_RULE.weights
         norms = site.occupations @ squares.reshape(site.table.size, -1) * cells.determinants[near]
         # The remainder has a node on every Lagrange node, which sets its wave number.
-        wave_numbers = np.pi * space.degree / cells.sizes[near]
-        return near[norms * wave_numbers**2 > tolerance]
+        is_needy = norms * (np.pi * space.degree / cells.sizes[near]) ** 2 > tolerance
+        return near[is_needy], shifts[is_needy]
 
     def _lay_out(self, link_sizes: Indices) -> Layout:
         dofs = self.space.dofs
@@ -131,114 +151,38 @@ class Enrichment:
         return Layout(rows[np.argsort(cells, kind="stable")], np.bincount(cells), self.offsets[-1])
 
 
-class Basis(Protocol):
-    """The enriched basis at the quadrature points. No method communicates.
-
-    A *field* has shape (1, points), or (4, points) with a vector after the scalar.
-
-    Attributes:
-        size: The number of rows of a block on this rank.
-    """
-
-    comm: MPI.Comm
-    enrichment: Enrichment
-    quadrature: Quadrature
-    space: LagrangeSpace
-    size: int
-
-    def compute_density(self, block: Array, occupations: Array, components: int) -> Array:
-        """Give Σ f ψ²; with 4 components its gradient too, and with 5 also τ = ½ Σ f |∇ψ|²."""
-
-    def evaluate(self, block: Array, components: int = 1) -> Array:
-        """Give each column's field; shape (columns, components, points)."""
-
-    def load_centred(self, table: RadialTable, centre: Array, cells: Indices) -> Array:
-        """Integrate the basis times a table's functions over some cells, as a partial block."""
+def _link_sites(space: LagrangeSpace, needs: Iterable[Needs], reaches_boundary: bool) -> Indices:
+    """A row for each link: its cell, its site, a shift of 0, and its ramp at the corners."""
+    vertices, links = space.dofs[:, : space.dim + 1], [np.empty((0, space.dim + 6), dtype=int)]
+    for number, batch in enumerate(batched(needs, _SITES_PER_EXCHANGE)):
+        marks = np.zeros((space.size, len(batch)), dtype=np.float32)
+        for column, (needy, _) in enumerate(batch):
+            marks[vertices[needy], column] = 1
+        if not reaches_boundary:
+            marks[space.boundary] = 0
+        ramps = space.halo.accumulate(marks)[vertices] > 0
+        cell, member = np.nonzero(ramps.any(axis=1))
+        site, shift = number * _SITES_PER_EXCHANGE + member, np.zeros((len(cell), 3), dtype=int)
+        links.append(np.c_[cell, site, shift, ramps[cell, :, member]])
+    return np.vstack(links)
 
 
-class EnrichedBasis:
-    """A `Basis` on the C kernels, which also builds matrices cell by cell."""
-
-    def __init__(self, enrichment: Enrichment, quadrature: Quadrature, positions: Array) -> None:
-        self.enrichment, self.quadrature, self.comm = enrichment, quadrature, quadrature.comm
-        self.space, self.layout = enrichment.space, enrichment.layout
-        self.size = int(enrichment.offsets[-1])
-        self.centres = positions[[site.atom for site in enrichment.sites]]
-        stored = 4 * (self.layout.widths - self.space.nodes) * np.diff(quadrature.start)
-        tables = [tabulate_rule(self.space.degree, group.rule) for group in quadrature.groups]
-        self.struct = Struct(
-            "Basis",
-            quadrature=quadrature.struct,
-            layout=self.layout.struct,
-            lagrange=tables,
-            lagrange_single=[table.astype(np.float32) for table in tables],
-            node_hats=self.space.node_hats,
-            link_start=np.searchsorted(enrichment.link_cell, np.arange(len(stored) + 1)),
-            link_site=enrichment.link_site,
-            link_ramp=enrichment.link_ramp,
-            site_table=[site.table.struct for site in enrichment.sites],
-            site_centre=self.centres,
-            value_start=np.r_[0, np.cumsum(stored)],
-            # Single precision rounds only the small remainder f − If, and alike in every matrix.
-            values=np.empty(stored.sum(), dtype=np.float32),
-        )
-        call_kernel("tabulate_enrichment", basis=self.struct)
-
-    def create_mass_and_kinetic(self) -> tuple[CellMatrices, CellMatrices]:
-        """Give the matrices of ∫ u v and ½ ∫ ∇u·∇v."""
-        mass, kinetic = (np.zeros(self.layout.matrix_start[-1]) for _ in range(2))
-        products = integrate_products(self.space.degree)
-        call_kernel(
-            "integrate_mass_and_kinetic",
-            basis=self.struct,
-            products=products,
-            mass=mass,
-            kinetic=kinetic,
-        )
-        return CellMatrices(self.layout, mass), CellMatrices(self.layout, kinetic)
-
-    def add_potential(self, matrices: CellMatrices, field: Array, single: bool = False) -> None:
-        """Add the matrix of ∫ V u v + h·∇(u v) + ½ t ∇u·∇v, for a field of V, maybe h and maybe t.
-
-        Args:
-            single: Work in single precision, which is enough for a small change.
-        """
-        precision = np.float32 if single else np.float64
-        call_kernel(
-            "add_potential", precision, basis=self.struct, potential=field, matrices=matrices.edit()
-        )
-
-    def compute_density(self, block: Array, occupations: Array, components: int) -> Array:
-        """Work in the block's precision."""
-        density = np.zeros((components, self.quadrature.size))
-        if (chosen := abs(occupations) > 1e-14).any():
-            block = np.ascontiguousarray(block[:, chosen])
-            weighted = block * occupations[chosen].astype(block.dtype)
-            arguments = {"block": block, "weighted": weighted, "density": density}
-            call_kernel("compute_density", block.dtype, basis=self.struct, **arguments)
-        return density
-
-    def evaluate(self, block: Array, components: int = 1) -> Array:
-        values = np.empty((block.shape[1], components, self.quadrature.size))
-        block = np.ascontiguousarray(block)
-        call_kernel("evaluate_block", basis=self.struct, block=block, out=values)
-        return values
-
-    def evaluate_values(self, block: Array) -> Array:
-        """Give each column's values in single precision; shape (columns, points)."""
-        values = np.empty((block.shape[1], self.quadrature.size), np.float32)
-        block = block.astype(np.float32, order="C")
-        call_kernel("evaluate_values", basis=self.struct, block=block, out=values)
-        return values
-
-    def load_values(self, values: Array) -> Array:
-        """Integrate the basis times such values, as a partial block."""
-        loads = np.zeros((self.size, len(values)), np.float32)
-        call_kernel("load_values", basis=self.struct, values=values, out=loads)
-        return loads
-
-    def load_centred(self, table: RadialTable, centre: Array, cells: Indices) -> Array:
-        loads = np.zeros((self.size, table.size))
-        place = {"table": table.struct, "centre": centre, "cells": cells}
-        call_kernel("load_centred", basis=self.struct, **place, out=loads)
-        return loads
+def _link_images(comm: MPI.Comm, tiling: Tiling, needs: Iterable[Needs]) -> Indices:
+    """Likewise with shifts. A vertex is marked by its name, and its shift from the site's."""
+    names, shifts = tiling.name_corners()
+    marks = [
+        np.c_[names[needy].ravel(), (shifts[needy] - own[:, None]).reshape(-1, 3)]
+        for needy, own in needs
+    ]
+    order = np.argsort(names.ravel())
+    ordered, links = names.ravel()[order], []
+    for site, parts in enumerate(zip(*comm.allgather(marks), strict=True)):
+        marked = np.unique(np.vstack(parts), axis=0)
+        first, stop = (np.searchsorted(ordered, marked[:, 0], side) for side in ("left", "right"))
+        cell, corner = np.divmod(order[join_ranges(first, stop)], 4)
+        shift = shifts[cell, corner] - marked[:, 1:].repeat(stop - first, axis=0)
+        pairs, link = find_distinct(np.c_[cell, shift])
+        ramps = np.zeros((len(pairs), 4), dtype=int)
+        ramps[link, corner] = 1
+        links.append(np.c_[pairs[:, 0], np.full(len(pairs), site), pairs[:, 1:], ramps])
+    return np.vstack(links)

@@ -12,18 +12,24 @@ from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.fem.tiling import Numbering
 
 
 # Not PETSc's star forest, which cannot sum float32. Gathering with it instead was no faster on
 # C60's blocks (0.67 against 0.60 ms), and it keeps buffers for every width it meets (up to 80 MB).
 class Halo:
-    """The exchange of ghost rows. Its construction and its methods are collective."""
+    """The exchange of ghost rows. Its construction and its methods are collective.
 
-    def __init__(self, comm: MPI.Comm, index_map: dolfinx.common.IndexMap) -> None:
+    Attributes:
+        numbers: Each local row's place among all ranks' own rows.
+    """
+
+    def __init__(self, comm: MPI.Comm, index_map: dolfinx.common.IndexMap | Numbering) -> None:
         self.comm = comm
         self.owned = index_map.size_local
         self.local = self.owned + index_map.num_ghosts
         self.total = index_map.size_global
+        self.numbers = np.r_[np.arange(*index_map.local_range), index_map.ghosts]
         by_owner = np.argsort(index_map.owners, kind="stable")
         self._ghosts = self.owned + by_owner
         self._ghost_counts = np.bincount(index_map.owners, minlength=comm.size)

@@ -13,6 +13,7 @@ from fem_ks.fem.halo import Halo
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.rules import Rule, create_rule
 from fem_ks.fem.spaces import boundary_dofs, create_space
+from fem_ks.fem.tiling import count_steps
 
 
 class LagrangeSpace:
@@ -20,20 +21,31 @@ class LagrangeSpace:
 
     Attributes:
         dofs: Each cell's rows, in the quadrature's order of cells; shape (cells, nodes).
+        shifts: Of those, if the space is periodic; see `fem_ks.fem.tiling`.
         boundary: The rows on the boundary.
         node_hats: The nodes' barycentric coordinates; shape (dim + 1, nodes).
     """
 
     def __init__(self, quadrature: Quadrature, degree: int) -> None:
         self.degree, self.comm, self.dim = degree, quadrature.comm, quadrature.dim
-        self.V: dolfinx.fem.FunctionSpace = create_space(quadrature.mesh, degree)
-        self.dofs: Indices = self.V.dofmap.list[quadrature.order].astype(np.int64)
-        self.nodes = self.dofs.shape[1]
-        self.halo = Halo(self.comm, self.V.dofmap.index_map)
-        self.size = self.halo.local
-        self.boundary = boundary_dofs(self.V)
+        self._mesh = quadrature.mesh
+        self.shifts: Indices | None = None
+        if tiling := quadrature.tiling:
+            self.dofs, self.shifts, numbering = tiling.number_nodes(self.comm, degree)
+            self.halo = Halo(self.comm, numbering)
+            self.boundary = self._find_rows_on(*quadrature.find_exterior_facets())
+        else:
+            self.dofs = self.V.dofmap.list[quadrature.order].astype(np.int64)
+            self.halo = Halo(self.comm, self.V.dofmap.index_map)
+            self.boundary = boundary_dofs(self.V)
+        self.nodes, self.size = self.dofs.shape[1], self.halo.local
         self.layout = Layout(self.dofs.ravel(), np.full(len(self.dofs), self.nodes), self.size)
         self.node_hats = to_hats(create_element(degree, self.dim).points)
+
+    @cached_property
+    def V(self) -> dolfinx.fem.FunctionSpace:  # noqa: N802 (DOLFINx's usual name)
+        """DOLFINx's space, which has a dof for each image of a node. Collective at first."""
+        return create_space(self._mesh, self.degree)
 
     @cached_property
     def hosts(self) -> tuple[Indices, Indices]:
@@ -42,10 +54,12 @@ class LagrangeSpace:
         places[self.dofs.ravel()] = np.arange(self.dofs.size)
         return np.divmod(places, self.nodes)
 
-    def locate_nodes(self, cells: Cells) -> Array:
-        """Each row's position; shape (3, rows). Collective."""
-        x = np.zeros((self.size, 3))
-        x[self.dofs.ravel()] = cells.map_points(self.node_hats).T
+    def locate_nodes(self, quadrature: Quadrature) -> Array:
+        """Each row's position, in the home cell if there is one; shape (3, rows). Collective."""
+        x, places = np.zeros((self.size, 3)), quadrature.cells.map_points(self.node_hats).T
+        if self.shifts is not None:
+            places -= self.shifts.reshape(-1, 3) @ quadrature.lattice.vectors
+        x[self.dofs.ravel()] = places
         # A mesh with ghost cells has rows that none of this rank's own cells touches.
         return np.ascontiguousarray(self.halo.update_ghosts(x).T)
 
@@ -87,6 +101,22 @@ class LagrangeSpace:
         products = integrate_products(self.degree, self.dim).reshape(-1, self.nodes**2)
         values: Array = factors.reshape(-1, len(products)).astype(dtype) @ products.astype(dtype)
         return CellMatrices(self.layout, values.ravel())
+
+    def _find_rows_on(self, cells: Indices, opposite: Indices) -> Indices:
+        marks = np.zeros(self.halo.local)
+        marks[self.dofs[cells][count_steps(self.degree).T[opposite] == 0]] = 1
+        return np.flatnonzero(self.halo.accumulate(marks))
+
+
+def interpolate_cells(quadrature: Quadrature, degree: int, nodal: Array) -> Array:
+    """Give the value and gradient at the points, from values at each tetrahedron's nodes."""
+    field = np.empty((4, quadrature.size))
+    for group in quadrature.groups:
+        jets = nodal[group.cells] @ tabulate_rule(degree, group.rule)
+        to_space = quadrature.cells.hat_gradients[group.cells, 1:].transpose(0, 2, 1)
+        jets[1:] = (to_space @ jets[1:].transpose(1, 0, 2)).transpose(1, 0, 2)
+        field[:, group.points] = jets.reshape(4, -1)
+    return field
 
 
 @cache

@@ -1,16 +1,32 @@
-"""The potential on the boundary of a mesh and beyond it, as a series of multipoles."""
+"""The potential on the boundary of a mesh and beyond it, as a series of multipoles.
+
+Around a molecule they are Y_lm / r^(l+1). A wire or a slab is neutral, and what varies along it
+dies off before the boundary. That leaves (x + iy)^−m around a wire, and a step across a slab.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from basix import CellType, make_quadrature
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.harmonics import evaluate_harmonics
+from fem_ks.core.lattice import Lattice
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.cells import to_hats
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.quadrature import Quadrature
 
 L_MAX = 3  # enough while the charge keeps away from the boundary
+
+
+class _Series(Protocol):
+    """Harmonic functions of offsets from the centre, which have shape (3, n)."""
+
+    def evaluate(self, x: Array) -> Array: ...
+
+    def differentiate(self, x: Array, direction: Array) -> Array: ...
 
 
 def create_multipoles(
@@ -24,15 +40,16 @@ def create_multipoles(
     Returns:
         A consistent block that is 0 inside, and (1/4π) ∫ ∇I·∇J for each pair.
     """
-    offsets = space.locate_nodes(quadrature.cells)[:, space.boundary] - centre[:, None]
-    lifts = np.zeros((space.size, (l_max + 1) ** 2))
-    lifts[space.boundary] = _evaluate_multipoles(l_max, offsets).T
+    series = _choose_series(quadrature.lattice, l_max)
+    values = series.evaluate(space.locate_nodes(quadrature)[:, space.boundary] - centre[:, None])
+    lifts = np.zeros((space.size, len(values)))
+    lifts[space.boundary] = values.T
     space.halo.update_ghosts(lifts)
-    return lifts, _integrate_exterior(space, quadrature, lifts, centre, l_max)
+    return lifts, _integrate_exterior(space, quadrature, lifts, centre, series)
 
 
 def _integrate_exterior(
-    space: LagrangeSpace, quadrature: Quadrature, lifts: Array, centre: Array, l_max: int
+    space: LagrangeSpace, quadrature: Quadrature, lifts: Array, centre: Array, series: _Series
 ) -> Array:
     """(1/4π) ∫ ∇I·∇J outside the mesh for pairs of multipoles, by Green's identity.
 
@@ -48,24 +65,64 @@ def _integrate_exterior(
         inward = (
             quadrature.cells.hat_gradients[cells, facet].T * quadrature.cells.determinants[cells]
         )
-        flux = _differentiate_multipoles(l_max, offsets, np.kron(inward, weights))
+        flux = series.differentiate(offsets, np.kron(inward, weights))
         traces = (space.tabulate(hats).T @ lifts[space.dofs[cells]]).reshape(-1, len(energy))
-        energy += flux @ (traces - _evaluate_multipoles(l_max, offsets).T / 2)
+        energy += flux @ (traces - series.evaluate(offsets).T / 2)
     return sum_over_ranks(space.comm, energy + energy.T) / (4 * np.pi)
 
 
-def _list_powers(l_max: int) -> Array:
-    ls = np.arange(l_max + 1)
-    return np.repeat(2.0 * ls + 1, 2 * ls + 1)[:, None]
+def _choose_series(lattice: Lattice, l_max: int) -> _Series:
+    normals = lattice.vectors[~lattice.is_periodic]
+    if lattice.rank == 2:
+        return _Step(normals[0])
+    return _Cylindrical(normals[0] + 1j * normals[1], l_max + 1) if lattice else _Spherical(l_max)
 
 
-def _evaluate_multipoles(l_max: int, x: Array) -> Array:
-    """Y_lm / r^(l+1) at points of shape (3, n)."""
-    return evaluate_harmonics(l_max, x) / np.linalg.norm(x, axis=0) ** _list_powers(l_max)
+@dataclass(frozen=True)
+class _Spherical:
+    l_max: int
+
+    def evaluate(self, x: Array) -> Array:
+        return evaluate_harmonics(self.l_max, x) / np.linalg.norm(x, axis=0) ** self._powers
+
+    def differentiate(self, x: Array, direction: Array) -> Array:
+        l_max, powers, squares = self.l_max, self._powers, np.sum(x**2, axis=0)
+        along = sum(direction[k] * evaluate_harmonics(l_max, x, (k,)) for k in range(3))
+        radial = powers * evaluate_harmonics(l_max, x) * np.sum(x * direction, axis=0) / squares
+        return (along - radial) / squares ** (powers / 2)
+
+    @property
+    def _powers(self) -> Array:
+        ls = np.arange(self.l_max + 1)
+        return np.repeat(2.0 * ls + 1, 2 * ls + 1)[:, None]
 
 
-def _differentiate_multipoles(l_max: int, x: Array, direction: Array) -> Array:
-    powers, squares = _list_powers(l_max), np.sum(x**2, axis=0)
-    along = sum(direction[k] * evaluate_harmonics(l_max, x, (k,)) for k in range(3))
-    radial = powers * evaluate_harmonics(l_max, x) * np.sum(x * direction, axis=0) / squares
-    return (along - radial) / squares ** (powers / 2)
+@dataclass(frozen=True, eq=False)
+class _Cylindrical:
+    """``plane`` turns an offset into x + iy across the wire."""
+
+    plane: Array
+    m_max: int
+
+    def evaluate(self, x: Array) -> Array:
+        values = (self.plane @ x) ** self._powers
+        return np.vstack([values.real, values.imag])
+
+    def differentiate(self, x: Array, direction: Array) -> Array:
+        slopes = self._powers * (self.plane @ x) ** (self._powers - 1) * (self.plane @ direction)
+        return np.vstack([slopes.real, slopes.imag])
+
+    @property
+    def _powers(self) -> Array:
+        return -np.arange(1.0, self.m_max + 1)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    normal: Array
+
+    def evaluate(self, x: Array) -> Array:
+        return np.sign(self.normal @ x)[None]
+
+    def differentiate(self, x: Array, direction: Array) -> Array:
+        return np.zeros((1, x.shape[1]))

@@ -30,6 +30,8 @@ class PlanarCoulomb:
         tolerance: The energy that may be left out, in Ha.
     """
 
+    multipoles, exterior_energy = np.empty(0), 0.0  # the waves reach everywhere
+
     def __init__(self, space: LagrangeSpace, quadrature: Quadrature, tolerance: float) -> None:
         self.space, self._quadrature, self._tolerance = space, quadrature, tolerance
         corners = quadrature.cells.corners[..., :2].reshape(-1, 2)
@@ -43,7 +45,7 @@ class PlanarCoulomb:
     @property
     def solution(self) -> Array:
         """The last potential at the nodes, as a consistent vector."""
-        return self._synthesise(self.space.locate_nodes(self._quadrature.cells))
+        return self._synthesise(self.space.locate_nodes(self._quadrature))
 
     def solve(self, density: Array, reduction: float = 0.0) -> tuple[float, Array]:
         """Give the energy ½ ∫ρV, and V at the points."""

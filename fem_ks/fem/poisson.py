@@ -1,4 +1,4 @@
-"""Poisson's equation −∇²V = 4πρ with open boundaries.
+"""Poisson's equation −∇²V = 4πρ, with open boundaries or with none.
 
 V maximises ∫ρV − (1/8π) ∫|∇V|² over all space. On the boundary and beyond it, V is a multipole
 series, whose coefficients are unknowns beside the interior dofs. So the operator is symmetric, and
@@ -21,6 +21,7 @@ from fem_ks.fem.quadrature import Quadrature
 _STIFFNESS = 1 / (4 * np.pi)
 _MAX_ITERATIONS = 200
 _NEGLIGIBLE = 1e-22  # Ha
+_SCREENING = 0.05  # of the longest wave's stiffness; it makes a crystal's preconditioner regular
 
 
 class Coulomb(Protocol):
@@ -31,6 +32,14 @@ class Coulomb(Protocol):
     @property
     def solution(self) -> Array:
         """The last potential, as a consistent vector of the space."""
+
+    @property
+    def multipoles(self) -> Array:
+        """Its coefficients on the boundary; a slab's only one is its upper vacuum level."""
+
+    @property
+    def exterior_energy(self) -> float:
+        """Its ∫ |∇V|² / 8π beyond the boundary."""
 
     def solve(self, density: Array, reduction: float) -> tuple[float, Array]:
         """Give the energy ½ ∫ρV, and V at the quadrature points.
@@ -79,8 +88,8 @@ class OpenPoisson:
     ) -> None:
         self.space, self._quadrature = space, quadrature
         self.matrices = space.create_matrices(quadrature.cells, _STIFFNESS, 0.0)
-        self._interior = create_preconditioner(space, quadrature, _STIFFNESS, 0.0)
-        lifts, self._exterior = create_multipoles(space, quadrature, centre, l_max)
+        self._interior = create_preconditioner(space, quadrature, _STIFFNESS, self._find_shift())
+        lifts, self._exterior = self._create_exterior(centre, l_max)
         # Nearly harmonic lifts all but decouple the multipoles from the interior.
         self._lifts = lifts - self._interior(self.matrices @ lifts)
         inside = sum_over_ranks(space.comm, self._lifts.T @ (self.matrices @ self._lifts))
@@ -91,9 +100,20 @@ class OpenPoisson:
     def solution(self) -> Array:
         return self._unknowns[: self.space.size, 0]
 
+    @property
+    def multipoles(self) -> Array:
+        return self._unknowns[self.space.size :, 0]
+
+    @property
+    def exterior_energy(self) -> float:
+        return float(self.multipoles @ self._exterior @ self.multipoles / 2)
+
     def moved_to(self, quadrature: Quadrature) -> "OpenPoisson":
-        """Give the solver for the mesh after a motion in which the boundary only translates."""
+        """Give the solver for the mesh after a motion that keeps the boundary's cross-section."""
         moved = copy(self)
+        moved._exterior = (
+            self._exterior * quadrature.lattice.measure / self._quadrature.lattice.measure
+        )
         moved._quadrature, moved._unknowns = quadrature, self._unknowns.copy()
         moved.matrices = self.space.create_matrices(quadrature.cells, _STIFFNESS, 0.0)
         return moved
@@ -140,6 +160,13 @@ class OpenPoisson:
         """Nothing: this solver serves only where the charge keeps away from the boundary."""
         return 0.0
 
+    def _create_exterior(self, centre: Array, l_max: int) -> tuple[Array, Array]:
+        return create_multipoles(self.space, self._quadrature, centre, l_max)
+
+    def _find_shift(self) -> float:
+        """The factor of u v in the preconditioner."""
+        return 0.0
+
     def _dot(self, consistent: Array, partial: Array) -> float:
         return float(sum_over_ranks(self.space.comm, np.vdot(consistent, partial)))
 
@@ -152,3 +179,34 @@ class OpenPoisson:
         moments = sum_over_ranks(self.space.comm, self._lifts.T @ residual[:n] + residual[n:])
         multipoles = self._multipole_inverse @ moments
         return np.vstack([self._interior(residual[:n]) + self._lifts @ multipoles, multipoles])
+
+
+def create_poisson(
+    space: LagrangeSpace,
+    quadrature: Quadrature,
+    centre: Array,
+    create_preconditioner: Callable[..., Callable[[Array], Array]],
+) -> OpenPoisson:
+    """Give the solver for the quadrature's lattice. Collective."""
+    kind = CrystalPoisson if quadrature.lattice.rank == 3 else OpenPoisson
+    return kind(space, quadrature, centre, create_preconditioner)
+
+
+class CrystalPoisson(OpenPoisson):
+    """With no boundary, a uniform background cancels the charge, and the potential's mean is 0."""
+
+    def solve(self, density: Array, reduction: float = 1e-6) -> tuple[float, Array]:
+        energy, potential = super().solve(density - self._find_mean(density), reduction)
+        self._unknowns -= (mean := self._find_mean(potential))
+        return energy, potential - mean
+
+    def _find_mean(self, values: Array) -> float:
+        return self._quadrature.integrate(values) / self._quadrature.lattice.measure
+
+    def _create_exterior(self, centre: Array, l_max: int) -> tuple[Array, Array]:
+        return np.zeros((self.space.size, 0)), np.zeros((0, 0))
+
+    def _find_shift(self) -> float:
+        return (
+            _SCREENING * _STIFFNESS * float(2 * np.pi / self._quadrature.lattice.lengths.max()) ** 2
+        )

@@ -1,6 +1,6 @@
 """The quadrature points of one rank, on which densities and potentials live."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +10,9 @@ import dolfinx
 import numpy as np
 import ufl
 
-from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.arrays import Array, Indices, join_ranges
 from fem_ks.core.errors import InputError
+from fem_ks.core.lattice import OPEN
 from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.fem.cells import Cells, measure_spans
 from fem_ks.fem.compile import compile_expression
@@ -19,6 +20,7 @@ from fem_ks.fem.kernels import Struct
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.fem.rules import Rule
 from fem_ks.fem.sampling import Field, evaluate_field, require_finite
+from fem_ks.fem.tiling import Tiling
 
 
 @dataclass(frozen=True)
@@ -52,20 +54,33 @@ class Quadrature:
 
     Here and in all that builds on this class, cells are sorted by their rule.
 
+    Args:
+        tiling: If the mesh is one block of a periodic whole.
+
     Attributes:
         order: The mesh's index of each cell.
         x, weights: Shapes (3, points) and (points,).
         start: Each cell's first point, and the number of points at the end.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, rules: Sequence[Rule], corners: Array) -> None:
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        rules: Sequence[Rule],
+        corners: Array,
+        tiling: Tiling | None = None,
+    ) -> None:
         self.mesh, self.comm, self.rules = mesh, mesh.comm, rules
         self.dim: int = mesh.topology.dim
         distinct = sorted(set(rules))
         numbers = {rule: number for number, rule in enumerate(distinct)}
         choice = np.array([numbers[rule] for rule in rules], dtype=np.int64)
         self.order = np.argsort(choice, kind="stable")
+        if tiling:  # so that every copy of the mesh has its points in the same order
+            self.order = np.lexsort([mesh.topology.original_cell_index[: len(choice)], choice])
         self._choice, self._corners = choice[self.order], corners[self.order]
+        self.tiling = tiling and tiling.select(self.order)
+        self.lattice = tiling.lattice if tiling else OPEN
         self._lay_out(distinct)
 
     def refine(self) -> "Quadrature":
@@ -75,6 +90,14 @@ class Quadrature:
         finer.rules = [rule.refine() for rule in self.rules]
         finer._lay_out([group.rule.refine() for group in self.groups])
         return finer
+
+    def with_rule(self, rule: Rule) -> "Quadrature":
+        """Give one rule on all of the same cells, in the same order."""
+        other = copy(self)
+        vars(other).pop("struct", None)
+        other.rules, other._choice = [rule] * len(self.order), np.zeros_like(self._choice)
+        other._lay_out([rule])
+        return other
 
     def _lay_out(self, distinct: Sequence[Rule]) -> None:
         lengths = np.array([len(rule.weights) for rule in distinct], dtype=np.int64)
@@ -158,7 +181,8 @@ class Quadrature:
         topology.create_connectivity(self.dim - 1, self.dim)
         exterior = dolfinx.mesh.exterior_facet_indices(topology)
         cells, vertices = np.nonzero(np.isin(self.list_facets(), exterior))
-        return cells, vertices
+        is_wall = self.tiling.find_walls(self.comm, cells, vertices) if self.tiling else slice(None)
+        return cells[is_wall], vertices[is_wall]
 
     def list_facets(self) -> Indices:
         """The mesh's index of the facet opposite each vertex of each cell. Collective."""
@@ -172,20 +196,23 @@ class Quadrature:
 
     def list_points(self, cells: Indices) -> Indices:
         """The points of some cells."""
-        counts = self.start[cells + 1] - self.start[cells]
-        return np.arange(counts.sum()) + np.repeat(self.start[cells + 1] - counts.cumsum(), counts)
+        return join_ranges(self.start[cells], self.start[cells + 1])
+
+    def find_images(self, centre: Array, reach: float) -> Iterator[tuple[Indices, Array, Indices]]:
+        """See `Cells.find_images`."""
+        return self.cells.find_images(self.lattice, centre, reach)
 
     def superpose(
         self, functions: Iterable[tuple[RadialTable, Array]], components: int = 1
     ) -> Array:
-        """Add up spherical functions, each given with its centre; shape (components, points).
+        """Add up spherical functions, each with its centre, and their images.
 
-        With 4 components, the gradient follows the value.
+        The shape is (components, points). With 4 components, the gradient follows the value.
         """
         total = np.zeros((components, self.size))
         for table, centre in functions:
-            ranges = self.list_ranges(self.cells.find_near(centre, table.reach))
-            table.add_to(total[:, None], centre, self.x, ranges)
+            for _, image, cells in self.find_images(centre, table.reach):
+                table.add_to(total[:, None], image, self.x, self.list_ranges(cells))
         return total
 
 

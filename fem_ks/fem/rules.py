@@ -8,6 +8,7 @@ import basix
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.lattice import OPEN, Lattice
 from fem_ks.fem.cells import Cells, to_hats
 from fem_ks.fem.radial_table import RadialTable
 
@@ -22,6 +23,7 @@ class Rule:
 
     With ``radial`` points, it is conical: a triangle rule on the face opposite the vertex ``apex``,
     times Gauss points on each ray. Its weights vanish as r² there, which tames a nucleus.
+    The family ``nodes`` is for sampling alone: its points are the Lagrange nodes of that degree.
     """
 
     degree: int
@@ -65,13 +67,14 @@ def choose_rules(
     degree: int,
     probes: Sequence[tuple[RadialTable, Array]],
     tolerance: float,
+    lattice: Lattice = OPEN,
 ) -> tuple[list[Rule], Array]:
     """Give each cell the cheapest rule that integrates a probe well enough. Not collective.
 
     Args:
         cells: A cell with a probe's centre as a vertex gets a conical rule.
         degree: The least degree that a rule must have.
-        probes: Spherical functions and their centres; their sum is the probe.
+        probes: Spherical functions and their centres; their sum over all images is the probe.
         tolerance: The error allowed in each cell.
 
     Returns:
@@ -80,8 +83,12 @@ def choose_rules(
     if cells.dim == 2:  # where there are no atoms
         return [create_rule(degree, cells.dim)] * len(cells), np.zeros(len(cells))
     apexes = np.full(len(cells), NO_APEX)
-    reached = [cells.find_near(centre, table.reach) for table, centre in probes]
-    for (_, centre), near in zip(probes, reached, strict=True):
+    images = [
+        (table, image, near)
+        for table, centre in probes
+        for _, image, near in cells.find_images(lattice, centre, table.reach)
+    ]
+    for _, centre, near in images:
         cell, vertex = np.nonzero(np.abs(cells.corners[near] - centre).max(axis=2) < 1e-8)
         apexes[near[cell]] = vertex
 
@@ -90,9 +97,10 @@ def choose_rules(
         values = np.zeros((1, 1, x.shape[1]))
         places = np.full(len(cells), -1)
         places[chosen] = np.arange(len(chosen))
-        for (table, centre), near in zip(probes, reached, strict=True):
+        for table, centre, near in images:
             starts = count * places[near][places[near] >= 0]
-            table.add_to(values, centre, x, np.column_stack([starts, starts + count]))
+            if len(starts):
+                table.add_to(values, centre, x, np.column_stack([starts, starts + count]))
         return values.reshape(-1, count) @ rule.weights * cells.determinants[chosen]
 
     rules, errors = np.empty(len(cells), dtype=object), np.zeros(len(cells))
@@ -126,6 +134,10 @@ def _list_rules(degree: int, apex: int) -> list[Rule]:
 
 @cache
 def _tabulate(rule: Rule) -> tuple[Array, Array]:
+    if rule.family == "nodes":
+        cell, variant = basix.CellType.tetrahedron, basix.LagrangeVariant.gll_warped
+        points = basix.create_element(basix.ElementFamily.P, cell, rule.degree, variant).points
+        return to_hats(points), np.full(len(points), 1 / (6 * len(points)))
     family = basix.QuadratureType[rule.family]
     if not rule.radial:
         points, weights = basix.make_quadrature(basix.CellType[rule.cell], rule.degree, family)

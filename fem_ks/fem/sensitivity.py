@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.fem.enrichment import EnrichedBasis
+from fem_ks.fem.basis import EnrichedBasis
+from fem_ks.fem.cell_matrices import CellMatrices
 from fem_ks.fem.kernels import Struct, call_kernel
 from fem_ks.fem.lagrange import LagrangeSpace, integrate_products
 from fem_ks.fem.radial_table import RadialTable
@@ -24,6 +25,7 @@ class Sensitivity:
     Attributes:
         atoms: ∂E/∂R with the mesh held still; shape (atoms, 3).
         corners: ∂E/∂x for each cell's corners; shape (cells, 4, 3).
+        strain: Σ L ⊗ ∂E/∂L over the lattice vectors, with the atoms and the mesh held still.
     """
 
     def __init__(
@@ -31,15 +33,18 @@ class Sensitivity:
     ) -> None:
         self._basis, self._quadrature, self._positions = basis, basis.quadrature, positions
         self._cells = basis.quadrature.cells
+        self._lattice = basis.quadrature.lattice
         self.atoms: Array = into.atoms if into else np.zeros_like(positions)
+        self.strain: Array = into.strain if into else np.zeros((3, 3))
         self.corners: Array = into.corners if into else np.zeros_like(self._cells.corners)
-        site_atoms = np.array([site.atom for site in basis.enrichment.sites], dtype=np.int64)
+        # The kernels add to a row for each image of a site, and to a last one for any other centre.
+        self._images = np.zeros((len(basis.images[0]) + 1, 3))
         self._struct = Struct(
             "Sensitivity",
             basis=basis.struct,
             corners=self.corners,
-            centres=self.atoms,
-            site_atom=site_atoms,
+            centres=self._images,
+            site_atom=np.arange(len(basis.images[0])),
         )
 
     def for_basis(self, basis: EnrichedBasis) -> "Sensitivity":
@@ -64,8 +69,12 @@ class Sensitivity:
 
     def add_local_energy(self, evaluate: Callable[[Array], Array]) -> None:
         """Add the change of ∫ e(x) as the cells and their points move; e maps (3, n) to (n,)."""
+        self.add_energy_density(evaluate(self._quadrature.x))
+        self.add_moving_points(evaluate)
+
+    def add_moving_points(self, evaluate: Callable[[Array], Array]) -> None:
+        """Likewise as the points move, with their weights held fixed."""
         x = self._quadrature.x
-        self.add_energy_density(evaluate(x))
         differences = [evaluate(x + h) - evaluate(x - h) for h in _STEP * np.eye(3)[:, :, None]]
         weighted = np.array(differences) / (2 * _STEP) * self._quadrature.weights
         for group in self._quadrature.groups:
@@ -74,16 +83,16 @@ class Sensitivity:
 
     def add_spherical(self, table: RadialTable, atom: int, field: Array) -> None:
         """Add the change of ∫ V f + h·∇f through a spherical f, for a field of V and maybe h."""
-        place = self._place(table, atom, self._cells.find_near(self._positions[atom], table.reach))
-        self._pull(
-            "spherical", q=self._quadrature.struct, potential=np.ascontiguousarray(field), **place
-        )
+        arguments = {"q": self._quadrature.struct, "potential": np.ascontiguousarray(field)}
+        for shift, _, cells in self._quadrature.find_images(self._positions[atom], table.reach):
+            self._pull_centred("spherical", table, atom, shift, cells=cells, **arguments)
 
-    def add_load(self, table: RadialTable, atom: int, cells: Indices, adjoint: Array) -> None:
-        """Add the change through `EnrichedBasis.load_centred`, given ∂E/∂(its result)."""
-        self._pull(
-            "load", basis=self._basis.struct, adjoint=adjoint, **self._place(table, atom, cells)
-        )
+    def add_load(
+        self, table: RadialTable, atom: int, shift: Indices, cells: Indices, adjoint: Array
+    ) -> None:
+        """Add the change through `load_centred` about an atom's image, given ∂E/∂(its result)."""
+        arguments = {"basis": self._basis.struct, "cells": cells, "adjoint": adjoint}
+        self._pull_centred("load", table, atom, shift, **arguments)
 
     def add_orbitals(self, block: Array, occupations: Array, values: Array, field: Array) -> None:
         """Add the Pulay terms: the change through the basis functions themselves.
@@ -96,6 +105,11 @@ class Sensitivity:
             weighted = block * occupations[chosen]
             blocks = {"block": block, "weighted": weighted, "shifted": weighted * values[chosen]}
             self._pull("orbitals", basis=self._basis.struct, potential=field, **blocks)
+
+    def add_matrices(self, density: CellMatrices, shifted: CellMatrices, field: Array) -> None:
+        """`add_orbitals`, for the density matrices with the weights f and f ε."""
+        matrices = {"density": density.values, "shifted": shifted.values}
+        self._pull("matrices", basis=self._basis.struct, potential=field, **matrices)
 
     def add_form(self, block: Array, factors: Array, tensor: Array) -> None:
         """Add the change of Σ factor ∫ Jψ·C Jψ through Jψ = (ψ, ∇ψ); C is (4, 4, points)."""
@@ -113,13 +127,26 @@ class Sensitivity:
         stress = np.trace(pairs, axis1=1, axis2=2)[:, None, None] * np.eye(3) - 2 * pairs
         self.corners += factor * self._cells.determinants[:, None, None] * gradients @ stress
 
-    def _place(self, table: RadialTable, atom: int, cells: Indices) -> dict[str, Any]:
-        return {
-            "table": table.struct,
-            "centre": self._positions[atom],
-            "atom": atom,
-            "cells": cells,
-        }
+    def add_images(self, atoms: Indices, shifts: Indices, gradients: Array) -> None:
+        """Add ∂E/∂x for some images of atoms."""
+        np.add.at(self.atoms, atoms, gradients)
+        self.strain += (shifts @ self._lattice.vectors).T @ gradients
+
+    def sum_virial(self) -> Array:
+        """Give ∂E/∂ε, for a strain of the lattice, the atoms and the mesh alike."""
+        on_mesh = np.einsum("cvi,cvj->ij", self._cells.corners, self.corners)
+        return self.strain + self._positions.T @ self.atoms + on_mesh
+
+    def _pull_centred(
+        self, source: str, table: RadialTable, atom: int, shift: Indices, **arguments: Any
+    ) -> None:
+        centre, last = self._positions[atom] + shift @ self._lattice.vectors, len(self._images) - 1
+        self._pull(source, table=table.struct, centre=centre, atom=last, **arguments)
+        self.add_images(np.array([atom]), shift[None], self._images[last:])
+        self._images[last] = 0
 
     def _pull(self, source: str, **arguments: Any) -> None:
         call_kernel(f"pull_{source}", out=self._struct, **arguments)
+        if source != "spherical":  # which does not touch the basis
+            self.add_images(*self._basis.images, self._images[:-1])
+            self._images[:-1] = 0

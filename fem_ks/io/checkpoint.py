@@ -23,7 +23,7 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root, shared_errors
 from fem_ks.io.results import atomic_path
-from fem_ks.kohn_sham.discretisation import Discretisation, share_mesh
+from fem_ks.kohn_sham.discretisation import Discretisation, discretise_arrays
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.model import Model
@@ -105,8 +105,8 @@ class Checkpoint:
             points, cells = file["points"], file["cells"]
         stored = self.header["resolution"]
         resolution = Resolution(**stored | {"scales": tuple(stored["scales"])})
-        mesh = share_mesh(self.comm, model.ions, points, cells)
-        discretisation = Discretisation(model, resolution, mesh, self.header["generated"])
+        generated = self.header["generated"]
+        discretisation = discretise_arrays(self.comm, model, resolution, points, cells, generated)
         if np.array_equal(positions, anchors):
             return model, discretisation
         moved = discretisation.moved_to(positions)

@@ -85,7 +85,7 @@ def _solve_open(
     total = float(sum_over_ranks(comm, charges.sum()))
     centre = sum_over_ranks(comm, quadrature.x @ charges) / total
     space = LagrangeSpace(quadrature, V.ufl_element().degree)
-    surface = space.locate_nodes(quadrature.cells)[:, space.boundary]
+    surface = space.locate_nodes(quadrature)[:, space.boundary]
     radius = comm.allreduce(np.linalg.norm(surface.T - centre, axis=1).min(initial=np.inf), MPI.MIN)
     is_stray = np.linalg.norm(quadrature.x.T - centre, axis=1) > radius
     if (stray := float(sum_over_ranks(comm, charges[is_stray].sum())) / total) > _STRAY_CHARGE:

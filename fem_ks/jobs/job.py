@@ -92,7 +92,13 @@ class Job:
         with self._watch("atoms"):
             atoms = (structure.symbols, structure.positions, choice.species)
             self.model = create_model(
-                comm, *atoms, self.settings, structure.initial_moments, terms, dim
+                comm,
+                *atoms,
+                self.settings,
+                structure.initial_moments,
+                terms,
+                dim,
+                structure.lattice,
             )
         if self.model.dispersion and (namesake := describe_namesake(self.model.functional.parts)):
             self.warnings.append(

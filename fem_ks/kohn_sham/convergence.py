@@ -84,7 +84,7 @@ def has_stalled(history: Sequence[Step]) -> bool:
 def count_escaped(hamiltonian: Hamiltonian, orbitals: Sequence[Orbitals], density: Array) -> float:
     """Count the electrons in the vacuum, if they are more than the tails of states. Collective."""
     model = hamiltonian.model
-    if not len(model.ions) or not (model.charge < 0 or model.terms):
+    if not len(model.ions) or model.lattice.rank == 3 or not (model.charge < 0 or model.terms):
         return 0.0
     is_far = hamiltonian.reference[0] < _VACUUM
     floor = hamiltonian.comm.allreduce(hamiltonian.potential[0, 0, is_far].min(initial=np.inf), min)

@@ -1,6 +1,7 @@
 """The mesh, quadrature and basis of a Kohn-Sham problem: all that is cheap to set up."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import dolfinx
@@ -9,6 +10,7 @@ from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
+from fem_ks.core.lattice import Lattice
 from fem_ks.core.parallel import on_root, shared_errors, sum_over_ranks
 from fem_ks.fem.cells import Cells
 from fem_ks.fem.enrichment import Enrichment, Site
@@ -16,18 +18,25 @@ from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.quadrature import Quadrature, is_simplicial, read_corners
 from fem_ks.fem.rules import choose_rules
 from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.fem.tiling import create_tiling
 from fem_ks.fem.unknowns import Unknowns
 from fem_ks.kohn_sham.model import Model
+from fem_ks.kohn_sham.pools import Pools, create_pools
 from fem_ks.kohn_sham.resolution import Resolution, create_grading
 from fem_ks.mesh.distribute import distribute_mesh
 from fem_ks.mesh.molecule import mesh_molecule, share_cells
 from fem_ks.mesh.motion import Motion
+from fem_ks.mesh.periodic import mesh_lattice
 from fem_ks.terms.base import Ions
 from fem_ks.terms.bilinear_form import BilinearForm
 
 _MAX_STRAIN = 0.4  # of any cell, before a mesh that follows the atoms must be made anew
+_MAX_LATTICE_STRAIN = 0.1  # beyond it, all cells together are too coarse or too fine
 _CELL_ERRORS = 20  # an atom's quadrature may err by as much as this many cells'
 _RADIUS_PER_EXTENT = 1.6  # the least, so that the multipole series on the boundary converges
+# The least vacuum, in lattice periods. A wave of the potential along them then has e^−7.5 of its
+# energy beyond the boundary, which leaves it out.
+_VACUUM_PER_PERIOD = 0.6
 _MOST_EXCHANGE = 0.4  # the fraction up to which the orbitals' degree serves the pairs' potentials
 _PAIR_RADIUS = 3.0  # bohr; farther out, those are plain multipoles
 
@@ -37,9 +46,11 @@ class Discretisation:
 
     Args:
         generated: Whether the mesh was made for these atoms, rather than given by the user.
+        pools: If there are several, each with a copy of the mesh.
 
     Attributes:
-        anchors: The atoms' positions when the mesh was made.
+        comm: The mesh's, which is that of one pool.
+        anchors, first_lattice: The atoms' positions and their lattice when the mesh was made.
         quadrature_error: That of the free atoms' energies, in Ha.
         pair_enrichment: That of the potentials in exact exchange, if there is any.
         walls: The mesh's facets on which the orbitals vanish: the boundary, less any part of it
@@ -48,7 +59,12 @@ class Discretisation:
     """
 
     def __init__(
-        self, model: Model, resolution: Resolution, mesh: dolfinx.mesh.Mesh, generated: bool
+        self,
+        model: Model,
+        resolution: Resolution,
+        mesh: dolfinx.mesh.Mesh,
+        generated: bool,
+        pools: Pools | None = None,
     ) -> None:
         self.mesh, self.comm, self.resolution, self.generated = (
             mesh,
@@ -58,7 +74,9 @@ class Discretisation:
         )
         ions = model.ions
         self.anchors = self.positions = ions.positions
+        self.first_lattice, self.pools = ions.lattice, pools or create_pools(self.comm, 1, 1)
         self._corners = read_corners(mesh)
+        self._tiling = create_tiling(ions.lattice, self._corners)
         cells = Cells(self._corners)
         if not generated:
             _check_mesh(mesh, cells, ions)
@@ -70,11 +88,11 @@ class Discretisation:
         least_degree = 2 * pair_degree + (0 if len(ions) else 2)
         # The cells' errors mostly cancel; where they do not, they must be smaller.
         for tolerance in resolution.quadrature / np.array([1, 4, 16]):
-            rules, errors = choose_rules(cells, least_degree, probes, tolerance)
+            rules, errors = choose_rules(cells, least_degree, probes, tolerance, ions.lattice)
             self.quadrature_error = float(sum_over_ranks(self.comm, errors.sum()))
             if abs(self.quadrature_error) <= _CELL_ERRORS * resolution.quadrature * len(ions):
                 break
-        self.quadrature = Quadrature(mesh, rules, self._corners)
+        self.quadrature = Quadrature(mesh, rules, self._corners, self._tiling)
         self.space = LagrangeSpace(self.quadrature, resolution.degree)
         sites = [
             Site(atom, shells.table, shells.occupations)
@@ -83,14 +101,15 @@ class Discretisation:
         ]
         self.enrichment = Enrichment(
             self.space,
-            self.quadrature.cells,
+            self.quadrature,
             sites,
             ions.positions,
             resolution.ramp,
             resolution.enriches_boundary,
         )
         self.pair_enrichment = self._enrich_pairs(ions, pair_degree, fraction) if kernel else None
-        self.walls = exterior = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+        outer = self.quadrature.find_exterior_facets()
+        self.walls = exterior = np.sort(self.quadrature.list_facets()[outer])
         for term in model.terms:
             if isinstance(term, BilinearForm):
                 self.walls = np.setdiff1d(self.walls, term.find_open_facets(self.space.V, exterior))
@@ -114,9 +133,14 @@ class Discretisation:
         moments = sum_over_ranks(self.comm, moments)
         return moments[:3] / moments[3]
 
-    def moved_to(self, positions: Array) -> "Discretisation | None":
+    def moved_to(self, positions: Array, lattice: Lattice | None = None) -> "Discretisation | None":
         """Give the same discretisation, carried along by the atoms; None if that distorts it."""
-        corners = self._corners + self._motion.displace(positions - self.anchors).reshape(-1, 4, 3)
+        lattice = lattice or self.quadrature.lattice
+        strain = self.first_lattice.inverse @ lattice.vectors
+        if abs(np.linalg.svd(strain, compute_uv=False) - 1).max() > _MAX_LATTICE_STRAIN:
+            return None
+        moves = self._motion.displace(positions @ np.linalg.inv(strain) - self.anchors)
+        corners = (self._corners + moves.reshape(-1, 4, 3)) @ strain
         before, after = (x[:, 1:] - x[:, :1] for x in (self._corners, corners))
         stretches = np.linalg.svd(np.linalg.solve(before, after), compute_uv=False)
         inverted = np.any(np.linalg.det(before) * np.linalg.det(after) <= 0)
@@ -126,7 +150,8 @@ class Discretisation:
             return None
         moved = copy(self)
         moved.positions = positions
-        moved.quadrature = Quadrature(self.mesh, self.quadrature.rules, corners)
+        tiling = self._tiling and replace(self._tiling, lattice=lattice)
+        moved.quadrature = Quadrature(self.mesh, self.quadrature.rules, corners, tiling)
         return moved
 
     def update_mesh(self) -> None:
@@ -166,11 +191,11 @@ class Discretisation:
             for table, energies in species.pair_potentials
         ]
         tolerance = self.resolution.ramp
-        return Enrichment(space, quadrature.cells, sites, ions.positions, tolerance, False)
+        return Enrichment(space, quadrature, sites, ions.positions, tolerance, False)
 
     @cached_property
     def _motion(self) -> Motion:
-        return Motion(self._corners.reshape(-1, 3), self.anchors)
+        return Motion(self._corners.reshape(-1, 3), self.anchors, self.first_lattice)
 
 
 def discretise(
@@ -178,27 +203,52 @@ def discretise(
 ) -> Discretisation:
     """Discretise a model on the user's mesh, or on one made for it. Collective."""
     if mesh is not None:
+        if model.lattice:
+            raise InputError(f"a mesh of your own is not built for a periodic {model.lattice.kind}")
         if not (is_simplicial(mesh) and mesh.topology.dim == mesh.geometry.dim == model.dim):
             kinds = "tetrahedra" if len(model.ions) else "tetrahedra, or triangles in a plane"
             raise InputError(f"a Kohn-Sham problem needs a mesh of straight-sided {kinds}")
         return Discretisation(model, resolution, mesh, generated=False)
-    ions = model.ions
-    extent = np.linalg.norm(ions.positions - ions.positions.mean(axis=0), axis=1).max()
+    return discretise_arrays(
+        comm, model, resolution, *on_root(comm, lambda: _create_mesh(model, resolution))
+    )
+
+
+def discretise_arrays(
+    comm: MPI.Comm,
+    model: Model,
+    resolution: Resolution,
+    points: Array,
+    cells: Indices,
+    generated: bool = True,
+) -> Discretisation:
+    """Discretise a model on a mesh that every rank has whole, in as many pools as pays."""
+    sampling = model.sampling
+    will_grow = sampling.errors is None and not sampling.is_given and len(sampling.kpoints) > 1
+    pools = create_pools(comm, np.inf if will_grow else len(sampling.kpoints), len(model.ions))
+    mesh = _share_mesh(pools.inside, model.ions, points, cells)
+    return Discretisation(model, resolution, mesh, generated, pools)
+
+
+def _create_mesh(model: Model, resolution: Resolution) -> tuple[Array, Indices]:
+    ions, lattice, grading = model.ions, model.lattice, create_grading(model, resolution)
+    offsets = (ions.positions - ions.positions.mean(axis=0)) @ lattice.across
+    extent = np.linalg.norm(offsets, axis=1).max() if lattice.rank < 2 else 0.0
     radius = max(extent + resolution.vacuum, _RADIUS_PER_EXTENT * extent)
     singular = [atom for atom, species in enumerate(ions.species) if not species.pseudo]
-    arrays = on_root(
-        comm, lambda: mesh_molecule(create_grading(model, resolution), radius, singular)
-    )
-    return Discretisation(model, resolution, share_mesh(comm, ions, *arrays), generated=True)
+    if not lattice:
+        return mesh_molecule(grading, radius, singular)
+    vacuum = max(float(radius - extent), _VACUUM_PER_PERIOD * float(lattice.lengths.max()))
+    return mesh_lattice(grading, lattice, vacuum, singular)
 
 
-def share_mesh(comm: MPI.Comm, ions: Ions, points: Array, cells: Indices) -> dolfinx.mesh.Mesh:
+def _share_mesh(comm: MPI.Comm, ions: Ions, points: Array, cells: Indices) -> dolfinx.mesh.Mesh:
     """Distribute a mesh so that the ranks have equal work, which grows near atoms. Collective."""
     if comm.rank > 0:
         return distribute_mesh(comm, None, None)
     centroids, crowding = points[cells].mean(axis=1), np.zeros(len(cells))
     for species, position in ions.items():
-        squares = np.sum((centroids - position) ** 2, axis=1)
+        squares = ions.lattice.measure_distances(centroids - position) ** 2
         crowding += species.enrichment[0].table.size / (1 + (squares / 4) ** 2)
     return distribute_mesh(comm, points, cells, share_cells(centroids, 3 + crowding, comm.size))
 

@@ -4,7 +4,9 @@ The energy is stationary in the orbitals and in the Hartree potential, so its er
 in their residuals: r·A⁻¹r.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import groupby
 
 import numpy as np
 
@@ -23,6 +25,7 @@ from fem_ks.terms.base import total_density
 # Beyond so many orbitals, they are dealt out into a few sums, in which random signs make the
 # cross terms cancel (Hutchinson's estimator).
 _MOST_EXACT, _SAMPLES = 9, 5
+_SAMPLED_KPOINTS, _COMPLEX_SAMPLES = 3, 2  # and the sums at each of those
 _UNCERTAINTY, _MARGIN = 0.2, 1.15  # of each part; and on the whole, before a mesh is accepted
 _AFTER_CALIBRATION = 0.5  # about what is left of the free atoms' quadrature error
 
@@ -35,6 +38,8 @@ class ErrorEstimate:
         by_atom: The sizes of the parts that a finer mesh lessens, by the nearest atom.
         exchange, screening: From the pairs' potentials, and from the pairs left out.
         tau: From the quadrature of a meta-GGA, which has finer features than the free atoms show.
+        smearing, kpoints: From a width and a grid that were chosen here. One that the user names
+            is no error.
     """
 
     orbitals: float
@@ -46,12 +51,13 @@ class ErrorEstimate:
     exchange: float = 0.0
     screening: float = 0.0
     tau: float = 0.0
+    smearing: float = 0.0
+    kpoints: float = 0.0
 
     @property
     def parts(self) -> dict[str, float]:
         names = [each.name for each in fields(self) if each.name != "by_atom"]
-        # Zero temperature is reached with no smearing, and a width that is named is no error.
-        return {name: getattr(self, name) for name in names} | {"smearing": 0.0}
+        return {name: getattr(self, name) for name in names}
 
     @property
     def bound(self) -> float:
@@ -75,7 +81,11 @@ def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
     quadrature, space = hamiltonian.quadrature, hamiltonian.basis.space
     discretisation, finer = hamiltonian.discretisation, LagrangeSpace(quadrature, space.degree + 1)
     matrices = finer.create_matrices(quadrature.cells, 0.5, VALENCE_SHIFT, np.float32)
-    residuals = [_load_residuals(hamiltonian, each, finer) for each in state.orbitals]
+    sampled = [o for o in _sample_zone(state.orbitals) if hamiltonian.pools.owns(o.channel.point)]
+    residuals = [
+        np.zeros((finer.size, 0)),
+        *(_load_residuals(hamiltonian, o, finer) for o in sampled),
+    ]
     fixed = discretisation.find_fixed_rows(finer)
     orbitals = weigh(finer, matrices, np.hstack(residuals), fixed)
     hartree, beyond_the_mesh = _estimate_hartree(hamiltonian, state, finer)
@@ -87,9 +97,11 @@ def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
     )
     exchange, screening, exchange_by_atom = estimate_exchange(hamiltonian, finer)
     tau, tau_by_atom = estimate_tau(hamiltonian, state)
-    by_atom = sum_by_atom(hamiltonian, finer.hosts[0], orbitals + hartree)
-    return ErrorEstimate(
-        orbitals=float(sum_over_ranks(hamiltonian.comm, orbitals.sum())),
+    by_atom = hamiltonian.pools.add_up(sum_by_atom(hamiltonian, finer.hosts[0], orbitals))
+    by_atom = by_atom + sum_by_atom(hamiltonian, finer.hosts[0], hartree)
+    kpoints, smearing = hamiltonian.model.sampling.errors or (0.0, 0.0)
+    estimate = ErrorEstimate(
+        orbitals=float(sum_over_ranks(hamiltonian.pools.world, orbitals.sum())),
         hartree=-float(sum_over_ranks(hamiltonian.comm, hartree.sum())) - beyond_the_mesh,
         quadrature=_AFTER_CALIBRATION * discretisation.quadrature_error + filtering + own_rules,
         domain=_estimate_confinement(hamiltonian, state),
@@ -98,20 +110,40 @@ def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
         exchange=exchange,
         screening=screening,
         tau=tau,
+        smearing=smearing,
+        kpoints=kpoints,
     )
+    return hamiltonian.pools.agree(estimate)
+
+
+def _sample_zone(orbitals: Sequence[Orbitals]) -> list[Orbitals]:
+    """A few of each spin's channels, with all of its electrons. The error hardly depends on k."""
+    sampled = []
+    for _, group in groupby(orbitals, lambda each: each.channel.spin):
+        if len(channels := list(group)) > _SAMPLED_KPOINTS:
+            held = np.cumsum([each.occupations.sum() for each in channels])
+            marks = (np.arange(_SAMPLED_KPOINTS) + 0.5) / _SAMPLED_KPOINTS * held[-1]
+            few = [channels[index] for index in np.searchsorted(held, marks)]
+            factor = held[-1] / max(sum(each.per_band.sum() for each in few), 1e-9)
+            channels = [each.occupy(factor * each.per_band) for each in few]
+        sampled += channels
+    return sampled
 
 
 def _load_residuals(hamiltonian: Hamiltonian, orbitals: Orbitals, finer: LagrangeSpace) -> Array:
     """(H − ε) ψ √f, tested with the finer space, as a partial block."""
     f = abs(orbitals.occupations)
     weights = np.diag(np.sqrt(f))[:, f > 1e-4]
-    if (count := weights.shape[1]) > _MOST_EXACT:
+    most, samples = (
+        (_COMPLEX_SAMPLES,) * 2 if any(orbitals.channel.kpoint) else (_MOST_EXACT, _SAMPLES)
+    )
+    if (count := weights.shape[1]) > most:
         # Tying the signs to the enrichment's coefficients makes the sums independent of the
         # orbitals' arbitrary ones, and so of the number of ranks.
         coefficients = orbitals.vectors[hamiltonian.basis.space.size :] @ weights
         noise = np.random.default_rng(0).normal(size=(len(coefficients) + 1, count))
         signs = np.sign(np.sum(coefficients * noise[1:], axis=0) + 1e-9 * noise[0])
-        weights = weights * signs @ np.eye(_SAMPLES)[np.arange(count) % _SAMPLES]
+        weights = weights * signs.conj() @ np.eye(samples)[np.arange(count) % samples]
     if not weights.size:
         return np.zeros((finer.size, 0))
     return hamiltonian.load_residuals(orbitals, weights, finer)
@@ -128,6 +160,8 @@ def _estimate_hartree(
     potential = np.zeros((finer.size, 1))
     Interpolation(coulomb.space, finer).prolong(coulomb.solution[:, None].copy(), potential)
     source = total_density(state.density) - hamiltonian.reference[0]
+    if quadrature.lattice.rank == 3:
+        source -= quadrature.integrate(source) / quadrature.lattice.measure
     residual = finer.load(quadrature, source[None])[:, None] - matrices @ potential.astype(
         np.float32
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.fem.enrichment import EnrichedBasis
+from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State
@@ -41,10 +41,7 @@ def estimate_tau(hamiltonian: Hamiltonian, state: State) -> tuple[float, Array]:
         return 0.0, np.zeros(len(model.ions))
     finer = hamiltonian.quadrature.refine()
     basis = EnrichedBasis(hamiltonian.basis.enrichment, finer, model.ions.positions)
-    density = np.zeros((model.spins, model.components, finer.size))
-    for each in state.orbitals:
-        block, f = each.vectors.astype(np.float32), each.occupations
-        density[each.channel.spin] += basis.compute_density(block, f, model.components)
+    density = hamiltonian.compute_density_on(basis, state.orbitals)
     errors = hamiltonian.find_term(ExchangeCorrelation).integrate_bonding(state.density)
     errors -= ExchangeCorrelation(finer, model.ions, model.functional).integrate_bonding(density)
     error = float(sum_over_ranks(hamiltonian.comm, errors.sum()))

@@ -1,12 +1,11 @@
 """How the self-consistent loop occupies its states, and how many states it needs for that."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.occupations import Filling, fill_levels, parse_smearing
+from fem_ks.core.occupations import Filling, Smearing, fill_levels, parse_smearing
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.settings import Settings
@@ -16,12 +15,21 @@ EMPTY = 1e-7  # an occupation below this changes no result
 _WINDOW = 0.16  # Ha; whole f electrons lie up to about this far below the rest of their shell
 _MOST_ON_A_SIDE = 10  # of the Fermi level; the curvature costs the square of a window's states
 
+_LEAST_GAP = 2e-3  # Ha; with less, bands are taken to touch
+_MOST_CHANGES = 3  # times that bands may come to overlap, before they count as a metal's for good
+
+
+def create_cold_smearing(width: float) -> Smearing:
+    """Give the smearing whose free energy stands for a metal's energy at zero temperature."""
+    return Smearing("methfessel-paxton", width)
+
 
 class Filler:
     """The ``smearing`` option at work.
 
     Attributes:
-        smearing: The user's own; None at zero temperature.
+        smearing: The user's own, or the one that stands for zero temperature in a metal, for as
+            long as the levels are a metal's.
     """
 
     def __init__(self, model: Model, settings: Settings) -> None:
@@ -29,21 +37,49 @@ class Filler:
         self._electrons = (round(sum(model.electrons)),) if model.free_moment else model.electrons
         is_cold = settings.smearing in ("auto", "none")
         self.smearing = None if is_cold else parse_smearing(settings.smearing)
+        self._weights = [channel.weight for channel in model.channels]
+        self._changes_left = _MOST_CHANGES if model.lattice and settings.smearing == "auto" else 0
 
     def count_states(self, occupations: Sequence[Array] | None = None) -> list[int]:
         """Give the number of states that each channel needs, at first or given its occupations."""
+        channels = self._model.channels
         if occupations is None:
-            held = [math.ceil(each.electrons / each.weight) for each in self._model.channels]
-            return [n + self._empty + 1 + (n + self._empty) // 20 for n in held]
-        counts = []
-        for f in occupations:
-            short = len(f) <= count_occupied(f) + self._empty
-            counts.append(len(f) + (max(2, len(f) // 8) if short else 0))
-        return counts
+            held = [each.bands for each in channels]
+            counts = [n + self._empty + 1 + (n + self._empty) // 20 for n in held]
+        else:
+            counts = []
+            for channel, f in zip(channels, occupations, strict=True):
+                short = len(f) <= count_occupied(f / channel.share) + self._empty
+                counts.append(len(f) + (max(2, len(f) // 8) if short else 0))
+        return [max(counts)] * len(counts) if self._model.lattice else counts
 
     def fill(self, levels: Sequence[Array]) -> Filling:
         """Occupy the levels, with the user's smearing or else from the lowest up."""
-        return fill_levels(levels, self._electrons, self.smearing)
+        if self._changes_left:
+            metallic = (
+                None
+                if self.is_insulating(levels)
+                else create_cold_smearing(self._model.sampling.width)
+            )
+            self._changes_left -= metallic is not None and self.smearing is None
+            self.smearing = metallic
+        return self.fill_with(levels, self.smearing)
+
+    def fill_with(self, levels: Sequence[Array], smearing: Smearing | None) -> Filling:
+        """Likewise with any smearing, or none."""
+        return fill_levels(levels, self._electrons, smearing, self._weights)
+
+    def is_insulating(self, levels: Sequence[Array]) -> bool:
+        """Whether each spin fills whole bands, with a gap above them."""
+        pairs = zip(self.fill_with(levels, None).occupations, self._weights, strict=True)
+        shares = np.reshape(
+            [f / weight for f, weight in pairs], (self._model.spins, -1, len(levels[0]))
+        )
+        if np.any(shares != shares[:, :1].round()):
+            return False
+        bands = (len(self._electrons), -1)  # with a fixed moment, each spin has a gap of its own
+        parts = zip(np.reshape(levels, bands), shares.reshape(bands), strict=True)
+        return all(find_gap([e], [f]) > _LEAST_GAP for e, f in parts)
 
     def find_gap(self, states: Sequence[Orbitals]) -> float:
         """Give the least energy that moves an electron between states that `fill` has filled."""

@@ -6,20 +6,21 @@ from itertools import compress, repeat
 import numpy as np
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.kpoints import GAMMA, KPoint
+from fem_ks.kohn_sham.bloch_guess import ENOUGH_ORBITALS
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.terms.cloud import superpose
-
-# For each state. With fewer, as in lithium clusters, states of p character would be missed.
-_ENOUGH_ORBITALS = 1.5
 
 
 def guess_density(hamiltonian: Hamiltonian) -> Array:
     """Scale the neutral atoms' density to each channel's electrons; zero with no atoms.
 
-    An anion starts neutral: so tight a cloud of all its electrons would drive them off.
+    A molecular anion starts neutral: so tight a cloud of all its electrons would drive them off.
     """
     model, ions = hamiltonian.model, hamiltonian.model.ions
-    shares = np.array(model.electrons) / max(ions.charges.sum(), sum(model.electrons))
+    most = ions.charges.sum() if model.lattice else max(ions.charges.sum(), sum(model.electrons))
+    shares = np.array(model.electrons) / most
     if model.moments is None or model.spins == 1:
         return shares[:, None, None] * hamiltonian.reference
     fractions = np.clip(model.moments / ions.charges, -1, 1)
@@ -32,13 +33,15 @@ def guess_density(hamiltonian: Hamiltonian) -> Array:
     return np.array([total + magnetisation, total - magnetisation]) / 2
 
 
-def guess_orbitals(hamiltonian: Hamiltonian, count: int) -> Array:
+def guess_orbitals(hamiltonian: Hamiltonian, count: int, kpoint: KPoint = GAMMA) -> Array:
     """Give a consistent block whose span holds rough versions of the lowest ``count`` states."""
+    if isinstance(hamiltonian, PeriodicHamiltonian):
+        return hamiltonian.guess(kpoint, count)
     sites = hamiltonian.basis.enrichment.sites
     kinds = [
         s.are_orbitals for species in hamiltonian.model.ions.species for s in species.enrichment
     ]
-    if sum(site.table.size for site in compress(sites, kinds)) < _ENOUGH_ORBITALS * count:
+    if sum(site.table.size for site in compress(sites, kinds)) < ENOUGH_ORBITALS * count:
         kinds = [True] * len(sites)
     orbitals = sum(site.table.size for site in compress(sites, kinds))
     return tabulate_sites(hamiltonian, kinds, count + 2 - orbitals if count > orbitals else 0)
@@ -58,7 +61,7 @@ def tabulate_sites(
     """Give a consistent block of the functions of the enrichment's sites, and then some waves."""
     basis, positions = hamiltonian.basis, hamiltonian.model.ions.positions
     space, enrichment = basis.space, basis.enrichment
-    x = space.locate_nodes(hamiltonian.quadrature.cells)
+    x = space.locate_nodes(hamiltonian.quadrature)
     sites = list(compress(zip(enrichment.sites, enrichment.offsets, strict=False), chosen))
     block, column = np.zeros((basis.size, sum(site.table.size for site, _ in sites) + waves)), 0
     for site, offset in sites:

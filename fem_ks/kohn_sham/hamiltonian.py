@@ -7,8 +7,10 @@ from copy import copy
 import numpy as np
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.kpoints import GAMMA, KPoint
 from fem_ks.core.mixers import InnerProduct
 from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.kohn_sham.channels import Channel, Orbitals, list_occupied, sum_levels
@@ -45,6 +47,7 @@ class Hamiltonian:
     ) -> None:
         self.model, self.discretisation, self.engine = model, discretisation, engine
         self.comm, self.quadrature = discretisation.comm, discretisation.quadrature
+        self.pools = discretisation.pools
         self.basis, self.terms, self.reference = engine.basis, terms, reference
         self.field_terms = [term for term in terms if isinstance(term, FieldTerm)]
         self.operator_terms = [term for term in terms if isinstance(term, OperatorTerm)]
@@ -66,6 +69,11 @@ class Hamiltonian:
         twin.potential, twin.slopes = (x.repeat(2, axis=0) for x in (self.potential, self.slopes))
         return twin
 
+    def select[T](self, items: Sequence[T]) -> list[T]:
+        """Give those of some items, one for each channel, that belong to this rank's pool."""
+        pairs = zip(self.model.channels, items, strict=False)
+        return [item for channel, item in pairs if self.pools.owns(channel.point)]
+
     def find_term[T](self, kind: type[T]) -> T:
         """Give the first term of a class."""
         return next(term for term in self.terms if isinstance(term, kind))
@@ -84,17 +92,19 @@ class Hamiltonian:
         results = [term.evaluate(part) for term, part in parts]
         return sum(r[0] for r in results), np.hstack([variables[:, :0], *(r[1] for r in results)])
 
-    def measure(self, left: Array, right: Array) -> Array:
+    def measure(self, left: Array, right: Array, kpoint: KPoint = GAMMA) -> Array:
         """Give `DependentTerm.measure` of all such terms; shape (variables, columns)."""
-        parts = [term.measure(left, right) for term in self._dependent]
+        parts = [term.measure(left, right, kpoint) for term in self._dependent]
         return np.vstack([np.empty((0, left.shape[1])), *parts])
 
     def compute_variables(self, occupied: Occupied) -> Array:
         """Give the dependent terms' variables; with no orbitals, those of the free atoms."""
-        variables = np.zeros_like(self.slopes) if occupied else self._guess
-        for channel, (block, f) in zip(self.model.channels, occupied, strict=False):
-            variables[channel.spin] += self.measure(block, block) @ f
-        return variables
+        if not (occupied and self._dependent):
+            return self._guess
+        variables = np.zeros_like(self.slopes)
+        for channel, (block, f) in self.select([*zip(self.model.channels, occupied, strict=True)]):
+            variables[channel.spin] += self.measure(block, block, channel.kpoint) @ f
+        return self.pools.add_up(variables)
 
     def pack(self, density: Array, occupied: Occupied) -> Array:
         """Give all that H depends on as one vector: a density, and some orbitals' variables."""
@@ -119,11 +129,14 @@ class Hamiltonian:
         return inner
 
     def compute_dipole(self, packed: Array) -> Array:
-        """About the origin. The neutral atoms have none, so leaving them out spares their error."""
+        """About the origin, across any periodic axes.
+
+        The neutral atoms have none, so leaving them out spares their error.
+        """
         quadrature, centre = self.quadrature, self.discretisation.centre
         charges = quadrature.weights * (self.reference[0] - total_density(self._unpack(packed)[0]))
         about_centre = sum_over_ranks(self.comm, quadrature.x @ charges - centre * charges.sum())
-        return about_centre + self.model.charge * centre
+        return (about_centre + self.model.charge * centre) @ self.model.lattice.across
 
     def linearise(self, packed: Array) -> tuple[float, Array]:
         """Set the dependent terms' operators; give the nonlinear energy, and the potential."""
@@ -153,14 +166,24 @@ class Hamiltonian:
 
     def create_pencil(self, channel: Channel) -> Pencil:
         """Give a channel's eigenproblem, which holds until the next `set_potential`."""
-        operators = [term.get_operator(channel.spin) for term in self.operator_terms]
-        return self.engine.create_pencil(channel.spin, operators)
+        operators = [
+            term.get_operator(channel.spin, channel.kpoint) for term in self.operator_terms
+        ]
+        return self.engine.create_pencil(channel.spin, operators, channel.kpoint)
 
     def compute_density(self, orbitals: Sequence[Orbitals]) -> Array:
         """Give the density of all channels' orbitals."""
         density = np.zeros_like(self.potential)
         for each in orbitals:
             density[each.channel.spin] += self.engine.compute_density(each, self.model.components)
+        return density
+
+    def compute_density_on(self, basis: EnrichedBasis, orbitals: Sequence[Orbitals]) -> Array:
+        """Likewise at the points of the same basis under other rules."""
+        density = np.zeros((*self.potential.shape[:2], basis.quadrature.size))
+        for each in orbitals:
+            block, f = each.vectors.astype(np.float32), each.occupations
+            density[each.channel.spin] += basis.compute_density(block, f, density.shape[1])
         return density
 
     def evaluate_states(self, block: Array) -> Array:
@@ -196,16 +219,16 @@ class Hamiltonian:
         kinetic = sum_levels(orbitals) - self.compute_linear_energy(packed)
         energies = defaultdict(float, kinetic=kinetic)
         by_term, potential = self.evaluate(density)
+        variables = iter(np.hsplit(self._unpack(packed)[1], self._stops))
         for term in self.terms:
             if isinstance(term, FieldTerm):
                 shares = term.itemise(by_term[term])
+            elif isinstance(term, DependentTerm):
+                shares = {term.name: term.evaluate(next(variables))[0]}
             else:
-                energy = sum(
-                    term.compute_energy(each.channel.spin, each.vectors, each.occupations)
-                    for each in orbitals
-                )
-                in_levels = 0 if term in self._dependent else energy
-                shares = {term.name: energy + term.offset, "kinetic": -in_levels}
+                own = sum(term.compute_energy(each.states) for each in self.select(orbitals))
+                energy = float(self.pools.add_up(own))
+                shares = {term.name: energy + term.offset, "kinetic": -energy}
             for name, share in shares.items():
                 energies[name] += share
         return dict(energies), potential
@@ -214,29 +237,47 @@ class Hamiltonian:
         """Test sums of (H − ε) ψ, one for each column of weights, with another space.
 
         Returns:
-            A partial block of that space.
+            A partial block of that space. Away from Γ, the test functions are e^(ik·x) times the
+            space's, and a sum's real and imaginary parts get a column each.
         """
-        block, potential = orbitals.vectors @ weights, self.potential[orbitals.channel.spin]
-        shifted = orbitals.vectors @ (orbitals.values[:, None] * weights)
-        fields = self.engine.apply_at_points(block, shifted, potential)
-        image = Image(space, orbitals.channel.spin, fields, np.zeros((space.size, len(fields))))
+        spin, kpoint, quadrature = orbitals.channel.spin, orbitals.channel.kpoint, self.quadrature
+        block, shifted = (
+            orbitals.vectors @ w for w in (weights, orbitals.values[:, None] * weights)
+        )
+        fields = self.engine.apply_at_points(block, shifted, self.potential[spin], kpoint)
+        image = Image(space, spin, fields, np.zeros((space.size, len(fields))), kpoint)
         for term in self.operator_terms:
             term.add_image(block, image)
-        return image.loads + np.transpose([space.load(self.quadrature, each) for each in fields])
+        if not any(kpoint):
+            return image.loads + np.transpose([space.load(quadrature, each) for each in fields])
+        k = 2 * np.pi * self.model.lattice.inverse @ kpoint
+        fields[:, 0] = fields[:, 0] - 1j * k @ fields[:, 1:]
+        fields *= np.exp(-1j * (k @ quadrature.x))
+        return np.transpose([space.load(quadrature, each) for each in (*fields.real, *fields.imag)])
 
-    def compute_forces(
+    def differentiate(
         self, orbitals: Sequence[Orbitals], density: Array, potential: Array
-    ) -> Array:
-        """Give minus the derivative of the free energy, after `compute_energies`; (atoms, 3)."""
-        sensitivity = self.engine.create_sensitivity()
-        for each in orbitals:
-            self.engine.add_sensitivity(each, self.potential[each.channel.spin], sensitivity)
-            for operator_term in self.operator_terms:
-                operator_term.add_sensitivity(each.vectors, each.occupations, sensitivity)
+    ) -> tuple[Array, Array | None]:
+        """Give the forces, of shape (atoms, 3), and any stress, after `compute_energies`."""
+        sensitivity = self._find_sensitivity(orbitals, density, potential)
+        return -self.discretisation.collect_gradient(sensitivity), None
+
+    def _find_sensitivity(
+        self, orbitals: Sequence[Orbitals], density: Array, potential: Array
+    ) -> Sensitivity:
+        sensitivity, own = self.engine.create_sensitivity(), self.select(orbitals)
+        for spin, felt in enumerate(self.potential):
+            self.engine.add_sensitivity(
+                [o for o in own if o.channel.spin == spin], felt, sensitivity
+            )
+        for operator_term in self.operator_terms:
+            operator_term.add_sensitivity([each.states for each in own], sensitivity)
+        for part in (sensitivity.atoms, sensitivity.corners, sensitivity.strain):
+            part[:] = self.pools.add_up(part)
         for term in self.field_terms:
             term.add_sensitivity(density, sensitivity)
         self._add_unconverged_part(density, potential - self.potential, sensitivity)
-        return -self.discretisation.collect_gradient(sensitivity)
+        return sensitivity
 
     def _unpack(self, packed: Array) -> tuple[Array, Array]:
         density, variables = np.split(packed, [self.potential.size])

@@ -25,6 +25,7 @@ from fem_ks.kohn_sham.descent import Descent
 from fem_ks.kohn_sham.exchange_cycle import ExchangeCycle
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.minimiser import Minimiser
+from fem_ks.kohn_sham.screening import Screening, create_screening
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.spectrum import Spectrum
 from fem_ks.kohn_sham.start import Start, start_from_atoms
@@ -110,6 +111,10 @@ class _Loop:
         self._starts: Sequence[Array | Orbitals] = start.blocks
         self._held = list(zip(start.blocks, start.occupations or (), strict=False))
         self._input = hamiltonian.pack(start.density, self._held)
+        if start.variables is not None:
+            self._input[start.density.size :] = start.variables.ravel()
+        self._screening: Screening | None = None
+        self._was_smeared = False
         self._residual, self._leaks = start.residual, 0
         self._history: tuple[Step, ...] = ()
         self._closest: _Pass | None = None
@@ -152,7 +157,9 @@ class _Loop:
         )
         state = State(orbitals, filling, density, self._history, dipole, self._mixer, is_minimised)
         is_done = self._spectrum.make_room(filling) and is_kept
-        is_done = is_done and self._is_consistent(state, last.input, hartree)
+        is_done = hamiltonian.pools.agree(
+            is_done and self._is_consistent(state, last.input, hartree)
+        )
         escaped = count_escaped(hamiltonian, orbitals, density)
         self._leaks = self._leaks + 1 if escaped else 0
         if escaped and (is_done or self._leaks >= _LEAKING_STEPS):
@@ -178,6 +185,8 @@ class _Loop:
         if not self._minimiser and self._needs_minimiser(states):
             self._hand_over()
         if not self._minimiser:
+            with watch("mixing"):
+                self._update_screening(states, filling)
             with watch("density"):
                 density = hamiltonian.compute_density(states)
             energy = sum_levels(states) + nonlinear - hamiltonian.compute_linear_energy(self._input)
@@ -192,7 +201,7 @@ class _Loop:
 
     def _needs_minimiser(self, states: Sequence[Orbitals]) -> bool:
         filler = self._spectrum.filler
-        return not filler.smearing and (
+        return not (filler.smearing or self._hamiltonian.model.lattice) and (
             self._must_minimise
             or filler.find_gap(states) < _CLOSED_GAP
             or has_stalled(self._recent)
@@ -215,7 +224,18 @@ class _Loop:
             self._go_on_from(closest)
             self._closest = None
 
+    def _update_screening(self, orbitals: list[Orbitals], filling: Filling) -> None:
+        if bool(filling.smearing) != self._was_smeared:
+            self._was_smeared = bool(filling.smearing)
+            self._screening = create_screening(self._hamiltonian, orbitals, filling)
+            if self._history:
+                self._mixer.reset()
+
     def _mix(self, last: _Pass) -> bool:
+        if self._hamiltonian.model.lattice:  # which never needs a step to go back to
+            change = self._screening(last.change) if self._screening else last.change
+            self._input = self._mixer.mix(last.input, change)
+            return True
         if not self._closest or last.residual < self._closest.residual:
             linear = self._hamiltonian.compute_linear_energy(last.input + last.change)
             self._closest = replace(last, linear_energy=sum_levels(last.orbitals) - linear)
@@ -256,5 +276,6 @@ class _Loop:
     def _create_mixer(self) -> Mixer:
         if (name := self._settings.mixer) not in ("anderson", "broyden"):
             return create_mixer(name, self._inner)
-        step = _SMEARED_STEP if self._spectrum.filler.smearing else _SECANT_STEP
+        sloshes = self._spectrum.filler.smearing and not self._hamiltonian.model.lattice
+        step = _SMEARED_STEP if sloshes else _SECANT_STEP
         return create_mixer(name, self._inner, step)

@@ -2,15 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
+from fem_ks.core.kpoints import Sampling, count_points, sample_zone
+from fem_ks.core.lattice import OPEN, Lattice
+from fem_ks.core.symmetry import Symmetry, find_symmetry
 from fem_ks.core.xc import Functional
 from fem_ks.core.xc_names import find_parts
 from fem_ks.kohn_sham.channels import Channel, create_channels
+from fem_ks.kohn_sham.refusals import refuse_unbuilt
 from fem_ks.kohn_sham.settings import Settings, read_hubbard
 from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.terms.base import Ions
@@ -22,6 +27,10 @@ from fem_ks.terms.hubbard import find_hubbard_shell
 from fem_ks.terms.species import create_species, find_charge
 
 MAX_STATES = 10_000
+_BOHR_PER_DIGIT = 4.0  # of the first grid's supercell; enough for a wide gap
+_WIDTH = (
+    0.02  # Ha, for an accuracy of 1e-4; the error of Methfessel and Paxton goes as its 4th power
+)
 _BUILT_IN_TERMS = ("kinetic", "local", "nonlocal", "hartree", "xc", "ion_ion")
 
 type UserTerm = Term | BilinearForm | EnergyDensity
@@ -38,6 +47,7 @@ class Model:
         terms: The user's own.
         dim: 3, or 2 for electrons in a plane.
         hubbard: U of each element that has one, in Ha.
+        kinds: What sets each atom apart for symmetry; None if that is not to be used.
     """
 
     ions: Ions
@@ -49,10 +59,21 @@ class Model:
     dim: int = 3
     hubbard: Mapping[str, float] = field(default_factory=dict)
     dispersion: Correction | None = None
+    sampling: Sampling = Sampling()
+    kinds: tuple[tuple[str, float], ...] | None = None
+
+    @cached_property
+    def channels(self) -> tuple[Channel, ...]:
+        return create_channels(self.electrons, self.sampling)
 
     @property
-    def channels(self) -> tuple[Channel, ...]:
-        return create_channels(self.electrons)
+    def lattice(self) -> Lattice:
+        return self.ions.lattice
+
+    @cached_property
+    def symmetry(self) -> Symmetry | None:
+        """All of it; a grid of k-points may keep less."""
+        return find_symmetry(self.lattice, self.ions.positions, self.kinds) if self.kinds else None
 
     @property
     def spins(self) -> int:
@@ -76,9 +97,19 @@ class Model:
         moments = self.moments if fits else None
         return replace(self, electrons=electrons, free_moment=False, moments=moments)
 
-    def moved_to(self, positions: Array) -> "Model":
-        """The same, with the atoms elsewhere."""
-        return replace(self, ions=Ions(self.ions.species, np.array(positions, dtype=float)))
+    def with_sampling(self, sampling: Sampling) -> "Model":
+        """The same, with other k-points."""
+        return replace(self, sampling=sampling)
+
+    def regrid(self, counts: tuple[int, ...]) -> Sampling:
+        """Give its sampling on another grid."""
+        return self.sampling.regrid(self.lattice, counts, self.symmetry)
+
+    def moved_to(self, positions: Array, lattice: Lattice | None = None) -> "Model":
+        """The same, with the atoms elsewhere, maybe a strained lattice, and their symmetry."""
+        ions = Ions(self.ions.species, np.array(positions, dtype=float), lattice or self.lattice)
+        moved = replace(self, ions=ions)
+        return moved.with_sampling(moved.regrid(self.sampling.counts)) if self.lattice else moved
 
 
 def create_model(
@@ -90,6 +121,7 @@ def create_model(
     moments: Array | None = None,
     terms: Sequence[UserTerm] = (),
     dim: int = 3,
+    lattice: Lattice = OPEN,
 ) -> Model:
     """Count the electrons and solve the free atoms, which the ranks share out. Collective.
 
@@ -104,12 +136,18 @@ def create_model(
     charge = settings.charge or 0
     count = sum(find_charge(symbol, pseudos[symbol]) for symbol in symbols) - charge
     _check_size(count, charge, settings.empty_states)
-    electrons, free = _divide_electrons(round(count), charge, settings.spin, moments)
     terms = (*terms, *([UniformField(settings.field)] if settings.field else []))
+    refuse_unbuilt(lattice, settings, functional, terms)
+    if lattice:
+        electrons, free = _divide_among_bands(round(count), settings.spin, moments)
+    else:
+        electrons, free = _divide_electrons(round(count), charge, settings.spin, moments)
     chosen = [name for name in ("hubbard", "dispersion") if getattr(settings, name)]
     _check_terms(terms, [*_BUILT_IN_TERMS, *chosen])
     species = create_species(comm, pseudos, functional, settings.accuracy)
-    ions = Ions(tuple(species[symbol] for symbol in symbols), np.array(positions, dtype=float))
+    ions = Ions(
+        tuple(species[symbol] for symbol in symbols), np.array(positions, dtype=float), lattice
+    )
     # Moments that contradict the spin asked for are of no use.
     if moments is not None and abs(moments.sum() - electrons[0] + electrons[-1]) > 0.5:
         moments = None
@@ -118,7 +156,22 @@ def create_model(
         if symbol not in species:
             raise InputError(f"--hubbard names {symbol}, but the structure has no such atom")
         find_hubbard_shell(species[symbol])
-    return Model(ions, functional, electrons, free, moments, terms, dim, strengths, dispersion)
+    model = Model(ions, functional, electrons, free, moments, terms, dim, strengths, dispersion)
+    return _sample_first(model, settings) if lattice else model
+
+
+def _sample_first(model: Model, settings: Settings) -> Model:
+    """Give a periodic model its symmetry, and the user's k-points or else a first, coarse grid."""
+    # +U orders orbitals in ways that the atoms do not show, and a user's term may have any shape.
+    if not (settings.no_symmetry or model.hubbard or model.terms):
+        moments = np.zeros(len(model.ions)) if model.moments is None else model.moments.round(3)
+        symbols = [species.symbol for species in model.ions.species]
+        model = replace(model, kinds=tuple(zip(symbols, moments.tolist(), strict=True)))
+    lattice, digits, is_given = model.lattice, -np.log10(settings.accuracy), bool(settings.kpoints)
+    counts = settings.kpoints or count_points(lattice, model.symmetry, _BOHR_PER_DIGIT * digits)
+    sampling = sample_zone(lattice, tuple(counts), is_given, model.symmetry)
+    width = round(_WIDTH * min(settings.accuracy / 1e-4, 16) ** 0.25, 4)
+    return model.with_sampling(replace(sampling, width=width, errors=None))
 
 
 def _check_size(electrons: float, charge: int, empty_states: int) -> None:
@@ -158,6 +211,21 @@ def _divide_electrons(
     if spin == 0 and initial != 0:
         return (count,), False
     return ((count + spin) // 2, (count - spin) // 2), False
+
+
+def _divide_among_bands(
+    count: int, spin: int | str | None, moments: Array | None
+) -> tuple[tuple[float, ...], bool]:
+    """Likewise for one cell of many, whose spins need no whole numbers of electrons."""
+    initial = float(moments.sum()) if moments is not None and moments.any() else None
+    if spin == "free" or (spin is None and initial is not None):
+        start = float(np.clip(min(2, count / 2) if initial is None else initial, -count, count))
+        return ((count + start) / 2, (count - start) / 2), True
+    if abs(moment := int(spin or 0)) > count:
+        raise InputError(f"{count} electrons in a cell cannot have spin {moment} (up minus down)")
+    if not moment and initial is None:
+        return (count,), False
+    return ((count + moment) / 2, (count - moment) / 2), False
 
 
 def _check_terms(terms: Sequence[UserTerm], names: list[str]) -> None:

@@ -42,7 +42,7 @@ def sum_by_atom(hamiltonian: Hamiltonian, cells: Indices | slice, shares: Array)
     centroids, positions = hamiltonian.quadrature.cells.centroids, hamiltonian.model.ions.positions
     nearest, least = np.zeros(len(centroids), dtype=int), np.full(len(centroids), np.inf)
     for atom, position in enumerate(positions):
-        distances = np.linalg.norm(centroids - position, axis=1)
+        distances = hamiltonian.model.lattice.measure_distances(centroids - position)
         nearest[distances < least] = atom
         least = np.minimum(least, distances)
     sums = np.bincount(nearest[cells], shares, len(positions))

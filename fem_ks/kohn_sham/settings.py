@@ -20,6 +20,7 @@ ENGINES = ("native", "fenics")
 EIGENSOLVERS = ("block", "eps")
 ACCURACY_RANGE = (1e-5, 1e-2)
 DEGREE_RANGE = (1, 7)
+MOST_KPOINTS = 100**3
 SPIN_WORDS = ("auto", "free")
 _HUBBARD = re.compile(r"([a-z]{1,2})\s*=\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(ev|ha)?", re.I)
 _LARGEST_U = 1.0  # Ha
@@ -45,6 +46,9 @@ class Settings:
     engine: str | None = None
     eigensolver: str | None = None
     max_iterations: int = 100
+    kpoints: Sequence[int] | None = None
+    no_symmetry: bool = False
+    stress: bool = False
 
 
 def create_settings(**options: Any) -> Settings:
@@ -70,12 +74,15 @@ def create_settings(**options: Any) -> Settings:
         hubbard=tuple(f"{s}={U!r}" for s, U in sorted(read_hubbard(given.hubbard).items())),
         dispersion=dispersion,
         field=None if given.field is None else _check_vector("field", given.field),
-        forces=bool(given.forces),
+        forces=bool(given.forces or given.stress),
         degree=None if given.degree is None else check_whole("degree", given.degree, *DEGREE_RANGE),
         mixer=_check_choice("mixer", given.mixer, MIXERS),
         engine=_check_choice("engine", given.engine, ENGINES),
         eigensolver=_check_choice("eigensolver", given.eigensolver, EIGENSOLVERS),
         max_iterations=check_whole("max_iterations", given.max_iterations, 1),
+        kpoints=None if given.kpoints is None else _check_grid(given.kpoints),
+        no_symmetry=bool(given.no_symmetry),
+        stress=bool(given.stress),
     )
 
 
@@ -119,6 +126,20 @@ def _check_choice[T](name: str, value: T, choices: Sequence[str]) -> T:
     if value is not None and value not in choices:
         raise InputError(f"unknown {name} {value!r}; choose one of {', '.join(choices)}")
     return value
+
+
+def _check_grid(value: Any) -> tuple[int, ...]:
+    try:
+        counts = np.array(value.split(",") if isinstance(value, str) else value, dtype=float)
+    except (TypeError, ValueError):
+        counts = np.empty(0)
+    if counts.shape != (3,) or not all(n >= 1 and n.is_integer() for n in counts.tolist()):
+        raise InputError(
+            f"kpoints must be three whole numbers from 1 up, such as 4,4,1, not {value!r}"
+        )
+    if counts.prod() > MOST_KPOINTS:
+        raise InputError(f"{counts.prod():.0f} k-points are more than the limit of {MOST_KPOINTS}")
+    return tuple(counts.astype(int).tolist())
 
 
 def _check_vector(name: str, value: Any) -> tuple[float, ...]:

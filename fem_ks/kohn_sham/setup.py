@@ -4,18 +4,21 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from fem_ks.core.errors import InputError
-from fem_ks.fem.enrichment import EnrichedBasis
+from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.engines.base import Engine
+from fem_ks.kohn_sham.engines.bloch import BlochEngine
 from fem_ks.kohn_sham.engines.native import NativeEngine
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.model import Model, UserTerm
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.linalg.davidson import Davidson
 from fem_ks.linalg.eps import PRECONDITIONED_METHODS, find_method
 from fem_ks.linalg.lobpcg import Lobpcg
 from fem_ks.linalg.pencil import Eigensolver
 from fem_ks.linalg.shift_invert import ShiftInvert
+from fem_ks.terms.background import Background
 from fem_ks.terms.base import FieldTerm, OperatorTerm
 from fem_ks.terms.bilinear_form import BilinearForm, FormTerm
 from fem_ks.terms.calibration import Calibration
@@ -45,6 +48,15 @@ def choose_engine(model: Model, settings: Settings) -> Settings:
     if engine == "native" and needs:
         raise InputError(f"the native engine cannot take {needs[0]}; use the engine fenics")
     eigensolver = settings.eigensolver or ("eps" if engine == "fenics" else "block")
+    if model.lattice and engine == "fenics":
+        raise InputError(
+            "the engine fenics is not built for a periodic cell; use the engine native"
+        )
+    if model.lattice and eigensolver == "eps" and tuple(settings.kpoints or ()) != (1, 1, 1):
+        raise InputError(
+            "the eigensolver eps is real, so it is not built for k-points other than Γ; give "
+            "--kpoints 1,1,1, or leave it out"
+        )
     method = find_method("lobpcg")
     if (engine, eigensolver) == ("native", "eps") and method not in PRECONDITIONED_METHODS:
         raise InputError(
@@ -89,6 +101,7 @@ def create_hamiltonian(
         Hartree(quadrature, ions, engine.coulomb, reference[0]),
         ExchangeCorrelation(quadrature, ions, model.functional),
         *map(adopt, model.terms),
+        *([Background(quadrature, ions)] if ions.lattice.rank == 3 else []),
         Nonlocal(engine.basis, ions),
         *([Hubbard(engine.basis, ions, model.hubbard, model.spins)] if model.hubbard else []),
         *_create_exchange(model, discretisation, engine, settings.accuracy),
@@ -97,7 +110,8 @@ def create_hamiltonian(
     ]
     if model.dispersion:
         terms.append(Dispersion(quadrature.comm, ions, model.dispersion, model.charge))
-    return Hamiltonian(model, discretisation, engine, terms, reference)
+    kind = PeriodicHamiltonian if ions.lattice else Hamiltonian
+    return kind(model, discretisation, engine, terms, reference)
 
 
 def _create_exchange(
@@ -126,4 +140,4 @@ def _create_engine(
 
         return FenicsEngine(model, discretisation)
     before = earlier.engine if earlier and isinstance(earlier.engine, NativeEngine) else None
-    return NativeEngine(model, discretisation, before)
+    return (BlochEngine if model.lattice else NativeEngine)(model, discretisation, before)

@@ -52,20 +52,33 @@ def measure_size(model: Model, settings: Settings, discretisation: Discretisatio
         + 28 * len(widths) * space.nodes**2  # Poisson, multigrid and the error estimate
         + 8 * quadrature.size * (12 + 24 * model.spins * model.components)  # mostly the mixer
         + rows * (_BYTES_PER_COEFFICIENT * max(counts) + 16 * min(counts))
+        + _measure_bloch(model, discretisation, max(counts))
         + _measure_exchange(model, discretisation, sum(counts))
     )
-    _require_memory(comm, memory, "about")
+    pools = discretisation.pools
+    _require_memory(pools.world, memory, "about")
     counts_here = [len(widths), quadrature.size, len(discretisation.unknowns.rows), memory]
     cells, points, unknowns, memory = sum_over_ranks(comm, counts_here)
-    n_dofs = int(unknowns)
+    n_dofs, memory = int(unknowns), memory * pools.across.size
     if 4 * max(counts) > n_dofs:
         raise InputError(
             f"{max(counts)} states are too many for {n_dofs} unknowns; ask for fewer, or for a "
             "finer mesh or a higher degree"
         )
     return Size(
-        int(cells), space.degree, n_dofs, int(points), sum(counts), comm.size, float(memory)
+        int(cells), space.degree, n_dofs, int(points), sum(counts), pools.world.size, float(memory)
     )
+
+
+def _measure_bloch(model: Model, discretisation: Discretisation, bands: int) -> float:
+    """The bytes that a lattice adds on this rank: complex states, and the density's sampling."""
+    if not model.lattice:
+        return 0.0
+    widths, space = discretisation.enrichment.layout.widths, discretisation.space
+    channels = sum(discretisation.pools.owns(each.point) for each in model.channels)
+    is_complex = len(model.sampling.kpoints) > 1
+    coefficients = space.size * bands * is_complex * (32 * channels + _BYTES_PER_COEFFICIENT)
+    return float(coefficients + 2000 * np.sum(widths - space.nodes) + 12 * np.sum(widths**2))
 
 
 def _measure_exchange(model: Model, discretisation: Discretisation, states: int) -> float:

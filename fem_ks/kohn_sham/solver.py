@@ -7,19 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.kohn_sham.channels import find_highest_occupied
+from fem_ks.core.lattice import Lattice
+from fem_ks.kohn_sham.channels import find_highest_occupied, list_occupied
 from fem_ks.kohn_sham.discretisation import Discretisation, discretise
 from fem_ks.kohn_sham.estimate import ErrorEstimate, estimate_error
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State, iterate
 from fem_ks.kohn_sham.model import Model
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.resolution import Resolution
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import create_hamiltonian
 from fem_ks.kohn_sham.size import Size, measure_size
 from fem_ks.kohn_sham.stability import BrokenSpin, find_broken_spin
-from fem_ks.kohn_sham.start import Start
+from fem_ks.kohn_sham.start import Start, start_from_density
 from fem_ks.kohn_sham.transfer import Transfer
+from fem_ks.kohn_sham.zone import choose_sampling
 from fem_ks.runtime.timing import Stopwatch
 
 logger = logging.getLogger(__name__)
@@ -45,6 +48,7 @@ class Solution:
     Attributes:
         energies: By term, in Ha; none if the problem has outgrown its mesh.
         forces: In Ha/bohr, if they were asked for.
+        stress: In Ha/bohr³; it comes with the forces if there is a lattice.
         estimate: None after `follow_atoms`, which has no use for one.
         broken_gain: The least by which a state with the spins apart is known to be lower, in Ha.
     """
@@ -57,6 +61,7 @@ class Solution:
     estimate: ErrorEstimate | None = None
     broken_gain: float = 0.0
     trail: Trail = ()
+    stress: Array | None = None
 
     @property
     def total_energy(self) -> float:
@@ -95,12 +100,20 @@ class KohnShamSolver:
             if (resolution := self._refine(solution, before)) is None:
                 break
             before = solution.estimate.bound if solution.estimate else np.inf
-            comm, model = solution.hamiltonian.comm, solution.hamiltonian.model
+            comm, model = solution.hamiltonian.pools.world, solution.hamiltonian.model
             start = self._recall(solution)
             del solution
             with self.watch("mesh"):
                 discretisation = discretise(comm, model, resolution)
             solution = self.solve_once(model, discretisation, start, may_outgrow=left > 0)
+        while (start_anew := self._sample_zone(solution)) is not None:
+            hamiltonian, first = start_anew
+            if first is None:
+                solution = replace(solution, hamiltonian=hamiltonian, estimate=None)
+                break
+            del solution
+            size = measure_size(hamiltonian.model, self.settings, hamiltonian.discretisation)
+            solution = self._run_loop(hamiltonian, size, first)
         return self.assess(solution)
 
     def solve_once(
@@ -124,6 +137,23 @@ class KohnShamSolver:
             before = earlier.hamiltonian if earlier else None
             hamiltonian = create_hamiltonian(model, discretisation, self.settings, before)
             first = start(hamiltonian) if start else None
+        return self._run_loop(hamiltonian, size, first, may_outgrow)
+
+    def _sample_zone(self, solution: Solution) -> tuple[Hamiltonian, Start | None] | None:
+        """Give a Hamiltonian with better k-points and a start, or just with their errors."""
+        hamiltonian, state = solution.hamiltonian, solution.state
+        if hamiltonian.model.sampling.errors is not None or not state.converged or state.stopped:
+            return None
+        assert isinstance(hamiltonian, PeriodicHamiltonian) and solution.estimate
+        with self.watch("kpoints"):
+            return choose_sampling(hamiltonian, state, self.settings, solution.estimate.total)
+
+    def _run_loop(
+        self, hamiltonian: Hamiltonian, size: Size, first: Start | None, may_outgrow: bool = False
+    ) -> Solution:
+        model = hamiltonian.model
+        if model.lattice:
+            logger.info("%s", model.sampling)
         logger.info("step     free energy (Ha)   residual  seconds")
         for state in iterate(hamiltonian, self.settings, self.watch, first):
             if self.monitor(hamiltonian, state):
@@ -136,34 +166,52 @@ class KohnShamSolver:
                     return Solution(hamiltonian, state, size, {}, None, estimate)
         with self.watch("potential"):
             energies, potential = hamiltonian.compute_energies(state.orbitals, state.density)
-        forces = None
+        if model.lattice and self.settings.smearing == "auto" and state.filling.smearing:
+            # With this smearing, it is the free energy that stands for zero temperature.
+            energies["smearing"] = state.filling.entropy_term
+            state = replace(state, filling=replace(state.filling, entropy_term=0.0))
+        forces = stress = None
         if self.settings.forces and len(model.ions) and not state.stopped:
             with self.watch("forces"):
-                forces = hamiltonian.compute_forces(state.orbitals, state.density, potential)
-        return Solution(hamiltonian, state, size, energies, forces)
+                forces, stress = hamiltonian.differentiate(state.orbitals, state.density, potential)
+        return Solution(hamiltonian, state, size, energies, forces, stress=stress)
 
-    def follow_atoms(self, earlier: Solution, positions: Array) -> Solution:
-        """Solve at a nearby geometry, carrying the mesh and the orbitals along."""
+    def follow_atoms(
+        self, earlier: Solution, positions: Array, lattice: Lattice | None = None
+    ) -> Solution:
+        """Solve at a nearby geometry, carrying the mesh, the orbitals and the k-points along.
+
+        Args:
+            lattice: The earlier one after a strain, from `Lattice.with_cell`.
+        """
         old = earlier.hamiltonian
-        model = old.model.moved_to(positions)
+        model = old.model.moved_to(positions, lattice)
         with self.watch("mesh"):
-            moved = old.discretisation.moved_to(model.ions.positions)
+            moved = old.discretisation.moved_to(model.ions.positions, lattice)
         if moved is None:
             logger.info("The atoms have moved too far for the mesh to follow; making a new one")
             with self.watch("mesh"):
-                fresh = discretise(old.comm, model, old.discretisation.resolution)
+                fresh = discretise(old.pools.world, model, old.discretisation.resolution)
             return self.solve_once(model, fresh, self._recall(earlier))
 
         state = earlier.state
-        shares = np.array([f.sum() for f in state.filling.occupations]) / model.ions.charges.sum()
-        bonding = state.density - shares[:, None, None] * old.reference
-        trail = (*earlier.trail, (old.model.ions.positions, bonding))[-_TRAIL_LENGTH:]
+        held = np.reshape([f.sum() for f in state.filling.occupations], (model.spins, -1))
+        shares = held.sum(axis=1) / model.ions.charges.sum()
+        # Under a strain, each cell keeps what it has of this charge.
+        bonding = (
+            state.density - shares[:, None, None] * old.reference
+        ) * old.model.lattice.measure
+        trail = (*earlier.trail, (_describe_geometry(old.model), bonding))[-_TRAIL_LENGTH:]
 
         def carry_along(new: Hamiltonian) -> Start:
-            density, distance = _extrapolate(trail, positions)
+            density, distance = _extrapolate(trail, _describe_geometry(model))
+            density /= model.lattice.measure
             density += shares[:, None, None] * new.reference
             blocks = [each.vectors for each in state.orbitals]
             residual = max(_RESIDUAL_PER_BOHR * distance, state.history[-1].residual)
+            if model.sampling.kpoints != old.model.sampling.kpoints:  # the symmetry has changed
+                variables = old.compute_variables(list_occupied(state.orbitals))
+                return start_from_density(new, density, residual, variables)
             occupations = state.filling.occupations
             return Start(blocks, density, residual, occupations, state.is_minimised, state.mixer)
 
@@ -177,6 +225,8 @@ class KohnShamSolver:
     def break_spin(self, solution: Solution) -> BrokenSpin | None:
         """Give a lower state than a paired one at zero temperature, if one is found nearby."""
         state = solution.state
+        if solution.hamiltonian.model.lattice:
+            return None
         if len(state.orbitals) > 1 or state.filling.smearing or not state.converged:
             return None
         with self.watch("stability"):
@@ -219,6 +269,7 @@ class KohnShamSolver:
         if not (estimate and is_trusted and discretisation.generated):
             return None
         allowed = self.settings.accuracy * len(estimate.by_atom)
+        estimate = replace(estimate, kpoints=0.0, smearing=0.0)
         if find_highest_occupied(solution.state.orbitals) >= 0:
             estimate = replace(estimate, domain=0.0)  # none is large enough for an unbound state
         if estimate.bound <= allowed:
@@ -232,6 +283,11 @@ class KohnShamSolver:
         factors = np.clip(excess ** (-1 / (2 * resolution.degree - 1)), *_SIZE_FACTORS)
         is_confined = estimate.domain > _AIM * allowed / 2
         return resolution.refined(factors, _VACUUM_FACTOR if is_confined else 1.0)
+
+
+def _describe_geometry(model: Model) -> Array:
+    """The atoms' positions, and then any lattice vectors."""
+    return np.vstack([model.ions.positions, model.lattice.vectors[model.lattice.is_periodic]])
 
 
 def _extrapolate(trail: Trail, positions: Array) -> tuple[Array, float]:

@@ -1,8 +1,8 @@
 """The loop's eigenproblems: how many states to solve for, and how well."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -53,7 +53,9 @@ class Spectrum:
         """
         channels = self._hamiltonian.model.channels
         parts = zip(channels, starts, self.counts, strict=True)
-        pairs = [self._solve_channel(*each, residual) for each in parts]
+        pairs = solve_in_pools(
+            self._hamiltonian, [partial(self._solve_channel, *each, residual) for each in parts]
+        )
         filling = self.filler.fill([each.values for each in pairs])
         return occupy(channels, pairs, filling.occupations), filling
 
@@ -80,7 +82,7 @@ class Spectrum:
 
     def is_settled(self, orbitals: Orbitals, residual: float) -> bool:
         """Whether the states are good enough for their density's residual to be believed."""
-        allowed = _share_tolerance(residual**2, orbitals.occupations)
+        allowed = _share_tolerance(residual**2, orbitals.per_band)
         occupied, empty = np.split(orbitals.errors, [len(allowed)])
         wanted = empty[: self._settings.empty_states]
         return bool(np.all(occupied < allowed) and np.all(wanted < _EMPTY_TOLERANCE))
@@ -107,17 +109,18 @@ class Spectrum:
         self, channel: Channel, start: Array | Orbitals, count: int, residual: float
     ) -> Eigenpairs:
         hamiltonian, empty = self._hamiltonian, self._settings.empty_states
+        is_molecule = len(hamiltonian.model.ions) and not hamiltonian.model.lattice
         # Atomic orbitals are a good start for occupied states. Any others have all the way to go.
-        is_far = empty > 0 or not (isinstance(start, Orbitals) or len(hamiltonian.model.ions))
+        is_far = empty > 0 or not (isinstance(start, Orbitals) or is_molecule)
         if isinstance(start, Orbitals):
-            block, occupations = start.vectors, start.occupations
+            block, occupations = start.vectors, start.per_band
             if not self.filler.smearing:
                 highest = start.values[: count_occupied(occupations)].max(initial=-np.inf)
                 occupations = 1.0 * (start.values <= highest + _NEARLY_OCCUPIED)
         else:
-            block, occupations = start, np.ones(math.ceil(channel.electrons / channel.weight))
+            block, occupations = start, np.ones(channel.bands)
         if block.shape[1] < count:
-            block = np.hstack([block, guess_orbitals(hamiltonian, count)])
+            block = np.hstack([block, guess_orbitals(hamiltonian, count, channel.kpoint)])
         occupied = count_occupied(occupations)
         tolerances = np.full(count, _SPARE_TOLERANCE)
         tolerances[occupied : occupied + empty] = max(0.01 * residual**2, _EMPTY_TOLERANCE / 10)
@@ -130,6 +133,19 @@ class Spectrum:
         steps = _EIGENSTEPS * (5 if is_far else 1)
         solver = create_eigensolver(hamiltonian.model, self._settings, steps)
         return solver.solve(hamiltonian.create_pencil(channel), block, tolerances)
+
+
+def solve_in_pools(
+    hamiltonian: Hamiltonian, tasks: Sequence[Callable[[], Eigenpairs]]
+) -> list[Eigenpairs]:
+    """Run each channel's task in its own pool. The others get no rows of it. Collective."""
+    own = {index: tasks[index]() for index in hamiltonian.select(range(len(tasks)))}
+    if hamiltonian.pools.across.size > 1:
+        bare = {index: replace(each, vectors=each.vectors[:0]) for index, each in own.items()}
+        own = {
+            i: each for part in hamiltonian.pools.across.allgather(bare) for i, each in part.items()
+        } | own
+    return [own[index] for index in range(len(tasks))]
 
 
 def _share_tolerance(tolerance: float, occupations: Array) -> Array:

@@ -24,6 +24,7 @@ class Start:
         occupations: Of the blocks' columns, if those are states rather than functions to combine.
         is_minimised: Whether mixing alone is known not to do.
         mixer: One that has learned from a similar problem.
+        variables: The dependent terms', in place of the blocks' own.
     """
 
     blocks: Sequence[Array]
@@ -32,15 +33,26 @@ class Start:
     occupations: Sequence[Array] | None = None
     is_minimised: bool = False
     mixer: Mixer | None = None
+    variables: Array | None = None
 
 
 def start_from_atoms(hamiltonian: Hamiltonian, settings: Settings) -> Start:
     """Start from the free atoms' orbitals and densities. Collective."""
     model = hamiltonian.model
+    residual = _FIRST_RESIDUAL * np.sqrt(sum(model.electrons))
+    if model.lattice:
+        return start_from_density(hamiltonian, guess_density(hamiltonian), residual)
     count = max(Filler(model, settings).count_states())
     blocks = [guess_orbitals(hamiltonian, count)] * len(model.channels)
-    residual = _FIRST_RESIDUAL * np.sqrt(sum(model.electrons))
     return Start(blocks, guess_density(hamiltonian), residual)
+
+
+def start_from_density(
+    hamiltonian: Hamiltonian, density: Array, residual: float, variables: Array | None = None
+) -> Start:
+    """Start with no orbitals; each channel's are guessed when their turn comes."""
+    blocks = [np.empty((hamiltonian.basis.size, 0))] * len(hamiltonian.model.channels)
+    return Start(blocks, density, residual, variables=variables)
 
 
 def start_from_orbitals(

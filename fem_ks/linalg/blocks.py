@@ -8,12 +8,23 @@ from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.fem.folding import SparseColumns
 from fem_ks.fem.unknowns import Unknowns
 
 
 def multiply_columns(comm: MPI.Comm, coefficients: Array, loads: Array) -> Array:
     """The inner product of each consistent column with the partial one beside it."""
     return sum_over_ranks(comm, np.einsum("ij,ij->j", coefficients, loads))
+
+
+def multiply_blocks(left: Array, right: Array) -> Array:
+    """Give this rank's part of leftᴴ right."""
+    return left.conj().T @ right
+
+
+def to_single(block: Array) -> Array:
+    """Give a contiguous copy in single precision."""
+    return block.astype(np.complex64 if block.dtype.kind == "c" else np.float32, order="C")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +37,7 @@ class Columns:
 
 
 class LowRank:
-    """The update P D Pᵀ, with P sparse and D block diagonal."""
+    """The update P D Pᴴ, with P sparse and D block diagonal."""
 
     def __init__(self, comm: MPI.Comm, parts: Sequence[Columns]) -> None:
         self._comm, self.parts = comm, parts
@@ -40,17 +51,17 @@ class LowRank:
             out[part.rows] += part.loads @ (part.coupling @ overlaps)
 
     def project(self, block: Array) -> list[Array]:
-        """Give Pᵀ times a consistent block, part by part."""
-        overlaps: Array = np.zeros((self.rank, block.shape[1]))
+        """Give Pᴴ times a consistent block, part by part."""
+        overlaps: Array = np.zeros((self.rank, block.shape[1]), np.result_type(block, float))
         for part, place in zip(self.parts, self._places, strict=True):
-            overlaps[place] = part.loads.T @ block[part.rows]
+            overlaps[place] = multiply_blocks(part.loads, block[part.rows])
         overlaps = sum_over_ranks(self._comm, overlaps)
         return [overlaps[place] for place in self._places]
 
     def compute_expectations(self, block: Array) -> Array:
-        """Give ⟨ψ|P D Pᵀ|ψ⟩ for each column of a consistent block."""
+        """Give ⟨ψ|P D Pᴴ|ψ⟩ for each column of a consistent block."""
         parts = zip(self.parts, self.project(block), strict=True)
-        terms = (np.sum(x * (part.coupling @ x), axis=0) for part, x in parts)
+        terms = (np.sum(x.conj() * (part.coupling @ x), axis=0).real for part, x in parts)
         return sum(terms, np.zeros(block.shape[1]))
 
     def factorise(self, unknowns: Unknowns) -> tuple[Array, Array]:
@@ -63,6 +74,28 @@ class LowRank:
         return unknowns.halo.accumulate(block)[unknowns.rows][:, signs != 0], signs[signs != 0]
 
 
+class FoldedUpdate(LowRank):
+    """The same for the columns at a k-point, with its products in the kernels."""
+
+    def __init__(self, comm: MPI.Comm, columns: SparseColumns, couplings: Sequence[Array]) -> None:
+        groups = zip(columns.list_groups(), couplings, strict=True)
+        super().__init__(comm, [Columns(*group, coupling) for group, coupling in groups])
+        self._columns = columns
+
+    def add_product(self, block: Array, out: Array) -> None:
+        if self.parts:
+            factors = [p.coupling @ x for p, x in zip(self.parts, self.project(block), strict=True)]
+            self._columns.expand(np.concatenate(factors, dtype=out.dtype), out)
+
+    def project(self, block: Array) -> list[Array]:
+        overlaps = np.zeros((self.rank, block.shape[1]), block.dtype)
+        self._columns.project(np.ascontiguousarray(block), overlaps)
+        overlaps = sum_over_ranks(self._comm, overlaps)
+        return [overlaps[place] for place in self._places]
+
+
 def join_updates(comm: MPI.Comm, updates: Sequence[LowRank]) -> LowRank:
     """Give the sum of some updates."""
+    if len(updates) == 1:
+        return updates[0]
     return LowRank(comm, [part for update in updates for part in update.parts])

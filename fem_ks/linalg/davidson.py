@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.linalg.blocks import multiply_blocks, to_single
 from fem_ks.linalg.pencil import Eigenpairs, Pencil
 from fem_ks.linalg.ritz import solve_projected
 
@@ -39,11 +40,11 @@ class Davidson:
 def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) -> Eigenpairs:
     comm, count = pencil.unknowns.comm, len(tolerances)
     HX, MX = pencil.apply(X), pencil.mass @ X
-    H, M = sum_over_ranks(comm, [X.T @ HX, X.T @ MX])
+    H, M = sum_over_ranks(comm, [multiply_blocks(X, HX), multiply_blocks(X, MX)])
     first_values, first_rotation = solve_projected(comm, H, M, 0, count)
     MX = MX @ first_rotation
     # In the subspace, each block V has its M V and its H V, or for X the residual H X − M X ε.
-    masses, images = [_single(MX)], [_single(HX @ first_rotation - MX * first_values)]
+    masses, images = [to_single(MX)], [to_single(HX @ first_rotation - MX * first_values)]
     corrections: list[Array] = []
     H, M = np.diag(first_values), np.eye(count)
     rotation: Array = np.eye(count)
@@ -58,13 +59,19 @@ def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) ->
         corrections.append(W)
         images.append(pencil.apply(W))
         masses.append(pencil.mass @ W)
-        new_H, new_M = sum_over_ranks(
-            comm, [np.vstack([block.T @ W for block in blocks]) for blocks in (images, masses)]
+        adjoint = W.conj().T
+        new_H, new_M = (
+            sum_over_ranks(
+                comm,
+                [np.hstack([adjoint @ block for block in blocks]) for blocks in (images, masses)],
+            )
+            .conj()
+            .swapaxes(1, 2)
         )
-        before = np.einsum("ij,ij->j", new_H[: len(H)], rotation[:, active])
+        before = np.einsum("ij,ij->j", new_H[: len(H)].conj(), rotation[:, active]).real
         new_H[:count] += first_values[:, None] * new_M[:count]
         if step:
-            before += np.einsum("ij,ij->j", new_M[: len(H)], shifted)
+            before += np.einsum("ij,ij->j", new_M[: len(H)].conj(), shifted).real
         H, M = _border(H, new_H), _border(M, new_M)
         values, rotation = solve_projected(comm, H, M, count, count)
         errors[active] = _GAIN * before
@@ -74,14 +81,10 @@ def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) ->
     return Eigenpairs(values, X, errors)
 
 
-def _single(block: Array) -> Array:
-    return block.astype(np.float32)
-
-
 def _combine(blocks: list[Array], coefficients: Array) -> Array:
     """The blocks side by side, times a matrix."""
     parts = np.split(
-        _single(coefficients), np.cumsum([block.shape[1] for block in blocks[:-1]]).astype(int)
+        to_single(coefficients), np.cumsum([block.shape[1] for block in blocks[:-1]]).astype(int)
     )
     total = blocks[0] @ parts[0]
     for block, part in zip(blocks[1:], parts[1:], strict=True):
@@ -91,4 +94,4 @@ def _combine(blocks: list[Array], coefficients: Array) -> Array:
 
 def _border(matrix: Array, columns: Array) -> Array:
     old, new = columns[: len(matrix)], columns[len(matrix) :]
-    return np.block([[matrix, old], [old.T, (new + new.T) / 2]])
+    return np.block([[matrix, old], [old.conj().T, (new + new.conj().T) / 2]])

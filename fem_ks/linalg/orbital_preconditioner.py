@@ -1,6 +1,6 @@
 """The eigensolvers' preconditioners: ½K + shift·M in the enriched basis stands for H − εM."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,9 +9,10 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.assembly import AssembledMatrix
+from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.cell_matrices import CellMatrices
-from fem_ks.fem.enrichment import EnrichedBasis
 from fem_ks.fem.kernels import call_kernel
+from fem_ks.linalg.blocks import to_single
 from fem_ks.linalg.mumps import Factors
 from fem_ks.linalg.preconditioners import Preconditioner, create_preconditioner
 
@@ -54,38 +55,32 @@ class Factorised:
         return unknowns.to_consistent(self._factors.solve(owned)).astype(loads.dtype, copy=False)
 
 
+def create_levels(basis: EnrichedBasis, levels: Sequence[float]) -> dict[float, Preconditioner]:
+    """Give the Lagrange rows' preconditioner for each shift that some levels need. Collective."""
+    shifts = _SHIFTS[np.unique(_find_nearest(_SHIFTS, np.r_[levels, 0.0]))].tolist()
+    return {s: create_preconditioner(basis.space, basis.quadrature, 0.5, s) for s in shifts}
+
+
+def regularise(blocks: Array) -> Array:
+    """Lift the diagonal of the enrichment's blocks, so that they can be inverted."""
+    return blocks + np.eye(blocks.shape[-1]) * (_RELATIVE_FLOOR * blocks + _FLOOR)
+
+
 class Shifted:
     """Gives each column the shift that suits its level, so that core states converge too.
 
-    Its construction and its calls are collective.
-
     Args:
-        levels: Those to be ready for, in Ha.
-        earlier: The same before the mesh moved, whose factorisations are still good enough.
+        parts: The preconditioner of each shift, in ascending order. Calls are collective.
     """
 
-    def __init__(
-        self,
-        basis: EnrichedBasis,
-        kinetic: CellMatrices,
-        mass: CellMatrices,
-        levels: Sequence[float],
-        earlier: "Shifted | None" = None,
-    ) -> None:
-        self._shifts = _SHIFTS[np.unique(_find_nearest(_SHIFTS, np.r_[levels, 0.0]))]
-        self._parts: list[Bordered] = []
-        for index, shift in enumerate(self._shifts.tolist()):
-            if earlier:
-                lagrange = earlier._parts[index].lagrange
-            else:
-                lagrange = create_preconditioner(basis.space, basis.quadrature, 0.5, shift)
-            self._parts.append(Bordered(basis, kinetic, mass, shift, lagrange))
+    def __init__(self, parts: Mapping[float, Preconditioner]) -> None:
+        self._shifts, self._parts = np.array(list(parts)), list(parts.values())
 
     def __call__(self, loads: Array, levels: Array) -> Array:
         choice = _find_nearest(self._shifts, levels)
         if not choice.any():
             return self._parts[0](loads)
-        result = np.empty(loads.shape, np.float32)
+        result = to_single(loads)
         for index in np.unique(choice):
             result[:, choice == index] = self._parts[index](loads[:, choice == index])
         return result
@@ -109,7 +104,7 @@ class Bordered:
         shift: float,
         lagrange: Preconditioner,
     ) -> None:
-        self.lagrange, self._space = lagrange, basis.space
+        self._lagrange, self._space = lagrange, basis.space
         values = np.multiply(mass.values, shift, dtype=np.float32)
         values += kinetic.values
         self._matrices = CellMatrices(basis.layout, values)
@@ -122,9 +117,7 @@ class Bordered:
         places = np.flatnonzero(self._present)
         arguments = {"matrices": values, "first_shared": basis.space.size, "place": places}
         call_kernel("add_group_blocks", basis=basis.struct, **arguments, out=blocks)
-        blocks = sum_over_ranks(basis.comm, blocks)
-        blocks += np.eye(widest) * (_RELATIVE_FLOOR * blocks + _FLOOR)
-        self._inverses = np.linalg.inv(blocks)
+        self._inverses = np.linalg.inv(regularise(sum_over_ranks(basis.comm, blocks)))
 
     def __call__(self, loads: Array) -> Array:
         n, nodes = self._space.size, self._space.nodes
@@ -132,7 +125,7 @@ class Bordered:
         result = np.zeros_like(rest)
         result[n:] = -self._solve_atoms(loads[n:])
         self._matrices.add_product(result, rest, skipped_columns=nodes)
-        result[:n], result[n:] = self.lagrange(rest[:n]), -result[n:]
+        result[:n], result[n:] = self._lagrange(rest[:n]), -result[n:]
         rest[n:] = 0
         self._matrices.add_product(result, rest, skipped_rows=nodes)
         result[n:] += self._solve_atoms(loads[n:] - rest[n:])

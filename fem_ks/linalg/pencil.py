@@ -9,11 +9,12 @@ from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array
 from fem_ks.fem.assembly import AssembledMatrix
+from fem_ks.fem.bloch import BlochMatrix
 from fem_ks.fem.cell_matrices import CellMatrices
 from fem_ks.fem.unknowns import Unknowns
 from fem_ks.linalg.blocks import LowRank
 
-type Matrix = CellMatrices | AssembledMatrix
+type Matrix = CellMatrices | BlochMatrix | AssembledMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,9 @@ class Pencil:
     @cached_property
     def matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         """H and M for PETSc: shells unless assembled, and H of type ``lrc`` if it has an update."""
-        if isinstance(self.sparse, CellMatrices) or isinstance(self.mass, CellMatrices):
+        if not (
+            isinstance(self.sparse, AssembledMatrix) and isinstance(self.mass, AssembledMatrix)
+        ):
             return self._create_shell(self.apply), self._create_shell(self.mass.__matmul__)
         columns, signs = self.update.factorise(self.unknowns)
         if not len(signs):

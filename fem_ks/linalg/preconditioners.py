@@ -30,7 +30,13 @@ _SMOOTHING_STEPS, _SMOOTHED_RANGE = 2, 10  # a third step saves about as much as
 _SAFETY = 1.12  # power iteration approaches the largest eigenvalue from below
 
 
-def _assemble(space: LagrangeSpace, stiffness: float, mass: float) -> PETSc.Mat:
+def _assemble(
+    space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
+) -> PETSc.Mat:
+    if quadrature.lattice:
+        return assemble_cells(
+            space, space.create_matrices(quadrature.cells, stiffness, mass), space.boundary
+        )
     V = space.V
     a, b = (dolfinx.fem.Constant(V.mesh, float(factor)) for factor in (stiffness, mass))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -39,13 +45,25 @@ def _assemble(space: LagrangeSpace, stiffness: float, mass: float) -> PETSc.Mat:
     return matrix
 
 
+def assemble_cells(space: LagrangeSpace, matrices: CellMatrices, fixed: Indices) -> PETSc.Mat:
+    """Add up cell matrices, with rows of the identity for the fixed ones. Collective."""
+    numbers = space.halo.numbers.astype(PETSc.IntType)
+    rows, sizes = numbers[space.dofs], (space.halo.owned, space.halo.total)
+    matrix = PETSc.Mat().create(space.comm)
+    matrix.setSizes((sizes, sizes))
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(rows.repeat(space.nodes), np.tile(rows, space.nodes).ravel())
+    matrix.setValuesCOO(matrices.values)
+    matrix.zeroRowsColumns(numbers[fixed])
+    return matrix
+
+
 class DenseInverse:
     """The exact inverse of a tiny matrix, for which MUMPS's messages would outweigh its work."""
 
-    def __init__(self, space: LagrangeSpace, stiffness: float, mass: float) -> None:
-        self._comm, index_map = space.comm, space.V.dofmap.index_map
-        self._rows = np.r_[np.arange(*index_map.local_range), index_map.ghosts]
-        dense = _assemble(space, stiffness, mass).convert("dense")
+    def __init__(self, space: LagrangeSpace, sparse: PETSc.Mat) -> None:
+        self._comm, self._rows = space.comm, space.halo.numbers
+        dense = sparse.convert("dense")
         matrix = np.vstack(self._comm.allgather(dense.getDenseArray()))
         dense.destroy()
         self._inverse = np.linalg.inv(matrix)[self._rows].astype(np.float32)
@@ -61,16 +79,16 @@ class DenseInverse:
 class Factorisation:
     """The exact inverse, by MUMPS."""
 
-    def __init__(self, space: LagrangeSpace, stiffness: float, mass: float) -> None:
-        self._space, matrix = space, _assemble(space, stiffness, mass)
+    def __init__(self, space: LagrangeSpace, matrix: PETSc.Mat, fixed: Indices) -> None:
+        self._space, self._fixed = space, fixed
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._factors = Factors(matrix)
         self._factors.update()
 
     def __call__(self, loads: Array) -> Array:
-        space, halo = self._space, self._space.halo
+        halo = self._space.halo
         block = halo.accumulate(loads.copy())
-        block[space.boundary] = 0
+        block[self._fixed] = 0
         block[: halo.owned] = self._factors.solve(block[: halo.owned])
         return halo.update_ghosts(block)
 
@@ -124,12 +142,14 @@ class Multigrid:
         coarse = LagrangeSpace(quadrature, min(space.degree - 1, _COARSE_DEGREE))
         self._halo = space.halo
         self._coarse_solve: Preconditioner
-        if coarse.degree > 1:
+        if coarse.halo.total < _MOST_DENSE and (coarse.degree == 1 or quadrature.lattice):
+            self._coarse_solve = DenseInverse(
+                coarse, _assemble(coarse, quadrature, stiffness, mass)
+            )
+        elif coarse.degree > 1:
             self._coarse_solve = Multigrid(coarse, quadrature, stiffness, mass)
-        elif coarse.halo.total < _MOST_DENSE:
-            self._coarse_solve = DenseInverse(coarse, stiffness, mass)
         else:
-            self._coarse_solve = Factorisation(coarse, stiffness, mass)
+            self._coarse_solve = create_preconditioner(coarse, quadrature, stiffness, mass)
         self._interpolation = Interpolation(coarse, space)
         self._matrices = space.create_matrices(quadrature.cells, stiffness, mass, np.float32)
         self._jacobi = Jacobi(space, self._matrices, space.boundary)
@@ -151,7 +171,7 @@ class Multigrid:
 
     def _estimate_highest(self, space: LagrangeSpace, quadrature: Quadrature) -> float:
         """The largest eigenvalue of D⁻¹A, by power iteration."""
-        x = space.locate_nodes(quadrature.cells)
+        x = space.locate_nodes(quadrature)
         vector = self._halo.update_ghosts(
             np.sin(1e3 * x.T @ [[1.0], [2.3], [3.7]]).astype(np.float32)
         )
@@ -169,6 +189,7 @@ def create_preconditioner(
     space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
 ) -> Preconditioner:
     """Factorise a small problem; use multigrid for a large one. Collective."""
-    if space.halo.total < _MOST_FACTORISED or space.degree == 1:
-        return Factorisation(space, stiffness, mass)
+    # A small periodic cell has many k-points, and multigrid is the faster on their blocks.
+    if space.degree == 1 or (space.halo.total < _MOST_FACTORISED and not quadrature.lattice):
+        return Factorisation(space, _assemble(space, quadrature, stiffness, mass), space.boundary)
     return Multigrid(space, quadrature, stiffness, mass)

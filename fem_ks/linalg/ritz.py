@@ -23,24 +23,26 @@ def solve_projected(
     comm: MPI.Comm, H: Array, M: Array, orthonormal: int, count: int
 ) -> tuple[Array, Array]:
     """Give every rank the same lowest pairs. The first ``orthonormal`` directions are all kept."""
-    pairs = np.empty((len(H) + 1, count))
+    pairs = np.empty((len(H) + 1, count), np.result_type(H, M))
     if comm.rank == 0:
         n = orthonormal
-        scale = 1 / np.sqrt(np.maximum(M.diagonal()[n:], 1e-60))
+        scale = 1 / np.sqrt(np.maximum(M.diagonal()[n:].real, 1e-60))
         overlaps, directions = _diagonalise(
             scale[:, None] * (M[n:, n:] - M[n:, :n] @ M[:n, n:]) * scale
         )
         kept = overlaps > (_DEPENDENCE if n else _DEPENDENCE**3)
         others = scale[:, None] * directions[:, kept] / np.sqrt(overlaps[kept])
         basis = np.hstack([np.eye(len(H), n), np.vstack([-M[:n, n:] @ others, others])])
-        values, vectors = _diagonalise(basis.T @ H @ basis)
+        values, vectors = _diagonalise(basis.conj().T @ H @ basis)
         pairs[0], pairs[1:] = values[:count], basis @ vectors[:, :count]
     comm.Bcast(pairs)
-    return pairs[0], pairs[1:]
+    return pairs[0].real, pairs[1:]
 
 
 def _diagonalise(matrix: Array) -> tuple[Array, Array]:
-    """All eigenpairs of a small symmetric matrix, ascending, by SLEPc's dense solver."""
+    """All eigenpairs of a small Hermitian matrix, ascending, by SLEPc's dense solver."""
+    if np.iscomplexobj(matrix):  # which the real build of PETSc cannot hold
+        return np.linalg.eigh(matrix)
     solver = SLEPc.DS().create(MPI.COMM_SELF)
     # Unlike the standard type, the generalised one uses LAPACK's divide and conquer.
     solver.setType(SLEPc.DS.Type.GHEP)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.lattice import OPEN, Lattice
 
 REACH = 7.0  # bohr; farther from every atom, a point follows only their centroid
 _BACKGROUND = 0.01  # bohr⁻²; the centroid's weight, equal to an atom's at about 4 bohr
@@ -19,10 +20,11 @@ class Motion:
     Args:
         points: Shape (n, 3).
         positions: The atoms, before they move; shape (atoms, 3).
+        lattice: An atom's images move with it.
     """
 
-    def __init__(self, points: Array, positions: Array) -> None:
-        self._points, self._positions = points, positions
+    def __init__(self, points: Array, positions: Array, lattice: Lattice = OPEN) -> None:
+        self._points, self._positions, self._lattice = points, positions, lattice
         self._totals = np.full(len(points), _BACKGROUND)
         for near, weights in self._list_weights():
             self._totals[near] += weights
@@ -42,6 +44,7 @@ class Motion:
 
     def _list_weights(self) -> Iterator[tuple[Indices, Array]]:
         for position in self._positions:
-            distances = np.linalg.norm(self._points - position, axis=1)
-            near = np.flatnonzero(distances < REACH)
-            yield near, (1 / np.maximum(distances[near], 1e-9) - 1 / REACH) ** 2
+            points, _, offsets = self._lattice.find_images(self._points - position, REACH)
+            near, image = np.unique(points, return_inverse=True)
+            distances = np.maximum(np.linalg.norm(offsets, axis=1), 1e-9)
+            yield near, np.bincount(image, (1 / distances - 1 / REACH) ** 2)

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.kpoints import GAMMA, KPoint
+from fem_ks.core.lattice import OPEN, Lattice
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.sensitivity import Sensitivity
@@ -26,6 +28,7 @@ class Ions:
 
     species: tuple[Species, ...]
     positions: Array
+    lattice: Lattice = OPEN
 
     def __len__(self) -> int:
         return len(self.species)
@@ -68,11 +71,21 @@ class FieldTerm(ABC):
 
 
 @dataclass(frozen=True, eq=False)
+class States:
+    """One channel's orbitals, as the columns of a consistent block, and their electrons."""
+
+    spin: int
+    block: Array
+    occupations: Array
+    kpoint: KPoint = GAMMA
+
+
+@dataclass(frozen=True, eq=False)
 class Image:
     """An operator times some orbitals, to be tested with the functions of another space.
 
     Attributes:
-        spin: Of the orbitals.
+        spin, kpoint: Of the orbitals.
         fields: The factors of a test function's value and gradient; shape (columns, 4, points).
         loads: What has been integrated already, as a partial block.
     """
@@ -81,10 +94,11 @@ class Image:
     spin: int
     fields: Array
     loads: Array
+    kpoint: KPoint = GAMMA
 
 
 class OperatorTerm(ABC):
-    """A term E = Σ f ⟨ψ|A|ψ⟩ + offset. Its orbitals are the columns of a consistent block."""
+    """A term E = Σ f ⟨ψ|A|ψ⟩ + offset."""
 
     name: str
 
@@ -94,15 +108,16 @@ class OperatorTerm(ABC):
         return 0.0
 
     @abstractmethod
-    def get_operator(self, spin: int) -> LowRank | AssembledMatrix:
+    def get_operator(self, spin: int, kpoint: KPoint = GAMMA) -> LowRank | AssembledMatrix:
         """Give A."""
 
-    @abstractmethod
-    def compute_energy(self, spin: int, block: Array, occupations: Array) -> float:
-        """Give one channel's part of the energy, without the offset."""
+    def compute_energy(self, states: States) -> float:
+        """Give one channel's Σ f ⟨ψ|A|ψ⟩."""
+        operator = self.get_operator(states.spin, states.kpoint)
+        return float(operator.compute_expectations(states.block) @ states.occupations)
 
     @abstractmethod
-    def add_sensitivity(self, block: Array, occupations: Array, sensitivity: Sensitivity) -> None:
+    def add_sensitivity(self, channels: Sequence[States], sensitivity: Sensitivity) -> None:
         """Add the energy's derivative with the coefficients held fixed."""
 
     @abstractmethod
@@ -127,7 +142,7 @@ class DependentTerm(OperatorTerm):
     guess: Array
 
     @abstractmethod
-    def measure(self, left: Array, right: Array) -> Array:
+    def measure(self, left: Array, right: Array, kpoint: KPoint = GAMMA) -> Array:
         """Give the variables of one electron in |left⟩⟨right|, for each pair of columns."""
 
     @abstractmethod

@@ -1,6 +1,6 @@
 """A user's own operator, as a UFL form a(u, v): E = Σ f a(ψ, ψ)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import dolfinx
@@ -9,11 +9,12 @@ import ufl
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
+from fem_ks.core.kpoints import GAMMA, KPoint
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.assembly import AssembledMatrix, assemble_load, require_symmetric
 from fem_ks.fem.pointwise import list_tagged
 from fem_ks.fem.sensitivity import Sensitivity
-from fem_ks.terms.base import Image, OperatorTerm
+from fem_ks.terms.base import Image, OperatorTerm, States
 
 if TYPE_CHECKING:
     from fem_ks.fem.enriched_forms import Assembler
@@ -82,15 +83,12 @@ class FormTerm(OperatorTerm):
                 raise InputError(f"forces are not built for the term {self.name}, which has a ds")
         require_symmetric(self._form.matrix.petsc, f"term {self.name}")
 
-    def get_operator(self, spin: int) -> AssembledMatrix:
+    def get_operator(self, spin: int, kpoint: KPoint = GAMMA) -> AssembledMatrix:
         return self._form.matrix
 
-    def compute_energy(self, spin: int, block: Array, occupations: Array) -> float:
-        products = np.sum(block * (self._form.matrix @ block), axis=0)
-        return float(sum_over_ranks(self._basis.comm, products @ occupations))
-
-    def add_sensitivity(self, block: Array, occupations: Array, sensitivity: Sensitivity) -> None:
-        self._form.add_sensitivity(block, occupations, sensitivity)
+    def add_sensitivity(self, channels: Sequence[States], sensitivity: Sensitivity) -> None:
+        for states in channels:
+            self._form.add_sensitivity(states.block, states.occupations, sensitivity)
 
     def add_image(self, block: Array, image: Image) -> None:
         image.fields[:] += self._basis.apply_tensor(self._form.tensor, block)
@@ -104,7 +102,7 @@ class FormTerm(OperatorTerm):
         )
         energy = self._basis.quadrature.integrate(products * self._form.tensor)
         energy += float(sum_over_ranks(space.comm, on_boundary))
-        return self.compute_energy(0, block, occupations) - energy
+        return self.compute_energy(States(0, block, occupations)) - energy
 
     def _load_boundary(self, block: Array, tests: dolfinx.fem.FunctionSpace) -> Array | float:
         if self._on_boundary.empty():

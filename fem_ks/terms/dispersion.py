@@ -18,12 +18,14 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array
 from fem_ks.core.dispersion_names import describe_namesake, list_parameter_sets
 from fem_ks.core.errors import InputError
+from fem_ks.core.lattice import OPEN, Lattice
 from fem_ks.core.parallel import on_root
 from fem_ks.core.xc import Functional
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.terms.base import FieldTerm, Ions, create_no_potential
 
 _LIBRARIES = {"d3bj": "dftd3", "d4": "dftd4"}
+_APART = 70.0  # bohr; beyond the 60 at which both libraries cut their sums off
 _LAST_ELEMENT = 103  # beyond it dftd3 has no data, and gives zero or crashes
 
 
@@ -34,17 +36,20 @@ class Correction:
     kind: str
     parameters: str
 
-    def compute(self, symbols: Sequence[str], positions: Array, charge: int) -> tuple[float, Array]:
-        """Give the energy in Ha, and its gradient, for positions in bohr; shape (atoms, 3)."""
+    def compute(
+        self, symbols: Sequence[str], positions: Array, charge: int, lattice: Lattice = OPEN
+    ) -> tuple[float, Array, Array]:
+        """Give the energy in Ha, and its derivatives by the positions in bohr and by the strain."""
         from threadpoolctl import threadpool_limits
 
         library, damping = self.load()
         atoms = np.array([atomic_numbers[symbol] for symbol in symbols]), np.array(positions)
+        cell = _describe_cell(lattice, atoms[1]) if lattice else {}
         # The other cores belong to the other ranks, whatever number of threads BLAS was given.
         with threadpool_limits(1, "openmp"):
-            model = library.DispersionModel(*atoms, *[float(charge)] * (self.kind == "d4"))
+            model = library.DispersionModel(*atoms, *[float(charge)] * (self.kind == "d4"), **cell)
             result = model.get_dispersion(damping, grad=True)
-        return float(result["energy"]), result["gradient"]
+        return float(result["energy"]), result["gradient"], result["virial"]
 
     def load(self) -> tuple[ModuleType, object]:
         """Give the library's interface, and the damping parameters."""
@@ -59,6 +64,12 @@ class Correction:
                 f"--dispersion {self.kind} needs {name} with its parameters for {self.parameters} "
                 f"({error}); run `pip install --upgrade {name}`"
             ) from error
+
+
+def _describe_cell(lattice: Lattice, positions: Array) -> dict[str, Array]:
+    """The libraries repeat a cell along all axes or none, so an open axis is made long."""
+    lengths = np.where(lattice.is_periodic, 1, np.ptp(positions @ lattice.inverse, axis=0) + _APART)
+    return {"lattice": lattice.vectors * lengths[:, None], "periodic": np.ones(3, dtype=bool)}
 
 
 def choose_correction(
@@ -93,9 +104,10 @@ class Dispersion(FieldTerm):
     def __init__(self, comm: MPI.Comm, ions: Ions, correction: Correction, charge: float) -> None:
         symbols = [species.symbol for species in ions.species]
         self._is_root = comm.rank == 0
-        self._energy, self._gradient = on_root(
-            comm, lambda: correction.compute(symbols, ions.positions, round(charge))
+        self._energy, self._gradient, virial = on_root(
+            comm, lambda: correction.compute(symbols, ions.positions, round(charge), ions.lattice)
         )
+        self._strain = (virial - ions.positions.T @ self._gradient) * bool(ions.lattice)
 
     def evaluate(self, density: Array) -> tuple[float, Array]:
         return self._energy, create_no_potential(density)
@@ -103,3 +115,4 @@ class Dispersion(FieldTerm):
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
         if self._is_root:
             sensitivity.atoms += self._gradient
+            sensitivity.strain += self._strain

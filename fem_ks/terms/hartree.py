@@ -59,7 +59,13 @@ class Hartree(FieldTerm):
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
         # E = ∫ (ρ − ρ⁰) V − ∫ |∇V|² / 8π is stationary in V.
         potential = self.potential
-        sensitivity.add_energy_density((total_density(density) - self.reference) * potential)
+        source, lattice = total_density(density) - self.reference, self._ions.lattice
+        if lattice.rank == 3:  # the background keeps its charge as the cell grows
+            source -= self._quadrature.integrate(source) / lattice.measure
+        # Beyond a wire's boundary, the field's energy goes with the length.
+        outside = self.coulomb.exterior_energy / self._quadrature.comm.size
+        sensitivity.strain -= outside * (np.eye(3) - lattice.across)
+        sensitivity.add_energy_density(source * potential)
         sensitivity.add_stiffness(self.coulomb.space, self.coulomb.solution, -1 / (8 * np.pi))
         for atom, species in enumerate(self._ions.species):
             sensitivity.add_spherical(species.neutral.density, atom, -potential[None])

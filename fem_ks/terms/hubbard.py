@@ -4,18 +4,19 @@ n_mm′ = Σ f ⟨φ_m|ψ⟩⟨ψ|φ_m′⟩, where φ are the free atom's d or 
 Dudarev, Botton, Savrasov, Humphreys and Sutton, Phys. Rev. B 57, 1505 (1998).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.fem.enrichment import Basis
+from fem_ks.core.kpoints import GAMMA, KPoint
+from fem_ks.fem.basis import Basis
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.linalg.blocks import LowRank
 from fem_ks.pseudo.atom import FreeOrbital
-from fem_ks.terms.base import DependentTerm, Image, Ions
-from fem_ks.terms.projectors import AtomicProjectors
+from fem_ks.terms.base import DependentTerm, Image, Ions, States
+from fem_ks.terms.projectors import create_projectors
 from fem_ks.terms.species import Species
 
 
@@ -45,8 +46,8 @@ class Hubbard(DependentTerm):
         shells = {s: find_hubbard_shell(s) for s in set(ions.species) if s.symbol in strengths}
         tables = {species: species.tabulate_shell(shell) for species, shell in shells.items()}
         atoms = {atom: each for atom, each in enumerate(ions.species) if each in shells}
-        self._projectors = AtomicProjectors(basis, ions, {a: tables[s] for a, s in atoms.items()})
-        self._sizes, self._weight = [tables[each].size for each in atoms.values()], 2 / spins
+        self._projectors = create_projectors(basis, ions, {a: tables[s] for a, s in atoms.items()})
+        self._sizes = [tables[each].size for each in atoms.values()]
         squares = np.square(self._sizes)
         self._strengths = np.repeat([strengths[each.symbol] for each in atoms.values()], squares)
         self._identity = np.concatenate([np.eye(size).ravel() for size in self._sizes])
@@ -54,37 +55,27 @@ class Hubbard(DependentTerm):
         self.guess = np.tile(self._identity * np.repeat(filled, squares), (spins, 1))
         self.set_slopes(0 * self.guess)
 
-    def measure(self, left: Array, right: Array) -> Array:
-        pairs = zip(*map(self._updates[0].project, (left, right)), strict=True)
-        products = [a[:, None] * b + b[:, None] * a for a, b in pairs]
+    def measure(self, left: Array, right: Array, kpoint: KPoint = GAMMA) -> Array:
+        """Give the real part, which is all that is left of it with −k."""
+        pairs = zip(*map(self.get_operator(0, kpoint).project, (left, right)), strict=True)
+        products = [(a[:, None] * b.conj() + b[:, None] * a.conj()).real for a, b in pairs]
         return np.vstack([each.reshape(len(each) ** 2, -1) for each in products]) / 2
 
     def evaluate(self, variables: Array) -> tuple[float, Array]:
-        return self._evaluate(variables, 2 / len(variables))
-
-    def set_slopes(self, slopes: Array) -> None:
-        self._updates = [self._couple(each) for each in slopes]
-
-    def get_operator(self, spin: int) -> LowRank:
-        return self._updates[spin]
-
-    def compute_energy(self, spin: int, block: Array, occupations: Array) -> float:
-        return self._evaluate(self.measure(block, block) @ occupations, self._weight)[0]
-
-    def add_sensitivity(self, block: Array, occupations: Array, sensitivity: Sensitivity) -> None:
-        _, slopes = self._evaluate(self.measure(block, block) @ occupations, self._weight)
-        self._projectors.add_sensitivity(self._couple(slopes), block, occupations, sensitivity)
-
-    def add_image(self, block: Array, image: Image) -> None:
-        self._projectors.add_image(self._updates[image.spin], block, image)
-
-    def _evaluate(self, variables: Array, weight: float) -> tuple[float, Array]:
+        weight = 2 / len(variables)
         n = variables / weight
         energy = weight * np.sum(self._strengths * n * (self._identity - n)) / 2
         return float(energy), self._strengths * (self._identity / 2 - n)
 
-    def _couple(self, slopes: Array) -> LowRank:
-        parts = np.split(slopes, np.cumsum(np.square(self._sizes))[:-1])
-        return self._projectors.couple(
-            [D.reshape(n, n) for D, n in zip(parts, self._sizes, strict=True)]
-        )
+    def set_slopes(self, slopes: Array) -> None:
+        parts = np.hsplit(slopes, np.cumsum(np.square(self._sizes))[:-1])
+        self._couplings = [D.reshape(-1, n, n) for D, n in zip(parts, self._sizes, strict=True)]
+
+    def get_operator(self, spin: int, kpoint: KPoint = GAMMA) -> LowRank:
+        return self._projectors.couple([each[spin] for each in self._couplings], kpoint)
+
+    def add_sensitivity(self, channels: Sequence[States], sensitivity: Sensitivity) -> None:
+        self._projectors.add_sensitivity(self.get_operator, channels, sensitivity)
+
+    def add_image(self, block: Array, image: Image) -> None:
+        self._projectors.add_image(self.get_operator(image.spin, image.kpoint), block, image)

@@ -38,6 +38,7 @@ class NeutralAtom:
         density: ρ⁰.
         potential: V_ion + V_H[ρ⁰].
         self_energy: ½ (ρ⁰|ρ⁰).
+        shortfall: ∫ (Z/r − V_H[ρ⁰]) over all space.
     """
 
     def __init__(self, atom: FreeAtom, charge: float, pseudo: Pseudopotential | None) -> None:
@@ -64,6 +65,7 @@ class NeutralAtom:
 
         self.charge, self.reach = charge, reach
         self.self_energy = float(grid.weights @ (area * rho * hartree)) / 2
+        self.shortfall = 2 * np.pi / 3 * float(grid.weights @ (area * rho * r**2))
         self.density = tabulate(rho)
         self.potential = RadialTable.spherical(potential, reach, singular=True)
         self._primitive = tabulate(grid.accumulate(unscreened) - grid.weights @ unscreened)

@@ -10,7 +10,8 @@ import ufl
 
 from fem_ks.fem import forms
 from fem_ks.fem.assembly import assemble_matrix
-from fem_ks.fem.enrichment import EnrichedBasis, Enrichment, Site
+from fem_ks.fem.basis import EnrichedBasis
+from fem_ks.fem.enrichment import Enrichment, Site
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.quadrature import Quadrature, read_corners
 from fem_ks.fem.radial_table import RadialTable
@@ -32,7 +33,7 @@ def basis():
     table = RadialTable(lambda r: r ** np.arange(4)[:, None] * np.exp(-2 * r**2), range(4), 9.0)
     sites = [Site(0, table, np.ones(16))]
     space = LagrangeSpace(quadrature, 3)
-    enrichment = Enrichment(space, quadrature.cells, sites, CENTRE[None], tolerance=-1.0)
+    enrichment = Enrichment(space, quadrature, sites, CENTRE[None], tolerance=-1.0)
     return EnrichedBasis(enrichment, quadrature, CENTRE[None])
 
 
@@ -75,7 +76,7 @@ def test_the_basis_holds_its_enrichment_functions_exactly(basis):
     block = np.vstack(
         [
             basis.enrichment.sites[0]
-            .table.evaluate(CENTRE, basis.space.locate_nodes(basis.quadrature.cells))
+            .table.evaluate(CENTRE, basis.space.locate_nodes(basis.quadrature))
             .T,
             np.eye(16),
         ]

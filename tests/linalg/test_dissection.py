@@ -19,7 +19,7 @@ def test_it_gives_back_what_was_multiplied(divisions):
     quadrature = UniformQuadrature(create_unit_cube(MPI.COMM_WORLD, *[divisions] * 3), 2)
     space = LagrangeSpace(quadrature, 3)
     matrices = space.create_matrices(quadrature.cells, 1.0, 0.5)
-    block = np.sin(space.locate_nodes(quadrature.cells).T @ np.arange(9.0).reshape(3, 3))
+    block = np.sin(space.locate_nodes(quadrature).T @ np.arange(9.0).reshape(3, 3))
     block[space.boundary] = 0
     solve = Dissection(quadrature, matrices, Unknowns(space.halo, space.boundary, space.size))
     assert solve(matrices @ block)[space.dofs] == pytest.approx(block[space.dofs], abs=1e-5)

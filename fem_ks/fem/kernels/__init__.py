@@ -33,6 +33,10 @@ class Struct:
         self._converted = declarations[name].convert(ffi, fields)
         self.pointer = ffi.new(f"{name} *", self._converted)
 
+    def replace(self, **fields: Any) -> "Struct":
+        """Give a struct that shares all other fields with this one."""
+        return Struct(self._name, **self._fields | fields)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Addresses mean nothing to another process.
         return partial(Struct, self._name, **self._fields), ()

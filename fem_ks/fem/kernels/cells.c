@@ -192,3 +192,27 @@ void add_group_blocks(const Basis *basis, const float *matrices, Int first_share
     }
   }
 }
+
+/* Parts the cells' symmetric matrices into their Lagrange blocks and a border, or, transposed, fills
+ * them from those. `places` has the start in the border of each link's entries in each row. The
+ * border is half of the corner, since it and its adjoint both add to that. */
+void part_matrices(const Basis *basis, Int transposed, double *matrices, double *lagrange,
+                   double *border, Int stored, const Int *places) {
+  const Int nodes = basis->nodes;
+  EACH(cell, basis->layout->cells) {
+    Int rows = width(basis->layout, cell), column = nodes;
+    double *A = matrices + basis->layout->matrix_start[cell], *L = lagrange + cell * nodes * nodes;
+    EACH(i, nodes)
+      if (transposed) memcpy(A + i * rows, L + i * nodes, nodes * sizeof(double));
+      else memcpy(L + i * nodes, A + i * rows, nodes * sizeof(double));
+    for (Int link = basis->link_start[cell]; link < basis->link_start[cell + 1]; link++) {
+      Int F = basis->site_table[basis->link_site[link]]->functions;
+      EACH(i, rows) {
+        double *entries = border + *places++, *own = A + i * rows + column;
+        if (!transposed) EACH(f, F) entries[f] += (i < nodes ? 1 : 0.5) * own[f];
+        else EACH(f, F) own[f] = A[(column + f) * rows + i] = entries[f];
+      }
+      column += F;
+    }
+  }
+}

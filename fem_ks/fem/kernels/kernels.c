@@ -19,22 +19,24 @@ static Int width(const Layout *layout, Int cell) {
   return layout->start[cell + 1] - layout->start[cell];
 }
 
-/* Three of the files are included once for each precision. */
+/* Four of the files are included once for each precision. */
 #define Real float
 #define NAMED(name) name##_single
 #include "real.h"
 #include "blocks.c"
+#include "bloch.c"
 #undef Real
 #undef NAMED
 #define Real double
 #define NAMED(name) name
 #include "real.h"
 #include "blocks.c"
-
+#include "bloch.c"
 #include "centred.c"
 #include "cells.c"
 #include "passes.c"
 #include "sensitivity.c"
+#include "grids.c"
 
 #undef Real
 #undef NAMED

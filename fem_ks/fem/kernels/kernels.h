@@ -84,6 +84,34 @@ typedef struct {
   const Int *site_atom /* [basis.sites] < atoms */;
 } Sensitivity;
 
+/* For each of a layout's entries, the place of its phase in a table. */
+typedef struct {
+  const Layout *layout;
+  Int images;
+  const Int *image /* [*] < images */;
+} Shifts;
+
+/* Groups of columns, each with values on the rows of one of the layout's cells. */
+typedef struct {
+  const Layout *layout;
+  Int columns;
+  Int broadest;
+  Int stored;
+  const Int *first /* [layout.cells+1] < columns+1 */;
+  const Int *value_start /* [layout.cells+1] < stored+1 */;
+} Groups;
+
+/* Terms that add up to the rows of some groups, each with a phase. */
+typedef struct {
+  const Groups *groups;
+  Int terms;
+  Int images;
+  Int stored;
+  const Int *place /* [terms] < groups.layout.widest */;
+  const Int *image /* [terms] < images */;
+  const Int *start /* [groups.layout.cells+1] < terms+1 */;
+} Terms;
+
 /* Pairs of orbitals, which are given at the points, and the cells in which each pair matters. */
 typedef struct {
   Int pairs;
@@ -125,6 +153,19 @@ void add_group_blocks(const Basis *basis, const float *matrices /* [basis.layout
                       Int first_shared, const Int *place /* [*] */, Int stride,
                       double *out /* [*][stride][stride] */);
 
+void part_matrices(const Basis *basis, Int transposed,
+                   double *matrices /* [basis.layout.stored] */, double *lagrange /* [*] */,
+                   double *border /* [stored] */, Int stored, const Int *places /* [*] < stored */);
+
+void sample_on_grid(const double (*corners)[4][3] /* [cells][4][3] */,
+                    const double (*maps)[3][3] /* [cells][3][3] */, Int cells,
+                    const double *polynomials /* [cells][monomials] */, Int monomials, Int degree,
+                    const Int *is_periodic /* [3] */, Int nx, Int ny, Int nz,
+                    double *sums /* [nx][ny][nz] */, double *counts /* [nx][ny][nz] */);
+void evaluate_spline(const double *coefficients /* [nx][ny][nz] */, Int nx, Int ny, Int nz,
+                     const Int *is_periodic /* [3] */, const double *x /* [3][points] */,
+                     Int points, double *out /* [4][points] */);
+
 void pull_spherical(const Quadrature *q, const Table *table, const double *centre /* [3] */,
                     Int atom /* < out.atoms */, const Int *cells /* [n_cells] < q.cells */,
                     Int n_cells, const double *potential /* [components][q.points] */,
@@ -136,6 +177,10 @@ void pull_orbitals(const Basis *basis, const double *block /* [basis.layout.size
                    const double *potential /* [ingredients][basis.quadrature.points] */,
                    Int ingredients, Sensitivity *out);
 
+void pull_matrices(const Basis *basis, const double *density /* [basis.layout.stored] */,
+                   const double *shifted /* [basis.layout.stored] */,
+                   const double *potential /* [ingredients][basis.quadrature.points] */,
+                   Int ingredients, Sensitivity *out);
 void pull_load(const Basis *basis, const Table *table, const double *centre /* [3] */,
                Int atom /* < out.atoms */,
                const Int *cells /* [n_cells] < basis.quadrature.cells */, Int n_cells,

@@ -5,31 +5,38 @@
 #define Outer NAMED(OuterProduct)
 typedef Real Strip[CHUNK];
 
-/* A cell's part of left right^T, multiplied out where that makes it cheaper to apply. */
+/* A density matrix, one cell at a time. It is either the cells' matrices, or two blocks'
+ * left right^T, which is multiplied out where that makes it cheaper to apply. */
 typedef struct {
+  const Real *matrices, *blocks[2], *product;
   Int rows, columns;
-  Real *left, *right, *product;
+  Real *left, *right, *spare;
 } Outer;
 
-static Outer NAMED(allocate_outer)(const Layout *layout, Int columns) {
+static Outer NAMED(create_outer)(const Layout *layout, const Real *left, const Real *right,
+                                 Int columns) {
   Int factor = layout->widest * columns;
   Real *memory = allocate_bytes((2 * factor + layout->widest * layout->widest) * sizeof(Real));
-  return (Outer){0, columns, memory, memory + factor, memory + 2 * factor};
+  return (Outer){0, {left, right}, 0, 0, columns, memory, memory + factor, memory + 2 * factor};
 }
 
-static void NAMED(gather_outer)(const Layout *layout, Int cell, const Real *left, const Real *right,
-                                Outer *outer) {
+static void NAMED(gather_outer)(const Layout *layout, Int cell, Outer *outer) {
   Int rows = outer->rows = width(layout, cell), m = outer->columns;
-  NAMED(gather_cell)(layout, cell, left, m, outer->left);
-  NAMED(gather_cell)(layout, cell, right, m, outer->right);
-  if (2 * m >= rows)
-    NAMED(multiply)("NT", rows, rows, m, outer->left, m, outer->right, m, 0, outer->product, rows);
+  if (outer->matrices) {
+    outer->product = outer->matrices + layout->matrix_start[cell];
+    return;
+  }
+  NAMED(gather_cell)(layout, cell, outer->blocks[0], m, outer->left);
+  NAMED(gather_cell)(layout, cell, outer->blocks[1], m, outer->right);
+  outer->product = 2 * m >= rows ? outer->spare : 0;
+  if (outer->product)
+    NAMED(multiply)("NT", rows, rows, m, outer->left, m, outer->right, m, 0, outer->spare, rows);
 }
 
 static void NAMED(apply_outer)(const Outer *outer, const Strip *B, Int n, Strip *scratch,
                                Strip *out) {
   Int rows = outer->rows, m = outer->columns;
-  if (2 * m >= rows) {
+  if (outer->product) {
     NAMED(multiply)("NN", rows, n, rows, outer->product, rows, B, CHUNK, 0, out, CHUNK);
   } else {
     NAMED(multiply)("TN", m, n, rows, outer->right, m, B, CHUNK, 0, scratch, CHUNK);
@@ -123,18 +130,16 @@ void NAMED(add_potential)(const Basis *basis, const double *potential, Int ingre
   free(B), free(weighted), free(half);
 }
 
-/* density[ingredient][point] = the sum of f psi^2 over the block's columns, its gradient, and tau.
- * `weighted` is the block times f. */
-void NAMED(compute_density)(const Basis *basis, const Real *block, const Real *weighted,
-                            Int columns, Int ingredients, double *restrict density) {
+/* density[ingredient][point] = a density matrix's density, its gradient, and tau. */
+static void NAMED(expand_outer)(const Basis *basis, Outer D, Int ingredients,
+                                double *restrict density) {
   const Quadrature *q = basis->quadrature;
   Int widest = basis->layout->widest, nodes = basis->nodes;
   Int components = ingredients > TAU ? GRADIENT : ingredients;
   Strip *B = allocate_bytes(3 * widest * sizeof(Strip)), *DB = B + widest, *psi = DB + widest;
-  Outer D = NAMED(allocate_outer)(basis->layout, columns);
   EACH(cell, q->cells) {
     Int rows = width(basis->layout, cell);
-    NAMED(gather_outer)(basis->layout, cell, weighted, block, &D);
+    NAMED(gather_outer)(basis->layout, cell, &D);
     EACH_CHUNK_OF(cell, q, first, n) {
       Strip lagrange[4] = {0}, enriched[4] = {0};
       NAMED(copy_values)(basis, cell, first, n, B);
@@ -166,6 +171,18 @@ void NAMED(compute_density)(const Basis *basis, const Real *block, const Real *w
     }
   }
   free(B), free(D.left);
+}
+
+/* For the sum of f psi^2 over the block's columns; `weighted` is the block times f. */
+void NAMED(compute_density)(const Basis *basis, const Real *block, const Real *weighted,
+                            Int columns, Int ingredients, double *density) {
+  Outer D = NAMED(create_outer)(basis->layout, weighted, block, columns);
+  NAMED(expand_outer)(basis, D, ingredients, density);
+}
+
+void NAMED(expand_density)(const Basis *basis, const Real *matrices, Int ingredients,
+                           double *density) {
+  NAMED(expand_outer)(basis, (Outer){matrices}, ingredients, density);
 }
 
 #undef Strip

@@ -20,3 +20,28 @@ void NAMED(compute_density)(const Basis *basis,
                             const Real *weighted /* [basis.layout.size][columns] */, Int columns,
                             Int ingredients,
                             double *density /* [ingredients][basis.quadrature.points] */);
+void NAMED(expand_density)(const Basis *basis, const Real *matrices /* [basis.layout.stored] */,
+                           Int ingredients,
+                           double *density /* [ingredients][basis.quadrature.points] */);
+
+void NAMED(apply_shifted)(const Shifts *shifts, const Real *matrices /* [shifts.layout.stored] */,
+                          const Real *phases /* [shifts.images][parts] */, Int parts,
+                          const Real *block /* [shifts.layout.size][columns] */, Int columns,
+                          Real *out /* [shifts.layout.size][columns] */);
+void NAMED(add_shifted_outer)(const Shifts *shifts, const Real *phases /* [shifts.images][parts] */,
+                              Int parts, const Real *left /* [shifts.layout.size][columns] */,
+                              const Real *right /* [shifts.layout.size][columns] */, Int columns,
+                              Real *matrices /* [shifts.layout.stored] */);
+void NAMED(project_groups)(const Groups *groups, const Real *values /* [groups.stored][parts] */,
+                           Int parts, const Real *block /* [groups.layout.size][columns] */,
+                           Int columns, Real *out /* [groups.columns][columns] */);
+void NAMED(expand_groups)(const Groups *groups, const Real *values /* [groups.stored][parts] */,
+                          Int parts, const Real *factors /* [groups.columns][columns] */,
+                          Int columns, Real *out /* [groups.layout.size][columns] */);
+void NAMED(add_group_outer)(const Groups *groups, Int parts,
+                            const Real *block /* [groups.layout.size][columns] */,
+                            const Real *factors /* [groups.columns][columns] */, Int columns,
+                            Real *out /* [groups.stored][parts] */);
+void NAMED(fold_terms)(const Terms *terms, const Real *phases /* [terms.images][parts] */,
+                       Int parts, Int transposed, Real *values /* [terms.stored] */,
+                       Real *folded /* [terms.groups.stored][parts] */);

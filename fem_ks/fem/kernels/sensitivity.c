@@ -95,22 +95,17 @@ void pull_spherical(const Quadrature *q, const Table *table, const double *centr
   }
 }
 
-/* For the sum over the block's columns of the integral of f (|grad psi|^2 / 2 - e psi^2), and for
- * any energy of their density whose potential is given. `weighted` is the block times f, and
- * `shifted` is that times e. */
-void pull_orbitals(const Basis *basis, const double *block, const double *weighted,
-                   const double *shifted, Int columns, const double *potential, Int ingredients,
-                   Sensitivity *out) {
+/* For the sum over some states of the integral of f (|grad psi|^2 / 2 - e psi^2), and for any energy
+ * of their density whose potential is given. D has the weights f, and W has f e. */
+static void pull_outer(const Basis *basis, OuterProduct D, OuterProduct W, const double *potential,
+                       Int ingredients, Sensitivity *out) {
   const Quadrature *q = basis->quadrature;
   Int widest = basis->layout->widest;
   Lane *B = allocate(4 * widest), *A = allocate(4 * widest), *WB = allocate(widest);
   Lane *psi = allocate(widest), *scratch = allocate_for_pull(basis);
-  OuterProduct D = allocate_outer(basis->layout, columns);
-  OuterProduct W = allocate_outer(basis->layout, columns);
   EACH(cell, q->cells) {
     Int rows = width(basis->layout, cell);
-    gather_outer(basis->layout, cell, weighted, block, &D);
-    gather_outer(basis->layout, cell, shifted, block, &W);
+    gather_outer(basis->layout, cell, &D), gather_outer(basis->layout, cell, &W);
     EACH_CHUNK_OF(cell, q, first, n) {
       const double *w = q->weights + first, *V = potential + first;
       double stress[3][3], energy;
@@ -141,6 +136,19 @@ void pull_orbitals(const Basis *basis, const double *block, const double *weight
   free(B), free(A), free(WB), free(psi), free(scratch), free(D.left), free(W.left);
 }
 
+/* `weighted` is the block times f, and `shifted` is that times e. */
+void pull_orbitals(const Basis *basis, const double *block, const double *weighted,
+                   const double *shifted, Int columns, const double *potential, Int ingredients,
+                   Sensitivity *out) {
+  pull_outer(basis, create_outer(basis->layout, weighted, block, columns),
+             create_outer(basis->layout, shifted, block, columns), potential, ingredients, out);
+}
+
+void pull_matrices(const Basis *basis, const double *density, const double *shifted,
+                   const double *potential, Int ingredients, Sensitivity *out) {
+  pull_outer(basis, (OuterProduct){density}, (OuterProduct){shifted}, potential, ingredients, out);
+}
+
 /* For the sum over the block's columns of the integral of f J(psi) . tensor J(psi), where J is the
  * value and the gradient. The weights and the tensor, which is symmetric, are held fixed. */
 void pull_form(const Basis *basis, const double *block, const double *weighted, Int columns,
@@ -149,10 +157,10 @@ void pull_form(const Basis *basis, const double *block, const double *weighted, 
   Int widest = basis->layout->widest;
   Lane *B = allocate(4 * widest), *A = allocate(4 * widest), *DB = allocate(4 * widest);
   Lane *psi = allocate(widest), *scratch = allocate_for_pull(basis);
-  OuterProduct D = allocate_outer(basis->layout, columns);
+  OuterProduct D = create_outer(basis->layout, weighted, block, columns);
   EACH(cell, q->cells) {
     Int rows = width(basis->layout, cell);
-    gather_outer(basis->layout, cell, weighted, block, &D);
+    gather_outer(basis->layout, cell, &D);
     EACH_CHUNK_OF(cell, q, first, n) {
       double stress[3][3];
       expand(basis, cell, first, n, GRADIENT, B);

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.kpoints import GAMMA, KPoint
 from fem_ks.fem.assembly import AssembledMatrix
-from fem_ks.fem.enrichment import Basis
+from fem_ks.fem.basis import Basis
 from fem_ks.fem.poisson import Coulomb
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.fem.unknowns import Unknowns
@@ -37,19 +38,21 @@ class Engine(Protocol):
     def set_potential(self, potential: Array, before: Array) -> None:
         """Put each spin's potential into its matrix, in place of the one before."""
 
-    def create_pencil(self, spin: int, operators: Operators) -> Pencil:
+    def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
         """Give the eigenproblem at the present potential, with the operator terms added."""
 
     def compute_density(self, orbitals: Orbitals, components: int) -> Array:
         """Give the field of their density, well enough for a step of the loop."""
 
-    def apply_at_points(self, block: Array, shifted: Array, potential: Array) -> Array:
+    def apply_at_points(
+        self, block: Array, shifted: Array, potential: Array, kpoint: KPoint = GAMMA
+    ) -> Array:
         """Give `Image.fields` for T + V on a block, less M on the block ``shifted``."""
 
     def create_sensitivity(self) -> Sensitivity:
         """Start a derivative of the energy."""
 
     def add_sensitivity(
-        self, orbitals: Orbitals, potential: Array, sensitivity: Sensitivity
+        self, orbitals: Sequence[Orbitals], potential: Array, sensitivity: Sensitivity
     ) -> None:
-        """Add the change, through the basis, of T − Σ f ε ⟨ψ|ψ⟩ and of the density."""
+        """Add the change, through the basis, of T − Σ f ε ⟨ψ|ψ⟩ and of one spin's density."""

@@ -1,14 +1,17 @@
 """The engine in which DOLFINx assembles `fem_ks.fem.forms`, and KSP solves Poisson's equation."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.kpoints import GAMMA, KPoint
 from fem_ks.fem import forms
 from fem_ks.fem.assembled_poisson import AssembledPoisson
 from fem_ks.fem.assembly import AssembledMatrix
+from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.compile import compile_form
 from fem_ks.fem.enriched_forms import Assembler
-from fem_ks.fem.enrichment import EnrichedBasis
 from fem_ks.fem.nodal_field import NodalField
 from fem_ks.fem.planar_coulomb import PlanarCoulomb
 from fem_ks.fem.pointwise import Integrand
@@ -66,7 +69,7 @@ class FenicsEngine:
             matrix = self.assembler.assemble(self._potential_form, self._potential(values))
             self._matrices.append(matrix.add(self._kinetic.matrix))
 
-    def create_pencil(self, spin: int, operators: Operators) -> Pencil:
+    def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
         others = [each for each in operators if isinstance(each, AssembledMatrix)]
         if self._precondition is None:
             self._precondition = Factorised(sum(others, self._kinetic.matrix), self.mass)
@@ -78,7 +81,9 @@ class FenicsEngine:
     def compute_density(self, orbitals: Orbitals, components: int) -> Array:
         return self.basis.compute_density(orbitals.vectors, orbitals.occupations, components)
 
-    def apply_at_points(self, block: Array, shifted: Array, potential: Array) -> Array:
+    def apply_at_points(
+        self, block: Array, shifted: Array, potential: Array, kpoint: KPoint = GAMMA
+    ) -> Array:
         tensor = self._kinetic.tensor + self._potential(potential[self._rows])
         fields = self.basis.apply_tensor(tensor, block)
         return fields - self.basis.apply_tensor(self._mass.tensor, shifted)
@@ -88,9 +93,10 @@ class FenicsEngine:
         return Sensitivity(basis, self._positions)
 
     def add_sensitivity(
-        self, orbitals: Orbitals, potential: Array, sensitivity: Sensitivity
+        self, orbitals: Sequence[Orbitals], potential: Array, sensitivity: Sensitivity
     ) -> None:
-        block, f = orbitals.vectors, orbitals.occupations
-        self._kinetic.add_sensitivity(block, f, sensitivity)
-        self._mass.add_sensitivity(block, -f * orbitals.values, sensitivity)
-        sensitivity.add_form(block, f, self._potential(potential))
+        for each in orbitals:
+            block, f = each.vectors, each.occupations
+            self._kinetic.add_sensitivity(block, f, sensitivity)
+            self._mass.add_sensitivity(block, -f * each.values, sensitivity)
+            sensitivity.add_form(block, f, self._potential(potential))

@@ -1,19 +1,23 @@
 """The engine that builds its matrices cell by cell, in C."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.fem.enrichment import EnrichedBasis
-from fem_ks.fem.poisson import OpenPoisson
+from fem_ks.core.kpoints import GAMMA, KPoint
+from fem_ks.fem.basis import EnrichedBasis
+from fem_ks.fem.cell_matrices import CellMatrices
+from fem_ks.fem.poisson import OpenPoisson, create_poisson
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.engines.base import Operators
 from fem_ks.kohn_sham.model import Model
 from fem_ks.linalg.blocks import LowRank, join_updates
-from fem_ks.linalg.orbital_preconditioner import Shifted
+from fem_ks.linalg.orbital_preconditioner import Bordered, Shifted, create_levels
 from fem_ks.linalg.pencil import Pencil
-from fem_ks.linalg.preconditioners import create_preconditioner
+from fem_ks.linalg.preconditioners import Preconditioner, create_preconditioner
 
 
 class NativeEngine:
@@ -23,21 +27,24 @@ class NativeEngine:
         earlier: The same before the atoms moved, whose solvers are then reused.
     """
 
+    _basis_type = EnrichedBasis
+
     def __init__(
         self, model: Model, discretisation: Discretisation, earlier: "NativeEngine | None" = None
     ) -> None:
         space, quadrature = discretisation.space, discretisation.quadrature
         self._positions, self.unknowns = model.ions.positions, discretisation.unknowns
-        self.basis = EnrichedBasis(discretisation.enrichment, quadrature, self._positions)
+        self.basis = self._basis_type(discretisation.enrichment, quadrature, self._positions)
         self.mass, kinetic = self.basis.create_mass_and_kinetic()
         levels = [each.eigenvalue for kind in model.ions.species for each in kind.atom.orbitals]
-        self._precondition: Shifted = Shifted(
-            self.basis, kinetic, self.mass, levels, earlier._precondition if earlier else None
+        self._levels: dict[float, Preconditioner] = (
+            earlier._levels if earlier else create_levels(self.basis, levels)
         )
+        self._prepare(kinetic, self.mass)
         self.coulomb: OpenPoisson = (
             earlier.coulomb.moved_to(quadrature)
             if earlier
-            else OpenPoisson(space, quadrature, discretisation.centre, create_preconditioner)
+            else create_poisson(space, quadrature, discretisation.centre, create_preconditioner)
         )
         self._matrices = [kinetic, *(kinetic.copy() for _ in range(model.spins - 1))]
 
@@ -46,20 +53,20 @@ class NativeEngine:
         for matrices, change in zip(self._matrices, potential - before, strict=True):
             self.basis.add_potential(matrices, change, single=is_update)
 
-    def create_pencil(self, spin: int, operators: Operators) -> Pencil:
-        updates = [each for each in operators if isinstance(each, LowRank)]
-        assert len(updates) == len(operators)
-        update = join_updates(self.unknowns.comm, updates)
+    def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
+        update = self._join(operators)
         return Pencil(self.unknowns, self._matrices[spin], update, self.mass, self._precondition)
 
     def compute_density(self, orbitals: Orbitals, components: int) -> Array:
         block = orbitals.vectors.astype(np.float32)  # the energy is stationary in the density
         return self.basis.compute_density(block, orbitals.occupations, components)
 
-    def apply_at_points(self, block: Array, shifted: Array, potential: Array) -> Array:
-        fields = self.basis.evaluate(block, 4)
+    def apply_at_points(
+        self, block: Array, shifted: Array, potential: Array, kpoint: KPoint = GAMMA
+    ) -> Array:
+        fields = self._evaluate(block, 4, kpoint)
         potential, inverse_mass = potential[:4], 1 + potential[4:].sum(axis=0)
-        for psi, (scaled,) in zip(fields, self.basis.evaluate(shifted), strict=True):
+        for psi, (scaled,) in zip(fields, self._evaluate(shifted, 1, kpoint), strict=True):
             scalar = np.einsum("kn,kn->n", potential, psi[: len(potential)]) - scaled
             psi[1:] *= inverse_mass / 2
             psi[1 : len(potential)] += potential[1:] * psi[0]
@@ -70,6 +77,22 @@ class NativeEngine:
         return Sensitivity(self.basis, self._positions)
 
     def add_sensitivity(
-        self, orbitals: Orbitals, potential: Array, sensitivity: Sensitivity
+        self, orbitals: Sequence[Orbitals], potential: Array, sensitivity: Sensitivity
     ) -> None:
-        sensitivity.add_orbitals(orbitals.vectors, orbitals.occupations, orbitals.values, potential)
+        for each in orbitals:
+            sensitivity.add_orbitals(each.vectors, each.occupations, each.values, potential)
+
+    def _evaluate(self, block: Array, components: int, kpoint: KPoint) -> Array:
+        return self.basis.evaluate(block, components)
+
+    def _prepare(self, kinetic: CellMatrices, mass: CellMatrices) -> None:
+        """Set the preconditioner up, before any potential is added to the kinetic matrices."""
+        levels = self._levels.items()
+        self._precondition = Shifted(
+            {s: Bordered(self.basis, kinetic, mass, s, P) for s, P in levels}
+        )
+
+    def _join(self, operators: Operators) -> LowRank:
+        updates = [each for each in operators if isinstance(each, LowRank)]
+        assert len(updates) == len(operators)
+        return join_updates(self.unknowns.comm, updates)

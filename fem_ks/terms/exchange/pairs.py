@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.fem.enrichment import EnrichedBasis
+from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.kernels import Struct, call_kernel
 
 _PAIRS_AT_ONCE = 96

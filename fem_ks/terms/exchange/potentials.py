@@ -13,8 +13,9 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.xc import Kernel
+from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.cell_matrices import CellMatrices
-from fem_ks.fem.enrichment import EnrichedBasis, Enrichment
+from fem_ks.fem.enrichment import Enrichment
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.multipoles import L_MAX, create_multipoles
 from fem_ks.fem.quadrature import Quadrature
@@ -55,7 +56,7 @@ class PairPotentials:
     ) -> None:
         self.basis = EnrichedBasis(enrichment, quadrature, ions.positions)
         self.kernel, self._positions, space = kernel, ions.positions, enrichment.space
-        self._comm, self._nodes = space.comm, space.locate_nodes(quadrature.cells).T
+        self._comm, self._nodes = space.comm, space.locate_nodes(quadrature).T
         self._anchors = anchors
         self._long_range = self._create_long_range(ions, accuracy) if kernel.long_range else None
         stiffness = self._create_stiffness()

@@ -4,17 +4,19 @@ K is only ever needed on a few states Φ. So it is compressed to W (ΦᵀW)⁻¹
 exact on them, and too high on any other (Lin, J. Chem. Theory Comput. 12, 2242 (2016)).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.kpoints import GAMMA, KPoint
 from fem_ks.core.parallel import on_root, sum_over_ranks
-from fem_ks.fem.enrichment import EnrichedBasis
+from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.linalg.blocks import Columns, LowRank
 from fem_ks.linalg.pencil import Matrix
-from fem_ks.terms.base import Image, OperatorTerm
+from fem_ks.terms.base import Image, OperatorTerm, States
 from fem_ks.terms.exchange.localisation import localise
 from fem_ks.terms.exchange.pairs import Pairs
 from fem_ks.terms.exchange.potentials import PairPotentials
@@ -78,7 +80,7 @@ class ExactExchange(OperatorTerm):
     def localise(self, block: Array) -> Array:
         """Give the most compact orthonormal sums of some orthonormal states."""
         basis, loads = self._basis, self._mass @ np.ascontiguousarray(block)
-        nodes = basis.space.locate_nodes(basis.quadrature.cells)[:, :, None]
+        nodes = basis.space.locate_nodes(basis.quadrature)[:, :, None]
         rows = slice(basis.space.size)
         # The polynomials' part of x ψ is near enough.
         half = sum_over_ranks(basis.comm, [loads[rows].T @ (x * block[rows]) for x in nodes])
@@ -89,15 +91,16 @@ class ExactExchange(OperatorTerm):
         earlier = self.operators.pop(spin).pairs if is_like_last else None
         self.operators[spin] = self._build(self._pair(block, shares, earlier), block)
 
-    def get_operator(self, spin: int) -> LowRank:
+    def get_operator(self, spin: int, kpoint: KPoint = GAMMA) -> LowRank:
         if spin not in self.operators:
             return LowRank(self._basis.comm, [])
         return self.operators[spin].update
 
-    def compute_energy(self, spin: int, block: Array, occupations: Array) -> float:
-        return float(self.get_operator(spin).compute_expectations(block) @ occupations)
+    def add_sensitivity(self, channels: Sequence[States], sensitivity: Sensitivity) -> None:
+        for states in channels:
+            self._add_sensitivity(states.block, states.occupations, sensitivity)
 
-    def add_sensitivity(self, block: Array, occupations: Array, sensitivity: Sensitivity) -> None:
+    def _add_sensitivity(self, block: Array, occupations: Array, sensitivity: Sensitivity) -> None:
         shares = occupations / self.weight
         is_full, is_partial = shares > FULL, (shares <= FULL) & (abs(shares) > 1 - FULL)
         if not (is_full.any() or is_partial.any()):

@@ -1,0 +1,149 @@
+"""The enriched basis of `fem_ks.fem.enrichment` at the quadrature points."""
+
+from copy import copy
+from typing import Protocol
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_ks.core.arrays import Array, Indices, find_distinct
+from fem_ks.fem.cell_matrices import CellMatrices, Layout
+from fem_ks.fem.enrichment import Enrichment
+from fem_ks.fem.kernels import Struct, call_kernel
+from fem_ks.fem.lagrange import LagrangeSpace, integrate_products, tabulate_rule
+from fem_ks.fem.quadrature import Quadrature
+from fem_ks.fem.radial_table import RadialTable
+
+
+class Basis(Protocol):
+    """The enriched basis at the quadrature points. No method communicates.
+
+    A *field* has shape (1, points), or (4, points) with a vector after the scalar.
+
+    Attributes:
+        size: The number of rows of a block on this rank.
+    """
+
+    comm: MPI.Comm
+    enrichment: Enrichment
+    layout: Layout
+    quadrature: Quadrature
+    space: LagrangeSpace
+    size: int
+
+    def compute_density(self, block: Array, occupations: Array, components: int) -> Array:
+        """Give Σ f ψ²; with 4 components its gradient too, and with 5 also τ = ½ Σ f |∇ψ|²."""
+
+    def evaluate(self, block: Array, components: int = 1) -> Array:
+        """Give each column's field; shape (columns, components, points)."""
+
+    def load_centred(self, table: RadialTable, centre: Array, cells: Indices) -> Array:
+        """Integrate the basis times a table's functions over some cells, as a partial block."""
+
+
+class EnrichedBasis:
+    """A `Basis` on the C kernels, which also builds matrices cell by cell.
+
+    Attributes:
+        images: The images of sites that reach a cell, each as its atom and its shift.
+    """
+
+    def __init__(self, enrichment: Enrichment, quadrature: Quadrature, positions: Array) -> None:
+        self.enrichment, self.quadrature, self.comm = enrichment, quadrature, quadrature.comm
+        self.space, self.layout = enrichment.space, enrichment.layout
+        self.size = int(enrichment.offsets[-1])
+        images, link_image = find_distinct(np.c_[enrichment.link_site, enrichment.link_shift])
+        sites = [enrichment.sites[site] for site in images[:, 0]]
+        self.images = np.array([site.atom for site in sites], dtype=np.int64), images[:, 1:]
+        stored = 4 * (self.layout.widths - self.space.nodes) * np.diff(quadrature.start)
+        tables = [tabulate_rule(self.space.degree, group.rule) for group in quadrature.groups]
+        self.struct = Struct(
+            "Basis",
+            quadrature=quadrature.struct,
+            layout=self.layout.struct,
+            lagrange=tables,
+            lagrange_single=[table.astype(np.float32) for table in tables],
+            node_hats=self.space.node_hats,
+            link_start=np.searchsorted(enrichment.link_cell, np.arange(len(stored) + 1)),
+            link_site=link_image,
+            link_ramp=enrichment.link_ramp,
+            site_table=[site.table.struct for site in sites],
+            site_centre=positions[self.images[0]] + self.images[1] @ quadrature.lattice.vectors,
+            value_start=np.r_[0, np.cumsum(stored)],
+            # Single precision rounds only the small remainder f − If, and alike in every matrix.
+            values=np.empty(stored.sum(), dtype=np.float32),
+        )
+        call_kernel("tabulate_enrichment", basis=self.struct)
+
+    def with_layout(self, layout: Layout, size: int) -> "EnrichedBasis":
+        """Give the same functions on each cell, under other rows."""
+        other = copy(self)
+        other.layout, other.size = layout, size
+        other.struct = self.struct.replace(layout=layout.struct)
+        return other
+
+    def create_mass_and_kinetic(self) -> tuple[CellMatrices, CellMatrices]:
+        """Give the matrices of ∫ u v and ½ ∫ ∇u·∇v."""
+        mass, kinetic = (np.zeros(self.layout.matrix_start[-1]) for _ in range(2))
+        products = integrate_products(self.space.degree)
+        call_kernel(
+            "integrate_mass_and_kinetic",
+            basis=self.struct,
+            products=products,
+            mass=mass,
+            kinetic=kinetic,
+        )
+        return CellMatrices(self.layout, mass), CellMatrices(self.layout, kinetic)
+
+    def add_potential(self, matrices: CellMatrices, field: Array, single: bool = False) -> None:
+        """Add the matrix of ∫ V u v + h·∇(u v) + ½ t ∇u·∇v, for a field of V, maybe h and maybe t.
+
+        Args:
+            single: Work in single precision, which is enough for a small change.
+        """
+        precision = np.float32 if single else np.float64
+        call_kernel(
+            "add_potential", precision, basis=self.struct, potential=field, matrices=matrices.edit()
+        )
+
+    def compute_density(self, block: Array, occupations: Array, components: int) -> Array:
+        """Work in the block's precision."""
+        density = np.zeros((components, self.quadrature.size))
+        if (chosen := abs(occupations) > 1e-14).any():
+            block = np.ascontiguousarray(block[:, chosen])
+            weighted = block * occupations[chosen].astype(block.dtype)
+            arguments = {"block": block, "weighted": weighted, "density": density}
+            call_kernel("compute_density", block.dtype, basis=self.struct, **arguments)
+        return density
+
+    def expand_density(self, matrices: CellMatrices, components: int) -> Array:
+        """Give `compute_density` of a density matrix, in single precision."""
+        density, values = np.zeros((components, self.quadrature.size)), matrices.values
+        arguments = {"matrices": values.astype(np.float32), "density": density}
+        call_kernel("expand_density", np.float32, basis=self.struct, **arguments)
+        return density
+
+    def evaluate(self, block: Array, components: int = 1) -> Array:
+        values = np.empty((block.shape[1], components, self.quadrature.size))
+        block = np.ascontiguousarray(block)
+        call_kernel("evaluate_block", basis=self.struct, block=block, out=values)
+        return values
+
+    def evaluate_values(self, block: Array) -> Array:
+        """Give each column's values in single precision; shape (columns, points)."""
+        values = np.empty((block.shape[1], self.quadrature.size), np.float32)
+        block = block.astype(np.float32, order="C")
+        call_kernel("evaluate_values", basis=self.struct, block=block, out=values)
+        return values
+
+    def load_values(self, values: Array) -> Array:
+        """Integrate the basis times such values, as a partial block."""
+        loads = np.zeros((self.size, len(values)), np.float32)
+        call_kernel("load_values", basis=self.struct, values=values, out=loads)
+        return loads
+
+    def load_centred(self, table: RadialTable, centre: Array, cells: Indices) -> Array:
+        loads = np.zeros((self.size, table.size))
+        place = {"table": table.struct, "centre": centre, "cells": cells}
+        call_kernel("load_centred", basis=self.struct, **place, out=loads)
+        return loads

@@ -1,0 +1,179 @@
+"""Sparse columns that depend on k as C(k) = Σ_R e^(ik·R) C_R, with real C_R. None communicates.
+
+Columns come in groups, such as an atom's projectors, which have their values on the same rows. A
+*term* is one row of one group's C_R.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices, find_distinct
+from fem_ks.core.kpoints import KPoint
+from fem_ks.fem.cell_matrices import Layout
+from fem_ks.fem.kernels import Struct, call_kernel
+
+
+def as_real(block: Array) -> Array:
+    """View a contiguous block's complex numbers as pairs of columns."""
+    return block.view(block.real.dtype)
+
+
+class Phases:
+    """e^(ik·R) for some shifts, of shape (shifts, 3); real at Γ."""
+
+    def __init__(self, shifts: Indices) -> None:
+        self._angles = 2 * np.pi * shifts
+        self._kpoint: KPoint = ()
+        self._tables: dict[Any, Array] = {}
+
+    def __call__(self, kpoint: KPoint) -> Array:
+        return np.exp(1j * (self._angles @ kpoint)) if any(kpoint) else np.ones(len(self._angles))
+
+    def tabulate(self, kpoint: KPoint, real: Any) -> Array:
+        """Give them as the kernels take them."""
+        if kpoint != self._kpoint:
+            self._kpoint, self._tables = kpoint, {}
+        if real not in self._tables:
+            self._tables[real] = as_real(self(kpoint)[:, None]).astype(real)
+        return self._tables[real]
+
+
+class Pattern:
+    """Which terms there are, from a list of entries in which a term may come many times.
+
+    Args:
+        size: The rows of a block.
+        widths: The columns in each group.
+        groups, rows, shifts: Of each entry.
+
+    Attributes:
+        places: Where each entry's term starts among the values.
+        stored: The number of those.
+        layout: Its cells are the groups.
+    """
+
+    def __init__(
+        self, size: int, widths: Indices, groups: Indices, rows: Indices, shifts: Indices
+    ) -> None:
+        self.widths = widths = widths.astype(np.int64)
+        terms, term = find_distinct(np.column_stack([groups, rows, shifts]))
+        touched, place = find_distinct(terms[:, :2])
+        images, image = find_distinct(terms[:, 2:])
+        stops = np.cumsum(widths[terms[:, 0]])
+        self.places, self.stored = (stops - widths[terms[:, 0]])[term], int(stops.max(initial=0))
+        self.layout = Layout(touched[:, 1], np.bincount(touched[:, 0], minlength=len(widths)), size)
+        self.phases = Phases(images)
+        self.starts = np.r_[0, np.cumsum(self.layout.widths * widths)]
+        self.groups = Struct(
+            "Groups",
+            layout=self.layout.struct,
+            columns=int(widths.sum()),
+            broadest=int(widths.max(initial=0)),
+            stored=self.starts[-1],
+            first=np.r_[0, np.cumsum(widths)],
+            value_start=self.starts,
+        )
+        self._terms = Struct(
+            "Terms",
+            groups=self.groups,
+            images=len(images),
+            stored=self.stored,
+            start=np.searchsorted(terms[:, 0], np.arange(len(widths) + 1)),
+            place=place - self.layout.start[terms[:, 0]],
+            image=image,
+        )
+
+    def collect(self, parts: Sequence[Array]) -> Array:
+        """Add up the entries' values, given as arrays (entries, columns) one after another."""
+        places = [each.ravel() for each in self.locate(parts)]
+        values = np.concatenate([[], *(each.ravel() for each in parts)])
+        return np.bincount(np.concatenate([self.places[:0], *places]), values, self.stored).astype(
+            float
+        )
+
+    def locate(self, parts: Sequence[Array]) -> list[Indices]:
+        """Give the place among the terms' values of each number in such arrays."""
+        starts = np.split(self.places, np.cumsum([len(each) for each in parts], dtype=int))
+        return [
+            a[:, None] + np.arange(part.shape[1]) for a, part in zip(starts, parts, strict=False)
+        ]
+
+    def fold(self, kpoint: KPoint, values: Array) -> Array:
+        """Give C(k) in the precision of the terms' values; shape (entries, 1 or 2 parts)."""
+        folded = np.zeros((self.starts[-1], 1 + any(kpoint)), values.dtype)
+        self._fold(kpoint, False, values, folded)
+        return folded
+
+    def add_outer(self, kpoint: KPoint, block: Array, factors: Array, values: Array) -> None:
+        """Add the derivative of Re tr(blockᴴ C(k) factors) with respect to the terms' values."""
+        outer = np.zeros((self.starts[-1], 1 + any(kpoint)))
+        blocks = {"block": as_real(block), "factors": as_real(factors)}
+        call_kernel("add_group_outer", groups=self.groups, out=outer, **blocks)
+        self._fold(kpoint, True, values, outer)
+
+    def _fold(self, kpoint: KPoint, transposed: bool, values: Array, folded: Array) -> None:
+        phases = self.phases.tabulate(kpoint, values.dtype)
+        arrays = {"phases": phases, "values": values, "folded": folded}
+        call_kernel("fold_terms", values.dtype, terms=self._terms, transposed=transposed, **arrays)
+
+
+class Series:
+    """The C_R. It keeps the last C(k), which at Γ alone is then folded only once."""
+
+    def __init__(self, pattern: Pattern, values: Array) -> None:
+        self.pattern, self._values = pattern, values
+        self._last: tuple[KPoint, SparseColumns] | None = None
+
+    def add(self, other: "Series", factor: float) -> "Series":
+        """Give its sum with a multiple of another, in single precision."""
+        return Series(self.pattern, (self._values + factor * other._values).astype(np.float32))
+
+    def at(self, kpoint: KPoint) -> "SparseColumns":
+        if not self._last or self._last[0] != kpoint:
+            folded = self.pattern.fold(kpoint, self._values)
+            self._last = kpoint, SparseColumns(self.pattern, {folded.itemsize: folded})
+        return self._last[1]
+
+
+@dataclass(frozen=True, eq=False)
+class SparseColumns:
+    """One C(k). Products are in the precision of the blocks, which must be contiguous.
+
+    Attributes:
+        values: By the bytes in a real number.
+    """
+
+    pattern: Pattern
+    values: dict[int, Array]
+
+    def project(self, block: Array, out: Array) -> None:
+        """Add Cᴴ times a block."""
+        self._multiply("project_groups", block=as_real(block), out=as_real(out))
+
+    def expand(self, factors: Array, out: Array) -> None:
+        """Add C times some factors to a block."""
+        self._multiply("expand_groups", factors=as_real(factors), out=as_real(out))
+
+    def list_groups(self) -> list[tuple[Indices, Array]]:
+        """Give each group's rows, and its values there."""
+        pattern, values = self.pattern, self.values[max(self.values)]
+        values = values.view(np.result_type(values, 1j)) if values.shape[1] == 2 else values
+        rows, starts = pattern.layout.start.tolist(), pattern.starts.tolist()
+        return [
+            (
+                pattern.layout.rows[rows[g] : rows[g + 1]],
+                values[starts[g] : starts[g + 1]].reshape(-1, width),
+            )
+            for g, width in enumerate(pattern.widths.tolist())
+        ]
+
+    def _multiply(self, kernel: str, **blocks: Array) -> None:
+        real = blocks["out"].dtype
+        if real.itemsize not in self.values:
+            self.values[real.itemsize] = self.values[max(self.values)].astype(real)
+        call_kernel(
+            kernel, real, groups=self.pattern.groups, values=self.values[real.itemsize], **blocks
+        )

@@ -1,0 +1,114 @@
+"""The symmetric part of a field, on a mesh that lacks the symmetry.
+
+The field is sampled on a regular grid that has it. What averaging changes there comes back as a
+quintic spline. That change is small and smooth, and the energy is of second order in its error.
+"""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.symmetry import Symmetry
+from fem_ks.fem.kernels import call_kernel
+from fem_ks.fem.quadrature import Quadrature
+from fem_ks.fem.rules import Rule
+
+_SPLINE = np.array([66, 52, 2]) / 120  # a quintic B-spline's Fourier series on the grid
+
+
+class Symmetriser:
+    """For fields that are given at the Lagrange nodes of a degree in each cell.
+
+    Args:
+        spacing: The grid's largest, in bohr.
+    """
+
+    def __init__(
+        self, quadrature: Quadrature, symmetry: Symmetry, degree: int, spacing: float
+    ) -> None:
+        self._comm, self._degree, self._origin = quadrature.comm, degree, symmetry.origin
+        counts = np.ceil(np.linalg.norm(symmetry.box, axis=1) / spacing).astype(int)
+        self._shape = shape = symmetry.fit_grid(counts)
+        self._to_steps = np.linalg.inv(symmetry.box) * shape
+        self._is_periodic = quadrature.lattice.is_periodic.astype(np.int64)
+        self._corners = (quadrature.cells.corners - self._origin) @ self._to_steps
+        self._maps = np.linalg.inv(self._corners[:, 1:] - self._corners[:, :1])
+        self._orbits = _find_orbits(symmetry, shape)
+        self._sizes = np.maximum(np.bincount(self._orbits), 1)
+        # Each axis's matrix turns values into a spline's coefficients.
+        self._filters = [_invert_spline(n) for n in shape.tolist()]
+
+    def fit(self, nodal: Array) -> Array:
+        """Give the spline of what averaging adds to a field. Collective."""
+        polynomials = nodal.reshape(
+            len(self._maps), len(_to_monomials(self._degree))
+        ) @ _to_monomials(self._degree)
+        sums = np.zeros((2, *self._shape))
+        call_kernel(
+            "sample_on_grid",
+            corners=self._corners,
+            maps=self._maps,
+            polynomials=polynomials,
+            degree=self._degree,
+            is_periodic=self._is_periodic,
+            sums=sums[0],
+            counts=sums[1],
+        )
+        total, counts = sum_over_ranks(self._comm, sums).reshape(2, -1)
+        values = total / np.maximum(counts, 1)
+        change = (np.bincount(self._orbits, values) / self._sizes)[self._orbits] - values
+        spline = change.reshape(self._shape)
+        for matrix in self._filters:
+            spline = np.tensordot(spline, matrix, (0, 0))
+        return np.ascontiguousarray(spline)
+
+    def evaluate(self, spline: Array, x: Array) -> Array:
+        """Give a spline's value and gradient at points (3, n); shape (4, n)."""
+        steps, field = self._to_steps.T @ (x - self._origin[:, None]), np.empty((4, x.shape[1]))
+        call_kernel(
+            "evaluate_spline",
+            coefficients=spline,
+            is_periodic=self._is_periodic,
+            x=steps,
+            out=field,
+        )
+        field[1:] = self._to_steps @ field[1:]
+        return field
+
+
+def _find_orbits(symmetry: Symmetry, shape: Indices) -> Indices:
+    """The least index among each grid point's images."""
+    points, orbits = np.indices(shape.tolist(), sparse=True), np.arange(shape.prod())
+    moves = (symmetry.translations * shape).round().astype(int)
+    maps = []
+    for rotation, move in zip(symmetry.rotations, moves, strict=True):
+        turned = [
+            (sum(r * p for r, p in zip(row, points, strict=True) if r) + t) % n
+            for row, t, n in zip(rotation, move, shape, strict=True)
+        ]
+        images = (turned[0] * shape[1] + turned[1]) * shape[2] + turned[2]
+        # A few of the operations generate all the rest.
+        if np.any(orbits[images.ravel()] != orbits):
+            maps.append(images.ravel())
+            while any(np.any(orbits[each] != orbits) for each in maps):
+                for each in maps:
+                    orbits = np.minimum(orbits, orbits[each])
+    return orbits
+
+
+def _invert_spline(n: int) -> Array:
+    angles = 2 * np.pi * np.arange(n) / n
+    waves = np.cos(np.outer(angles, np.arange(n)))
+    row = waves @ (1 / (np.cos(np.outer(angles, range(3))) @ _SPLINE)) / n
+    return row[np.arange(n)[:, None] - np.arange(n)]
+
+
+@cache
+def _to_monomials(degree: int) -> Array:
+    """From values at the nodes to coefficients, in the kernel's order."""
+    powers = [p for p in product(range(degree, -1, -1), repeat=3) if sum(p) <= degree]
+    nodes = Rule(degree, family="nodes").points
+    return np.linalg.inv(np.prod(nodes ** np.array(powers)[:, None], axis=2))

@@ -1,0 +1,61 @@
+"""The native engine on a periodic mesh."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.kpoints import GAMMA, KPoint
+from fem_ks.fem.bloch import BlochBasis
+from fem_ks.fem.cell_matrices import CellMatrices
+from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.kohn_sham.channels import Orbitals
+from fem_ks.kohn_sham.engines.base import Operators
+from fem_ks.kohn_sham.engines.native import NativeEngine
+from fem_ks.linalg.bloch_preconditioner import Twisted
+from fem_ks.linalg.orbital_preconditioner import Shifted
+from fem_ks.linalg.pencil import Pencil
+
+
+class BlochEngine(NativeEngine):
+    """An `Engine`. Its matrices are built once a step, and serve every k; `mass` is that at Γ."""
+
+    basis: BlochBasis
+    _basis_type = BlochBasis
+
+    def set_potential(self, potential: Array, before: Array) -> None:
+        super().set_potential(potential, before)
+        self._hamiltonians = [self.basis.part(each) for each in self._matrices]
+
+    def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
+        waves = np.exp(self._angles @ kpoint * 1j) if any(kpoint) else np.ones(len(self._angles))
+        parts = {
+            shift: Twisted(
+                self.basis.space, self._borders[shift].at(kpoint), lagrange, waves[:, None]
+            )
+            for shift, lagrange in self._levels.items()
+        }
+        sparse, mass = self._hamiltonians[spin].at(kpoint), self._masses.at(kpoint)
+        return Pencil(self.unknowns, sparse, self._join(operators), mass, Shifted(parts))
+
+    def add_sensitivity(
+        self, orbitals: Sequence[Orbitals], potential: Array, sensitivity: Sensitivity
+    ) -> None:
+        density, shifted = (
+            self.basis.sum_states(
+                (o.channel.kpoint, o.vectors, o.occupations * o.values**n) for o in orbitals
+            )
+            for n in (0, 1)
+        )
+        sensitivity.add_matrices(density, shifted, potential)
+
+    def _evaluate(self, block: Array, components: int, kpoint: KPoint) -> Array:
+        return self.basis.evaluate_at(kpoint, block, components)
+
+    def _prepare(self, kinetic: CellMatrices, mass: CellMatrices) -> None:
+        basis, quadrature = self.basis, self.basis.quadrature
+        self._masses, stiffness = basis.part(mass), basis.part(kinetic).border
+        self._borders = {s: stiffness.add(self._masses.border, s) for s in self._levels}
+        self._angles = (
+            2 * np.pi * basis.space.locate_nodes(quadrature).T @ quadrature.lattice.inverse
+        )

@@ -1,0 +1,147 @@
+"""What a lattice adds to the Hamiltonian: the sum over the zone, symmetry, and the stress."""
+
+from collections.abc import Sequence
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.kpoints import Sampling
+from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.fem.basis import EnrichedBasis
+from fem_ks.fem.bloch import BlochBasis
+from fem_ks.fem.cell_matrices import CellMatrices
+from fem_ks.fem.lagrange import interpolate_cells
+from fem_ks.fem.rules import Rule
+from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.fem.symmetriser import Symmetriser
+from fem_ks.kohn_sham.bloch_guess import BlochGuess
+from fem_ks.kohn_sham.channels import Orbitals
+from fem_ks.kohn_sham.hamiltonian import Hamiltonian
+from fem_ks.terms.cloud import superpose
+
+EXTRA_DEGREES = 3  # of the nodes at which a density is sampled, above the orbitals' degree
+# The symmetric grid's spacing times the free atoms' highest wave number, and limits on the latter.
+_GRID_PHASE, _BANDWIDTHS = 2.5, (7.0, 14.0)
+
+
+class PeriodicHamiltonian(Hamiltonian):
+    """Orbitals come for all channels, but only those of this rank's pool have their vectors.
+
+    *Bonding* is the density less the neutral atoms', at each cell's nodes. It has the shape
+    (spins, 1, cells, nodes), or 2 with τ, and does not depend on the rules or the k-points.
+    """
+
+    @cached_property
+    def bloch(self) -> BlochBasis:
+        if isinstance(self.basis, BlochBasis):
+            return self.basis
+        return BlochBasis(self.basis.enrichment, self.quadrature, self.model.ions.positions)
+
+    @cached_property
+    def guess(self) -> BlochGuess:
+        return BlochGuess(self.basis, self.model.ions)
+
+    def resample(self, sampling: Sampling) -> "PeriodicHamiltonian":
+        """Give the same with other k-points. The two share their matrices, so use only one."""
+        other = copy(self)
+        other.model = self.model.with_sampling(sampling)
+        before, after = self.model.sampling.symmetry, sampling.symmetry
+        if not (before and after and np.array_equal(before.rotations, after.rotations)):
+            vars(other).pop("_symmetriser", None)
+        return other
+
+    def compute_density(self, orbitals: Sequence[Orbitals]) -> Array:
+        return self.compute_density_on(self.bloch, orbitals)
+
+    def compute_density_on(self, basis: EnrichedBasis, orbitals: Sequence[Orbitals]) -> Array:
+        density = np.empty((*self.potential.shape[:2], basis.quadrature.size))
+        self._splines: list[list[Array]] = []
+        for spin, field in enumerate(density):
+            matrices = self._sum_states(orbitals, spin)
+            field[:] = basis.expand_density(matrices, len(field))
+            if self.model.sampling.needs_symmetry:
+                self._splines.append([*map(self._symmetriser.fit, self._sample(matrices))])
+                field += self._evaluate_splines(self._splines[-1], basis.quadrature.x)
+        return density
+
+    def sample_bonding(self, orbitals: Sequence[Orbitals]) -> Array:
+        """Give the orbitals' bonding."""
+        nodes, spins = self._nodal_basis.quadrature, self.model.spins
+        nodal = np.array([self._sample(self._sum_states(orbitals, s)) for s in range(spins)])
+        for field in (
+            nodal.reshape(spins * nodal.shape[1], -1) if self.model.sampling.needs_symmetry else ()
+        ):
+            field += self._symmetriser.evaluate(self._symmetriser.fit(field), nodes.x)[0]
+        clouds = [(species.cloud, position) for species, position in self.model.ions.items()]
+        nodal -= superpose(nodes, clouds, 1 + 4 * (nodal.shape[1] - 1))[::4] / spins
+        return nodal.reshape(spins, nodal.shape[1], len(nodes.order), len(self._nodes.weights))
+
+    def restore_density(self, bonding: Array) -> Array:
+        """Give the density that has some bonding."""
+        density = np.array([self.reference / len(bonding)] * len(bonding))
+        for field, parts in zip(density, bonding, strict=True):
+            for rows, nodal in zip((field[:4], field[4:]), parts, strict=False):
+                rows += interpolate_cells(self.quadrature, self._nodes.degree, nodal)[: len(rows)]
+        return density
+
+    def differentiate(
+        self, orbitals: Sequence[Orbitals], density: Array, potential: Array
+    ) -> tuple[Array, Array | None]:
+        sensitivity, lattice = (
+            self._find_sensitivity(orbitals, density, potential),
+            self.model.lattice,
+        )
+        along = np.eye(3) - lattice.across
+        virial = along @ sum_over_ranks(self.comm, sensitivity.sum_virial()) @ along
+        stress: Array = (virial + virial.T) / (2 * lattice.volume)
+        if self.model.sampling.needs_symmetry:
+            self._add_symmetrising(sensitivity)
+        forces = -self.discretisation.collect_gradient(sensitivity)
+        if symmetry := self.model.sampling.symmetry:
+            forces, stress = symmetry.average_vectors(forces), symmetry.average_tensor(stress)
+        return self.pools.agree((forces, stress))
+
+    def _add_symmetrising(self, sensitivity: Sensitivity) -> None:
+        """What symmetry added to the last density stays in place as the points move through it.
+
+        Its own change is not symmetric, so that costs no energy. Under a strain it moves along.
+        """
+
+        def evaluate(x: Array) -> Array:
+            fields = [self._evaluate_splines(splines, x) for splines in self._splines]
+            return np.einsum("skp,skp->p", self.potential, fields)
+
+        sensitivity.add_moving_points(evaluate)
+
+    def _sum_states(self, orbitals: Sequence[Orbitals], spin: int) -> CellMatrices:
+        own = [each for each in self.select(orbitals) if each.channel.spin == spin]
+        states = ((each.channel.kpoint, each.vectors, each.occupations) for each in own)
+        return self.bloch.sum_states(states, self.pools.add_up)
+
+    def _sample(self, matrices: CellMatrices) -> Array:
+        """The density, and τ if there is any, at the nodes."""
+        return self._nodal_basis.expand_density(matrices, 5 if self.model.components > 4 else 1)[
+            ::4
+        ]
+
+    def _evaluate_splines(self, splines: Sequence[Array], x: Array) -> Array:
+        fields = np.vstack([self._symmetriser.evaluate(spline, x) for spline in splines])
+        return fields[: self.model.components]
+
+    @property
+    def _nodes(self) -> Rule:
+        return Rule(self.basis.space.degree + EXTRA_DEGREES, family="nodes")
+
+    @cached_property
+    def _nodal_basis(self) -> EnrichedBasis:
+        nodes = self.quadrature.with_rule(self._nodes)
+        return EnrichedBasis(self.basis.enrichment, nodes, self.model.ions.positions)
+
+    @cached_property
+    def _symmetriser(self) -> Symmetriser:
+        symmetry = self.model.sampling.symmetry
+        assert symmetry
+        hardest = np.clip(max(each.bandwidth for each in self.model.ions.species), *_BANDWIDTHS)
+        return Symmetriser(self.quadrature, symmetry, self._nodes.degree, _GRID_PHASE / hardest)

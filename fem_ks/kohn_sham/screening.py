@@ -1,0 +1,82 @@
+"""How a metal screens a change of its density, as a preconditioner for the mixer.
+
+With g the local density of states at the Fermi level, a residual r calls for the change r − gV,
+where −∇²V/4π + gV = r. That is Kerker's damping in the metal, and none in the vacuum or in an
+insulating part (Herbst and Levitt, J. Phys.: Condens. Matter 33, 085503 (2021)).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.occupations import Filling, find_chemical_potential
+from fem_ks.fem.lagrange import LagrangeSpace, interpolate_cells, tabulate_rule
+from fem_ks.kohn_sham.channels import Orbitals
+from fem_ks.kohn_sham.hamiltonian import Hamiltonian
+from fem_ks.linalg.preconditioners import Factorisation, assemble_cells
+from fem_ks.terms.base import total_density
+
+_DEGREE = 2  # only long waves need damping
+_LEAST_WIDTH = 0.02  # Ha; on a coarse grid, few levels lie nearer to the Fermi level
+_FEWEST_STATES = 0.05  # per Ha and atom; a free-electron metal has about 10
+
+
+class Screening:
+    """Its construction and its calls are collective.
+
+    Args:
+        states: g, as a density.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, states: Array) -> None:
+        self._quadrature = quadrature = hamiltonian.quadrature
+        self._space = space = LagrangeSpace(quadrature, _DEGREE)
+        self._states = states * (states[:, :1] > 0)
+        matrices = space.create_matrices(quadrature.cells, 1 / (4 * np.pi), 0.0)
+        by_cell, weights = (
+            matrices.edit().reshape(-1, space.nodes**2),
+            total_density(self._states) * quadrature.weights,
+        )
+        for group in quadrature.groups:
+            shapes = tabulate_rule(_DEGREE, group.rule)[0]
+            products = (shapes[:, None] * shapes).reshape(space.nodes**2, -1)
+            by_cell[group.cells] += weights[group.points].reshape(-1, shapes.shape[1]) @ products.T
+        # With no row held fixed, ∫ gV = ∫ r: the change has no net charge.
+        free = np.empty(0, dtype=int)
+        self._solve = Factorisation(space, assemble_cells(space, matrices, free), free)
+
+    def __call__(self, residual: Array) -> Array:
+        """Damp a residual that is as `Hamiltonian.pack` gives."""
+        damped, space = residual.copy(), self._space
+        change = damped[: self._states.size].reshape(self._states.shape)
+        loads = space.load(self._quadrature, total_density(change)[None])
+        V = interpolate_cells(self._quadrature, _DEGREE, self._solve(loads[:, None])[space.dofs, 0])
+        change -= self._states * V[0]
+        if len(change[0]) > 1:
+            change[:, 1:4] -= self._states[:, :1] * V[1:]
+        return damped
+
+
+def create_screening(
+    hamiltonian: Hamiltonian, orbitals: Sequence[Orbitals], filling: Filling
+) -> Screening | None:
+    """Give the screening by some states, if they are a metal's. Collective."""
+    if not (hamiltonian.model.lattice and filling.smearing):
+        return None
+    weights = [each.channel.weight for each in orbitals]
+    fermi = find_chemical_potential([each.values for each in orbitals], filling, weights)
+    width = max(filling.smearing.width, _LEAST_WIDTH)
+    bells = [
+        np.exp(-(((each.values - fermi) / width) ** 2)) / (np.sqrt(np.pi) * width)
+        for each in orbitals
+    ]
+    slopes = [
+        each.occupy(w * bell * (bell > 1e-3))
+        for each, w, bell in zip(orbitals, weights, bells, strict=True)
+    ]
+    if sum(each.occupations.sum() for each in slopes) < _FEWEST_STATES * len(
+        hamiltonian.model.ions
+    ):
+        return None
+    return Screening(hamiltonian, hamiltonian.compute_density(slopes))

@@ -1,0 +1,209 @@
+"""The k-points, and a metal's smearing, that an accuracy needs.
+
+The free energy is stationary in the density. So what a finer grid or a narrower smearing would do
+to it is, to first order, what they do to the bands' free energy in a fixed potential. That needs
+no loop. Ever finer grids are surveyed in this way, until one agrees with the next.
+"""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.kpoints import Sampling, count_points
+from fem_ks.core.occupations import SMEARINGS, Smearing, find_chemical_potential
+from fem_ks.kohn_sham.channels import Channel, list_occupied
+from fem_ks.kohn_sham.filling import Filler, create_cold_smearing
+from fem_ks.kohn_sham.loop import State
+from fem_ks.kohn_sham.model import Model
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.settings import MOST_KPOINTS, Settings
+from fem_ks.kohn_sham.spectrum import solve_in_pools
+from fem_ks.kohn_sham.start import Start, start_from_density
+from fem_ks.linalg.davidson import Davidson
+from fem_ks.linalg.pencil import Eigenpairs
+
+logger = logging.getLogger(__name__)
+
+_GROWTH = 1.35  # of the counts, from one grid to the next
+_METAL_LENGTH = 11.0  # bohr for each digit of accuracy; a coarser grid misplaces a metal's bands
+_LONGEST = 600.0  # bohr; no supercell beyond this is tried
+_NARROWING, _NARROWINGS = 1.4, 5  # of the smearing, and how often
+_SMEARING_ORDER = 3  # of its error: 4 if the density of states is smooth, and 3 at a Dirac point
+_BUDGETS = (0.3, 0.6)  # the least and the most of the error allowed, by what the mesh leaves
+_LEVELS_SHARE = 0.02  # of the error allowed, for that of the surveyed levels
+_ROUGH, _ROUGH_STEPS, _MOST_STEPS = 1e-4, 2, 40  # Ha, for levels that hold no electrons
+_NEARLY_HELD = 0.03  # Ha; on another grid, levels may fill this far above the highest so far
+_RESIDUAL = 0.003  # for one atom; about what a finer grid does to the density
+
+
+@dataclass(frozen=True, eq=False)
+class _Survey:
+    """The bands on one grid, in the fixed potential."""
+
+    model: Model
+    filler: Filler
+    pairs: list[Eigenpairs]
+
+    @property
+    def levels(self) -> list[Array]:
+        return [each.values for each in self.pairs]
+
+    def sum_bands(self, smearing: Smearing | None) -> float:
+        """Give Σ f ε − TS."""
+        filling = self.filler.fill_with(self.levels, smearing)
+        return float(np.vdot(filling.occupations, self.levels)) + filling.entropy_term
+
+    def sum_grand(self, smearing: Smearing, potentials: Array) -> Array:
+        """Give Σ f (ε − μ) − TS at some μ."""
+        x = (potentials[:, None, None] - np.array(self.levels)) / smearing.width
+        f, entropy = SMEARINGS[smearing.kind](x)
+        return -smearing.width * np.sum(f * x + entropy, axis=2) @ self._weights
+
+    def find_fermi_level(self, smearing: Smearing) -> float:
+        filling = self.filler.fill_with(self.levels, smearing)
+        return find_chemical_potential(self.levels, filling, self._weights)
+
+    @property
+    def _weights(self) -> list[float]:
+        return [each.weight for each in self.model.channels]
+
+
+@dataclass(frozen=True, order=True)
+class _Verdict:
+    """On one grid and one smearing. The bound does not rely on errors that happen to cancel."""
+
+    bound: float
+    width: float
+    errors: tuple[float, float]
+
+
+def choose_sampling(
+    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings, mesh_error: float
+) -> tuple[PeriodicHamiltonian, Start | None]:
+    """Judge the sampling of a converged state. Collective.
+
+    Returns:
+        A Hamiltonian with the sampling to use, and a start if it has to be solved again. If that
+        sampling has no errors, it is only a better place to judge from.
+    """
+    model, sampling = hamiltonian.model, hamiltonian.model.sampling
+    allowed, atoms = settings.accuracy * len(model.ions), len(model.ions)
+    variables = hamiltonian.compute_variables(list_occupied(state.orbitals))
+    current = first = _Survey(model, Filler(model, settings), list(state.orbitals))
+    is_metal = state.filling.smearing is not None and not first.filler.is_insulating(first.levels)
+
+    def restart(chosen: Sampling) -> tuple[PeriodicHamiltonian, Start]:
+        other = hamiltonian.resample(chosen)
+        return other, start_from_density(
+            other, state.density, _RESIDUAL * math.sqrt(atoms), variables
+        )
+
+    length = -_METAL_LENGTH * math.log10(settings.accuracy)
+    least = np.maximum(count_points(model.lattice, model.symmetry, length), sampling.counts)
+    if is_metal and not sampling.is_given and np.any(least != sampling.counts):
+        return restart(model.regrid(tuple(least.tolist())))
+    budget = np.clip(0.9 - mesh_error / allowed, *_BUDGETS) * allowed
+    while True:
+        counts = None if sampling.is_given else _find_next_grid(current.model)
+        finer = _survey(hamiltonian, state, settings, model.regrid(counts)) if counts else current
+        is_metal |= not finer.filler.is_insulating(finer.levels)
+        verdict = hamiltonian.pools.agree(_judge(current, finer, settings, is_metal, budget))
+        if counts:
+            logger.info("%s: an error of up to %.1e Ha", current.model.sampling, verdict.bound)
+        if not counts or verdict.bound <= budget or not _find_next_grid(finer.model):
+            break
+        current = finer
+    chosen = replace(current.model.sampling, width=verdict.width, errors=verdict.errors)
+    if current is first and (chosen.width == sampling.width or not state.filling.smearing):
+        return hamiltonian.resample(chosen), None
+    other, start = restart(chosen)
+    occupations = current.filler.fill(current.levels).occupations
+    return other, replace(
+        start, blocks=[each.vectors for each in current.pairs], occupations=occupations
+    )
+
+
+def solve_bands(
+    hamiltonian: PeriodicHamiltonian, count: int, tolerance: float, ceiling: float = math.inf
+) -> list[Eigenpairs]:
+    """Solve for each channel's lowest states in the present potential. Collective.
+
+    Args:
+        tolerance: In Ha, for the levels below the ceiling. The others stay rough.
+    """
+
+    def solve(channel: Channel) -> Eigenpairs:
+        pencil, start = hamiltonian.create_pencil(channel), hamiltonian.guess(channel.kpoint, count)
+        pairs = Davidson(_ROUGH_STEPS).solve(pencil, start, np.full(count, tolerance))
+        tolerances = np.where(pairs.values - 10 * pairs.errors < ceiling, tolerance, _ROUGH)
+        if np.all(pairs.errors <= tolerances):
+            return pairs
+        return Davidson(_MOST_STEPS).solve(pencil, pairs.vectors, tolerances)
+
+    return solve_in_pools(
+        hamiltonian, [partial(solve, each) for each in hamiltonian.model.channels]
+    )
+
+
+def _survey(
+    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings, sampling: Sampling
+) -> _Survey:
+    other, model = hamiltonian.resample(sampling), hamiltonian.model
+    logger.info("Comparing with the bands on a %s", sampling)
+    tolerance = _LEVELS_SHARE * settings.accuracy * len(model.ions) / sum(model.electrons)
+    ceiling = max(o.values[abs(o.per_band) > 1e-3].max(initial=-np.inf) for o in state.orbitals)
+    count = len(state.orbitals[0].values) + bool(state.filling.smearing)
+    pairs = solve_bands(other, count, tolerance, float(ceiling) + _NEARLY_HELD)
+    return _Survey(other.model, Filler(other.model, settings), pairs)
+
+
+def _find_next_grid(model: Model) -> tuple[int, ...] | None:
+    """One that is finer along every axis that is not far finer than the others already."""
+    lattice, counts = model.lattice, np.array(model.sampling.counts)
+    thicknesses = counts / np.linalg.norm(lattice.inverse, axis=0)
+    length = _GROWTH * thicknesses[lattice.is_periodic].min()
+    finer = np.maximum(counts, count_points(lattice, model.symmetry, length))
+    return None if length > _LONGEST or finer.prod() > MOST_KPOINTS else tuple(finer.tolist())
+
+
+def _judge(
+    grid: _Survey, finer: _Survey, settings: Settings, is_metal: bool, budget: float
+) -> _Verdict:
+    """Give the verdict on the widest smearing that is good enough, or else on the best."""
+    width = grid.model.sampling.width
+    if settings.smearing != "auto" or not is_metal:
+        error, bound = _compare(
+            grid, finer, grid.filler.smearing if settings.smearing != "auto" else None
+        )
+        return _Verdict(bound, width, (error, 0.0))
+    verdicts = []
+    for step in range(_NARROWINGS):
+        wide, narrow = (
+            create_cold_smearing(round(width / _NARROWING**n, 5)) for n in (step, step + 1)
+        )
+        rest = (finer.sum_bands(wide) - finer.sum_bands(narrow)) / (
+            1 - _NARROWING**-_SMEARING_ORDER
+        )
+        own = wide if not grid.filler.is_insulating(grid.levels) else None
+        error, bound = _compare(grid, finer, wide)
+        # A grid that misses the point where bands touch will be filled as an insulator.
+        missed = grid.sum_bands(own) - grid.sum_bands(wide)
+        bound = max(bound, abs(error + missed)) + abs(rest)
+        verdicts.append(_Verdict(bound, wide.width, (error + missed, rest)))
+        if bound <= budget:
+            return verdicts[-1]
+    return min(verdicts)
+
+
+def _compare(grid: _Survey, finer: _Survey, smearing: Smearing | None) -> tuple[float, float]:
+    """A grid's error, and its size at nearby Fermi levels too, since a metal's swings with that."""
+    error = grid.sum_bands(smearing) - finer.sum_bands(smearing)
+    if not smearing or finer.filler.is_insulating(finer.levels):
+        return error, abs(error)
+    potentials = finer.find_fermi_level(smearing) + smearing.width * np.linspace(-1.5, 1.5, 7)
+    nearby = grid.sum_grand(smearing, potentials) - finer.sum_grand(smearing, potentials)
+    return error, max(abs(error), float(np.sqrt(np.mean(nearby**2))))
