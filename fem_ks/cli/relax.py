@@ -32,4 +32,6 @@ def run(args: Namespace) -> Outcome:
 
         return relax(job, args.fmax, args.max_steps, args.optimizer)
 
-    return run_job(Namespace(**vars(args), forces=True, mesh=None), work, relaxing=True)
+    return run_job(
+        Namespace(**vars(args), forces=True, stress=False, mesh=None), work, relaxing=True
+    )

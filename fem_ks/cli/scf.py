@@ -23,6 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Add the command's options."""
     add_shared_arguments(parser)
     parser.add_argument("--forces", action="store_true", help="also compute the forces")
+    parser.add_argument("--stress", action="store_true", help="also compute the stress")
     parser.add_argument("--mesh", type=Path, metavar="FILE", help="your own tetrahedra, in bohr")
 
 
@@ -50,6 +51,8 @@ def add_shared_arguments(parser: ArgumentParser) -> None:
     add("--spin", type=_parse_spin, metavar="N", help="N up minus N down, auto or free")
     add("--hubbard", action="append", metavar="El=U", help="+U, in Ha or as Fe=4eV; repeatable")
     add("--smearing", metavar="KIND:WIDTH", help="gaussian:0.01, say; none; or auto (default)")
+    add("--kpoints", type=_split, metavar="A,B,C", help="a Γ-centred grid; default: by accuracy")
+    add("--no-symmetry", action="store_true", help="reduce the k-points by time reversal only")
     add("--empty-states", type=int, metavar="N", help="also converge N empty states, and the gap")
     add("--field", type=_split, metavar="X,Y,Z", help="a uniform electric field, in atomic units")
     add("--cube", action="append", metavar="FIELD", help="density, homo, orbitals, ...; repeatable")

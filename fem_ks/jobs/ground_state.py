@@ -16,6 +16,9 @@ from fem_ks.fem.unknowns import Unknowns
 from fem_ks.io.field_files import write_cubes, write_fields
 from fem_ks.io.results import prepare_output
 from fem_ks.kohn_sham.fields import Fields
+from fem_ks.kohn_sham.observables import count_reported
+from fem_ks.kohn_sham.settings import Settings
+from fem_ks.kohn_sham.solver import Solution
 
 _ARRAY_KEYS = ("dipole", "atomic_moments", "forces", "positions")
 
@@ -154,3 +157,16 @@ def create_ground_state(
         "_matrices": matrices,
     }
     return GroundState(**arguments)
+
+
+def extract_fields(solution: Solution, settings: Settings) -> Fields:
+    """Give the reported orbitals as fields, which hold on to little of the solution's memory."""
+    hamiltonian, state = solution.hamiltonian, solution.state
+    counts = count_reported(solution, settings)
+    return Fields(
+        hamiltonian.discretisation,
+        hamiltonian.model,
+        [p.vectors[:, :n] for p, n in zip(state.orbitals, counts, strict=True)],
+        [f[:n] for f, n in zip(state.filling.occupations, counts, strict=True)],
+        hamiltonian.engine.coulomb.solution,
+    )

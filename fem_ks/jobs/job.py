@@ -20,7 +20,7 @@ from fem_ks.core.xc import create_functional
 from fem_ks.io.checkpoint import Checkpoint, list_pseudo_arrays, open_checkpoint, write_checkpoint
 from fem_ks.io.results import create_record, keep_earlier_result, prepare_output, write_result
 from fem_ks.io.structures.read import Structure
-from fem_ks.jobs.ground_state import GroundState, create_ground_state
+from fem_ks.jobs.ground_state import GroundState, create_ground_state, extract_fields
 from fem_ks.jobs.stated import settle_charge_and_spin
 from fem_ks.kohn_sham.discretisation import Discretisation, discretise
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
@@ -28,7 +28,6 @@ from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.model import Model, UserTerm, create_model
 from fem_ks.kohn_sham.observables import (
     collect_observables,
-    extract_fields,
     extract_matrices,
     list_doubts,
 )

@@ -9,10 +9,11 @@ from petsc4py import PETSc
 from fem_ks.core.arrays import Array
 from fem_ks.core.occupations import find_chemical_potential
 from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.kohn_sham.channels import Orbitals, find_highest_occupied
-from fem_ks.kohn_sham.fields import Fields
 from fem_ks.kohn_sham.filling import count_occupied, find_gap
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.linalg.davidson import Davidson
@@ -24,12 +25,14 @@ _LEVEL_TOLERANCE, _LEVEL_STEPS = 1e-6, 60  # Ha, as for the loop's empty states;
 def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any]:
     """Give the values of a result's keys that the solution decides, in atomic units."""
     state, estimate = solution.state, solution.estimate
-    counts = _count_reported(solution, settings)
-    reported = list(zip(state.orbitals, counts, strict=True))
+    counts = count_reported(solution, settings)
+    model, reported = solution.hamiltonian.model, list(zip(state.orbitals, counts, strict=True))
     eigenvalues = [each.values[:n] for each, n in reported]
-    occupations = [each.occupations[:n] for each, n in reported]
-    whole = [np.round(each.occupations[:n] / each.channel.weight) for each, n in reported]
-    gap = 0.0 if _has_open_shell(occupations) else find_gap(eigenvalues, whole)
+    occupations = [each.per_band[:n] for each, n in reported]
+    moment = sum((1 - 2 * o.channel.spin) * o.occupations[:n].sum() for o, n in reported)
+    levels, weights = [o.values for o in state.orbitals], [c.weight for c in model.channels]
+    fermi = find_chemical_potential(levels, state.filling, weights)
+    gap = _measure_gap(model, eigenvalues, occupations)
     return {
         "converged": state.converged,
         "iterations": len(state.history),
@@ -42,14 +45,57 @@ def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any
         "occupations": occupations,
         "smearing": str(state.filling.smearing or "none"),
         "gap": gap if np.isfinite(gap) else None,
-        "fermi_level": find_chemical_potential([p.values for p in state.orbitals], state.filling),
+        "fermi_level": fermi,
         "dipole": state.dipole,
-        "magnetic_moment": float(occupations[0].sum() - occupations[-1].sum()),
+        "magnetic_moment": float(moment) * (model.spins - 1),
         "s_squared": _compute_s_squared(solution),
         "atomic_moments": _compute_atomic_moments(solution),
         "forces": solution.forces,
         "n_dofs": solution.size.n_dofs,
+    } | (_collect_periodic(solution, eigenvalues, occupations, fermi) if model.lattice else {})
+
+
+def _collect_periodic(
+    solution: Solution, eigenvalues: list[Array], occupations: list[Array], fermi: float
+) -> dict[str, Any]:
+    model = solution.hamiltonian.model
+    lattice, sampling, shape = (
+        model.lattice,
+        model.sampling,
+        (model.spins, len(model.sampling.kpoints), -1),
+    )
+    kpoints = lattice.to_given(np.array(sampling.kpoints))
+    values = {
+        "cell": lattice.cell * ANGSTROM_PER_BOHR,
+        "pbc": lattice.pbc,
+        "kpoint_grid": sampling.counts,
+        "kpoints": (kpoints + (0.5 - kpoints + 1e-9) // 1).round(12) + 0.0,
+        "kpoint_weights": sampling.shares,
+        "symmetries": len(sampling.symmetry) if sampling.symmetry else 1,
+        "eigenvalues": np.reshape(eigenvalues, shape),
+        "occupations": np.reshape(occupations, shape),
     }
+    if solution.stress is not None:
+        values["stress"] = solution.stress
+    if lattice.rank == 2:
+        (upper,) = solution.hamiltonian.engine.coulomb.multipoles
+        values |= {
+            "vacuum_levels": [-upper, upper],
+            "work_functions": [-upper - fermi, upper - fermi],
+        }
+    return values
+
+
+def _measure_gap(model: Model, eigenvalues: list[Array], occupations: list[Array]) -> float:
+    """0 if a state is partly filled, or a band is full at some k-points and empty at others."""
+    shares = [f * model.spins / 2 for f in occupations]
+    whole = [np.round(each) for each in shares]
+    counts = {(channel.spin, f.sum()) for channel, f in zip(model.channels, whole, strict=True)}
+    if len(counts) > model.spins or np.any(
+        abs(np.concatenate(shares) - np.concatenate(whole)) > 0.1
+    ):
+        return 0.0
+    return find_gap(eigenvalues, whole)
 
 
 def tabulate_levels(solution: Solution, settings: Settings) -> tuple[Array, Array]:
@@ -57,12 +103,12 @@ def tabulate_levels(solution: Solution, settings: Settings) -> tuple[Array, Arra
 
     The states that the shorter channel lacks are solved for, starting from the longer one's.
     """
-    state, counts = solution.state, _count_reported(solution, settings)
+    state, counts = solution.state, count_reported(solution, settings)
     width, longest = max(counts), state.orbitals[int(np.argmax(counts))]
     levels, occupations = np.zeros((2, len(counts), width))
     for row, (each, count) in enumerate(zip(state.orbitals, counts, strict=True)):
         levels[row, :count] = each.values[:count]
-        occupations[row, :count] = each.occupations[:count]
+        occupations[row, :count] = each.per_band[:count]
         if count < width:
             tolerances = np.full(len(longest.values), np.inf)
             tolerances[:width] = _LEVEL_TOLERANCE
@@ -89,19 +135,6 @@ def _solve_further(
         shares[: len(known.values)] = known.occupations[: len(values)] / channel.weight
         hamiltonian.find_term(ExactExchange).rebuild(channel.spin, block, shares, False)
     return pairs.values
-
-
-def extract_fields(solution: Solution, settings: Settings) -> Fields:
-    """Give the reported orbitals as fields, which hold on to little of the solution's memory."""
-    hamiltonian, state = solution.hamiltonian, solution.state
-    counts = _count_reported(solution, settings)
-    return Fields(
-        hamiltonian.discretisation,
-        hamiltonian.model,
-        [p.vectors[:, :n] for p, n in zip(state.orbitals, counts, strict=True)],
-        [f[:n] for f, n in zip(state.filling.occupations, counts, strict=True)],
-        hamiltonian.engine.coulomb.solution,
-    )
 
 
 def extract_matrices(solution: Solution, settings: Settings) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
@@ -158,7 +191,7 @@ def list_doubts(solution: Solution, settings: Settings) -> list[str]:
             "which is therefore unbound; the result is for a metastable state"
         )
     elif settings.empty_states and not solution.hamiltonian.model.terms:
-        counts = _count_reported(solution, settings)
+        counts = count_reported(solution, settings)
         if unbound := sum(
             np.sum(p.values[:n] >= 0) for p, n in zip(state.orbitals, counts, strict=True)
         ):
@@ -186,26 +219,24 @@ def _doubt_spin(solution: Solution, settings: Settings) -> list[str]:
     return []
 
 
-def _has_open_shell(occupations: Sequence[Array]) -> bool:
-    shares = np.concatenate(occupations) * len(occupations) / 2
-    return bool(np.any(abs(shares - shares.round()) > 0.1))
-
-
 def _holds_against_field(solution: Solution, field: Array, highest: float) -> bool:
     discretisation = solution.hamiltonian.discretisation
     lowest = (discretisation.positions @ field).min()
     return bool(highest < lowest - np.linalg.norm(field) * discretisation.resolution.vacuum)
 
 
-def _count_reported(solution: Solution, settings: Settings) -> list[int]:
-    """The loop carries a few more states than these, but does not converge them."""
-    occupations = solution.state.filling.occupations
-    return [min(count_occupied(f) + settings.empty_states, len(f)) for f in occupations]
+def count_reported(solution: Solution, settings: Settings) -> list[int]:
+    """Give each channel's states. The loop carries a few more states than these, unconverged."""
+    orbitals = solution.state.orbitals
+    counts = [
+        min(count_occupied(o.per_band) + settings.empty_states, len(o.values)) for o in orbitals
+    ]
+    return [max(counts)] * len(counts) if solution.hamiltonian.model.lattice else counts
 
 
 def _compute_s_squared(solution: Solution) -> float | None:
-    """⟨S²⟩ of the determinant: S_z² + N/2 − Σ f↑ f↓ ⟨ψ↑|ψ↓⟩²; None if the spins are paired."""
-    if len(solution.state.orbitals) == 1:
+    """⟨S²⟩ of the determinant: S_z² + N/2 − Σ f↑ f↓ ⟨ψ↑|ψ↓⟩²; None if paired, or periodic."""
+    if len(solution.state.orbitals) == 1 or solution.hamiltonian.model.lattice:
         return None
     up, down = solution.state.orbitals
     overlaps = solution.hamiltonian.overlap(up.vectors, down.vectors)

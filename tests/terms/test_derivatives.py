@@ -8,7 +8,7 @@ from molecules import create_job
 
 from fem_ks import BilinearForm, EnergyDensity, ExternalPotential, Term
 from fem_ks.kohn_sham.channels import list_occupied
-from fem_ks.terms.base import FieldTerm
+from fem_ks.terms.base import DependentTerm, FieldTerm, States
 from fem_ks.terms.exchange.term import ExactExchange
 from fem_ks.terms.hartree import Hartree
 
@@ -72,6 +72,11 @@ def test_each_terms_operator_is_the_derivative_of_its_energy(case):
         assert np.linalg.norm(found - slopes) <= 1e-5 * np.linalg.norm(slopes) + 1e-12, name
         return np.linalg.norm(slopes)
 
+    def find_energy(term, block):
+        if not isinstance(term, DependentTerm):
+            return term.compute_energy(States(1, block, f))
+        return term.evaluate(np.array([term.guess[0], term.measure(block, block) @ f]))[0]
+
     def integrate_kinetic(block):
         squares = np.sum(basis.evaluate(block, 4)[:, 1:] ** 2, axis=1)
         return hamiltonian.quadrature.integrate(f @ squares) / 2
@@ -85,7 +90,7 @@ def test_each_terms_operator_is_the_derivative_of_its_energy(case):
             slope = check(term.name, lambda Y, t=term: t.evaluate(find_density(Y))[0], product)
         else:
             product = apply(nothing, [term.get_operator(1)]) - kinetic
-            slope = check(term.name, lambda Y, t=term: t.compute_energy(1, Y, f), product)
+            slope = check(term.name, lambda Y, t=term: find_energy(t, Y), product)
         slopes[term.name] = max(slope, slopes.get(term.name, 0))
     assert {name for name, slope in slopes.items() if slope < 1e-4} <= {"ion_ion"}
     assert slopes.keys() == solution.energies.keys()

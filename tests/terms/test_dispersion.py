@@ -33,7 +33,7 @@ def choose(xc, dispersion=None, symbols=("H",)):
 
 
 def compute(correction, atoms=RING, charge=0):
-    return correction.compute(list(atoms.symbols), atoms.positions / ANGSTROM_PER_BOHR, charge)
+    return correction.compute(list(atoms.symbols), atoms.positions / ANGSTROM_PER_BOHR, charge)[:2]
 
 
 @pytest.mark.parametrize(
