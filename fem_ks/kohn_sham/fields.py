@@ -63,13 +63,15 @@ class Fields:
         weights = np.concatenate(self.occupations) * [np.ones(len(spins)), 1 - 2 * spins]
         chosen = [known.index(name) for name in names]
         x, last_hats = np.empty((3, starts[-1])), None
+        enrichment = self.discretisation.enrichment
+        centres = enrichment.locate_links(
+            self.discretisation.quadrature.lattice, self.ions.positions
+        )
         for (cell, hats), start, stop in zip(patches, starts, starts[1:], strict=False):
             if hats is not last_hats:
                 last_hats, shapes = hats, space.tabulate(hats)
             x[:, start:stop] = cells.corners[cell].T @ hats
-            rows, basis = self.discretisation.enrichment.tabulate(
-                cells, self.ions.positions, cell, hats, shapes
-            )
+            rows, basis = enrichment.tabulate(cells, centres, cell, hats, shapes)
             orbitals = block[rows].T @ basis
             densities = weights[: self.model.spins] @ orbitals**2
             hartree = self.hartree[space.dofs[cell]] @ shapes
