@@ -113,7 +113,7 @@ class KohnShamSolver:
                 break
             del solution
             size = measure_size(hamiltonian.model, self.settings, hamiltonian.discretisation)
-            solution = self._run_loop(hamiltonian, size, first)
+            solution = self._add_estimate(self._run_loop(hamiltonian, size, first))
         return self.assess(solution)
 
     def solve_once(
