@@ -14,8 +14,9 @@ from mpi4py import MPI
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
+from fem_ks.kohn_sham.doubts import list_doubts
 from fem_ks.kohn_sham.model import UserTerm
-from fem_ks.kohn_sham.observables import collect_observables, list_doubts, tabulate_levels
+from fem_ks.kohn_sham.observables import collect_observables, tabulate_levels
 from fem_ks.kohn_sham.settings import create_settings
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.runtime.abort import guard_solver

@@ -1,4 +1,4 @@
-"""``fem-ks scf``: the Kohn-Sham ground state of a molecule or cluster."""
+"""``fem-ks scf``: the Kohn-Sham ground state of a molecule, wire, slab or crystal."""
 
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
@@ -23,7 +23,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Add the command's options."""
     add_shared_arguments(parser)
     parser.add_argument("--forces", action="store_true", help="also compute the forces")
-    parser.add_argument("--stress", action="store_true", help="also compute the stress")
+    parser.add_argument(
+        "--stress", action="store_true", help="also compute the stress and the forces"
+    )
     parser.add_argument("--mesh", type=Path, metavar="FILE", help="your own tetrahedra, in bohr")
 
 

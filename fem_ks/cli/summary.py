@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from fem_ks.cli.periodic_summary import describe_bands, list_stress
+from fem_ks.cli.tables import format_vector, list_energies, list_rows
 from fem_ks.core.units import EV_PER_HARTREE
 
 _MOST_LEVELS = 12  # printed for each spin; result.json has them all
@@ -14,12 +16,17 @@ def summarise(record: dict[str, Any], folder: Path | None) -> str:
     energies = record["energies"] | {"total energy": record["total_energy"]}
     if record["smearing"] != "none":
         energies["free energy"] = record["free_energy"]
-    for name, key in (("error estimate", "error_estimate"), ("gap", "gap")):
-        if record[key] is not None:
-            energies[name] = record[key]
-    lines += [f"{name:<18}{e:>18.8f}{e * EV_PER_HARTREE:>18.6f}" for name, e in energies.items()]
-    lines += ["", *_list_levels(record), ""]
-    lines.append(f"Dipole (e bohr): {_format_vector(record['dipole'])}")
+    if record["error_estimate"] is not None:
+        energies["error estimate"] = record["error_estimate"]
+    is_periodic = "cell" in record
+    if record["gap"] is not None and not is_periodic:
+        energies["gap"] = record["gap"]
+    lines += list_energies(energies)
+    if is_periodic:
+        lines += ["", *describe_bands(record)]
+    else:
+        lines += ["", *_list_levels(record), ""]
+        lines.append(f"Dipole (e bohr): {format_vector(record['dipole'])}")
     if len(record["eigenvalues"]) == 2:
         lines.append(f"Magnetic moment: {record['magnetic_moment']:.4f}")
     if record.get("s_squared") is not None:
@@ -27,9 +34,13 @@ def summarise(record: dict[str, Any], folder: Path | None) -> str:
     if "spin_states" in record:
         lines += _list_spin_states(record["spin_states"])
     if "relaxation" in record:
+        if is_periodic:
+            lines += ["", "Cell (Angstrom):", *list_rows(record["cell"])]
         lines += _list_atoms("Positions (Angstrom):", record["symbols"], record["positions"])
     if "forces" in record:
         lines += _list_atoms("Forces (Ha/bohr):", record["symbols"], record["forces"])
+    if "stress" in record:
+        lines += list_stress(record)
     if folder and "stopped_by" not in record:
         lines += ["", f"Wrote {folder / 'result.json'}; open {folder / 'fields.vtm'} in ParaView."]
     return "\n".join(lines)
@@ -70,8 +81,4 @@ def _list_spin_states(trials: list[dict[str, Any]]) -> list[str]:
 
 def _list_atoms(title: str, symbols: list[str], vectors: list[list[float]]) -> list[str]:
     rows = enumerate(zip(symbols, vectors, strict=True), start=1)
-    return ["", title, *(f"{i:>4} {s:<3}{_format_vector(v)}" for i, (s, v) in rows)]
-
-
-def _format_vector(vector: list[float]) -> str:
-    return "".join(f"{x:z12.6f}" for x in vector)
+    return ["", title, *(f"{i:>4} {s:<3}{format_vector(v)}" for i, (s, v) in rows)]

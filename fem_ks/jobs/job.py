@@ -23,14 +23,11 @@ from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.ground_state import GroundState, create_ground_state, extract_fields
 from fem_ks.jobs.stated import settle_charge_and_spin
 from fem_ks.kohn_sham.discretisation import Discretisation, discretise
+from fem_ks.kohn_sham.doubts import list_doubts
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.model import Model, UserTerm, create_model
-from fem_ks.kohn_sham.observables import (
-    collect_observables,
-    extract_matrices,
-    list_doubts,
-)
+from fem_ks.kohn_sham.observables import collect_observables, extract_matrices
 from fem_ks.kohn_sham.resolution import choose_resolution, refuse_low_degree
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import choose_engine

@@ -1,6 +1,5 @@
-"""What is reported of a solution, and the reasons to doubt it. Collective."""
+"""What is reported of a solution. Collective."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,17 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.occupations import find_chemical_potential
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.units import ANGSTROM_PER_BOHR
-from fem_ks.kohn_sham.channels import Orbitals, find_highest_occupied
-from fem_ks.kohn_sham.filling import count_occupied, find_gap
+from fem_ks.core.whole_grid import express_kpoints
+from fem_ks.kohn_sham.channels import Orbitals
+from fem_ks.kohn_sham.filling import Filler, count_occupied, find_gap
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.linalg.davidson import Davidson
 from fem_ks.terms.exchange.term import ExactExchange
 
 _LEVEL_TOLERANCE, _LEVEL_STEPS = 1e-6, 60  # Ha, as for the loop's empty states; and steps to spare
+OPEN_SHARE = 0.1  # a state that is further than this from full and from empty is partly filled
 
 
 def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any]:
@@ -32,8 +32,8 @@ def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any
     moment = sum((1 - 2 * o.channel.spin) * o.occupations[:n].sum() for o, n in reported)
     levels, weights = [o.values for o in state.orbitals], [c.weight for c in model.channels]
     fermi = find_chemical_potential(levels, state.filling, weights)
-    gap = _measure_gap(model, eigenvalues, occupations)
-    return {
+    gap = _measure_gap(solution, settings)
+    values = {
         "converged": state.converged,
         "iterations": len(state.history),
         "total_energy": solution.total_energy,
@@ -52,50 +52,68 @@ def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any
         "atomic_moments": _compute_atomic_moments(solution),
         "forces": solution.forces,
         "n_dofs": solution.size.n_dofs,
-    } | (_collect_periodic(solution, eigenvalues, occupations, fermi) if model.lattice else {})
+    }
+    return values | _collect_periodic(solution, settings, values) if model.lattice else values
 
 
 def _collect_periodic(
-    solution: Solution, eigenvalues: list[Array], occupations: list[Array], fermi: float
+    solution: Solution, settings: Settings, common: dict[str, Any]
 ) -> dict[str, Any]:
     model = solution.hamiltonian.model
-    lattice, sampling, shape = (
-        model.lattice,
-        model.sampling,
-        (model.spins, len(model.sampling.kpoints), -1),
-    )
-    kpoints = lattice.to_given(np.array(sampling.kpoints))
+    lattice, sampling = model.lattice, model.sampling
+    shape = (model.spins, len(sampling.kpoints), -1)
     values = {
         "cell": lattice.cell * ANGSTROM_PER_BOHR,
         "pbc": lattice.pbc,
         "kpoint_grid": sampling.counts,
-        "kpoints": (kpoints + (0.5 - kpoints + 1e-9) // 1).round(12) + 0.0,
+        "kpoints": express_kpoints(lattice, np.array(sampling.kpoints)),
         "kpoint_weights": sampling.shares,
         "symmetries": len(sampling.symmetry) if sampling.symmetry else 1,
-        "eigenvalues": np.reshape(eigenvalues, shape),
-        "occupations": np.reshape(occupations, shape),
+        "eigenvalues": np.reshape(common["eigenvalues"], shape),
+        "occupations": np.reshape(common["occupations"], shape),
     }
     if solution.stress is not None:
         values["stress"] = solution.stress
     if lattice.rank == 2:
-        (upper,) = solution.hamiltonian.engine.coulomb.multipoles
-        values |= {
-            "vacuum_levels": [-upper, upper],
-            "work_functions": [-upper - fermi, upper - fermi],
-        }
+        levels = find_vacuum_levels(solution, settings)
+        values |= {"vacuum_levels": levels, "work_functions": levels - common["fermi_level"]}
     return values
 
 
-def _measure_gap(model: Model, eigenvalues: list[Array], occupations: list[Array]) -> float:
-    """0 if a state is partly filled, or a band is full at some k-points and empty at others."""
-    shares = [f * model.spins / 2 for f in occupations]
-    whole = [np.round(each) for each in shares]
-    counts = {(channel.spin, f.sum()) for channel, f in zip(model.channels, whole, strict=True)}
-    if len(counts) > model.spins or np.any(
-        abs(np.concatenate(shares) - np.concatenate(whole)) > 0.1
-    ):
+def find_vacuum_levels(solution: Solution, settings: Settings) -> Array:
+    """Give a slab's: first on the side that its open axis points away from. Not collective.
+
+    A field leaves no level but a slope, which is continued back to the outermost atom on each
+    side. That does not depend on the origin, and goes over into the level as the field vanishes.
+    """
+    model = solution.hamiltonian.model
+    (normal,) = model.lattice.vectors[~model.lattice.is_periodic]
+    (upper,) = solution.hamiltonian.engine.coulomb.multipoles
+    heights, slope = model.ions.positions @ normal, normal @ (settings.field or np.zeros(3))
+    return np.array([slope * heights.min() - upper, slope * heights.max() + upper])
+
+
+def is_metal(solution: Solution, settings: Settings) -> bool:
+    """Whether a periodic system's bands overlap, whatever the smearing. Not collective."""
+    filler = Filler(solution.hamiltonian.model, settings)
+    return not filler.is_insulating([each.values for each in solution.state.orbitals])
+
+
+def _measure_gap(solution: Solution, settings: Settings) -> float:
+    """0 for a metal or a partly filled state; infinite if no empty state has been converged."""
+    model, orbitals = solution.hamiltonian.model, solution.state.orbitals
+    counts = count_converged(solution, settings)
+    levels = [each.values[:n] for each, n in zip(orbitals, counts, strict=True)]
+    if model.lattice:
+        if is_metal(solution, settings):
+            return 0.0
+        filling = Filler(model, settings).fill_with([each.values for each in orbitals], None)
+        whole = [f[:n] for f, n in zip(filling.occupations, counts, strict=True)]
+        return max(find_gap(levels, whole), 0.0)  # with a fixed moment, the spins' bands may cross
+    shares = [o.occupations[:n] / o.channel.weight for o, n in zip(orbitals, counts, strict=True)]
+    if any(np.any(abs(each - each.round()) > OPEN_SHARE) for each in shares):
         return 0.0
-    return find_gap(eigenvalues, whole)
+    return find_gap(levels, [each.round() for each in shares])
 
 
 def tabulate_levels(solution: Solution, settings: Settings) -> tuple[Array, Array]:
@@ -144,93 +162,17 @@ def extract_matrices(solution: Solution, settings: Settings) -> list[tuple[PETSc
     return [hamiltonian.create_pencil(channel).matrices for channel in channels]
 
 
-def list_doubts(solution: Solution, settings: Settings) -> list[str]:
-    """Give a warning for each reason to doubt the solution. Not collective."""
-    state, ions = solution.state, solution.hamiltonian.model.ions
-    if state.escaped:
-        causes = ["the field pulls them off; try a weaker one"] * bool(settings.field)
-        causes += ["this functional does not hold so negative an ion without its surroundings"] * (
-            solution.hamiltonian.model.charge < 0
-        )
-        return [
-            f"the electrons are not bound: {state.escaped:.2f} of them have left the atoms for the "
-            "edge of the domain, so there is no ground state, and more steps will not help"
-            + "".join(f"; {cause}" for cause in causes)
-        ]
-    if not state.converged:
-        return [
-            f"not converged: the density's residual is {state.history[-1].residual:.1e} after "
-            f"{len(state.history)} steps; allow more (--max-iterations)"
-            + ", or try a wider --smearing, or auto"
-            * bool(state.filling.smearing)
-        ]
-    doubts = []
-    allowed = settings.accuracy * max(len(ions), 1)
-    if solution.estimate and solution.estimate.total > allowed:
-        parts = solution.estimate.parts
-        worst = max(parts, key=lambda name: abs(parts[name]))
-        cure = "a larger mesh" if worst == "domain" else "a finer mesh or a higher degree"
-        if solution.hamiltonian.model.functional.is_meta and worst != "domain":
-            cure += ", unless this meta-GGA has no basis-set limit, as many of Minnesota's lack"
-        doubts.append(
-            f"the energy's error is about {solution.estimate.total:.1e} Ha, more than the "
-            f"{allowed:.1e} Ha asked for; it needs {cure}"
-        )
-    if not len(ions):
-        return doubts
-    doubts += _doubt_spin(solution, settings)
-    highest = find_highest_occupied(state.orbitals)
-    if highest >= 0 and not solution.hamiltonian.model.terms:
-        doubts.append(
-            f"the highest occupied state is unbound, at {highest:+.4f} Ha: with this functional "
-            "the system would lose charge, so the result depends on the size of the domain"
-        )
-    elif settings.field and not _holds_against_field(solution, np.array(settings.field), highest):
-        doubts.append(
-            "the field pulls the potential at the domain's edge below the highest occupied state, "
-            "which is therefore unbound; the result is for a metastable state"
-        )
-    elif settings.empty_states and not solution.hamiltonian.model.terms:
-        counts = count_reported(solution, settings)
-        if unbound := sum(
-            np.sum(p.values[:n] >= 0) for p, n in zip(state.orbitals, counts, strict=True)
-        ):
-            doubts.append(
-                f"{unbound} of the empty states lie above the vacuum level; they are unbound, and "
-                "their energies depend on the size of the domain"
-            )
-    return doubts
-
-
-def _doubt_spin(solution: Solution, settings: Settings) -> list[str]:
-    model, occupations = solution.hamiltonian.model, solution.state.filling.occupations
-    if solution.broken_gain and settings.spin != "auto":
-        return [
-            f"the spins are paired, but a state with broken spin symmetry is lower, by at least "
-            f"{solution.broken_gain:.1e} Ha. To get it, use --spin auto, or give the atoms initial "
-            "moments of opposite sign" + "; or try --spin 2 or more" * (settings.spin is None)
-        ]
-    held = sorted(f.sum() for f in occupations)
-    if model.free_moment and held[0] < 0.01 and held[1] > 1.5:
-        return [
-            "the free moment has left all electrons with one spin, which can be self-consistent "
-            "without being lowest; compare with a lower --spin"
-        ]
-    return []
-
-
-def _holds_against_field(solution: Solution, field: Array, highest: float) -> bool:
-    discretisation = solution.hamiltonian.discretisation
-    lowest = (discretisation.positions @ field).min()
-    return bool(highest < lowest - np.linalg.norm(field) * discretisation.resolution.vacuum)
+def count_converged(solution: Solution, settings: Settings) -> list[int]:
+    """Give each channel's states. The loop carries a few more states than these, unconverged."""
+    orbitals = solution.state.orbitals
+    return [
+        min(count_occupied(o.per_band) + settings.empty_states, len(o.values)) for o in orbitals
+    ]
 
 
 def count_reported(solution: Solution, settings: Settings) -> list[int]:
-    """Give each channel's states. The loop carries a few more states than these, unconverged."""
-    orbitals = solution.state.orbitals
-    counts = [
-        min(count_occupied(o.per_band) + settings.empty_states, len(o.values)) for o in orbitals
-    ]
+    """Likewise, but a periodic system has as many bands at every k-point and for both spins."""
+    counts = count_converged(solution, settings)
     return [max(counts)] * len(counts) if solution.hamiltonian.model.lattice else counts
 
 

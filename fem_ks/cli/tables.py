@@ -1,0 +1,20 @@
+"""How a summary lays out its numbers."""
+
+from collections.abc import Iterable, Mapping
+
+from fem_ks.core.units import EV_PER_HARTREE
+
+
+def list_energies(energies: Mapping[str, float]) -> list[str]:
+    """Give a line for each, in Ha and in eV."""
+    return [f"{name:<18}{e:>18.8f}{e * EV_PER_HARTREE:>18.6f}" for name, e in energies.items()]
+
+
+def list_rows(matrix: Iterable[Iterable[float]]) -> list[str]:
+    """Give a line for each row, in the columns of a list of atoms."""
+    return [f"{'':8}{format_vector(row)}" for row in matrix]
+
+
+def format_vector(vector: Iterable[float]) -> str:
+    """Give its components in columns."""
+    return "".join(f"{x:z12.6f}" for x in vector)

@@ -1,0 +1,155 @@
+"""The reasons to doubt a solution, as warnings. Nothing here is collective."""
+
+import numpy as np
+
+from fem_ks.kohn_sham.channels import find_highest_occupied
+from fem_ks.kohn_sham.observables import count_converged, find_vacuum_levels, is_metal
+from fem_ks.kohn_sham.settings import Settings
+from fem_ks.kohn_sham.solver import Solution
+
+# La and Lu have no open f shell.
+_MAGNETIC = "Cr Mn Fe Co Ni Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb".split()
+
+
+def list_doubts(solution: Solution, settings: Settings) -> list[str]:
+    """Give a warning for each reason to doubt the solution; any failure comes first."""
+    state, model = solution.state, solution.hamiltonian.model
+    if state.escaped:
+        causes = ["the field pulls them off; try a weaker one"] * bool(settings.field)
+        causes += ["this functional does not hold so negative an ion without its surroundings"] * (
+            model.charge < 0
+        )
+        return [
+            f"the electrons are not bound: {state.escaped:.2f} of them have left the atoms for the "
+            "edge of the domain, so there is no ground state, and more steps will not help"
+            + "".join(f"; {cause}" for cause in causes)
+        ]
+    periodic = _doubt_periodic(solution, settings) if model.lattice else []
+    if not state.converged:
+        is_given = state.filling.smearing and settings.smearing != "auto"
+        return [
+            f"not converged: the density's residual is {state.history[-1].residual:.1e} after "
+            f"{len(state.history)} steps; allow more (--max-iterations)"
+            + ", or try a wider --smearing, or auto"
+            * bool(is_given),
+            *periodic,
+        ]
+    doubts = _doubt_accuracy(solution, settings) + periodic
+    if len(model.ions):
+        doubts += _doubt_spin(solution, settings)
+        if model.lattice.rank < 3:  # a crystal has no vacuum
+            doubts += _doubt_binding(solution, settings)
+    return doubts
+
+
+def _doubt_accuracy(solution: Solution, settings: Settings) -> list[str]:
+    model, estimate = solution.hamiltonian.model, solution.estimate
+    allowed = settings.accuracy * max(len(model.ions), 1)
+    if not estimate or estimate.total <= allowed:
+        return []
+    worst = max(estimate.parts, key=lambda name: abs(estimate.parts[name]))
+    denser = f"--kpoints denser than {','.join(map(str, model.sampling.counts))}"
+    if worst == "kpoints":
+        cure = denser
+    elif worst == "smearing":
+        cure = f"a --smearing narrower than {solution.state.filling.smearing}, and {denser}"
+    elif worst == "domain":
+        cure = "a larger mesh"
+    else:
+        cure = "a finer mesh or a higher degree"
+        if model.functional.is_meta:
+            cure += ", unless this meta-GGA has no basis-set limit, as many of Minnesota's lack"
+    return [
+        f"the energy's error is about {estimate.total:.1e} Ha, more than the {allowed:.1e} Ha "
+        f"asked for; it needs {cure}"
+    ]
+
+
+def _doubt_periodic(solution: Solution, settings: Settings) -> list[str]:
+    model, doubts = solution.hamiltonian.model, []
+    if settings.charge:
+        doubts.append(
+            f"the cell's charge of {settings.charge:+d} is cancelled by a uniform background; the "
+            "energy and the stress depend on the cell's size and on the zero of the potential, and "
+            "are corrected for neither"
+        )
+    magnetic = [s for s in _MAGNETIC if any(each.symbol == s for each in model.ions.species)]
+    if magnetic and model.spins == 1 and settings.spin is None:
+        doubts.append(
+            f"the spins are paired, but a {model.lattice.kind} with {' and '.join(magnetic)} may "
+            "be magnetic; give the atoms initial moments, or take --spin free; --spin 0 says that "
+            "paired spins are meant"
+        )
+    if settings.smearing == "none" and is_metal(solution, settings):
+        doubts.append(
+            "the bands are a metal's, but --smearing none fills whole states, so the energy jumps "
+            "as levels cross and converges slowly with the k-points; leave --smearing out"
+        )
+    return doubts
+
+
+def _doubt_spin(solution: Solution, settings: Settings) -> list[str]:
+    model, occupations = solution.hamiltonian.model, solution.state.filling.occupations
+    if solution.broken_gain and settings.spin != "auto":
+        return [
+            f"the spins are paired, but a state with broken spin symmetry is lower, by at least "
+            f"{solution.broken_gain:.1e} Ha. To get it, use --spin auto, or give the atoms initial "
+            "moments of opposite sign" + "; or try --spin 2 or more" * (settings.spin is None)
+        ]
+    held = sorted(np.reshape([f.sum() for f in occupations], (model.spins, -1)).sum(axis=1))
+    if model.free_moment and held[0] < 0.01 and held[1] > 1.5:
+        return [
+            "the free moment has left all electrons with one spin, which can be self-consistent "
+            "without being lowest; compare with a lower --spin"
+        ]
+    return []
+
+
+def _doubt_binding(solution: Solution, settings: Settings) -> list[str]:
+    model, highest = solution.hamiltonian.model, find_highest_occupied(solution.state.orbitals)
+    vacuum = _find_lowest_vacuum(solution, settings)
+    if highest >= vacuum and not model.terms:
+        return [
+            f"the highest occupied state is unbound, at {highest - vacuum:+.4f} Ha: with this "
+            "functional the system would lose charge, so the result depends on the size of the "
+            "domain"
+        ]
+    if highest >= vacuum and settings.field:
+        return [
+            "the field pulls the potential at the domain's edge below the highest occupied state, "
+            "which is therefore unbound; the result is for a metastable state"
+        ]
+    if settings.empty_states and not model.terms:
+        if unbound := _count_unbound(solution, settings, vacuum):
+            return [
+                f"{unbound} of the empty states lie above the vacuum level; they are unbound, and "
+                "their energies depend on the size of the domain"
+            ]
+    return []
+
+
+def _find_lowest_vacuum(solution: Solution, settings: Settings) -> float:
+    """The least potential at the domain's edge."""
+    lattice, discretisation = (
+        solution.hamiltonian.model.lattice,
+        solution.hamiltonian.discretisation,
+    )
+    field = np.array(settings.field or (0.0, 0.0, 0.0))
+    if lattice.rank == 2:
+        (normal,) = lattice.vectors[~lattice.is_periodic]
+        rises = np.array([-1, 1]) * (normal @ field) * discretisation.resolution.vacuum
+        return float((find_vacuum_levels(solution, settings) + rises).min())
+    if not settings.field:
+        return 0.0
+    lowest = (discretisation.positions @ field).min()
+    return float(lowest - np.linalg.norm(field) * discretisation.resolution.vacuum)
+
+
+def _count_unbound(solution: Solution, settings: Settings, vacuum: float) -> int:
+    """At the k-point that has the most. An electron in the vacuum keeps its k, and so k²/2."""
+    model, counts = solution.hamiltonian.model, count_converged(solution, settings)
+    unbound = np.zeros(len(model.sampling.kpoints), int)
+    for each, count in zip(solution.state.orbitals, counts, strict=True):
+        k = 2 * np.pi * model.lattice.inverse @ each.channel.kpoint
+        unbound[each.channel.point] += np.sum(each.values[:count] >= vacuum + k @ k / 2)
+    return int(unbound.max())
