@@ -4,14 +4,14 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import ConvergenceError, InputError
 from fem_ks.fem import forms
 from fem_ks.fem.assembly import assemble_load, assemble_matrix
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.multipoles import L_MAX, create_multipoles
 from fem_ks.fem.nodal_field import NodalField
-from fem_ks.fem.poisson import interact_one_by_one
+from fem_ks.fem.poisson import find_background, interact_one_by_one
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.unknowns import Unknowns
 
@@ -29,10 +29,15 @@ class AssembledPoisson:
     ) -> None:
         self.space, self._quadrature, self._centre = space, quadrature, centre
         lifts, exterior = create_multipoles(space, quadrature, centre, l_max)
-        unknowns = Unknowns(space.halo, space.boundary, space.size + len(exterior))
-        numbers = unknowns.number_globally()
-        self._to_dofs = _create_embedding(unknowns, numbers, lifts)
-        matrix = assemble_matrix(forms.poisson_form(space.V)).ptap(self._to_dofs)
+        # A crystal has no boundary to fix the potential's constant, so one dof does.
+        is_crystal = quadrature.lattice.rank == 3
+        fixed = np.flatnonzero(space.halo.numbers == 0) if is_crystal else space.boundary
+        unknowns = Unknowns(space.halo, fixed, space.size + len(exterior))
+        numbers, self._rows = unknowns.number_globally(), fold_dofs(space, quadrature)
+        self._to_dofs = _create_embedding(unknowns, numbers, lifts, np.arange(space.halo.owned))
+        own = self._rows[: space.V.dofmap.index_map.size_local]
+        to_images = _create_embedding(unknowns, numbers, lifts, own)
+        matrix = assemble_matrix(forms.poisson_form(space.V)).ptap(to_images)
         multipoles = numbers[space.size :]
         matrix.setValues(multipoles, multipoles, exterior / space.comm.size, PETSc.InsertMode.ADD)
         matrix.assemble()
@@ -41,17 +46,15 @@ class AssembledPoisson:
         self._unknowns = matrix.createVecRight()
         self._density = NodalField(quadrature, space.degree)
         self.solution: Array = np.zeros(space.size)
-        self._exterior, self.multipoles, self.exterior_energy = (
-            exterior,
-            np.zeros(len(exterior)),
-            0.0,
-        )
+        self._exterior, self.exterior_energy = exterior, 0.0
+        self.multipoles: Array = np.zeros(len(exterior))
 
     def solve(self, density: Array, reduction: float = 0.0) -> tuple[float, Array]:
         """Give the energy ½ ∫ρV, and V at the points. KSP's tolerances decide how well."""
-        space, x = self.space, self._unknowns
-        self._density.assign(density[None])
-        source = assemble_load(forms.source_form(space.V, self._density.function))
+        space, quadrature, x = self.space, self._quadrature, self._unknowns
+        self._density.assign(density[None] - find_background(quadrature, density))
+        by_dof = assemble_load(forms.source_form(space.V, self._density.function))
+        source = np.bincount(self._rows, by_dof, space.size).astype(float)
         load, dofs = self._to_dofs.createVecs()
         dofs.array[:] = space.halo.accumulate(source)[: space.halo.owned]
         self._to_dofs.multTranspose(dofs, load)
@@ -65,7 +68,9 @@ class AssembledPoisson:
         )
         self.exterior_energy = float(self.multipoles @ self._exterior @ self.multipoles / 2)
         self._last = density, energy
-        return energy, space.evaluate(self._quadrature, self.solution)
+        potential = space.evaluate(quadrature, self.solution)
+        self.solution -= (mean := find_background(quadrature, potential))
+        return energy, potential - mean
 
     def interact(self, densities: Array) -> Array:
         return interact_one_by_one(self, self._quadrature, densities)
@@ -75,6 +80,14 @@ class AssembledPoisson:
         density, energy = self._last
         more = AssembledPoisson(self.space, self._quadrature, self._centre, 2 * L_MAX)
         return 2 * (more.solve(density)[0] - energy)
+
+
+def fold_dofs(space: LagrangeSpace, quadrature: Quadrature) -> Indices:
+    """Give the row of each of ``space.V``'s dofs; a periodic node's images all have the same."""
+    dofmap = space.V.dofmap
+    rows = np.arange(dofmap.index_map.size_local + dofmap.index_map.num_ghosts)
+    rows[dofmap.list[quadrature.order]] = space.dofs
+    return rows
 
 
 def apply_options(solver: PETSc.KSP, *prefixes: str) -> None:
@@ -97,15 +110,15 @@ def require_converged(solver: PETSc.KSP) -> None:
         )
 
 
-def _create_embedding(unknowns: Unknowns, numbers: np.ndarray, lifts: Array) -> PETSc.Mat:
-    """The matrix that gives all dofs, those on the boundary too, from the unknowns."""
+def _create_embedding(unknowns: Unknowns, numbers: np.ndarray, lifts: Array, rows: Indices) -> PETSc.Mat:
+    """The matrix that gives some rows on each rank, on the boundary too, from the unknowns."""
     halo = unknowns.halo
-    interior = scipy.sparse.eye_array(halo.local, format="csr")[: halo.owned]
+    interior = scipy.sparse.eye_array(halo.local, format="csr")[rows]
     interior = interior.multiply(numbers[: halo.local] >= 0)
-    local = scipy.sparse.hstack([interior, scipy.sparse.csr_array(lifts[: halo.owned])], "csr")
+    local = scipy.sparse.hstack([interior, scipy.sparse.csr_array(lifts[rows])], "csr")
     local.eliminate_zeros()
     csr = (local.indptr.astype(PETSc.IntType), numbers[local.indices], local.data)
-    sizes = ((halo.owned, halo.total), unknowns.sizes)
+    sizes = ((len(rows), PETSc.DETERMINE), unknowns.sizes)
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=halo.comm)
 
 

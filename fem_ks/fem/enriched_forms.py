@@ -13,6 +13,7 @@ import ufl
 from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array
+from fem_ks.fem.assembled_poisson import fold_dofs
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.compile import compile_form
 from fem_ks.fem.garbage import collect_garbage
@@ -34,13 +35,15 @@ class Assembler:
         )
         pattern = (touched.T @ touched + scipy.sparse.eye_array(basis.size)).tocsr()
         pattern.sort_indices()
-        numbers = PETSc.LGMap().create(unknowns.number_globally(), comm=unknowns.comm)
+        self._numbers = unknowns.number_globally()
+        folded = self._numbers[fold_dofs(basis.space, basis.quadrature)]
+        numbers = PETSc.LGMap().create(folded, comm=unknowns.comm)
         own, total = len(unknowns.rows), unknowns.comm.allreduce(len(unknowns.rows))
         most = unknowns.halo.accumulate(np.diff(pattern.indptr)[:, None] + 0.0)[unknowns.rows, 0]
         nonzeros = [np.minimum(most, limit).astype(PETSc.IntType) for limit in (own, total - own)]
         self._empty = PETSc.Mat().createAIJ((unknowns.sizes,) * 2, nnz=nonzeros, comm=unknowns.comm)
         self._empty.setLGMap(numbers, numbers)
-        _add_entries(self._empty, pattern)
+        self._add_entries(self._empty, pattern)
         self._empty.assemble()
 
     def create_operator(self, form: ufl.Form, name: str) -> "FormOperator":
@@ -58,17 +61,13 @@ class Assembler:
         rows = scipy.sparse.csr_array(self.basis.integrate_enriched_rows(tensor), (size, size))
         columns = rows[:, : self.basis.space.size].T.tocsr()
         columns.resize(size, size)
-        _add_entries(matrix, rows + columns)
+        self._add_entries(matrix, rows + columns)
         matrix.assemble()
         return AssembledMatrix(self._unknowns, matrix)
 
-
-def _add_entries(matrix: PETSc.Mat, local: scipy.sparse.csr_array) -> None:
-    starts, columns, rows = (
-        indices.astype(PETSc.IntType)
-        for indices in (local.indptr, local.indices, np.arange(local.shape[0]))
-    )
-    matrix.setValuesLocalIJV(starts, columns, local.data, PETSc.InsertMode.ADD, rows)
+    def _add_entries(self, matrix: PETSc.Mat, local: scipy.sparse.csr_array) -> None:
+        starts, columns = local.indptr.astype(PETSc.IntType), self._numbers[local.indices]
+        matrix.setValuesIJV(starts, columns, local.data, PETSc.InsertMode.ADD, self._numbers)
 
 
 @dataclass(frozen=True, eq=False)

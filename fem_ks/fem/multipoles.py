@@ -40,6 +40,8 @@ def create_multipoles(
     Returns:
         A consistent block that is 0 inside, and (1/4π) ∫ ∇I·∇J for each pair.
     """
+    if quadrature.lattice.rank == 3:
+        return np.zeros((space.size, 0)), np.zeros((0, 0))
     series = _choose_series(quadrature.lattice, l_max)
     values = series.evaluate(space.locate_nodes(quadrature)[:, space.boundary] - centre[:, None])
     lifts = np.zeros((space.size, len(values)))

@@ -68,6 +68,12 @@ def interact_one_by_one(coulomb: Coulomb, quadrature: Quadrature, densities: Arr
     return (products + products.T) / 2
 
 
+def find_background(quadrature: Quadrature, values: Array) -> float:
+    """Give the mean of some values over a crystal; 0 if there is a vacuum. Collective."""
+    lattice = quadrature.lattice
+    return quadrature.integrate(values) / lattice.measure if lattice.rank == 3 else 0.0
+
+
 class OpenPoisson:
     """A `Coulomb` solver that starts from its last solution. Its methods are collective.
 
@@ -89,7 +95,7 @@ class OpenPoisson:
         self.space, self._quadrature = space, quadrature
         self.matrices = space.create_matrices(quadrature.cells, _STIFFNESS, 0.0)
         self._interior = create_preconditioner(space, quadrature, _STIFFNESS, self._find_shift())
-        lifts, self._exterior = self._create_exterior(centre, l_max)
+        lifts, self._exterior = create_multipoles(space, quadrature, centre, l_max)
         # Nearly harmonic lifts all but decouple the multipoles from the interior.
         self._lifts = lifts - self._interior(self.matrices @ lifts)
         inside = sum_over_ranks(space.comm, self._lifts.T @ (self.matrices @ self._lifts))
@@ -160,9 +166,6 @@ class OpenPoisson:
         """Nothing: this solver serves only where the charge keeps away from the boundary."""
         return 0.0
 
-    def _create_exterior(self, centre: Array, l_max: int) -> tuple[Array, Array]:
-        return create_multipoles(self.space, self._quadrature, centre, l_max)
-
     def _find_shift(self) -> float:
         """The factor of u v in the preconditioner."""
         return 0.0
@@ -196,15 +199,10 @@ class CrystalPoisson(OpenPoisson):
     """With no boundary, a uniform background cancels the charge, and the potential's mean is 0."""
 
     def solve(self, density: Array, reduction: float = 1e-6) -> tuple[float, Array]:
-        energy, potential = super().solve(density - self._find_mean(density), reduction)
-        self._unknowns -= (mean := self._find_mean(potential))
+        neutral = density - find_background(self._quadrature, density)
+        energy, potential = super().solve(neutral, reduction)
+        self._unknowns -= (mean := find_background(self._quadrature, potential))
         return energy, potential - mean
-
-    def _find_mean(self, values: Array) -> float:
-        return self._quadrature.integrate(values) / self._quadrature.lattice.measure
-
-    def _create_exterior(self, centre: Array, l_max: int) -> tuple[Array, Array]:
-        return np.zeros((self.space.size, 0)), np.zeros((0, 0))
 
     def _find_shift(self) -> float:
         return (

@@ -53,7 +53,8 @@ class TabulatedBasis:
     def __init__(self, enrichment: Enrichment, quadrature: Quadrature, positions: Array) -> None:
         self.enrichment, self.quadrature, self.comm = enrichment, quadrature, quadrature.comm
         self.space, self.layout = enrichment.space, enrichment.layout
-        self.size, self._positions = int(enrichment.offsets[-1]), positions
+        self.size = int(enrichment.offsets[-1])
+        self._centres = enrichment.locate_links(quadrature.lattice, positions)
         self._patches = [patch for group in quadrature.groups for patch in self._cut(group)]
 
     def compute_density(self, block: Array, occupations: Array, components: int) -> Array:
@@ -144,18 +145,24 @@ class TabulatedBasis:
         for number, site in enumerate(enrichment.sites):
             links = (enrichment.link_site == number) & (firsts[enrichment.link_cell] >= 0)
             near, ramps = enrichment.link_cell[links], enrichment.link_ramp[links]
-            table, centre = site.table, self._positions[site.atom]
-            exact = table.evaluate_fields(centre, geometry.map_points(hats, near), 4)
+            table, origin = site.table, np.zeros(3)
+            points, nodes = (
+                geometry.map_points(x, near) - self._centres[links].T.repeat(x.shape[1], axis=1)
+                for x in (hats, self.space.node_hats)
+            )
+            exact = table.evaluate_fields(origin, points, 4)
             exact = exact.reshape(4, table.size, len(near), hats.shape[1]).transpose(2, 1, 0, 3)
             exact[:, :, 1:] = geometry.edges[near, None] @ exact[:, :, 1:]
-            nodal = table.evaluate(centre, geometry.map_points(self.space.node_hats, near))
+            nodal = table.evaluate(origin, nodes)
             nodal = nodal.reshape(table.size, len(near), self.space.nodes).swapaxes(0, 1)
             remainder = exact - np.tensordot(nodal, lagrange, 1)
             ramped = (ramps @ hats)[:, None, None] * remainder
             slopes = ramps[:, 1:] - ramps[:, :1]
             ramped[:, :, 1:] += slopes[:, None, :, None] * remainder[:, :, :1]
-            jets[firsts[near, None] + np.arange(table.size)] = ramped
-            firsts[near] += table.size
+            # Several images of the site may reach one cell; their links are side by side.
+            earlier = np.arange(len(near)) - np.searchsorted(near, near)
+            jets[(firsts[near] + earlier * table.size)[:, None] + np.arange(table.size)] = ramped
+            np.add.at(firsts, near, table.size)
         return jets
 
 

@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from fem_ks.core.errors import InputError
-from fem_ks.fem.basis import EnrichedBasis
+from fem_ks.fem.basis import Basis, EnrichedBasis
+from fem_ks.fem.bloch import BlochBasis
 from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.engines.base import Engine
 from fem_ks.kohn_sham.engines.bloch import BlochEngine
@@ -48,13 +49,11 @@ def choose_engine(model: Model, settings: Settings) -> Settings:
     if engine == "native" and needs:
         raise InputError(f"the native engine cannot take {needs[0]}; use the engine fenics")
     eigensolver = settings.eigensolver or ("eps" if engine == "fenics" else "block")
-    if model.lattice and engine == "fenics":
+    leaves_gamma = model.lattice and tuple(settings.kpoints or ()) != (1, 1, 1)
+    if leaves_gamma and (engine == "fenics" or eigensolver == "eps"):
+        choice = "engine fenics" if engine == "fenics" else "eigensolver eps"
         raise InputError(
-            "the engine fenics is not built for a periodic cell; use the engine native"
-        )
-    if model.lattice and eigensolver == "eps" and tuple(settings.kpoints or ()) != (1, 1, 1):
-        raise InputError(
-            "the eigensolver eps is real, so it is not built for k-points other than Γ; give "
+            f"the {choice} is real, so it is not built for k-points other than Γ; give "
             "--kpoints 1,1,1, or leave it out"
         )
     method = find_method("lobpcg")
@@ -86,6 +85,9 @@ def create_hamiltonian(
     quadrature, ions = discretisation.quadrature, model.ions
     clouds = [(species.cloud, position) for species, position in ions.items()]
     reference = superpose(quadrature, clouds, model.components)
+    basis: Basis = engine.basis
+    if ions.lattice and not isinstance(basis, BlochBasis):  # which alone adds up an atom's images
+        basis = BlochBasis(discretisation.enrichment, quadrature, ions.positions)
 
     def adopt(term: UserTerm) -> FieldTerm | OperatorTerm:
         forces = settings.forces and len(ions) > 0
@@ -102,8 +104,8 @@ def create_hamiltonian(
         ExchangeCorrelation(quadrature, ions, model.functional),
         *map(adopt, model.terms),
         *([Background(quadrature, ions)] if ions.lattice.rank == 3 else []),
-        Nonlocal(engine.basis, ions),
-        *([Hubbard(engine.basis, ions, model.hubbard, model.spins)] if model.hubbard else []),
+        Nonlocal(basis, ions),
+        *([Hubbard(basis, ions, model.hubbard, model.spins)] if model.hubbard else []),
         *_create_exchange(model, discretisation, engine, settings.accuracy),
         IonPairs(quadrature.comm, ions),
         Calibration(quadrature, ions),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.fem.poisson import Coulomb
+from fem_ks.fem.poisson import Coulomb, find_background
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.terms.base import FieldTerm, Ions, total_density
@@ -60,8 +60,7 @@ class Hartree(FieldTerm):
         # E = ∫ (ρ − ρ⁰) V − ∫ |∇V|² / 8π is stationary in V.
         potential = self.potential
         source, lattice = total_density(density) - self.reference, self._ions.lattice
-        if lattice.rank == 3:  # the background keeps its charge as the cell grows
-            source -= self._quadrature.integrate(source) / lattice.measure
+        source -= find_background(self._quadrature, source)  # it keeps its charge under a strain
         # Beyond a wire's boundary, the field's energy goes with the length.
         outside = self.coulomb.exterior_energy / self._quadrature.comm.size
         sensitivity.strain -= outside * (np.eye(3) - lattice.across)
