@@ -25,7 +25,7 @@ from fem_ks.kohn_sham.descent import Descent
 from fem_ks.kohn_sham.exchange_cycle import ExchangeCycle
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.minimiser import Minimiser
-from fem_ks.kohn_sham.screening import Screening, create_screening
+from fem_ks.kohn_sham.screening import Screening, create_screening, keep_positive
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.spectrum import Spectrum
 from fem_ks.kohn_sham.start import Start, start_from_atoms
@@ -235,6 +235,8 @@ class _Loop:
         if self._hamiltonian.model.lattice:  # which never needs a step to go back to
             change = self._screening(last.change) if self._screening else last.change
             self._input = self._mixer.mix(last.input, change)
+            if self._hamiltonian.model.spins == 2:
+                keep_positive(self._input, last.input + last.change, self._hamiltonian)
             return True
         if not self._closest or last.residual < self._closest.residual:
             linear = self._hamiltonian.compute_linear_energy(last.input + last.change)

@@ -11,6 +11,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.occupations import Filling, find_chemical_potential
+from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.lagrange import LagrangeSpace, interpolate_cells, tabulate_rule
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
@@ -20,6 +21,7 @@ from fem_ks.terms.base import total_density
 _DEGREE = 2  # only long waves need damping
 _LEAST_WIDTH = 0.02  # Ha; on a coarse grid, few levels lie nearer to the Fermi level
 _FEWEST_STATES = 0.05  # per Ha and atom; a free-electron metal has about 10
+_LEAST_SHARE = 0.2  # of the last output, that the next input has at each point
 
 
 class Screening:
@@ -42,7 +44,7 @@ class Screening:
             shapes = tabulate_rule(_DEGREE, group.rule)[0]
             products = (shapes[:, None] * shapes).reshape(space.nodes**2, -1)
             by_cell[group.cells] += weights[group.points].reshape(-1, shapes.shape[1]) @ products.T
-        # With no row held fixed, ∫ gV = ∫ r: the change has no net charge.
+        self._shares = weights / sum_over_ranks(quadrature.comm, weights.sum())
         free = np.empty(0, dtype=int)
         self._solve = Factorisation(space, assemble_cells(space, matrices, free), free)
 
@@ -52,10 +54,22 @@ class Screening:
         change = damped[: self._states.size].reshape(self._states.shape)
         loads = space.load(self._quadrature, total_density(change)[None])
         V = interpolate_cells(self._quadrature, _DEGREE, self._solve(loads[:, None])[space.dofs, 0])
+        # The Fermi level follows V's mean. Otherwise an input's wrong charge would stay for good.
+        V[0] -= sum_over_ranks(space.comm, self._shares @ V[0])
         change -= self._states * V[0]
         if len(change[0]) > 1:
             change[:, 1:4] -= self._states[:, :1] * V[1:]
         return damped
+
+
+def keep_positive(packed: Array, output: Array, hamiltonian: Hamiltonian) -> None:
+    """Raise a mixed density, in place, where damping has taken nearly all of one spin.
+
+    A GGA's potential for that spin would be all but infinite there, and keep its electrons out.
+    """
+    shape, size = hamiltonian.potential.shape, hamiltonian.potential.size
+    density, floor = packed[:size].reshape(shape), _LEAST_SHARE * output[:size].reshape(shape)
+    np.copyto(density, floor, where=density[:, :1] < floor[:, :1])
 
 
 def create_screening(
