@@ -1,4 +1,7 @@
-"""A Kohn-Sham solution's fields as a ParaView file and as Gaussian cube files. Collective."""
+"""A Kohn-Sham solution's fields as a ParaView file and as Gaussian cube files.
+
+Calls are collective. Of several pools of ranks, the first writes.
+"""
 
 from collections.abc import Sequence
 from math import factorial
@@ -10,22 +13,37 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.fem.cells import to_hats
+from fem_ks.io.home_cell import Drawing, fold_into_home_cell, wrap_atoms
 from fem_ks.io.lattice import orient_simplices, reference_lattice
 from fem_ks.io.paraview import FIELDS_NAME, write_paraview
 from fem_ks.io.results import atomic_path
-from fem_ks.kohn_sham.fields import Fields, Patch
+from fem_ks.kohn_sham.field_grid import SPACING, Patch, create_grid
+from fem_ks.kohn_sham.fields import Fields
 
 # Each cell is cut into n^dim pieces, on which ParaView interpolates linearly. All cells with charge
 # get the same n, or isosurfaces would show cracks.
 _CUTS, _VACUUM_CUTS = (6, 8, 10, 13), 2
 _VACUUM_CHARGE = 1e-6  # electrons in a cell
 _CHARGE_ERROR = 5e-3  # relative, of the density as ParaView integrates it
-_CUBE_SPACING = 0.2  # bohr
 _CUBE_MARGIN = 6.0  # bohr
 
 
 def write_fields(folder: Path, fields: Fields) -> Path:
     """Write every field, and the atoms, to ``folder/fields.vtm``."""
+    with shared_errors((pools := fields.discretisation.pools).world):
+        if pools.owns(0):
+            _write_fields(folder, fields)
+    return folder / f"{FIELDS_NAME}.vtm"
+
+
+def write_cubes(folder: Path, fields: Fields, names: Sequence[str]) -> None:
+    """Write ``folder/NAME.cube`` for each named field: over the home cell, or around the atoms."""
+    with shared_errors((pools := fields.discretisation.pools).world):
+        if pools.owns(0):
+            _write_cubes(folder, fields, names)
+
+
+def _write_fields(folder: Path, fields: Fields) -> None:
     cells, ions = fields.discretisation.quadrature.cells, fields.ions
     cuts = _choose_cuts(fields)
     patches: list[Patch] = []
@@ -38,38 +56,39 @@ def write_fields(folder: Path, fields: Fields) -> Path:
         patches += [(int(cell), hats) for cell in chosen]
         points.append(cells.map_points(hats, chosen).T)
         simplices.append((firsts[:, None, None] + pieces).reshape(-1, cells.dim + 1))
-    x = np.vstack(points)
-    values = dict(zip(fields.names, fields.sample(patches, fields.names, np.float32), strict=True))
+    sampled = fields.sample(patches, fields.names, np.float32)
+    drawing = Drawing(np.vstack(points), np.vstack(simplices), sampled)
+    del sampled
+    drawing = fold_into_home_cell(ions.lattice, drawing)
+    values = dict(zip(fields.names, drawing.values, strict=True))
     symbols = [species.symbol for species in ions.species]
-    oriented = orient_simplices(x, np.vstack(simplices))
-    comm = fields.discretisation.comm
-    return write_paraview(folder, FIELDS_NAME, comm, x, oriented, values, symbols, ions.positions)
+    x, positions = drawing.points, wrap_atoms(ions.lattice, ions.positions)
+    oriented, comm = orient_simplices(x, drawing.simplices), fields.discretisation.comm
+    write_paraview(folder, FIELDS_NAME, comm, x, oriented, values, symbols, positions)
 
 
-def write_cubes(folder: Path, fields: Fields, names: Sequence[str]) -> None:
-    """Write ``folder/NAME.cube`` for each named field, on a grid around the atoms."""
+def _write_cubes(folder: Path, fields: Fields, names: Sequence[str]) -> None:
     from ase import Atoms
     from ase.io.cube import write_cube
 
-    comm, positions = fields.discretisation.comm, fields.ions.positions
-    origin = positions.min(axis=0) - _CUBE_MARGIN
-    shape = np.ceil((np.ptp(positions, axis=0) + 2 * _CUBE_MARGIN) / _CUBE_SPACING).astype(int) + 1
+    lattice = fields.ions.lattice
+    positions = wrap_atoms(lattice, fields.ions.positions)
+    heights, margin = positions @ lattice.inverse, _CUBE_MARGIN
+    if lattice:  # beyond the mesh the potential would jump from the vacuum level to 0
+        margin = min(margin, fields.discretisation.resolution.vacuum - SPACING)
+    grid = create_grid(lattice, heights.min(axis=0) - margin, heights.max(axis=0) + margin)
     atoms = Atoms(
         [species.symbol for species in fields.ions.species],
         positions * ANGSTROM_PER_BOHR,
-        cell=shape * _CUBE_SPACING * ANGSTROM_PER_BOHR,
+        cell=grid.shape[:, None] * grid.steps * ANGSTROM_PER_BOHR,
     )
-    patches, indices = fields.cover_grid(origin, _CUBE_SPACING, shape)
-    for name, values in zip(names, fields.sample(patches, names), strict=True):
-        parts = comm.gather((indices, values))
-        with shared_errors(comm):
-            if parts is not None:
-                grid = np.zeros(shape)
-                for places, part in parts:
-                    grid.flat[places] = part
+    for name, values in zip(names, fields.sample_grid(grid, names), strict=True):
+        where = " at the Gamma point" if lattice and name.startswith("orbital") else ""
+        with shared_errors(fields.discretisation.comm):
+            if values is not None:
                 with atomic_path(folder / f"{name}.cube") as path, path.open("w") as file:
-                    comment = f"fem-ks {name}, in atomic units"
-                    write_cube(file, atoms, grid, origin * ANGSTROM_PER_BOHR, comment)
+                    comment = f"fem-ks {name}{where}, in atomic units"
+                    write_cube(file, atoms, values, grid.origin * ANGSTROM_PER_BOHR, comment)
 
 
 def _cut_cell(dim: int, n: int) -> tuple[Array, Indices]:
@@ -83,7 +102,7 @@ def _choose_cuts(fields: Fields) -> Indices:
     cells = quadrature.cells
     patches = [(cell, quadrature.rules[index].hats) for cell, index in enumerate(quadrature.order)]
     exact = quadrature.integrate_cells(fields.sample(patches, ["density"])[0])
-    allowed = _CHARGE_ERROR * sum(f.sum() for f in fields.occupations)
+    allowed = _CHARGE_ERROR * sum(fields.model.electrons)
     chosen = np.flatnonzero(exact > _VACUUM_CHARGE)
     for n in _CUTS:
         lattice, pieces = _cut_cell(cells.dim, n)

@@ -27,6 +27,7 @@ _RUN_FILES = (
     *("states.png", "states_*.png", "orbitals_*.png"),
     *("density.cube", "spin_density.cube", "potential.cube", "orbital_*.cube"),
     *("homo.cube", "lumo.cube", "fields.vtm", "fields"),
+    *("bands.json", "bands.png", "dos.png"),
 )
 
 

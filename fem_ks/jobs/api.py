@@ -12,6 +12,7 @@ from mpi4py import MPI
 import dolfinx
 
 from fem_ks.core.errors import InputError
+from fem_ks.core.kpoints import Sampling
 from fem_ks.core.parallel import on_root
 from fem_ks.io.checkpoint import open_checkpoint
 from fem_ks.io.results import read_result
@@ -19,7 +20,8 @@ from fem_ks.io.structures.read import Structure, read_structure, structure_from_
 from fem_ks.jobs.ground_state import GroundState, create_ground_state
 from fem_ks.jobs.job import Job
 from fem_ks.kohn_sham.fields import Fields
-from fem_ks.kohn_sham.model import UserTerm, create_model
+from fem_ks.kohn_sham.model import UserTerm
+from fem_ks.kohn_sham.periodic_fields import PeriodicFields
 from fem_ks.kohn_sham.settings import check_whole, create_settings
 from fem_ks.runtime.abort import guard_solver
 from fem_ks.terms.external import ExternalPotential
@@ -37,10 +39,11 @@ def solve_kohn_sham(
     comm: MPI.Comm | None = None,
     **options: Any,
 ) -> GroundState:
-    """Find the ground state of a molecule or cluster.
+    """Find the ground state of a molecule, wire, slab or crystal.
 
     Args:
-        structure: A file, a molecule's name, ``smiles:CCO``, or atoms; rank 0's is used.
+        structure: A file, a molecule's name, ``smiles:CCO``, or atoms; rank 0's is used. Its
+            ``pbc`` says which axes are periodic.
         terms: Energy terms of your own.
         mesh: Your own tetrahedra, in bohr, in place of a mesh made for the accuracy.
         output: A folder for ``result.json``, the ParaView file and the checkpoint.
@@ -49,7 +52,7 @@ def solve_kohn_sham(
         comm: By default the mesh's, or else ``COMM_WORLD``.
         **options: Those of ``fem-ks scf``: xc, pseudo, accuracy, charge, spin, smearing,
             empty_states, hubbard, dispersion, field, forces, degree, mixer, engine, eigensolver,
-            max_iterations.
+            max_iterations; with a cell, also kpoints, no_symmetry and stress.
 
     Returns:
         The result, even if it has not converged. Its warnings are also logged.
@@ -98,16 +101,17 @@ def load_ground_state(folder: str | Path, comm: MPI.Comm | None = None) -> Groun
     comm = comm or MPI.COMM_WORLD
     record = on_root(comm, lambda: read_result(folder))
     checkpoint = open_checkpoint(comm, Path(folder))
-    positions = np.reshape(checkpoint.header["anchors"], (-1, 3))
-    settings = create_settings(**checkpoint.job["settings"])
-    model = create_model(
-        comm, record["symbols"], positions, checkpoint.pseudos, settings, dim=checkpoint.dim
-    )
-    model, discretisation = checkpoint.restore_discretisation(model)
+    model = checkpoint.create_model()
+    discretisation = checkpoint.restore_discretisation(model, Sampling())  # in one pool
     blocks, hartree = checkpoint.read_orbitals(discretisation)
-    occupations = [np.array(f) for f in record["occupations"]]
+    occupations = [np.array(f[0] if model.lattice else f) for f in record["occupations"]]
     blocks = [block[:, : len(f)] for block, f in zip(blocks, occupations, strict=True)]
-    return create_ground_state(record, Fields(discretisation, model, blocks, occupations, hartree))
+    parts = (discretisation, model, blocks, occupations, hartree)
+    if not model.lattice:
+        return create_ground_state(record, Fields(*parts))
+    return create_ground_state(
+        record, PeriodicFields(*parts, checkpoint.read_bonding(discretisation))
+    )
 
 
 def load_structure(

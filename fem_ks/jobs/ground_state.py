@@ -15,25 +15,32 @@ from fem_ks.core.parallel import on_root
 from fem_ks.fem.unknowns import Unknowns
 from fem_ks.io.field_files import write_cubes, write_fields
 from fem_ks.io.results import prepare_output
-from fem_ks.kohn_sham.fields import Fields
+from fem_ks.kohn_sham.fields import Fields, list_at_gamma
 from fem_ks.kohn_sham.observables import count_reported
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.periodic_fields import PeriodicFields
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.solver import Solution
 
 _ARRAY_KEYS = ("dipole", "atomic_moments", "forces", "positions")
+_PERIODIC_KEYS = ("cell", "kpoints", "kpoint_weights", "stress", "work_functions")
 
 
 @dataclass(frozen=True, eq=False)
 class GroundState:
     """A result. The attributes are keys of ``result.json``, and are the same on every rank.
 
-    All are in Hartree atomic units, except ``positions``, in Å; docs/scf.md explains each. The
-    methods are collective.
+    All are in Hartree atomic units, except ``positions`` and ``cell``, in Å; docs/scf.md explains
+    each. The methods are collective. With a cell, ``eigenvalues`` and ``occupations`` are indexed
+    [spin][k][band]; densities are those of the whole zone, and orbitals are those at Γ.
 
     Attributes:
         record: The whole of ``result.json``.
         fermi_level: None only in a stored result that lacks it.
         s_squared: None if the spins are paired.
+        cell, pbc, kpoints, kpoint_weights: None for a molecule.
+        stress: None unless it was computed.
+        work_functions: A slab's, on its lower and its upper side; otherwise None.
     """
 
     converged: bool
@@ -60,6 +67,12 @@ class GroundState:
     fermi_level: float | None = None
     _matrices: Sequence[tuple[PETSc.Mat, PETSc.Mat]] = field(default=(), repr=False)
     s_squared: float | None = None
+    cell: Array | None = None
+    pbc: list[bool] | None = None
+    kpoints: Array | None = None
+    kpoint_weights: Array | None = None
+    stress: Array | None = None
+    work_functions: Array | None = None
 
     @property
     def space(self) -> dolfinx.fem.FunctionSpace:
@@ -89,7 +102,11 @@ class GroundState:
         return self._find_unknowns().create_vectors(self._fields.blocks[spin][:, [index]])[0]
 
     def density(self, degree: int | None = None) -> dolfinx.fem.Function:
-        """Interpolate the density into Lagrange elements, by default two degrees higher."""
+        """Interpolate the density into Lagrange elements, by default two degrees higher.
+
+        A periodic mesh is a jagged block with the volume of one cell. If the ranks have shared out
+        k-points, each pool of them has a whole copy, so sum over the mesh's own ``comm``.
+        """
         return self._fields.interpolate("density", degree)
 
     def potential(self, degree: int | None = None) -> dolfinx.fem.Function:
@@ -97,23 +114,40 @@ class GroundState:
         return self._fields.interpolate("potential", degree)
 
     def orbital(self, index: int, spin: int = 0, degree: int | None = None) -> dolfinx.fem.Function:
-        """Likewise the orbital of ``eigenvalues[spin][index]``."""
+        """Likewise the orbital of ``eigenvalues[spin][index]``; with a cell, of that band at Γ."""
         return self._fields.interpolate(self._fields.name_orbital(index, spin), degree)
+
+    def planar_average(self, name: str, axis: int | None = None) -> tuple[Array, Array]:
+        """Average a field over planes, across a slab or along an axis of a crystal.
+
+        Args:
+            name: Such as ``potential``, ``density`` or ``spin_density``; see `write_cubes`.
+            axis: 0, 1 or 2, for a crystal. The planes are those of the other two cell vectors.
+
+        Returns:
+            The planes' heights above the origin, in bohr, and the means.
+        """
+        if not isinstance(self._fields, PeriodicFields):
+            raise InputError("a planar average needs a slab or a crystal, and this is a molecule")
+        if name == "orbitals":
+            raise InputError("a planar average is of one field; name one orbital")
+        return self._fields.average_planes(self._expand_name(name)[0], axis)
 
     def write_paraview(self, folder: str | Path) -> Path:
         """Write ``fields.vtm`` into a folder, and give its path."""
-        on_root(self._fields.discretisation.comm, lambda: prepare_output(folder))
+        on_root(self._fields.discretisation.pools.world, lambda: prepare_output(folder))
         return write_fields(Path(folder), self._fields)
 
     def write_cubes(self, folder: str | Path, *names: str) -> None:
         """Write ``NAME.cube`` into a folder for each of some fields; by default the density.
 
         A name is one of the ParaView file's, or ``homo``, ``lumo``, or ``orbitals`` for them all.
+        With a cell, ``homo`` and ``lumo`` are the highest occupied and lowest empty state at Γ.
         """
         if not self.symbols:
             raise InputError("a cube file's grid is laid around atoms, and there are none")
         chosen = [each for name in names or ["density"] for each in self._expand_name(name)]
-        on_root(self._fields.discretisation.comm, lambda: prepare_output(folder))
+        on_root(self._fields.discretisation.pools.world, lambda: prepare_output(folder))
         write_cubes(Path(folder), self._fields, list(dict.fromkeys(chosen)))
 
     def _find_unknowns(self) -> Unknowns:
@@ -133,8 +167,8 @@ class GroundState:
     def _expand_name(self, name: str) -> list[str]:
         known = self._fields.names
         orbitals = [each for each in known if each.startswith("orbital")]
-        levels = np.concatenate(self.eigenvalues)
-        occupied = np.concatenate(self.occupations) > 0.01
+        levels = np.concatenate([each[0] if self.pbc else each for each in self.eigenvalues])
+        occupied = np.concatenate(self._fields.occupations) > 0.01
         if name == "homo":
             return [orbitals[np.argmax(np.where(occupied, levels, -np.inf))]]
         if name == "lumo" and not occupied.all():
@@ -149,7 +183,8 @@ def create_ground_state(
 ) -> GroundState:
     """Give the result that a record describes."""
     values = {each.name: record.get(each.name) for each in fields(GroundState)}
-    values |= {key: np.array(record[key], dtype=float) for key in _ARRAY_KEYS if key in record}
+    arrays = [key for key in (*_ARRAY_KEYS, *_PERIODIC_KEYS) if record.get(key) is not None]
+    values |= {key: np.array(record[key], dtype=float) for key in arrays}
     values |= {key: [np.array(x) for x in record[key]] for key in ("eigenvalues", "occupations")}
     arguments: dict[str, Any] = values | {
         "record": record,
@@ -162,11 +197,14 @@ def create_ground_state(
 def extract_fields(solution: Solution, settings: Settings) -> Fields:
     """Give the reported orbitals as fields, which hold on to little of the solution's memory."""
     hamiltonian, state = solution.hamiltonian, solution.state
-    counts = count_reported(solution, settings)
-    return Fields(
+    pairs = [*zip(list_at_gamma(state.orbitals), count_reported(solution, settings), strict=False)]
+    parts = (
         hamiltonian.discretisation,
         hamiltonian.model,
-        [p.vectors[:, :n] for p, n in zip(state.orbitals, counts, strict=True)],
-        [f[:n] for f, n in zip(state.filling.occupations, counts, strict=True)],
+        hamiltonian.pools.agree([each.vectors[:, :n] for each, n in pairs]),
+        [each.per_band[:n] for each, n in pairs],
         hamiltonian.engine.coulomb.solution,
     )
+    if isinstance(hamiltonian, PeriodicHamiltonian):
+        return PeriodicFields(*parts, hamiltonian.sample_bonding(state.orbitals))
+    return Fields(*parts)

@@ -44,13 +44,14 @@ logger = logging.getLogger(__name__)
 
 _CHECKPOINT_SHARE = 0.05  # of the run time, at most, goes to writing checkpoints
 _LATER_KEYS: dict[str, Any] = {"hubbard": [], "dispersion": None}  # older checkpoints lack these
+_NO_CELL: dict[str, Any] = {"cell": [[0.0] * 3] * 3, "pbc": [False] * 3}
 
 
 class Job:
     """Its construction, which checks the input, and its methods are collective.
 
     Args:
-        relaxing: Whether the atoms will move, so that a restart may name where they began.
+        relaxing: Whether the atoms or the cell will move, so that a restart may name their start.
 
     Attributes:
         progress: JSON that is saved with each checkpoint, and is back after a restart.
@@ -216,10 +217,10 @@ class Job:
             model = self.model
             if self._checkpoint:
                 logger.info("Going on from %s", self._checkpoint.path)
+                model = self._checkpoint.restore_model(model, self.settings)
                 if self._keeps_mesh():
-                    return self._checkpoint.restore_discretisation(model)
+                    return model, self._checkpoint.restore_discretisation(model, model.sampling)
                 logger.info("Its mesh was made for less; making a new one at its geometry")
-                model = self._checkpoint.restore_spin(model).moved_to(self._checkpoint.positions)
             refuse_hopeless(self.comm, model)
             resolution = choose_resolution(model, self.settings)
             if self._mesh is None:
@@ -241,8 +242,10 @@ class Job:
             f"a free moment, from {start:g}" if self.model.free_moment else f"spin {inputs['spin']}"
         )
         method = " with ".join(filter(None, [self.settings.xc, self.settings.dispersion]))
+        lattice = self.model.lattice
+        cell = f" in the cell of a {lattice.kind}" if lattice else ""
         return (
-            f"{self.structure.source}: {len(self.model.ions)} atoms, {inputs['electrons']} "
+            f"{self.structure.source}: {len(self.model.ions)} atoms{cell}, {inputs['electrons']} "
             f"electrons, {spin}, {method}" + (f"; {sources}" if sources else "")
         )
 
@@ -250,6 +253,7 @@ class Job:
         """What a checkpoint must share with the job that goes on from it."""
         inputs = self.describe_input()
         keys = ("xc", "dispersion", "charge", "spin", "terms", "own_mesh", "degree")
+        lattice = self.structure.lattice
         return {
             "atoms": " ".join(self.structure.symbols),
             "positions": self.structure.positions.tolist(),
@@ -257,20 +261,29 @@ class Job:
             "channels": self.model.spins,
             "hubbard": list(self.settings.hubbard),
             "field": self.settings.field and list(self.settings.field),
-        }
+        } | ({"cell": lattice.cell.tolist(), "pbc": list(lattice.pbc)} if lattice else {})
 
     def _check_same_system(self, checkpoint: Checkpoint, relaxing: bool) -> None:
-        stored, given = _LATER_KEYS | checkpoint.job["system"], self._identify()
+        stored, given = (
+            _LATER_KEYS | _NO_CELL | checkpoint.job["system"],
+            _NO_CELL | self._identify(),
+        )
         differences = [
             f"{key} ({stored[key]} there, {value} here)"
             for key, value in given.items()
-            if key != "positions" and stored[key] != value
+            if key not in ("positions", "cell") and stored[key] != value
         ]
         if stored["atoms"] == given["atoms"]:
-            geometries = [checkpoint.positions, *([stored["positions"]] if relaxing else [])]
-            shift = min(abs(self.structure.positions - each).max(initial=0) for each in geometries)
-            if shift > 1e-6:
-                differences.append(f"positions (by up to {shift * ANGSTROM_PER_BOHR:.2g} Å)")
+            now = {"positions": checkpoint.positions, "cell": checkpoint.lattice.cell}
+            shifts = min(
+                (_measure_shifts(given, each) for each in [now, *[stored] * relaxing]),
+                key=lambda each: max(each.values()),
+            )
+            differences += [
+                f"{name} (by up to {shift * ANGSTROM_PER_BOHR:.2g} Å)"
+                for name, shift in shifts.items()
+                if shift > 1e-6
+            ]
             pseudos = {each.symbol: each.pseudo for each in self.model.ions.species}
             differences += [
                 f"the pseudopotential of {symbol}"
@@ -295,6 +308,14 @@ def _choose_pseudopotentials(structure: Structure, settings: Settings, dim: int)
     return resolve_pseudopotentials(
         structure.symbols, settings.pseudo, settings.xc, settings.dispersion
     )
+
+
+def _measure_shifts(given: dict[str, Any], stored: dict[str, Any]) -> dict[str, float]:
+    """By how much two geometries differ, in bohr."""
+    return {
+        key: float(abs(np.ravel(given[key]) - np.ravel(stored[key])).max(initial=0))
+        for key in ("positions", "cell")
+    }
 
 
 def _is_same_pseudo(given: Pseudopotential | None, stored: Pseudopotential | None) -> bool:

@@ -1,6 +1,6 @@
 """A solution's orbitals, density and potential as functions of position, enrichment included."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import dolfinx
@@ -9,15 +9,14 @@ import numpy as np
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.fem.lagrange import LagrangeSpace
+from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.discretisation import Discretisation
+from fem_ks.kohn_sham.field_grid import Grid, Patch
 from fem_ks.kohn_sham.model import Model
 from fem_ks.terms.base import Ions
 
 _DEEPEST = -1e3  # Ha; stands for the potential on a bare nucleus
-_NEAREST = 1e-4  # bohr; the tables hold r V, which says nothing of V at the centre
-
-type Patch = tuple[int, Array]
-"""A cell, in the quadrature's order, and points in it as barycentric coordinates (dim + 1, n)."""
+NEAREST = 1e-4  # bohr; the tables hold r V, which says nothing of V at the centre
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +24,7 @@ class Fields:
     """Named fields: ``density``, ``spin_density``, ``potential``, ``orbital_001`` and so on.
 
     Attributes:
-        blocks, occupations: Each channel's orbitals.
+        blocks, occupations: Each spin's orbitals.
         hartree: The potential of ρ − ρ⁰, as a consistent vector.
     """
 
@@ -44,7 +43,8 @@ class Fields:
         if not (0 <= spin < len(self.blocks) and 0 <= index < len(self.occupations[spin])):
             counts = " and ".join(str(len(f)) for f in self.occupations)
             raise InputError(f"there is no orbital {index} of spin {spin}; the result has {counts}")
-        return f"orbital{self.model.channels[spin].label}_{index + 1:03d}"
+        label = next(each.label for each in self.model.channels if each.spin == spin)
+        return f"orbital{label}_{index + 1:03d}"
 
     @property
     def names(self) -> list[str]:
@@ -54,34 +54,27 @@ class Fields:
     def sample(self, patches: Sequence[Patch], names: Sequence[str], dtype: type = float) -> Array:
         """Evaluate fields on this rank's patches; shape (names, points). Not collective."""
         cells, space = self.discretisation.quadrature.cells, self.discretisation.space
-        starts = np.r_[0, np.cumsum([hats.shape[1] for _, hats in patches])].astype(int)
+        starts, enrichment = find_starts(patches), self.discretisation.enrichment
         values: Array = np.empty((len(names), starts[-1]), dtype)
         block, known = np.hstack(self.blocks), self.names
-        spins = np.repeat(
-            [each.spin for each in self.model.channels], [*map(len, self.occupations)]
-        )
+        spins = np.repeat(range(len(self.blocks)), [*map(len, self.occupations)])
         weights = np.concatenate(self.occupations) * [np.ones(len(spins)), 1 - 2 * spins]
-        chosen = [known.index(name) for name in names]
-        x, last_hats = np.empty((3, starts[-1])), None
-        enrichment = self.discretisation.enrichment
-        centres = enrichment.locate_links(
-            self.discretisation.quadrature.lattice, self.ions.positions
-        )
+        chosen, last_hats = [known.index(name) for name in names], None
+        centres = enrichment.locate_links(self.model.lattice, self.ions.positions)
         for (cell, hats), start, stop in zip(patches, starts, starts[1:], strict=False):
             if hats is not last_hats:
                 last_hats, shapes = hats, space.tabulate(hats)
-            x[:, start:stop] = cells.corners[cell].T @ hats
+            hartree = self.hartree[space.dofs[cell]] @ shapes
+            if list(names) == ["potential"]:
+                values[0, start:stop] = hartree
+                continue
             rows, basis = enrichment.tabulate(cells, centres, cell, hats, shapes)
             orbitals = block[rows].T @ basis
             densities = weights[: self.model.spins] @ orbitals**2
-            hartree = self.hartree[space.dofs[cell]] @ shapes
             values[:, start:stop] = np.vstack([densities, hartree, orbitals])[chosen]
         if "potential" in names:
             potential = values[list(names).index("potential")]
-            for species, position in self.ions.items():
-                is_on_atom = np.linalg.norm(x - position[:, None], axis=0) < _NEAREST
-                beside = np.where(is_on_atom, position[:, None] + _NEAREST, x)
-                potential += species.neutral.potential.evaluate(position, beside)[0]
+            self._add_atoms(potential, patches, self._locate(patches))
             np.maximum(potential, _DEEPEST, out=potential)
         return values
 
@@ -92,28 +85,43 @@ class Fields:
         space = LagrangeSpace(self.discretisation.quadrature, degree)
         function = dolfinx.fem.Function(space.V, name=name)
         patches = [(cell, space.node_hats) for cell in range(len(space.dofs))]
-        function.x.array[space.dofs.ravel()] = self.sample(patches, [name])[0]
+        dofs = space.V.dofmap.list[self.discretisation.quadrature.order]
+        function.x.array[dofs.ravel()] = self.sample(patches, [name])[0]
         function.x.scatter_forward()
         return function
 
-    def cover_grid(
-        self, origin: Array, spacing: float, shape: Indices
-    ) -> tuple[list[Patch], Indices]:
-        """Find the points of a regular grid in this rank's cells, and their flat indices."""
-        cells = self.discretisation.quadrature.cells
-        lows = np.maximum(np.ceil((cells.corners.min(axis=1) - origin) / spacing - 1e-9), 0)
-        highs = np.minimum((cells.corners.max(axis=1) - origin) / spacing + 1e-9, shape - 1)
-        patches, indices = [], [np.empty(0, dtype=int)]
-        for cell in np.flatnonzero(np.all(lows <= highs, axis=1)):
-            box = [slice(int(a), int(b) + 1) for a, b in zip(lows[cell], highs[cell], strict=True)]
-            steps = np.mgrid[box].reshape(3, -1)
-            offsets = (origin - cells.centroids[cell])[:, None] + spacing * steps
-            hats = 0.25 + cells.hat_gradients[cell] @ offsets
-            if (inside := hats.min(axis=0) > -1e-10).any():
-                patches.append((int(cell), hats[:, inside]))
-                indices.append(np.ravel_multi_index(tuple(steps[:, inside]), tuple(shape)))
-        return patches, np.concatenate(indices)
+    def sample_grid(self, grid: Grid, names: Sequence[str]) -> Iterator[Array | None]:
+        """Give rank 0 of the mesh each field in turn, with 0 beyond the mesh. Collective."""
+        patches, indices = grid.cover(self.discretisation.quadrature.cells)
+        for values in self.sample(patches, names):
+            parts = self.discretisation.comm.gather((indices, values))
+            whole = np.zeros(grid.shape if parts else 0)
+            for places, part in parts or ():
+                whole.flat[places] = part
+            yield whole if parts else None
+
+    def _locate(self, patches: Sequence[Patch]) -> Array:
+        """The points' positions; shape (3, points)."""
+        corners = self.discretisation.quadrature.cells.corners
+        return np.hstack([np.empty((3, 0)), *(corners[cell].T @ hats for cell, hats in patches)])
+
+    def _add_atoms(self, potential: Array, patches: Sequence[Patch], x: Array) -> None:
+        """Add the neutral atoms' potential to that of ρ − ρ⁰."""
+        for species, position in self.ions.items():
+            is_on_atom = np.linalg.norm(x - position[:, None], axis=0) < NEAREST
+            beside = np.where(is_on_atom, position[:, None] + NEAREST, x)
+            potential += species.neutral.potential.evaluate(position, beside)[0]
 
     def _list_orbitals(self) -> list[str]:
         channels = enumerate(self.occupations)
         return [self.name_orbital(i, spin) for spin, f in channels for i in range(len(f))]
+
+
+def list_at_gamma(orbitals: Sequence[Orbitals]) -> list[Orbitals]:
+    """Give each spin's orbitals at Γ. Only the first pool has their vectors."""
+    return [each for each in orbitals if each.channel.point == 0]
+
+
+def find_starts(patches: Sequence[Patch]) -> Indices:
+    """Give each patch's first point, and the number of points at the end."""
+    return np.cumsum([0, *(hats.shape[1] for _, hats in patches)])
