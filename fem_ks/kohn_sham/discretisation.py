@@ -16,7 +16,7 @@ from fem_ks.fem.cells import Cells
 from fem_ks.fem.enrichment import Enrichment, Site
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.quadrature import Quadrature, is_simplicial, read_corners
-from fem_ks.fem.rules import choose_rules
+from fem_ks.fem.rules import Rule, choose_rules
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.fem.tiling import create_tiling
 from fem_ks.fem.unknowns import Unknowns
@@ -81,17 +81,11 @@ class Discretisation:
         if not generated:
             _check_mesh(mesh, cells, ions)
         self._follows = generated or not all(species.pseudo for species in ions.species)
-        probes = [(species.probe, position) for species, position in ions.items()]
         fraction = abs(kernel.full) if (kernel := model.functional.exchange) else 0.0
         pair_degree = resolution.degree + (fraction > _MOST_EXCHANGE)
         # With no atoms to go by, allow for a potential that is quadratic across a cell.
         least_degree = 2 * pair_degree + (0 if len(ions) else 2)
-        # The cells' errors mostly cancel; where they do not, they must be smaller.
-        for tolerance in resolution.quadrature / np.array([1, 4, 16]):
-            rules, errors = choose_rules(cells, least_degree, probes, tolerance, ions.lattice)
-            self.quadrature_error = float(sum_over_ranks(self.comm, errors.sum()))
-            if abs(self.quadrature_error) <= _CELL_ERRORS * resolution.quadrature * len(ions):
-                break
+        rules, self.quadrature_error = self._choose_rules(cells, least_degree, ions)
         self.quadrature = Quadrature(mesh, rules, self._corners, self._tiling)
         self.space = LagrangeSpace(self.quadrature, resolution.degree)
         sites = [
@@ -181,6 +175,20 @@ class Discretisation:
         _, first, cells = np.unique(vertices, return_index=True, return_inverse=True)
         points = corners.reshape(-1, 3)[first, : self.space.dim]
         return points, cells.reshape(vertices.shape)[np.argsort(numbers)]
+
+    def _choose_rules(self, cells: Cells, degree: int, ions: Ions) -> tuple[list[Rule], float]:
+        probes = [(species.probe, position) for species, position in ions.items()]
+        best: tuple[list[Rule], float] = ([], np.inf)
+        # The cells' errors mostly cancel; where they do not, they must be smaller.
+        for tolerance in self.resolution.quadrature / np.array([1, 4, 16]):
+            rules, errors = choose_rules(cells, degree, probes, tolerance, ions.lattice)
+            error = float(sum_over_ranks(self.comm, errors.sum()))
+            if ions.lattice and abs(error) > abs(best[1]) / 2:
+                break  # what is left are ripples in a table, which calibration takes out
+            best = rules, error
+            if abs(error) <= _CELL_ERRORS * self.resolution.quadrature * len(ions):
+                break
+        return best
 
     def _enrich_pairs(self, ions: Ions, degree: int, fraction: float) -> Enrichment:
         quadrature = self.quadrature

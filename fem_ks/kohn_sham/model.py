@@ -144,7 +144,7 @@ def create_model(
         electrons, free = _divide_electrons(round(count), charge, settings.spin, moments)
     chosen = [name for name in ("hubbard", "dispersion") if getattr(settings, name)]
     _check_terms(terms, [*_BUILT_IN_TERMS, *chosen])
-    species = create_species(comm, pseudos, functional, settings.accuracy)
+    species = create_species(comm, pseudos, functional, settings.accuracy, bool(lattice))
     ions = Ions(
         tuple(species[symbol] for symbol in symbols), np.array(positions, dtype=float), lattice
     )

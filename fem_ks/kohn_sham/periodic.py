@@ -23,7 +23,7 @@ from fem_ks.terms.cloud import superpose
 
 EXTRA_DEGREES = 3  # of the nodes at which a density is sampled, above the orbitals' degree
 # The symmetric grid's spacing times the free atoms' highest wave number, and limits on the latter.
-_GRID_PHASE, _BANDWIDTHS = 2.5, (7.0, 14.0)
+_GRID_PHASE, _BANDWIDTHS = 3.6, (7.0, 14.0)
 
 
 class PeriodicHamiltonian(Hamiltonian):
@@ -70,12 +70,9 @@ class PeriodicHamiltonian(Hamiltonian):
         """Give the orbitals' bonding."""
         nodes, spins = self._nodal_basis.quadrature, self.model.spins
         nodal = np.array([self._sample(self._sum_states(orbitals, s)) for s in range(spins)])
-        for field in (
-            nodal.reshape(spins * nodal.shape[1], -1) if self.model.sampling.needs_symmetry else ()
-        ):
-            field += self._symmetriser.evaluate(self._symmetriser.fit(field), nodes.x)[0]
-        clouds = [(species.cloud, position) for species, position in self.model.ions.items()]
-        nodal -= superpose(nodes, clouds, 1 + 4 * (nodal.shape[1] - 1))[::4] / spins
+        if self.model.sampling.needs_symmetry:
+            for field in nodal.reshape(spins * nodal.shape[1], -1):
+                field += self._symmetriser.evaluate(self._symmetriser.fit(field), nodes.x)[0]
         return nodal.reshape(spins, nodal.shape[1], len(nodes.order), len(self._nodes.weights))
 
     def restore_density(self, bonding: Array) -> Array:
@@ -121,10 +118,10 @@ class PeriodicHamiltonian(Hamiltonian):
         return self.bloch.sum_states(states, self.pools.add_up)
 
     def _sample(self, matrices: CellMatrices) -> Array:
-        """The density, and τ if there is any, at the nodes."""
-        return self._nodal_basis.expand_density(matrices, 5 if self.model.components > 4 else 1)[
-            ::4
-        ]
+        """One spin's bonding. Polynomials could not follow the whole density near the atoms."""
+        return (
+            self._nodal_basis.expand_density(matrices, self._sampled)[::4] - self._nodal_reference
+        )
 
     def _evaluate_splines(self, splines: Sequence[Array], x: Array) -> Array:
         fields = np.vstack([self._symmetriser.evaluate(spline, x) for spline in splines])
@@ -138,6 +135,18 @@ class PeriodicHamiltonian(Hamiltonian):
     def _nodal_basis(self) -> EnrichedBasis:
         nodes = self.quadrature.with_rule(self._nodes)
         return EnrichedBasis(self.basis.enrichment, nodes, self.model.ions.positions)
+
+    @cached_property
+    def _nodal_reference(self) -> Array:
+        clouds = [(species.cloud, position) for species, position in self.model.ions.items()]
+        return (
+            superpose(self._nodal_basis.quadrature, clouds, self._sampled)[::4] / self.model.spins
+        )
+
+    @property
+    def _sampled(self) -> int:
+        """The components that hold the density and any τ."""
+        return 5 if self.model.components > 4 else 1
 
     @cached_property
     def _symmetriser(self) -> Symmetriser:

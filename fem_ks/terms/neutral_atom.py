@@ -20,6 +20,9 @@ from fem_ks.radial.spline import Spline
 # what is cut off here is part of ρ − ρ⁰.
 _ELECTRONS_OUTSIDE = 1e-3
 _SHORTEST_REACH = 5.5  # bohr; pseudopotentials are Coulombic well before this
+# A table's noise in V + Z/r far out reaches many atoms of a solid: 1e-3 Ha in PseudoDojo's copper.
+# So there it ends about 6 bohr, as that table's psp8 files do, if it is no more than noise (in Ha).
+_TAIL, _TAIL_NOISE = (5.5, 6.5), 1e-4
 
 
 def fade(r: Array, start: float, stop: float) -> Array:
@@ -33,6 +36,7 @@ class NeutralAtom:
 
     Args:
         pseudo: None for a bare nucleus.
+        is_periodic: Whether the atom is one of a lattice.
 
     Attributes:
         density: ρ⁰.
@@ -41,7 +45,13 @@ class NeutralAtom:
         shortfall: ∫ (Z/r − V_H[ρ⁰]) over all space.
     """
 
-    def __init__(self, atom: FreeAtom, charge: float, pseudo: Pseudopotential | None) -> None:
+    def __init__(
+        self,
+        atom: FreeAtom,
+        charge: float,
+        pseudo: Pseudopotential | None,
+        is_periodic: bool = False,
+    ) -> None:
         outside = charge - atom.basis.accumulate(atom.scf.density[0])
         reach = max(float(atom.basis.r[np.argmax(outside < _ELECTRONS_OUTSIDE)]), _SHORTEST_REACH)
         grid = RadialBasis(grade_edges(atom.basis.edges[1], reach, 1.4, reach / 12), 8)
@@ -60,7 +70,9 @@ class NeutralAtom:
         def potential(r: Array) -> Array:
             ionic = -charge / r
             if pseudo:
-                ionic = np.where(r < pseudo.r[-1], Spline(pseudo.r, pseudo.local)(r), ionic)
+                rest = np.where(r < pseudo.r[-1], Spline(pseudo.r, pseudo.local)(r) - ionic, 0)
+                is_noise = is_periodic and abs(rest[r > _TAIL[0]]).max(initial=0) < _TAIL_NOISE
+                ionic += rest * (fade(r, *_TAIL) if is_noise else 1)
             return (ionic + grid.interpolate(hartree, r)) * fade(r, 0.9 * reach, reach)
 
         self.charge, self.reach = charge, reach

@@ -79,10 +79,11 @@ class Species:
         functional: Functional,
         atom: FreeAtom,
         bandwidth: float,
+        is_periodic: bool = False,
     ) -> None:
         self.symbol, self.pseudo, self.charge = symbol, pseudo, find_charge(symbol, pseudo)
         self.bandwidth = find_bandwidth(atom, _HARDNESS_ENERGY)
-        self.neutral = NeutralAtom(atom, self.charge, pseudo)
+        self.neutral = NeutralAtom(atom, self.charge, pseudo, is_periodic)
         filtered = pseudo and filter_projectors(pseudo, bandwidth)
         self.atom = atom
         if filtered and filtered is not pseudo:
@@ -158,6 +159,7 @@ def create_species(
     pseudos: Mapping[str, Pseudopotential | None],
     functional: Functional,
     accuracy: float,
+    is_periodic: bool = False,
 ) -> dict[str, Species]:
     """Prepare each element for an accuracy in Ha per atom, shared over the ranks. Collective."""
     with shared_errors(comm):
@@ -167,7 +169,10 @@ def create_species(
         }
     own = [find_bandwidth(atom, _FILTER_SHARE * accuracy) for atom in atoms.values()]
     bandwidth = comm.allreduce(max([_LEAST_BANDWIDTH, *own]), MPI.MAX)
-    species = {s: Species(s, pseudos[s], functional, atom, bandwidth) for s, atom in atoms.items()}
+    species = {
+        s: Species(s, pseudos[s], functional, atom, bandwidth, is_periodic)
+        for s, atom in atoms.items()
+    }
     parts = comm.allgather(species) if comm.size > 1 else [species]
     return {symbol: each for part in parts for symbol, each in part.items()}
 
