@@ -14,7 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_ks.core.errors import InputError
-from fem_ks.fem.kernels.boundary import Declaration, read_declarations
+from fem_ks.fem.kernels.boundary import Call, Declaration, read_declarations
 from fem_ks.runtime.cache import load_c_library
 
 _FOLDER = Path(__file__).parent
@@ -25,6 +25,7 @@ class Struct:
 
     Attributes:
         pointer: To the struct, for cffi.
+        checked: The calls with it that have been found to fit.
     """
 
     def __init__(self, name: str, **fields: Any) -> None:
@@ -32,6 +33,7 @@ class Struct:
         self._name, self._fields = name, fields
         self._converted = declarations[name].convert(ffi, fields)
         self.pointer = ffi.new(f"{name} *", self._converted)
+        self.checked: dict[Any, list[Any]] = {}
 
     def replace(self, **fields: Any) -> "Struct":
         """Give a struct that shares all other fields with this one."""
@@ -48,9 +50,14 @@ def call_kernel(name: str, precision: Any = np.float64, /, **arguments: Any) -> 
     Raises:
         TypeError: An argument does not fit the kernel's declaration.
     """
+    _find_kernel(name, precision)(arguments)
+
+
+@cache
+def _find_kernel(name: str, precision: Any) -> Call:
     ffi, declarations = _read_headers()
     name += "_single" * (precision == np.float32)
-    getattr(_load_library(), name)(*declarations[name].convert(ffi, arguments))
+    return Call(ffi, getattr(_load_library(), name), declarations[name])
 
 
 @cache

@@ -53,7 +53,9 @@ class _Parameter:
         self._shape = [_Length.parse(x) for x in re.findall(r"\[(.*?)\]", match["shape"] or "")]
         self._bound = _Length.parse(match["bound"]) if match["bound"] else None
         self._text = " ".join(text.split())
-        self.is_pointer = self._stars > 0
+        self.is_pointer, self.is_list = self._stars > 0, self._stars == 2
+        self.is_array = self._stars == 1 and self._dtype is not None
+        self.has_bound = self._bound is not None
 
     def convert(self, ffi: cffi.FFI, known: dict[str, Any]) -> Any:
         """Give its value as cffi takes it, and note the lengths that it fixes."""
@@ -97,18 +99,54 @@ class Declaration:
     """A function's arguments, or a struct's fields."""
 
     def __init__(self, body: str) -> None:
-        self._parameters = [_Parameter(text) for text in re.split("[,;]", body)]
-        self._names = {parameter.name for parameter in self._parameters}
+        self.parameters = [_Parameter(text) for text in re.split("[,;]", body)]
+        self._names = {parameter.name for parameter in self.parameters}
 
     def convert(self, ffi: cffi.FFI, values: Mapping[str, Any]) -> list[Any]:
         """Check values, and give them in order as cffi takes them. The caller keeps them alive."""
         if unknown := values.keys() - self._names:
             raise TypeError(f"no such parameter: {', '.join(unknown)}")
         known = dict(values)
-        pointers = {p.name: p.convert(ffi, known) for p in self._parameters if p.is_pointer}
+        pointers = {p.name: p.convert(ffi, known) for p in self.parameters if p.is_pointer}
         return [
-            pointers[p.name] if p.is_pointer else p.convert(ffi, known) for p in self._parameters
+            pointers[p.name] if p.is_pointer else p.convert(ffi, known) for p in self.parameters
         ]
+
+
+class Call:
+    """A function that checks its arguments only if they are unlike any that it has seen.
+
+    Thousands of calls on small blocks would otherwise spend more time in checks than in C.
+    """
+
+    def __init__(self, ffi: cffi.FFI, function: Any, declaration: Declaration) -> None:
+        self._ffi, self._function, self._declaration = ffi, function, declaration
+        parameters = declaration.parameters
+        self._arrays = [(i, each.name) for i, each in enumerate(parameters) if each.is_array]
+        # A bound on the entries has to be checked each time.
+        self._remembers = not any(each.has_bound or each.is_list for each in parameters)
+        self._void = ffi.typeof("void *")
+
+    def __call__(self, values: Mapping[str, Any]) -> None:
+        # What was checked is kept with a struct, so that it lives no longer than the sizes in that.
+        owners = [each for each in values.values() if hasattr(each, "checked")]
+        if not (self._remembers and len(owners) == 1):
+            self._function(*self._declaration.convert(self._ffi, values))
+            return
+        key = (self, *values, *map(_describe, values.values()))
+        if (arguments := owners[0].checked.get(key)) is None:
+            arguments = owners[0].checked[key] = self._declaration.convert(self._ffi, values)
+        else:
+            cast, share = self._ffi.cast, self._ffi.from_buffer
+            for index, name in self._arrays:
+                arguments[index] = cast(self._void, share(values[name]))
+        self._function(*arguments)
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, value.flags.num
+    return None if hasattr(value, "checked") else value
 
 
 def read_declarations(header: str) -> dict[str, Declaration]:
