@@ -8,41 +8,64 @@ from typing import Any, Self
 import numpy as np
 from ase import Atoms
 from ase.calculators.abc import GetOutputsMixin
-from ase.calculators.calculator import Calculator, SCFError, all_changes
+from ase.calculators.calculator import (
+    Calculator,
+    PropertyNotImplementedError,
+    SCFError,
+    all_changes,
+    compare_atoms,
+)
+from ase.stress import full_3x3_to_voigt_6_stress
 from mpi4py import MPI
 
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.errors import InputError
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from fem_ks.core.whole_grid import unfold_grid
+from fem_ks.io.ase_kpts import check_kpts, count_kpts
+from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
+from fem_ks.kohn_sham.discretisation import MAX_LATTICE_STRAIN
 from fem_ks.kohn_sham.doubts import list_doubts
 from fem_ks.kohn_sham.model import UserTerm
-from fem_ks.kohn_sham.observables import collect_observables, tabulate_levels
-from fem_ks.kohn_sham.settings import create_settings
+from fem_ks.kohn_sham.observables import OPEN_SHARE, collect_observables, tabulate_levels
+from fem_ks.kohn_sham.settings import Settings, create_settings
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.runtime.abort import guard_solver
 from fem_ks.runtime.ase_world import share_ase_world
 
 logger = logging.getLogger(__name__)
 
-_OPEN_SHARE = 0.1  # a state that is further than this from full and from empty is partly filled
+_EXTRAS = ("bz_kpoints", "bz_to_ibz_map", "work_functions")
 
 share_ase_world()
 
 
 class FemKS(Calculator, GetOutputsMixin):
-    """Kohn-Sham energies and forces of molecules. Under MPI, all ranks make the same calls.
+    """Kohn-Sham energies, forces and stress. Under MPI, all ranks make the same calls.
 
-    When only the positions change, the mesh and the orbitals move with the atoms. So a step is
-    cheap, and the forces are the exact derivative of a smooth ``free_energy``. A copy or a pickle
-    keeps the options and the results, and makes a mesh of its own when it next has to solve.
+    When only the positions and the cell change, the mesh, the orbitals and the k-points move along.
+    So a step is cheap, and the forces and the stress are the exact derivatives of a smooth
+    ``free_energy``. A copy or a pickle keeps the options and the results, and makes a mesh of its
+    own when it next has to solve.
 
     Args:
         atoms: To attach the calculator to.
         terms, ignore_cell, comm, **options: As for `solve_kohn_sham`, and in its units. The charge
-            is by default the sum of the atoms' initial charges.
+            is by default the sum of the atoms' initial charges. ASE's ``kpts`` may stand for
+            ``kpoints``; its grid is centred on Γ too.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "dipole", "magmom", "magmoms"]
+    implemented_properties = [
+        "energy",
+        "free_energy",
+        "forces",
+        "stress",
+        "dipole",
+        "magmom",
+        "magmoms",
+    ]
     discard_results_on_any_change = True
     ignored_changes = {"cell"}
 
@@ -57,6 +80,7 @@ class FemKS(Calculator, GetOutputsMixin):
     ) -> None:
         self._terms, self._ignore_cell, self._comm = terms, ignore_cell, comm or MPI.COMM_WORLD
         self._last: tuple[Job, Solution] | None = None
+        self._extras: dict[str, Any] = {}  # ASE allows only names of its own in the results
         super().__init__(atoms=atoms, **options)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,9 +96,15 @@ class FemKS(Calculator, GetOutputsMixin):
 
     def set(self, **options: Any) -> dict[str, Any]:
         """Change options, after checking them."""
-        checked = create_settings(**{**self.parameters, **options})
+        merged = {**self.parameters, **options}
+        kpts = merged.pop("kpts", None)
+        if kpts is not None and merged.get("kpoints") is not None:
+            raise InputError("kpts and kpoints are one option; set one of them to None")
+        checked = vars(create_settings(**merged)) | {
+            "kpts": None if kpts is None else check_kpts(kpts)
+        }
         # The checked values are plain, so ASE can write them into a trajectory.
-        plain = {k: v if v is None else getattr(checked, k) for k, v in options.items()}
+        plain = {k: v if v is None else checked[k] for k, v in options.items()}
         if "xc" in options:  # as given, so that a suffix such as -d4 comes and goes with it
             plain["xc"] = options["xc"]
         return super().set(**plain)
@@ -83,6 +113,20 @@ class FemKS(Calculator, GetOutputsMixin):
         """Forget the results, the mesh and the orbitals."""
         super().reset()
         self._last = None
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """List what has changed since the last calculation. A molecule's cell does not count."""
+        if self._is_periodic(atoms):
+            return compare_atoms(self.atoms, atoms, tol)
+        return super().check_state(atoms, tol)
+
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
+        """Give a property; a molecule's stress is refused before any work."""
+        if name == "stress" and not self._is_periodic(self.atoms if atoms is None else atoms):
+            raise PropertyNotImplementedError("a molecule has no cell, and so no stress")
+        return super().get_property(name, atoms, allow_calculation)
 
     @guard_solver()
     def calculate(
@@ -99,11 +143,11 @@ class FemKS(Calculator, GetOutputsMixin):
         super().calculate(atoms, properties, system_changes)
         last, self._last, self.results = self._last, None, {}
         structure = load_structure(self._comm, self.atoms, self._ignore_cell)
-        if last and set(system_changes) <= {"positions", "cell"}:
-            job, solution = last[0], last[0].solver.follow_atoms(last[1], structure.positions)
+        if last and set(system_changes) <= {"positions", "cell"} and _is_near(last[0], structure):
+            job, solution = last[0], _follow(*last, structure)
         else:
-            settings = create_settings(**{**self.parameters, "forces": True})
-            job = Job(self._comm, structure, settings, terms=self._terms)
+            del last  # its memory is needed
+            job = Job(self._comm, structure, self._create_settings(structure), terms=self._terms)
             solution = job.solve()
         doubts = list_doubts(solution, job.settings)
         if not solution.state.converged:
@@ -111,36 +155,96 @@ class FemKS(Calculator, GetOutputsMixin):
         for doubt in doubts:
             logger.warning("%s", doubt)
         self._last, self.results = (job, solution), convert_to_ase(job, solution)
+        self._extras = {name: self.results.pop(name) for name in _EXTRAS if name in self.results}
 
     def get_fermi_level(self) -> float:
         """Give the chemical potential, with a warning if ASE would count the wrong states below."""
         level, bands = super().get_fermi_level(), self.results
         shares = bands["occupations"] * len(bands["occupations"]) / 2
-        if np.any(abs(shares - (bands["eigenvalues"] < level)) > _OPEN_SHARE):
+        misfits = abs(shares - (bands["eigenvalues"] < level))
+        # On more k-points than one, ASE sees for itself that a metal's bands cross the level.
+        if shares.shape[1] == 1 and np.any(misfits > OPEN_SHARE):
             logger.warning(
                 "the Fermi level does not part full states from empty ones, so there is no gap, "
                 "whatever ASE's bandgap finds"
             )
         return level
 
+    def get_bz_k_points(self) -> Array:
+        """Give the whole grid of k-points, in fractions of the cell's reciprocal vectors."""
+        return self._get("bz_kpoints")
+
+    def get_bz_to_ibz_map(self) -> Indices:
+        """Give, for each of those, the index of the irreducible point that stands for it."""
+        return self._get("bz_to_ibz_map")
+
+    def get_work_functions(self) -> Array:
+        """Give a slab's two: first on the side that its open axis points away from."""
+        return self._get("work_functions")
+
     def _outputmixin_get_results(self) -> dict[str, Any]:
-        return self.results
+        return self.results and self.results | self._extras
+
+    def _is_periodic(self, atoms: Atoms | None) -> bool:
+        return atoms is not None and atoms.pbc.any() and not self._ignore_cell
+
+    def _create_settings(self, structure: Structure) -> Settings:
+        options = {**self.parameters, "forces": True}
+        if kpts := options.pop("kpts", None):
+            lattice = structure.lattice
+            box = Atoms(cell=lattice.cell * ANGSTROM_PER_BOHR, pbc=lattice.pbc)
+            options["kpoints"] = count_kpts(kpts, box)
+        return create_settings(**options)
+
+
+def _is_near(job: Job, structure: Structure) -> bool:
+    """Whether the job's mesh and k-points, which were chosen for its first cell, suit this one."""
+    first, now = job.structure.lattice, structure.lattice
+    if first.pbc != now.pbc:
+        return False
+    return first.measure_strain(first.with_cell(now.cell)) <= MAX_LATTICE_STRAIN
+
+
+def _follow(job: Job, earlier: Solution, structure: Structure) -> Solution:
+    ions = earlier.hamiltonian.model.ions
+    if not ions.lattice:
+        return job.solver.follow_atoms(earlier, structure.positions)
+    lattice = ions.lattice.with_cell(structure.lattice.cell)
+    # An atom that was wrapped back into the cell has not moved as far as it seems.
+    carried = ions.positions @ ions.lattice.inverse @ lattice.vectors
+    positions = carried + lattice.wrap(structure.positions - carried)
+    return job.solver.follow_atoms(earlier, positions, lattice)
 
 
 def convert_to_ase(job: Job, solution: Solution) -> dict[str, Any]:
     """Give a solution's properties under ASE's names and in its units. Collective."""
     values = collect_observables(solution, job.settings)
-    eigenvalues, occupations = tabulate_levels(solution, job.settings)
-    return {
+    model = solution.hamiltonian.model
+    if model.lattice:
+        eigenvalues, occupations = values["eigenvalues"], values["occupations"]
+    else:
+        eigenvalues, occupations = (
+            each[:, None] for each in tabulate_levels(solution, job.settings)
+        )
+    grid, standing_for = unfold_grid(model.lattice, model.sampling)
+    results = {
         "energy": values["total_energy"] * EV_PER_HARTREE,
         "free_energy": values["free_energy"] * EV_PER_HARTREE,
         "forces": values["forces"] * EV_PER_HARTREE / ANGSTROM_PER_BOHR,
         "dipole": values["dipole"] * ANGSTROM_PER_BOHR,
         "magmom": values["magnetic_moment"],
         "magmoms": values["atomic_moments"],
-        "eigenvalues": eigenvalues[:, None] * EV_PER_HARTREE,
-        "occupations": occupations[:, None],
+        "eigenvalues": eigenvalues * EV_PER_HARTREE,
+        "occupations": occupations,
         "fermi_level": values["fermi_level"] * EV_PER_HARTREE,
-        "ibz_kpoints": np.zeros((1, 3)),
-        "kpoint_weights": np.ones(1),
+        "ibz_kpoints": values.get("kpoints", grid),
+        "kpoint_weights": np.array(model.sampling.shares),
+        "bz_kpoints": grid,
+        "bz_to_ibz_map": standing_for,
     }
+    if model.lattice:
+        stress = values["stress"] * EV_PER_HARTREE / ANGSTROM_PER_BOHR**3
+        results["stress"] = full_3x3_to_voigt_6_stress(stress)
+    if "work_functions" in values:
+        results["work_functions"] = values["work_functions"] * EV_PER_HARTREE
+    return results

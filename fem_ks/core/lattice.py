@@ -92,6 +92,10 @@ class Lattice:
         """The same lattice, strained."""
         return replace(self, cell=np.array(cell, dtype=float))
 
+    def measure_strain(self, other: "Lattice") -> float:
+        """Give the most by which the other stretches or shrinks any length of this one."""
+        return float(abs(np.linalg.svd(self.inverse @ other.vectors, compute_uv=False) - 1).max())
+
     def list_shifts(self, offset: Array, radius: float) -> Indices:
         """Give the n, of shape (shifts, 3), for which |offset + n · vectors| ≤ radius."""
         middle, half = -offset @ self.inverse, radius * np.linalg.norm(self.inverse, axis=0)

@@ -31,7 +31,7 @@ from fem_ks.terms.base import Ions
 from fem_ks.terms.bilinear_form import BilinearForm
 
 _MAX_STRAIN = 0.4  # of any cell, before a mesh that follows the atoms must be made anew
-_MAX_LATTICE_STRAIN = 0.1  # beyond it, all cells together are too coarse or too fine
+MAX_LATTICE_STRAIN = 0.1  # beyond it, all cells together are too coarse or too fine
 _CELL_ERRORS = 20  # an atom's quadrature may err by as much as this many cells'
 _RADIUS_PER_EXTENT = 1.6  # the least, so that the multipole series on the boundary converges
 # The least vacuum, in lattice periods. A wave of the potential along them then has e^−7.5 of its
@@ -130,9 +130,9 @@ class Discretisation:
     def moved_to(self, positions: Array, lattice: Lattice | None = None) -> "Discretisation | None":
         """Give the same discretisation, carried along by the atoms; None if that distorts it."""
         lattice = lattice or self.quadrature.lattice
-        strain = self.first_lattice.inverse @ lattice.vectors
-        if abs(np.linalg.svd(strain, compute_uv=False) - 1).max() > _MAX_LATTICE_STRAIN:
+        if self.first_lattice.measure_strain(lattice) > MAX_LATTICE_STRAIN:
             return None
+        strain = self.first_lattice.inverse @ lattice.vectors
         moves = self._motion.displace(positions @ np.linalg.inv(strain) - self.anchors)
         corners = (self._corners + moves.reshape(-1, 4, 3)) @ strain
         before, after = (x[:, 1:] - x[:, :1] for x in (self._corners, corners))

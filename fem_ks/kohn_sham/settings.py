@@ -80,7 +80,7 @@ def create_settings(**options: Any) -> Settings:
         engine=_check_choice("engine", given.engine, ENGINES),
         eigensolver=_check_choice("eigensolver", given.eigensolver, EIGENSOLVERS),
         max_iterations=check_whole("max_iterations", given.max_iterations, 1),
-        kpoints=None if given.kpoints is None else _check_grid(given.kpoints),
+        kpoints=None if given.kpoints is None else check_grid(given.kpoints),
         no_symmetry=bool(given.no_symmetry),
         stress=bool(given.stress),
     )
@@ -128,7 +128,8 @@ def _check_choice[T](name: str, value: T, choices: Sequence[str]) -> T:
     return value
 
 
-def _check_grid(value: Any) -> tuple[int, ...]:
+def check_grid(value: Any) -> tuple[int, ...]:
+    """Give the counts of a grid of k-points, or say what is wrong with them."""
     try:
         counts = np.array(value.split(",") if isinstance(value, str) else value, dtype=float)
     except (TypeError, ValueError):
