@@ -123,7 +123,8 @@ def _sample_zone(orbitals: Sequence[Orbitals]) -> list[Orbitals]:
         if len(channels := list(group)) > _SAMPLED_KPOINTS:
             held = np.cumsum([each.occupations.sum() for each in channels])
             marks = (np.arange(_SAMPLED_KPOINTS) + 0.5) / _SAMPLED_KPOINTS * held[-1]
-            few = [channels[index] for index in np.searchsorted(held, marks)]
+            # In an empty spin, the tails of a cold smearing may add up to less than nothing.
+            few = [channels[index] for index in np.searchsorted(held[:-1], marks)]
             factor = held[-1] / max(sum(each.per_band.sum() for each in few), 1e-9)
             channels = [each.occupy(factor * each.per_band) for each in few]
         sampled += channels
