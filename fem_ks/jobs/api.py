@@ -14,7 +14,7 @@ import dolfinx
 from fem_ks.core.errors import InputError
 from fem_ks.core.kpoints import Sampling
 from fem_ks.core.parallel import on_root
-from fem_ks.io.checkpoint import open_checkpoint
+from fem_ks.io.checkpoint.read import open_checkpoint
 from fem_ks.io.results import read_result
 from fem_ks.io.structures.read import Structure, read_structure, structure_from_atoms
 from fem_ks.jobs.ground_state import GroundState, create_ground_state

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import dolfinx
-import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.dispersion_names import describe_namesake
@@ -17,10 +16,12 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.core.xc import create_functional
-from fem_ks.io.checkpoint import Checkpoint, list_pseudo_arrays, open_checkpoint, write_checkpoint
+from fem_ks.io.checkpoint.read import open_checkpoint
+from fem_ks.io.checkpoint.write import write_checkpoint
 from fem_ks.io.results import create_record, keep_earlier_result, prepare_output, write_result
 from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.ground_state import GroundState, create_ground_state, extract_fields
+from fem_ks.jobs.identity import check_same_system, identify_system
 from fem_ks.jobs.stated import settle_charge_and_spin
 from fem_ks.kohn_sham.discretisation import Discretisation, discretise
 from fem_ks.kohn_sham.doubts import list_doubts
@@ -35,7 +36,6 @@ from fem_ks.kohn_sham.size import Size, measure_size, refuse_hopeless
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
 from fem_ks.kohn_sham.spin_search import find_lowest_spin, list_unfinished_spins
 from fem_ks.kohn_sham.start import Start
-from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.pseudo.sources import PseudoChoice, resolve_pseudopotentials
 from fem_ks.runtime.stopping import StopRequest
 from fem_ks.runtime.timing import Stopwatch
@@ -43,8 +43,6 @@ from fem_ks.runtime.timing import Stopwatch
 logger = logging.getLogger(__name__)
 
 _CHECKPOINT_SHARE = 0.05  # of the run time, at most, goes to writing checkpoints
-_LATER_KEYS: dict[str, Any] = {"hubbard": [], "dispersion": None}  # older checkpoints lack these
-_NO_CELL: dict[str, Any] = {"cell": [[0.0] * 3] * 3, "pbc": [False] * 3}
 
 
 class Job:
@@ -105,7 +103,7 @@ class Job:
         self.settings = choose_engine(self.model, self.settings)
         self.progress: dict[str, Any] = {}
         if self._checkpoint:
-            self._check_same_system(self._checkpoint, relaxing)
+            check_same_system(self._checkpoint, self._identify(), self.model, relaxing)
             self.progress = self._checkpoint.job["progress"]
         if folder := self.output:
             on_root(comm, lambda: prepare_output(folder))
@@ -250,51 +248,7 @@ class Job:
         )
 
     def _identify(self) -> dict[str, Any]:
-        """What a checkpoint must share with the job that goes on from it."""
-        inputs = self.describe_input()
-        keys = ("xc", "dispersion", "charge", "spin", "terms", "own_mesh", "degree")
-        lattice = self.structure.lattice
-        return {
-            "atoms": " ".join(self.structure.symbols),
-            "positions": self.structure.positions.tolist(),
-            **{key: inputs[key] for key in keys},
-            "channels": self.model.spins,
-            "hubbard": list(self.settings.hubbard),
-            "field": self.settings.field and list(self.settings.field),
-        } | ({"cell": lattice.cell.tolist(), "pbc": list(lattice.pbc)} if lattice else {})
-
-    def _check_same_system(self, checkpoint: Checkpoint, relaxing: bool) -> None:
-        stored, given = (
-            _LATER_KEYS | _NO_CELL | checkpoint.job["system"],
-            _NO_CELL | self._identify(),
-        )
-        differences = [
-            f"{key} ({stored[key]} there, {value} here)"
-            for key, value in given.items()
-            if key not in ("positions", "cell") and stored[key] != value
-        ]
-        if stored["atoms"] == given["atoms"]:
-            now = {"positions": checkpoint.positions, "cell": checkpoint.lattice.cell}
-            shifts = min(
-                (_measure_shifts(given, each) for each in [now, *[stored] * relaxing]),
-                key=lambda each: max(each.values()),
-            )
-            differences += [
-                f"{name} (by up to {shift * ANGSTROM_PER_BOHR:.2g} Å)"
-                for name, shift in shifts.items()
-                if shift > 1e-6
-            ]
-            pseudos = {each.symbol: each.pseudo for each in self.model.ions.species}
-            differences += [
-                f"the pseudopotential of {symbol}"
-                for symbol, pseudo in pseudos.items()
-                if not _is_same_pseudo(pseudo, checkpoint.pseudos[symbol])
-            ]
-        if differences:
-            raise InputError(
-                f"{checkpoint.path} is of another system; it differs in {', '.join(differences)}. "
-                "Give the same input as before, or leave out --restart"
-            )
+        return identify_system(self.structure, self.model, self.describe_input())
 
 
 def _choose_pseudopotentials(structure: Structure, settings: Settings, dim: int) -> PseudoChoice:
@@ -307,22 +261,4 @@ def _choose_pseudopotentials(structure: Structure, settings: Settings, dim: int)
         return PseudoChoice({}, create_functional(settings.xc or "lda", dim).name)
     return resolve_pseudopotentials(
         structure.symbols, settings.pseudo, settings.xc, settings.dispersion
-    )
-
-
-def _measure_shifts(given: dict[str, Any], stored: dict[str, Any]) -> dict[str, float]:
-    """By how much two geometries differ, in bohr."""
-    return {
-        key: float(abs(np.ravel(given[key]) - np.ravel(stored[key])).max(initial=0))
-        for key in ("positions", "cell")
-    }
-
-
-def _is_same_pseudo(given: Pseudopotential | None, stored: Pseudopotential | None) -> bool:
-    if given is None or stored is None:
-        return given is stored
-    first, second = list_pseudo_arrays(given), list_pseudo_arrays(stored)
-    return first.keys() == second.keys() and all(
-        first[name].shape == second[name].shape and np.allclose(first[name], second[name], 1e-9)
-        for name in first
     )

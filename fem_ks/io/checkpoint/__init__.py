@@ -1,0 +1,1 @@
+"""The file from which a Kohn-Sham run goes on."""

@@ -1,0 +1,76 @@
+"""``checkpoint.npz``: all that a Kohn-Sham run needs to go on, on any number of ranks.
+
+It is a NumPy archive, with checksums. ``header`` is JSON; ``points`` and ``cells`` are the mesh;
+``pseudo/SYMBOL/…`` are the pseudopotentials. Each rank that wrote gives ``keys/RANK`` and
+``rows/RANK``: its own rows of every channel's orbitals, side by side, then the Hartree potential.
+A row's key is ``cell · nodes + node`` for the first cell that has it, whatever the partition.
+``shared`` holds the enrichment's rows.
+
+A periodic run stores only the orbitals at Γ. For the rest of the zone, ``bonding/RANK`` has the
+density less the neutral atoms' in the cells ``hosts/RANK``; see `PeriodicHamiltonian`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.kohn_sham.discretisation import Discretisation
+from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential, ValenceShell
+
+CHECKPOINT_NAME = "checkpoint.npz"
+CHECKPOINT_VERSION = 2
+MOLECULES_VERSION = 1  # which releases that know no lattice still read
+
+
+def list_pseudo_arrays(pseudo: Pseudopotential) -> dict[str, Array]:
+    """Give the tables that make up a pseudopotential, by name."""
+    arrays = {"r": pseudo.r, "local": pseudo.local}
+    if pseudo.core_density is not None:
+        arrays["core_density"] = pseudo.core_density
+    for channel in pseudo.channels:
+        arrays[f"projectors{channel.l}"] = channel.projectors
+        arrays[f"coupling{channel.l}"] = channel.coupling
+    return arrays
+
+
+def pack_pseudo(pseudo: Pseudopotential) -> dict[str, Any]:
+    """Give the rest of it, as JSON."""
+    return {
+        "symbol": pseudo.symbol,
+        "z_valence": float(pseudo.z_valence),
+        "source": pseudo.source,
+        "ls": [int(channel.l) for channel in pseudo.channels],
+        "shells": [[int(s.n), int(s.l), float(s.occupation)] for s in pseudo.shells],
+    }
+
+
+def unpack_pseudo(entry: dict[str, Any], file: Any, prefix: str) -> Pseudopotential:
+    """Put that together again with the tables in an open archive."""
+    channels = [
+        ProjectorChannel(l, file[f"{prefix}projectors{l}"], file[f"{prefix}coupling{l}"])
+        for l in entry["ls"]
+    ]
+    return Pseudopotential(
+        symbol=entry["symbol"],
+        z_valence=entry["z_valence"],
+        r=file[prefix + "r"],
+        local=file[prefix + "local"],
+        channels=tuple(channels),
+        core_density=file.get(prefix + "core_density"),
+        shells=tuple(ValenceShell(*shell) for shell in entry["shells"]),
+        source=entry["source"],
+    )
+
+
+def number_cells(discretisation: Discretisation) -> Indices:
+    """Give this rank's cells their numbers in the mesh as it was made."""
+    return discretisation.mesh.topology.original_cell_index[discretisation.quadrature.order]
+
+
+def find_keys(discretisation: Discretisation) -> Indices:
+    """Give the key of each of this rank's Lagrange rows. Collective."""
+    space, cells = discretisation.space, number_cells(discretisation)
+    keys = np.full(space.size, np.iinfo(np.int64).max)
+    np.minimum.at(keys, space.dofs, cells[:, None] * space.nodes + np.arange(space.nodes))
+    return space.halo.accumulate(keys, np.minimum)

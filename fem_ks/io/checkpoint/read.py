@@ -1,0 +1,195 @@
+"""Open a checkpoint, and restore a run from it on any number of ranks. Collective."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.errors import InputError
+from fem_ks.core.kpoints import Sampling
+from fem_ks.core.lattice import OPEN, Lattice
+from fem_ks.core.parallel import on_root, shared_errors
+from fem_ks.io.checkpoint.layout import (
+    CHECKPOINT_NAME,
+    CHECKPOINT_VERSION,
+    find_keys,
+    number_cells,
+    unpack_pseudo,
+)
+from fem_ks.io.checkpoint.periodic import PeriodicHeader
+from fem_ks.kohn_sham.discretisation import Discretisation, discretise_arrays
+from fem_ks.kohn_sham.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.model import Model, create_model
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.resolution import Resolution
+from fem_ks.kohn_sham.settings import Settings, create_settings
+from fem_ks.kohn_sham.start import Start, start_from_density, start_from_orbitals
+from fem_ks.pseudo.data import Pseudopotential
+
+# For one atom: about what the density's interpolation costs, and what other k-points do to it.
+_RESTORED_RESIDUAL, _RESAMPLED_RESIDUAL = 1e-4, 3e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """A checkpoint that has been opened."""
+
+    comm: MPI.Comm
+    path: Path
+    header: dict[str, Any]
+    pseudos: dict[str, Pseudopotential | None]
+
+    @property
+    def job(self) -> dict[str, Any]:
+        return self.header["job"]
+
+    @property
+    def positions(self) -> Array:
+        return np.reshape(self.header["positions"], (-1, 3))
+
+    @property
+    def settings(self) -> Settings:
+        return create_settings(**self.job["settings"])
+
+    @property
+    def periodic(self) -> PeriodicHeader | None:
+        return PeriodicHeader(self.header["periodic"]) if "periodic" in self.header else None
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.periodic.lattice if self.periodic else OPEN
+
+    @property
+    def occupations(self) -> list[Array]:
+        """Of the stored orbitals."""
+        return [np.array(f) for f in self.header["occupations"]]
+
+    @property
+    def dim(self) -> int:
+        """Of the mesh. Collective."""
+        with _open(self.comm, self.path) as file:
+            return file["points"].shape[1]
+
+    def create_model(self) -> Model:
+        """Give the model with no input but the checkpoint. It lacks any terms of the user's."""
+        atoms = (self.job["system"]["atoms"].split(), self.positions, self.pseudos)
+        model = create_model(self.comm, *atoms, self.settings, dim=self.dim, lattice=self.lattice)
+        return self.restore_model(self.periodic.restore(model) if self.periodic else model)
+
+    def restore_model(self, model: Model, settings: Settings | None = None) -> Model:
+        """Give a model the checkpoint's geometry, and the spin that a search had come to.
+
+        Args:
+            settings: Those of a restart, which decide whether the k-points stay.
+        """
+        if self.periodic and settings:
+            grid = self.periodic.choose_grid(model.sampling, settings, self.settings)
+            model = model.with_sampling(grid)
+        if self.job["settings"]["spin"] == "auto":
+            held = [f.sum() for f in self.occupations]
+            model = model.with_spin(round(held[0] - held[-1]), is_broken=len(held) > 1)
+        return model.moved_to(self.positions, self.lattice)
+
+    def restore_discretisation(self, model: Model, sampling: Sampling) -> Discretisation:
+        """Give that of a restored model, in the pools that suit some k-points."""
+        anchors, positions = np.reshape(self.header["anchors"], (-1, 3)), self.positions
+        first = self.periodic.first_lattice if self.periodic else OPEN
+        ions = replace(model.ions, positions=anchors, lattice=first)
+        model = replace(model, ions=ions, sampling=sampling)
+        with _open(self.comm, self.path) as file:
+            points, cells = file["points"], file["cells"]
+        stored = self.header["resolution"]
+        resolution = Resolution(**stored | {"scales": tuple(stored["scales"])})
+        generated = self.header["generated"]
+        discretisation = discretise_arrays(self.comm, model, resolution, points, cells, generated)
+        if np.array_equal(positions, anchors) and np.array_equal(self.lattice.cell, first.cell):
+            return discretisation
+        moved = discretisation.moved_to(positions, self.lattice)
+        assert moved is not None  # it had been moved there before
+        return moved
+
+    def read_orbitals(self, discretisation: Discretisation) -> tuple[list[Array], Array]:
+        """Give each spin's consistent block, at Γ, and the Hartree potential."""
+        wanted, size = find_keys(discretisation), discretisation.space.size
+        counts = [len(f) for f in self.occupations]
+        block = np.zeros((discretisation.enrichment.offsets[-1], sum(counts) + 1))
+        with _open(self.comm, self.path) as file:
+            block[size:] = file["shared"]
+            for rank in range(self.header["ranks"]):
+                _, mine, stored = np.intersect1d(wanted, file[f"keys/{rank}"], return_indices=True)
+                if len(mine):
+                    block[mine] = file[f"rows/{rank}"][stored]
+        *blocks, hartree = (part.copy() for part in np.hsplit(block, np.cumsum(counts)))
+        return blocks, hartree[:size, 0]
+
+    def read_bonding(self, discretisation: Discretisation) -> Array:
+        """Give a periodic run's bonding, in this rank's cells."""
+        wanted, parts, places = number_cells(discretisation), [], []
+        with _open(self.comm, self.path) as file:
+            for rank in range(self.header["ranks"]):
+                _, mine, stored = np.intersect1d(wanted, file[f"hosts/{rank}"], return_indices=True)
+                parts.append(file[f"bonding/{rank}"][:, :, stored])
+                places.append(mine)
+        return np.concatenate(parts, axis=2, dtype=float)[:, :, np.argsort(np.concatenate(places))]
+
+    def restore_density(self, hamiltonian: Hamiltonian) -> Array:
+        """Give a periodic run's density, at the points of a restored discretisation."""
+        assert isinstance(hamiltonian, PeriodicHamiltonian)
+        return hamiltonian.restore_density(self.read_bonding(hamiltonian.discretisation))
+
+    def start(self, hamiltonian: Hamiltonian) -> Start:
+        """Give the start of a self-consistent loop."""
+        blocks, _ = self.read_orbitals(hamiltonian.discretisation)
+        residual, is_minimised = self.header["residual"], self.header.get("is_minimised", False)
+        if not (periodic := self.periodic):
+            return start_from_orbitals(
+                hamiltonian, blocks, self.occupations, residual, is_minimised
+            )
+        model, density = hamiltonian.model, self.restore_density(hamiltonian)
+        is_same_grid = model.sampling.counts == periodic.grid.counts
+        least = _RESTORED_RESIDUAL if is_same_grid else _RESAMPLED_RESIDUAL
+        residual = max(residual, least * len(model.ions) ** 0.5)
+        start = start_from_density(hamiltonian, density, residual, periodic.variables)
+        pairs = zip(model.channels, start.blocks, strict=True)
+        return replace(start, blocks=[empty if c.point else blocks[c.spin] for c, empty in pairs])
+
+
+def open_checkpoint(comm: MPI.Comm, folder: Path) -> Checkpoint:
+    """Read a checkpoint's header and pseudopotentials."""
+    path = folder / CHECKPOINT_NAME
+    if not on_root(comm, path.is_file):
+        raise InputError(f"there is no checkpoint {path}; give the output folder of an earlier run")
+    with _open(comm, path) as file:
+        header = json.loads(file["header"].tobytes())
+        if header["format_version"] > CHECKPOINT_VERSION:
+            raise InputError(
+                f"{path} has format version {header['format_version']}, and this fem-ks reads up "
+                f"to {CHECKPOINT_VERSION}; upgrade fem-ks"
+            )
+        pseudos = {
+            symbol: entry and unpack_pseudo(entry, file, f"pseudo/{symbol}/")
+            for symbol, entry in header["pseudos"].items()
+        }
+    return Checkpoint(comm, path, header, pseudos)
+
+
+@contextmanager
+def _open(comm: MPI.Comm, path: Path) -> Iterator[Any]:
+    with shared_errors(comm):
+        try:
+            with path.open("rb") as raw, np.load(raw, allow_pickle=False) as file:
+                yield file
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise InputError(
+                f"{path} is damaged, or is not a checkpoint of fem-ks ({error}); start the run anew"
+            ) from error

@@ -1,0 +1,85 @@
+"""What a checkpoint must share with the job that goes on from it. Nothing here is collective."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fem_ks.core.errors import InputError
+from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.io.checkpoint.layout import list_pseudo_arrays
+from fem_ks.io.checkpoint.read import Checkpoint
+from fem_ks.io.structures.read import Structure
+from fem_ks.kohn_sham.model import Model
+from fem_ks.pseudo.data import Pseudopotential
+
+_LATER_KEYS: dict[str, Any] = {"hubbard": [], "dispersion": None}  # older checkpoints lack these
+_NO_CELL: dict[str, Any] = {"cell": [[0.0] * 3] * 3, "pbc": [False] * 3}
+
+
+def identify_system(
+    structure: Structure, model: Model, inputs: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Give it as JSON, from a job's input as understood."""
+    keys = ("xc", "dispersion", "charge", "spin", "terms", "own_mesh", "degree")
+    lattice = structure.lattice
+    return {
+        "atoms": " ".join(structure.symbols),
+        "positions": structure.positions.tolist(),
+        **{key: inputs[key] for key in keys},
+        "channels": model.spins,
+        "hubbard": list(inputs["hubbard"]),
+        "field": inputs["field"] and list(inputs["field"]),
+    } | ({"cell": lattice.cell.tolist(), "pbc": list(lattice.pbc)} if lattice else {})
+
+
+def check_same_system(
+    checkpoint: Checkpoint, system: dict[str, Any], model: Model, relaxing: bool
+) -> None:
+    """Raise InputError with all that differs. A relaxation may name its start or its end."""
+    stored, given = _LATER_KEYS | _NO_CELL | checkpoint.job["system"], _NO_CELL | system
+    differences = [
+        f"{key} ({stored[key]} there, {value} here)"
+        for key, value in given.items()
+        if key not in ("positions", "cell") and stored[key] != value
+    ]
+    if stored["atoms"] == given["atoms"]:
+        now = {"positions": checkpoint.positions, "cell": checkpoint.lattice.cell}
+        shifts = min(
+            (_measure_shifts(given, each) for each in [now, *[stored] * relaxing]),
+            key=lambda each: max(each.values()),
+        )
+        differences += [
+            f"{name} (by up to {shift * ANGSTROM_PER_BOHR:.2g} Å)"
+            for name, shift in shifts.items()
+            if shift > 1e-6
+        ]
+        pseudos = {each.symbol: each.pseudo for each in model.ions.species}
+        differences += [
+            f"the pseudopotential of {symbol}"
+            for symbol, pseudo in pseudos.items()
+            if not _is_same_pseudo(pseudo, checkpoint.pseudos[symbol])
+        ]
+    if differences:
+        raise InputError(
+            f"{checkpoint.path} is of another system; it differs in {', '.join(differences)}. "
+            "Give the same input as before, or leave out --restart"
+        )
+
+
+def _measure_shifts(given: dict[str, Any], stored: dict[str, Any]) -> dict[str, float]:
+    """By how much two geometries differ, in bohr."""
+    return {
+        key: float(abs(np.ravel(given[key]) - np.ravel(stored[key])).max(initial=0))
+        for key in ("positions", "cell")
+    }
+
+
+def _is_same_pseudo(given: Pseudopotential | None, stored: Pseudopotential | None) -> bool:
+    if given is None or stored is None:
+        return given is stored
+    first, second = list_pseudo_arrays(given), list_pseudo_arrays(stored)
+    return first.keys() == second.keys() and all(
+        first[name].shape == second[name].shape and np.allclose(first[name], second[name], 1e-9)
+        for name in first
+    )
