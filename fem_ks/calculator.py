@@ -124,7 +124,8 @@ class FemKS(Calculator, GetOutputsMixin):
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
     ) -> Any:
         """Give a property; a molecule's stress is refused before any work."""
-        if name == "stress" and not self._is_periodic(self.atoms if atoms is None else atoms):
+        self._offer_properties(self.atoms if atoms is None else atoms)
+        if name == "stress" and name not in self.implemented_properties:
             raise PropertyNotImplementedError("a molecule has no cell, and so no stress")
         return super().get_property(name, atoms, allow_calculation)
 
@@ -141,6 +142,7 @@ class FemKS(Calculator, GetOutputsMixin):
             SCFError: The self-consistent loop did not converge.
         """
         super().calculate(atoms, properties, system_changes)
+        self._offer_properties(self.atoms)
         last, self._last, self.results = self._last, None, {}
         structure = load_structure(self._comm, self.atoms, self._ignore_cell)
         if last and set(system_changes) <= {"positions", "cell"} and _is_near(last[0], structure):
@@ -187,6 +189,11 @@ class FemKS(Calculator, GetOutputsMixin):
 
     def _is_periodic(self, atoms: Atoms | None) -> bool:
         return atoms is not None and atoms.pbc.any() and not self._ignore_cell
+
+    def _offer_properties(self, atoms: Atoms | None) -> None:
+        """Scripts ask for all that a calculator lists, so a molecule's list has no stress."""
+        names, is_periodic = type(self).implemented_properties, self._is_periodic(atoms)
+        self.implemented_properties = [name for name in names if name != "stress" or is_periodic]
 
     def _create_settings(self, structure: Structure) -> Settings:
         options = {**self.parameters, "forces": True}
