@@ -13,6 +13,7 @@ from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.bloch import BlochBasis
 from fem_ks.fem.cell_matrices import CellMatrices
 from fem_ks.fem.lagrange import interpolate_cells
+from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.rules import Rule
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.fem.symmetriser import Symmetriser
@@ -24,6 +25,9 @@ from fem_ks.terms.cloud import superpose
 EXTRA_DEGREES = 3  # of the nodes at which a density is sampled, above the orbitals' degree
 # The symmetric grid's spacing times the free atoms' highest wave number, and limits on the latter.
 _GRID_PHASE, _BANDWIDTHS = 3.6, (7.0, 14.0)
+# What is symmetrised is the bonding over ρ⁰ plus this, in bohr⁻³. Otherwise the polynomials' error
+# at a sharp core spreads to the thin density nearby, where a GGA feels it: 1e-4 Ha in LiH.
+_THIN = 0.3
 
 
 class PeriodicHamiltonian(Hamiltonian):
@@ -58,12 +62,16 @@ class PeriodicHamiltonian(Hamiltonian):
     def compute_density_on(self, basis: EnrichedBasis, orbitals: Sequence[Orbitals]) -> Array:
         density = np.empty((*self.potential.shape[:2], basis.quadrature.size))
         self._splines: list[list[Array]] = []
+        if self.model.sampling.needs_symmetry:
+            scale = self._find_scale(basis.quadrature)
         for spin, field in enumerate(density):
             matrices = self._sum_states(orbitals, spin)
             field[:] = basis.expand_density(matrices, len(field))
             if self.model.sampling.needs_symmetry:
-                self._splines.append([*map(self._symmetriser.fit, self._sample(matrices))])
-                field += self._evaluate_splines(self._splines[-1], basis.quadrature.x)
+                ratios = self._sample(matrices) / self._nodal_scale
+                self._splines.append([*map(self._symmetriser.fit, ratios)])
+                added = self._evaluate_splines(self._splines[-1], basis.quadrature.x)
+                field += _multiply(added, scale)
         return density
 
     def sample_bonding(self, orbitals: Sequence[Orbitals]) -> Array:
@@ -72,7 +80,8 @@ class PeriodicHamiltonian(Hamiltonian):
         nodal = np.array([self._sample(self._sum_states(orbitals, s)) for s in range(spins)])
         if self.model.sampling.needs_symmetry:
             for field in nodal.reshape(spins * nodal.shape[1], -1):
-                field += self._symmetriser.evaluate(self._symmetriser.fit(field), nodes.x)[0]
+                spline = self._symmetriser.fit(field / self._nodal_scale)
+                field += self._nodal_scale * self._symmetriser.evaluate(spline, nodes.x)[0]
         return nodal.reshape(spins, nodal.shape[1], len(nodes.order), len(self._nodes.weights))
 
     def restore_density(self, bonding: Array) -> Array:
@@ -105,12 +114,31 @@ class PeriodicHamiltonian(Hamiltonian):
 
         Its own change is not symmetric, so that costs no energy. Under a strain it moves along.
         """
+        scale = self._find_scale(self.quadrature)
+        on_splines = [_pull_back(each, scale) for each in self.potential]
 
         def evaluate(x: Array) -> Array:
             fields = [self._evaluate_splines(splines, x) for splines in self._splines]
-            return np.einsum("skp,skp->p", self.potential, fields)
+            return np.einsum("skp,skp->p", on_splines, fields)
 
         sensitivity.add_moving_points(evaluate)
+        on_scale = np.zeros_like(scale)
+        for potential, splines in zip(self.potential, self._splines, strict=True):
+            added = self._evaluate_splines(splines, self.quadrature.x)
+            on_scale[0] += np.sum(potential * added, axis=0)
+            on_scale[1:] += potential[1:4] * added[0]
+        for atom, species in enumerate(self.model.ions.species):
+            sensitivity.add_spherical(species.cloud.density, atom, on_scale)
+
+    def _find_scale(self, quadrature: Quadrature) -> Array:
+        """ρ⁰ + `_THIN`, with its gradient if the density has one."""
+        if quadrature is self.quadrature:
+            scale = self.reference[:4].copy()
+        else:
+            clouds = [(species.cloud, position) for species, position in self.model.ions.items()]
+            scale = superpose(quadrature, clouds, min(self.model.components, 4))
+        scale[0] += _THIN
+        return scale
 
     def _sum_states(self, orbitals: Sequence[Orbitals], spin: int) -> CellMatrices:
         own = [each for each in self.select(orbitals) if each.channel.spin == spin]
@@ -144,6 +172,10 @@ class PeriodicHamiltonian(Hamiltonian):
         )
 
     @property
+    def _nodal_scale(self) -> Array:
+        return self.model.spins * self._nodal_reference[0] + _THIN
+
+    @property
     def _sampled(self) -> int:
         """The components that hold the density and any τ."""
         return 5 if self.model.components > 4 else 1
@@ -154,3 +186,17 @@ class PeriodicHamiltonian(Hamiltonian):
         assert symmetry
         hardest = np.clip(max(each.bandwidth for each in self.model.ions.species), *_BANDWIDTHS)
         return Symmetriser(self.quadrature, symmetry, self._nodes.degree, _GRID_PHASE / hardest)
+
+
+def _multiply(density: Array, scale: Array) -> Array:
+    """One spin's density times a function, by the product rule."""
+    product = density * scale[0]
+    product[1:4] += density[0] * scale[1:]
+    return product
+
+
+def _pull_back(potential: Array, scale: Array) -> Array:
+    """The transpose of `_multiply`."""
+    pulled = potential * scale[0]
+    pulled[0] += np.sum(potential[1:4] * scale[1:], axis=0)
+    return pulled
