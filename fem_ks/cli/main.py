@@ -29,13 +29,14 @@ if TYPE_CHECKING:
 COMMANDS = {
     "scf": "Kohn-Sham ground state of a molecule or cluster",
     "relax": "ground state, then the relaxed geometry",
+    "bands": "band structure and density of states of a periodic run",
     "atom": "radial all-electron atom",
     "pseudo": "generate or check a norm-conserving pseudopotential",
     "schroedinger": "one-particle eigenstates in 1D, 2D or 3D",
     "plot": "pictures of a finished run",
     "info": "versions, and what is wrong with this installation",
 }
-PARALLEL_COMMANDS = ("scf", "relax", "schroedinger")
+PARALLEL_COMMANDS = ("scf", "relax", "bands", "schroedinger")
 
 _HELP_OPTIONS = {"-h", "--help"}
 _OBJECTS_PER_COLLECTION = 200_000  # with Python's usual number, importing DOLFINx takes longer

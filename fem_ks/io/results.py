@@ -27,7 +27,7 @@ _RUN_FILES = (
     *("states.png", "states_*.png", "orbitals_*.png"),
     *("density.cube", "spin_density.cube", "potential.cube", "orbital_*.cube"),
     *("homo.cube", "lumo.cube", "fields.vtm", "fields"),
-    *("bands.json", "bands.png", "dos.png"),
+    *("bands.json", "bands.png", "dos.png", "potential.png"),
 )
 
 
@@ -99,9 +99,9 @@ def keep_earlier_result(folder: str | Path, leave: str = "", source: str = "") -
     return aside
 
 
-def write_result(folder: str | Path, record: Mapping[str, Any]) -> None:
-    """Write ``result.json``, whole or not at all."""
-    with atomic_path(Path(folder) / RESULT_NAME) as path:
+def write_result(folder: str | Path, record: Mapping[str, Any], name: str = RESULT_NAME) -> None:
+    """Write a record, whole or not at all."""
+    with atomic_path(Path(folder) / name) as path:
         path.write_text(format_record(record) + "\n", encoding="utf-8")
 
 

@@ -15,12 +15,7 @@ def refuse_unbuilt(
     lattice: Lattice, settings: Settings, functional: Functional, terms: Sequence[object]
 ) -> None:
     """Raise InputError, by name, for what has no meaning or is not built."""
-    for axis, count in enumerate(settings.kpoints or ()):
-        if count > 1 and not lattice.pbc[axis]:
-            raise InputError(
-                f"--kpoints has {count} along axis {axis + 1}, which is not periodic in this "
-                f"{lattice.kind}; give 1 there"
-            )
+    refuse_open_kpoints(lattice, settings.kpoints)
     if not lattice:
         if settings.stress:
             raise InputError(
@@ -50,3 +45,13 @@ def refuse_unbuilt(
             raise InputError(f"a uniform field along a {kind}'s periodic axes is not built; {cure}")
     if any(not isinstance(term, UniformField) for term in terms):
         raise InputError(f"terms of your own are not built for a periodic {kind}")
+
+
+def refuse_open_kpoints(lattice: Lattice, counts: Sequence[int] | None) -> None:
+    """Likewise for a grid with several points along an open axis."""
+    for axis, count in enumerate(counts or ()):
+        if count > 1 and not lattice.pbc[axis]:
+            raise InputError(
+                f"--kpoints has {count} along axis {axis + 1}, which is not periodic in this "
+                f"{lattice.kind}; give 1 there"
+            )

@@ -143,7 +143,10 @@ class Checkpoint:
     def restore_density(self, hamiltonian: Hamiltonian) -> Array:
         """Give a periodic run's density, at the points of a restored discretisation."""
         assert isinstance(hamiltonian, PeriodicHamiltonian)
-        return hamiltonian.restore_density(self.read_bonding(hamiltonian.discretisation))
+        density = hamiltonian.restore_density(self.read_bonding(hamiltonian.discretisation))
+        # Interpolation loses a little charge, whose field would not fall off outside a slab.
+        held = hamiltonian.quadrature.integrate(density[:, 0].sum(axis=0))
+        return density * (sum(hamiltonian.model.electrons) / held)
 
     def start(self, hamiltonian: Hamiltonian) -> Start:
         """Give the start of a self-consistent loop."""

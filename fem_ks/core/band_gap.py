@@ -1,0 +1,67 @@
+"""Where the full bands end and the empty ones begin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Mask
+
+
+@dataclass(frozen=True)
+class Edge:
+    """A level, with its spin and the index of its k-point."""
+
+    energy: float
+    spin: int
+    point: int
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The highest full level and the lowest empty one.
+
+    Attributes:
+        width, direct_width: The least distance between full and empty levels; and that at one
+            k-point. Each is 0 where the bands touch.
+    """
+
+    valence: Edge
+    conduction: Edge
+    width: float
+    direct_width: float
+
+    @property
+    def is_direct(self) -> bool:
+        return self.valence.point == self.conduction.point
+
+    @property
+    def middle(self) -> float:
+        return (self.valence.energy + self.conduction.energy) / 2
+
+
+def find_band_gap(levels: Array, bands: float, is_special: Mask, noise: float) -> Gap | None:
+    """Give the gap above the lowest so many bands of all spins; None if some are partly filled.
+
+    Args:
+        levels: Shape (spins, k-points, bands).
+        is_special: The k-points that are named for an edge, if it is there to within the noise.
+        noise: By how much levels may differ that symmetry would make equal.
+    """
+    tops = levels.max(axis=1)
+    is_full = (tops.argsort(axis=None).argsort() < bands).reshape(tops.shape)[:, None]
+    full, empty = np.where(is_full, levels, -np.inf), np.where(is_full, np.inf, levels)
+    highest, lowest = full.max(axis=(0, 2)), empty.min(axis=(0, 2))
+    width, direct_width = float(lowest.min() - highest.max()), float(np.min(lowest - highest))
+    if bands % 1 or width < -noise:
+        return None
+
+    def locate(values: Array) -> int:
+        return int(np.argmin(values - noise * is_special))
+
+    is_direct = direct_width - width < noise
+    top, bottom = [locate(lowest - highest)] * 2 if is_direct else map(locate, (-highest, lowest))
+    return Gap(
+        Edge(float(highest.max()), int(full[:, top].max(axis=1).argmax()), top),
+        Edge(float(lowest.min()), int(empty[:, bottom].min(axis=1).argmin()), bottom),
+        *(each * (each > noise) for each in (width, direct_width)),
+    )

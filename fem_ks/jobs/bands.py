@@ -1,0 +1,185 @@
+"""The band structure and the density of states of a finished periodic run."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.band_path import create_band_path
+from fem_ks.core.errors import InputError
+from fem_ks.core.kpoints import GAMMA, Sampling, count_points, sample_zone
+from fem_ks.core.parallel import on_root
+from fem_ks.io.checkpoint.read import Checkpoint, open_checkpoint
+from fem_ks.io.results import create_record, prepare_output, read_result, write_result
+from fem_ks.jobs.band_report import report_bands
+from fem_ks.kohn_sham.bands import fix_potential, solve_levels
+from fem_ks.kohn_sham.model import Model
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.refusals import refuse_open_kpoints
+from fem_ks.kohn_sham.settings import MOST_KPOINTS, Settings, check_whole, create_settings
+from fem_ks.kohn_sham.setup import create_hamiltonian
+from fem_ks.runtime.abort import guard_solver
+from fem_ks.runtime.timing import Stopwatch
+
+logger = logging.getLogger(__name__)
+
+BANDS_NAME = "bands.json"
+# Of the grid's supercell, for each digit of accuracy; by the periodic axes, as fewer cost less.
+_BOHR_PER_DIGIT = {1: 100.0, 2: 35.0, 3: 25.0}
+_TOLERANCE = 1e-5  # Ha, or a tenth of the accuracy; the mesh's error in a level is larger
+_FEWEST_EMPTY, _FULL_PER_EMPTY = 4, 4  # bands, by default
+_UNKNOWNS_PER_BAND = 8  # with fewer, the eigensolver's subspace nearly fills the mesh's
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """The attributes are keys of ``bands.json``, in Hartree atomic units; see docs/bands.md.
+
+    Attributes:
+        kpoints, labels, distances: Along the path. Only its corners have labels; G is Γ.
+        eigenvalues: Indexed [spin][k][band].
+        gap: 0 for a metal.
+        gap_is_direct: None without a gap.
+        dos: ``energies``, ``states`` for one Ha and cell, and those as ``states_by_spin``.
+        record: The whole of ``bands.json``.
+    """
+
+    kpoints: Array
+    labels: list[str]
+    distances: Array
+    eigenvalues: Array
+    fermi_level: float
+    gap: float
+    gap_is_direct: bool | None
+    dos: dict[str, Array]
+    warnings: list[str]
+    record: dict[str, Any] = field(repr=False)
+
+
+@guard_solver()
+def compute_bands(
+    folder: str | Path,
+    *,
+    path: str | None = None,
+    points: int | None = None,
+    kpoints: Sequence[int] | None = None,
+    empty_states: int | None = None,
+    output: str | Path | None = None,
+    comm: MPI.Comm | None = None,
+) -> Bands:
+    """Find the bands of a crystal, slab or wire in its self-consistent potential. Collective.
+
+    Args:
+        folder: The output folder of a converged run.
+        path: Special points, such as ``GXWK,UX``; by default the lattice's standard path.
+        points: About how many k-points the path has.
+        kpoints: The grid for the density of states; by default one for the run's accuracy.
+        empty_states: Bands above those that hold electrons.
+        output: A folder for ``bands.json``, ``bands.png`` and ``dos.png``.
+        comm: By default ``COMM_WORLD``.
+    """
+    comm, watch = comm or MPI.COMM_WORLD, Stopwatch()
+    if points is not None:
+        points = check_whole("points", points, 2, MOST_KPOINTS)
+    if empty_states is not None:
+        empty_states = check_whole("empty_states", empty_states, 1)
+    counts = create_settings(kpoints=kpoints).kpoints
+    run, checkpoint = _open_run(comm, Path(folder))
+    count = _count_bands(run, empty_states)
+    refuse_open_kpoints(checkpoint.lattice, counts)
+    line = create_band_path(checkpoint.lattice, path, points)
+    if output is not None:
+        on_root(comm, lambda: prepare_output(output))
+    with watch("setup"):
+        model, settings = checkpoint.create_model(), checkpoint.settings
+        grid = _choose_grid(model, settings, counts)
+        everywhere = np.vstack([grid.kpoints, model.lattice.from_given(line.kpoints)])
+        hamiltonian = _restore_hamiltonian(checkpoint, model, len(everywhere))
+    logger.info(
+        "%d bands at %d points of %s, and on a %s", count, len(line.labels), line.name, grid
+    )
+    tolerance = min(_TOLERANCE, settings.accuracy / 10)
+    with watch("eigensolver"):
+        levels, errors = solve_levels(hamiltonian, everywhere, count, tolerance)
+    with watch("dos"):
+        values, warnings = on_root(comm, lambda: report_bands(model, run, grid, line, levels))
+    values |= {key: run[key] for key in ("symbols", "cell", "pbc")}
+    values["timings"] = comm.bcast(watch.report())
+    if errors.max() > 10 * tolerance:
+        warnings.append(
+            f"some levels have not converged, and may be {errors.max():.0e} Ha too high"
+        )
+    for warning in warnings:
+        logger.warning("%s", warning)
+    options = {"path": path, "points": points, "kpoints": counts, "empty_states": empty_states}
+    record = create_record(values, {"folder": folder, **options, "ranks": comm.size}, warnings)
+    if output is not None:
+        on_root(comm, lambda: _write_bands(Path(output), record))
+    values |= {"warnings": warnings, "record": record}
+    return Bands(**{each.name: values[each.name] for each in fields(Bands)})
+
+
+def _open_run(comm: MPI.Comm, folder: Path) -> tuple[dict[str, Any], Checkpoint]:
+    run = on_root(comm, lambda: read_result(folder))
+    if not any(run.get("pbc") or ()):
+        what = "is of a molecule" if "dipole" in run and run["symbols"] else "has no cell"
+        raise InputError(
+            f"the run in {folder} {what}, so it has levels and no bands; give the output folder of "
+            "a crystal, a slab or a wire"
+        )
+    checkpoint = open_checkpoint(comm, folder)
+    if "stopped_by" in run or not (checkpoint.periodic and checkpoint.periodic.converged):
+        raise InputError(
+            f"the run in {folder} has not converged, and bands need a self-consistent density; "
+            "finish it with --restart"
+        )
+    return run, checkpoint
+
+
+def _count_bands(run: Mapping[str, Any], empty_states: int | None) -> int:
+    held = int(np.any(np.array(run["occupations"]) > 0.01, axis=(0, 1)).sum())
+    most = run["n_dofs"] // _UNKNOWNS_PER_BAND - held
+    if empty_states and empty_states > max(most, _FEWEST_EMPTY):
+        raise InputError(
+            f"the run's mesh is too coarse for {empty_states} empty states; ask for up to "
+            f"{max(most, _FEWEST_EMPTY)}, or run it with a tighter --accuracy"
+        )
+    return held + (empty_states or max(_FEWEST_EMPTY, held // _FULL_PER_EMPTY))
+
+
+def _choose_grid(model: Model, settings: Settings, counts: Sequence[int] | None) -> Sampling:
+    lattice, symmetry = model.lattice, model.sampling.symmetry  # the density has no more than that
+    if counts:
+        return sample_zone(lattice, tuple(counts), True, symmetry)
+    length = -_BOHR_PER_DIGIT[lattice.rank] * math.log10(settings.accuracy)
+    least = np.array(count_points(lattice, symmetry, length))
+    # Band edges tend to lie on the zone's faces, and in a hexagonal sheet on its corners.
+    factors = np.where(least > 1, np.where((lattice.rank == 2) & (least > 8), 6, 2), 1)
+    return sample_zone(lattice, tuple((-(-least // factors) * factors).tolist()), False, symmetry)
+
+
+def _restore_hamiltonian(checkpoint: Checkpoint, model: Model, kpoints: int) -> PeriodicHamiltonian:
+    sampling = Sampling(kpoints=(GAMMA,) * kpoints)  # their number decides the pools
+    discretisation = checkpoint.restore_discretisation(model, sampling)
+    settings = replace(checkpoint.settings, engine="native")  # the other one is only for Γ
+    hamiltonian = create_hamiltonian(model, discretisation, settings)
+    assert isinstance(hamiltonian, PeriodicHamiltonian) and checkpoint.periodic
+    density, (_, hartree) = (
+        checkpoint.restore_density(hamiltonian),
+        checkpoint.read_orbitals(discretisation),
+    )
+    fix_potential(hamiltonian, density, checkpoint.periodic.variables, hartree)
+    return hamiltonian
+
+
+def _write_bands(folder: Path, record: Mapping[str, Any]) -> None:
+    from fem_ks.io.plots.bands import draw_bands  # Matplotlib is slow to load
+
+    write_result(folder, record, BANDS_NAME)
+    draw_bands(folder, record)

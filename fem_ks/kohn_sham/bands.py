@@ -1,0 +1,58 @@
+"""Levels at any k-points, in the fixed potential of a self-consistent density."""
+
+import logging
+import time
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.kpoints import Sampling, shorten
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.zone import solve_bands
+from fem_ks.terms.hartree import Hartree
+
+logger = logging.getLogger(__name__)
+
+_SPARE = 3  # states above those wanted, which may be slow to converge or out of order
+_PROGRESS_INTERVAL = 5.0  # seconds
+
+
+def fix_potential(
+    hamiltonian: PeriodicHamiltonian, density: Array, variables: Array, hartree: Array
+) -> None:
+    """Put a stored run's potential into the matrices. Collective.
+
+    Args:
+        hartree: The run's own, as a consistent vector. That of the interpolated density would shift
+            a slab's levels against the vacuum.
+    """
+    _, potential = hamiltonian.linearise(np.concatenate([density.ravel(), variables.ravel()]))
+    potential[:, 0] -= hamiltonian.find_term(Hartree).potential
+    potential[:, 0] += hamiltonian.basis.space.evaluate(hamiltonian.quadrature, hartree)
+    hamiltonian.set_potential(potential)
+
+
+def solve_levels(
+    hamiltonian: PeriodicHamiltonian, kpoints: Array, count: int, tolerance: float
+) -> tuple[Array, Array]:
+    """Give the lowest levels and their errors, each of shape (spins, k-points, count). Collective.
+
+    Args:
+        kpoints: In fractions of the reciprocal vectors of `Lattice.vectors`.
+    """
+    model, pools = hamiltonian.model, hamiltonian.pools.across.size
+    distinct, index = np.unique(shorten(model.lattice, kpoints), axis=0, return_inverse=True)
+    found = np.empty((2, model.spins, len(distinct), count))
+    reported = time.monotonic()
+    # A pool takes one k-point at a time, and keeps none of its vectors.
+    for first in range(0, len(distinct), pools):
+        some = tuple(map(tuple, distinct[first : first + pools].tolist()))
+        hamiltonian = hamiltonian.resample(Sampling(kpoints=some, shares=(1.0,) * len(some)))
+        for number, pairs in enumerate(solve_bands(hamiltonian, count + _SPARE, tolerance)):
+            spin, point = divmod(number, len(some))
+            found[:, spin, first + point] = pairs.values[:count], pairs.errors[:count]
+        if time.monotonic() > reported + _PROGRESS_INTERVAL:
+            logger.info("%6d of %d k-points", first + len(some), len(distinct))
+            reported = time.monotonic()
+    levels, errors = found[:, :, index.ravel()]
+    return levels, errors
