@@ -88,7 +88,8 @@ def find_vacuum_levels(solution: Solution, settings: Settings) -> Array:
     """
     model = solution.hamiltonian.model
     (normal,) = model.lattice.vectors[~model.lattice.is_periodic]
-    (upper,) = solution.hamiltonian.engine.coulomb.multipoles
+    # Not from the last Hartree potential: that is the output density's, whose dipole swings most.
+    upper = -2 * np.pi * (solution.state.dipole @ normal) / model.lattice.measure
     heights, slope = model.ions.positions @ normal, normal @ (settings.field or np.zeros(3))
     return np.array([slope * heights.min() - upper, slope * heights.max() + upper])
 
