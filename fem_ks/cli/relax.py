@@ -18,6 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_shared_arguments(parser)
     add = parser.add_argument
     add("--fmax", type=float, default=5e-4, help="largest force left, in Ha/bohr (default 5e-4)")
+    add("--relax-cell", action="store_true", help="also relax the cell's periodic axes")
     add("--max-steps", type=int, default=200, metavar="N", help="limit on moves (default 200)")
     add("--optimizer", choices=("bfgs", "lbfgs", "fire"), default="bfgs", help="from ASE")
 
@@ -30,8 +31,8 @@ def run(args: Namespace) -> Outcome:
     def work(job: "Job") -> "GroundState":
         from fem_ks.jobs.relaxation import relax
 
-        return relax(job, args.fmax, args.max_steps, args.optimizer)
+        return relax(job, args.fmax, args.max_steps, args.optimizer, args.relax_cell)
 
     return run_job(
-        Namespace(**vars(args), forces=True, stress=False, mesh=None), work, relaxing=True
+        Namespace(**vars(args), forces=True, stress=args.relax_cell, mesh=None), work, relaxing=True
     )

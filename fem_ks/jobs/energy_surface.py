@@ -1,0 +1,147 @@
+"""A job's free energy as ASE's optimisers see it, with a record of every geometry."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.lattice import Lattice
+from fem_ks.core.parallel import on_root
+from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from fem_ks.io.results import atomic_path
+from fem_ks.jobs.job import Job
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.solver import Solution
+
+logger = logging.getLogger(__name__)
+
+TRAJECTORY_NAME = "trajectory.extxyz"
+
+_FORCE_UNIT = EV_PER_HARTREE / ANGSTROM_PER_BOHR
+_STRESS_UNIT = EV_PER_HARTREE / ANGSTROM_PER_BOHR**3
+
+type Frame = dict[str, Any]
+"""One geometry as JSON, in ASE's units: positions, energy, forces, and any cell and stress."""
+
+
+class Unfinished(Exception):
+    """A self-consistent loop was stopped, or did not converge."""
+
+
+class EnergySurface(Calculator):
+    """It logs and saves each geometry, in the job's ``progress``. Solving is collective."""
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress"]
+
+    def __init__(self, job: Job) -> None:
+        super().__init__()
+        self._job, self._has_started = job, False
+        if job.structure.constraints:
+            kinds = sorted({type(each).__name__ for each in job.structure.constraints})
+            logger.info("Keeping the structure's constraints: %s", ", ".join(kinds))
+        self.frames: list[Frame] = job.progress.setdefault("frames", [])
+        self.solution: Solution = job.solve()
+        # After a restart, the checkpoint's geometry may be on the list already.
+        if self.frames and all(
+            np.allclose(self.frames[-1][key], value, 0, 1e-9)
+            for key, value in self.describe_geometry().items()
+        ):
+            self.frames.pop()
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.solution.hamiltonian.model.lattice
+
+    def calculate(self, atoms: Atoms, properties: Any = None, system_changes: Any = None) -> None:
+        super().calculate(atoms)
+        if self._has_started:
+            lattice, cell = self.lattice, atoms.cell.array / ANGSTROM_PER_BOHR
+            strained = lattice.with_cell(np.where(lattice.is_periodic[:, None], cell, lattice.cell))
+            positions = atoms.positions / ANGSTROM_PER_BOHR
+            self.solution = self._job.solver.follow_atoms(self.solution, positions, strained)
+        self._has_started = True
+        self._add_frame()
+
+    def review(self) -> None:
+        """Judge the mesh and the k-points anew, and solve again if either has become too coarse."""
+        hamiltonian, state = self.solution.hamiltonian, self.solution.state
+        assert isinstance(hamiltonian, PeriodicHamiltonian)
+        unjudged = hamiltonian.resample(replace(hamiltonian.model.sampling, errors=None))
+        logger.info("Checking the mesh and the k-points in the strained cell")
+        self.solution = self._job.solver.refine(
+            replace(self.solution, hamiltonian=unjudged, estimate=None)
+        )
+        if self.solution.state is not state:
+            self.frames.pop()
+            self._add_frame()
+
+    def describe_geometry(self) -> Frame:
+        """Give the positions, and any cell, of the present solution."""
+        ions = self.solution.hamiltonian.model.ions
+        parts = {"positions": ions.positions} | (
+            {"cell": ions.lattice.cell} if ions.lattice else {}
+        )
+        return {key: (value * ANGSTROM_PER_BOHR).tolist() for key, value in parts.items()}
+
+    def create_atoms(self, frame: Frame, cell: Array | None = None) -> Atoms:
+        """Give a frame's atoms, in another cell if need be, with the results that it has."""
+        structure = self._job.structure
+        atoms = Atoms(structure.symbols, frame["positions"], pbc=self.lattice.pbc)
+        atoms.set_constraint([each.copy() for each in structure.constraints])
+        if self.lattice:
+            atoms.cell = frame["cell"] if cell is None else cell
+            # Without them, a run from the relaxed crystal would lose its magnetic order.
+            atoms.set_initial_magnetic_moments(structure.initial_moments)
+        results = {key: frame[key] for key in ("energy", "forces", "stress") if key in frame}
+        atoms.calc = SinglePointCalculator(atoms, **results)
+        return atoms
+
+    def write_frames(self, target: Path, frames: list[Frame]) -> None:
+        """Write some frames as extended xyz. Collective."""
+
+        def write() -> None:
+            images = [self.create_atoms(frame) for frame in frames]
+            with atomic_path(target) as path:
+                ase.io.write(path, images, format="extxyz", parallel=False)
+
+        on_root(self._job.comm, write)
+
+    def find_largest_force(self) -> float:
+        """At the last geometry, of those that the constraints leave; in Ha/bohr."""
+        forces = self.create_atoms(self.frames[-1]).get_forces()
+        return float(np.linalg.norm(forces, axis=1).max()) / _FORCE_UNIT
+
+    def find_largest_stress(self) -> float:
+        """Likewise the largest principal stress, in Ha/bohr³."""
+        stress = self.create_atoms(self.frames[-1]).get_stress(voigt=False)
+        return float(abs(np.linalg.eigvalsh(stress)).max()) / _STRESS_UNIT
+
+    def _add_frame(self) -> None:
+        job, solution = self._job, self.solution
+        if solution.forces is None or not solution.state.converged:
+            raise Unfinished
+        results = {
+            "energy": solution.free_energy * EV_PER_HARTREE,
+            "forces": solution.forces * _FORCE_UNIT,
+        }
+        if solution.stress is not None:
+            results["stress"] = full_3x3_to_voigt_6_stress(solution.stress) * _STRESS_UNIT
+        self.results = results | {"free_energy": results["energy"]}
+        plain = {key: np.asarray(value).tolist() for key, value in results.items()}
+        self.frames.append(self.describe_geometry() | plain)
+        logger.info(
+            "Geometry %d: free energy %.8f Ha, largest force %.2e Ha/bohr%s",
+            *(len(self.frames) - 1, solution.free_energy, self.find_largest_force()),
+            f", largest stress {self.find_largest_stress():.2e} Ha/bohr^3" if self.lattice else "",
+        )
+        if folder := job.output:
+            job.save(solution.hamiltonian, solution.state)
+            self.write_frames(folder / TRAJECTORY_NAME, self.frames)
