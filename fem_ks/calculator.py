@@ -197,8 +197,10 @@ class FemKS(Calculator, GetOutputsMixin):
 
     def _create_settings(self, structure: Structure) -> Settings:
         options = {**self.parameters, "forces": True}
+        lattice = structure.lattice
+        if options.get("stress") is None:  # it may be asked for later, and needs finer rules
+            options["stress"] = bool(lattice)
         if kpts := options.pop("kpts", None):
-            lattice = structure.lattice
             box = Atoms(cell=lattice.cell * ANGSTROM_PER_BOHR, pbc=lattice.pbc)
             options["kpoints"] = count_kpts(kpts, box)
         return create_settings(**options)

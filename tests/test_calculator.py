@@ -5,7 +5,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase.build import molecule
-from ase.calculators.calculator import SCFError
+from ase.calculators.calculator import PropertyNotImplementedError, SCFError
 from ase.calculators.fd import calculate_numerical_forces
 from ase.units import Bohr, Hartree
 from mpi4py import MPI
@@ -86,6 +86,17 @@ def test_failures_are_raised():
         FemKS(charg=1)
     with pytest.raises(SCFError, match="not converged"):
         molecule("H2", calculator=FemKS(max_iterations=1, **ROUGH)).get_potential_energy()
-    periodic = molecule("H2", pbc=True, cell=np.eye(3) * 5, calculator=FemKS())
+    flat = molecule("H2", pbc=True, cell=[5, 5, 0], calculator=FemKS())
     with pytest.raises(InputError, match="ignore_cell"):
-        periodic.get_potential_energy()
+        flat.get_potential_energy()
+
+
+@pytest.mark.parametrize("pbc", [False, True])
+def test_a_molecules_cell_does_not_count(pbc):
+    atoms = molecule("H2", pbc=pbc, cell=[5, 5, 5], calculator=FemKS(ignore_cell=pbc, **ROUGH))
+    energy = atoms.get_potential_energy()
+    atoms.cell = [6, 7, 8]
+    with pytest.raises(PropertyNotImplementedError, match="no stress"):
+        atoms.get_stress()
+    assert atoms.calc.get_property("energy", atoms, allow_calculation=False) == energy
+    assert atoms.calc.get_bz_k_points().tolist() == [[0, 0, 0]]
