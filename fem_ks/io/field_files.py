@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.home_cell import wrap_into_home_cell
 from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.fem.cells import to_hats
-from fem_ks.io.home_cell import Drawing, fold_into_home_cell, wrap_atoms
+from fem_ks.io.clipping import Drawing, fold_into_home_cell
 from fem_ks.io.lattice import orient_simplices, reference_lattice
 from fem_ks.io.paraview import FIELDS_NAME, write_paraview
 from fem_ks.io.results import atomic_path
@@ -62,7 +63,7 @@ def _write_fields(folder: Path, fields: Fields) -> None:
     drawing = fold_into_home_cell(ions.lattice, drawing)
     values = dict(zip(fields.names, drawing.values, strict=True))
     symbols = [species.symbol for species in ions.species]
-    x, positions = drawing.points, wrap_atoms(ions.lattice, ions.positions)
+    x, positions = drawing.points, wrap_into_home_cell(ions.lattice, ions.positions)
     oriented, comm = orient_simplices(x, drawing.simplices), fields.discretisation.comm
     write_paraview(folder, FIELDS_NAME, comm, x, oriented, values, symbols, positions)
 
@@ -72,7 +73,7 @@ def _write_cubes(folder: Path, fields: Fields, names: Sequence[str]) -> None:
     from ase.io.cube import write_cube
 
     lattice = fields.ions.lattice
-    positions = wrap_atoms(lattice, fields.ions.positions)
+    positions = wrap_into_home_cell(lattice, fields.ions.positions)
     heights, margin = positions @ lattice.inverse, _CUBE_MARGIN
     if lattice:  # beyond the mesh the potential would jump from the vacuum level to 0
         margin = min(margin, fields.discretisation.resolution.vacuum - SPACING)

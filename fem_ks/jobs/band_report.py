@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 
@@ -45,7 +45,7 @@ def report_bands(
 
     # Above the lowest point of the last band, or above the vacuum, the states are not all there.
     vacuum = None if model.lattice.rank == 3 else min(run.get("vacuum_levels", [0.0]))
-    top = min(on_grid[:, :, -1].min(), math.inf if vacuum is None else vacuum)
+    top = min(float(on_grid[:, :, -1].min()), math.inf if vacuum is None else vacuum)
     values = {
         "path": path.name,
         "kpoints": path.kpoints,
@@ -69,8 +69,8 @@ def report_bands(
 def _tabulate_states(zone: Tetrahedra, levels: Array, fermi: float, top: float) -> dict[str, Array]:
     """Each value is the mean over a step, so that even a flat band has its whole weight."""
 
-    def count_steps(energy: float) -> int:
-        return round((energy - fermi) / _STEP)
+    def count_steps(energy: SupportsFloat) -> int:
+        return round((float(energy) - fermi) / _STEP)
 
     steps = np.arange(count_steps(levels.min()) - 2, count_steps(top) + 1)
     if len(steps) > _MOST_ENERGIES:

@@ -33,7 +33,7 @@ BANDS_NAME = "bands.json"
 # Of the grid's supercell, for each digit of accuracy; by the periodic axes, as fewer cost less.
 _BOHR_PER_DIGIT = {1: 100.0, 2: 35.0, 3: 25.0}
 _TOLERANCE = 1e-5  # Ha, or a tenth of the accuracy; the mesh's error in a level is larger
-_FEWEST_EMPTY, _FULL_PER_EMPTY = 4, 4  # bands, by default
+_FEWEST_EMPTY, _FULL_PER_EMPTY = 6, 4  # bands, by default
 _UNKNOWNS_PER_BAND = 8  # with fewer, the eigensolver's subspace nearly fills the mesh's
 
 
@@ -170,10 +170,8 @@ def _restore_hamiltonian(checkpoint: Checkpoint, model: Model, kpoints: int) -> 
     settings = replace(checkpoint.settings, engine="native")  # the other one is only for Γ
     hamiltonian = create_hamiltonian(model, discretisation, settings)
     assert isinstance(hamiltonian, PeriodicHamiltonian) and checkpoint.periodic
-    density, (_, hartree) = (
-        checkpoint.restore_density(hamiltonian),
-        checkpoint.read_orbitals(discretisation),
-    )
+    density = checkpoint.restore_density(hamiltonian)
+    _, hartree = checkpoint.read_orbitals(discretisation)
     fix_potential(hamiltonian, density, checkpoint.periodic.variables, hartree)
     return hamiltonian
 

@@ -1,10 +1,12 @@
 """Regular grids on which fields are sampled, for cube files and planar averages."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices, Mask
+from fem_ks.core.home_cell import span_home_cell
 from fem_ks.core.lattice import Lattice
 from fem_ks.fem.cells import Cells
 
@@ -29,7 +31,8 @@ class Grid:
         lows, highs = np.ceil(corners.min(axis=1) - 1e-9), np.floor(corners.max(axis=1) + 1e-9)
         lows = np.where(self.is_periodic, lows, np.maximum(lows, 0))
         highs = np.where(self.is_periodic, highs, np.minimum(highs, self.shape - 1))
-        patches, indices = [], [np.empty(0, dtype=int)]
+        patches: list[Patch] = []
+        indices: list[Any] = [np.empty(0, dtype=int)]
         for cell in np.flatnonzero(np.all(lows <= highs, axis=1)):
             box = [slice(int(a), int(b) + 1) for a, b in zip(lows[cell], highs[cell], strict=True)]
             index = np.mgrid[box].reshape(3, -1)
@@ -39,11 +42,6 @@ class Grid:
                 patches.append((int(cell), hats[:, inside]))
                 indices.append(np.ravel_multi_index(index[:, inside], tuple(self.shape), "wrap"))
         return patches, np.concatenate(indices)
-
-
-def span_home_cell(lattice: Lattice) -> Array:
-    """Give the user's periodic vectors, and unit vectors at right angles for the open axes."""
-    return np.where(lattice.is_periodic[:, None], lattice.cell, lattice.vectors)
 
 
 def create_grid(lattice: Lattice, lows: Array, highs: Array) -> Grid:

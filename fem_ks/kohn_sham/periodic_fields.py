@@ -8,9 +8,10 @@ from mpi4py import MPI
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
+from fem_ks.core.home_cell import span_home_cell
 from fem_ks.fem.lagrange import create_element
 from fem_ks.fem.radial_table import RadialTable
-from fem_ks.kohn_sham.field_grid import SPACING, Patch, create_grid, span_home_cell
+from fem_ks.kohn_sham.field_grid import SPACING, Patch, create_grid
 from fem_ks.kohn_sham.fields import NEAREST, Fields, find_starts
 from fem_ks.kohn_sham.periodic import EXTRA_DEGREES
 from fem_ks.terms.background import find_mean_shift
@@ -56,7 +57,7 @@ class PeriodicFields(Fields):
     def _choose_axis(self, axis: int | None) -> int:
         lattice = self.model.lattice
         if lattice.rank == 3:
-            if axis not in range(3):
+            if axis is None or axis not in range(3):
                 raise InputError("a crystal's planar average needs an axis: give axis=0, 1 or 2")
             return int(axis)
         if lattice.rank == 1:

@@ -6,17 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase.formula import Formula
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.units import EV_PER_HARTREE
-from fem_ks.io.results import atomic_path
+from fem_ks.io.plots import save_figure
 
-_DOTS_PER_INCH = 130
 _DEEPEST = -30.0  # eV; bands that lie wholly below are a core's, and would squeeze the others
 _HIGHEST = 15.0  # eV above the lowest empty level
 _COLOURS = ("#2166ac", "#d6604d")
+_FULL: dict[str, Any] = {"alpha": 0.25, "linewidth": 0}
 _GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8}
 
 
@@ -24,8 +25,7 @@ def draw_bands(folder: Path, record: Mapping[str, Any]) -> None:
     """Write ``bands.png`` and ``dos.png`` from the record of ``fem-ks bands``."""
     for name, figure in (("bands", _draw_structure(record)), ("dos", _draw_states(record))):
         figure.suptitle(_find_title(record))
-        with atomic_path(folder / f"{name}.png") as path:
-            figure.savefig(path, dpi=_DOTS_PER_INCH)
+        save_figure(folder / f"{name}.png", figure)
 
 
 def _draw_structure(record: Mapping[str, Any]) -> Figure:
@@ -46,7 +46,7 @@ def _draw_structure(record: Mapping[str, Any]) -> Figure:
     energies, states = _list_states(record)
     for each, colour, name in zip(states, _COLOURS, ("up", "down"), strict=False):
         beside.plot(each, energies, color=colour, linewidth=1, label=name)
-        beside.fill_betweenx(energies, each, where=energies <= 0, color=colour, alpha=0.25, lw=0)
+        beside.fill_betweenx(energies, each, where=energies <= 0, color=colour, **_FULL)
     beside.set(xlim=(0, _find_peak(record)), xlabel="states / eV")
     if len(states) == 2:
         beside.legend(fontsize=8)
@@ -65,9 +65,7 @@ def _draw_states(record: Mapping[str, Any]) -> Figure:
     (energies, states), peak = _list_states(record), _find_peak(record)
     for each, sign, colour, name in zip(states, (1, -1), _COLOURS, ("up", "down"), strict=False):
         axes.plot(energies, sign * each, color=colour, linewidth=1.2, label=name)
-        axes.fill_between(
-            energies, sign * each, where=energies <= 0, color=colour, alpha=0.25, lw=0
-        )
+        axes.fill_between(energies, sign * each, where=energies <= 0, color=colour, **_FULL)
     low, high = _find_window(record)
     axes.set(xlim=(low, min(high, energies[-1])), ylim=(-peak * (len(states) - 1), peak))
     axes.axvline(0, linestyle="--", **_GUIDE)
@@ -98,10 +96,10 @@ def _list_states(record: Mapping[str, Any]) -> tuple[Array, Array]:
 def _find_window(record: Mapping[str, Any]) -> tuple[float, float]:
     """From the valence bands up to where bands are missing, or are the vacuum's."""
     levels = _shift(record, record["eigenvalues"])
-    low = levels.min(axis=1)[levels.max(axis=1) > _DEEPEST].min()
-    empty, high = record["gap"] * EV_PER_HARTREE / 2, levels[:, :, -1].min()
+    low = float(levels.min(axis=1)[levels.max(axis=1) > _DEEPEST].min())
+    empty, high = record["gap"] * EV_PER_HARTREE / 2, float(levels[:, :, -1].min())
     if record["vacuum_level"] is not None:
-        high = min(high, _shift(record, record["vacuum_level"]))
+        high = min(high, float(_shift(record, record["vacuum_level"])))
     return min(low, 0) - 1, min(max(high, empty), empty + _HIGHEST) + 1
 
 
@@ -113,8 +111,6 @@ def _find_peak(record: Mapping[str, Any]) -> float:
 
 
 def _find_title(record: Mapping[str, Any]) -> str:
-    from ase.formula import Formula
-
     formula = Formula.from_list(record["symbols"]).format("metal")
     if not record["gap"]:
         return f"{formula}: no gap"

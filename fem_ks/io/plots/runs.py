@@ -11,14 +11,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_ks.core.errors import InputError
+from fem_ks.core.lattice import OPEN, create_lattice
+from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.io.plots import save_figure
 from fem_ks.io.plots.scenes import Panel, Scenes, read_fields
-from fem_ks.io.results import RESULT_NAME, atomic_path, prepare_output, read_result
+from fem_ks.io.plots.slabs import draw_across_slab
+from fem_ks.io.results import RESULT_NAME, prepare_output, read_result
 
 logger = logging.getLogger(__name__)
 
 _MOST_STATES = 20  # in a gallery, unless others are asked for
 _PANEL_INCHES = 2.6
-_DOTS_PER_INCH = 130
 _STATE_NAME = re.compile(r"(?:state|orbital)_(?:(up|down)_)?(\d+)")
 
 
@@ -50,14 +53,14 @@ def draw_run(
     folder = folder.parent if folder.is_file() else folder
     prepare_output(output := output or folder)
     warnings = [] if record.get("converged", True) else ["the run that is drawn did not converge"]
-    drawn = [folder / "atom.png", folder / "log_derivatives.png"]  # by the runs themselves
+    # The runs themselves have drawn these.
+    drawn = [folder / f"{name}.png" for name in ("atom", "log_derivatives", "bands", "dos")]
     pictures = [path for path in drawn if path.is_file()]
 
     def save(name: str, figure: Figure) -> None:
         if not record.get("converged", True):
             figure.suptitle("not converged", color="red")
-        with atomic_path(output / f"{name}.png") as path:
-            figure.savefig(path, dpi=_DOTS_PER_INCH)
+        save_figure(output / f"{name}.png", figure)
         pictures.append(output / f"{name}.png")
         logger.info("Drew %s.png", name)
 
@@ -82,12 +85,18 @@ def _draw_fields(
     if dim == 1:
         yield "states", _draw_levels(grid, states)
         return
-    titles = {name: f"{_label(name)}: {energy:.5g} Ha" for name, energy in states.items()}
+    lattice = OPEN
+    if "pbc" in record:
+        lattice = create_lattice(np.array(record["cell"]) / ANGSTROM_PER_BOHR, record["pbc"])
+    if lattice.rank == 2:
+        yield "potential", draw_across_slab(grid, lattice, record)
+    where = " at Γ" if lattice else ""
+    titles = {name: f"{_label(name)}{where}: {energy:.5g} Ha" for name, energy in states.items()}
     densities = {
         name: _label(name) for name in ("density", "spin_density") if name in grid.point_data
     }
     stem = "orbitals" if densities else "states"
-    with Scenes(grid, atoms) as scenes:
+    with Scenes(grid, atoms, lattice) as scenes:
         solid = (
             (scenes.draw_surface, "surfaces") if dim == 2 else (scenes.draw_solid, "isosurfaces")
         )
@@ -99,18 +108,19 @@ def _draw_fields(
                 (densities[name], draw(name)) for name in densities for draw, _ in (solid, flat)
             ]
             yield "density", _arrange(panels, scale=1.8)
-        close_up = scenes.draw_mesh(next(iter(densities or titles)))
-        yield (
-            "mesh",
-            _arrange([("mesh", scenes.draw_mesh(None)), ("close-up", close_up)], scale=1.8),
-        )
+        panels = [("mesh", scenes.draw_mesh(None))]
+        if lattice.rank < 3:
+            panels.append(("close-up", scenes.draw_mesh(next(iter(densities or titles)))))
+        yield "mesh", _arrange(panels, scale=1.8)
 
 
 def _choose_states(
     names: Sequence[str], record: Mapping[str, Any], numbers: range | None
 ) -> dict[str, float]:
     """Give the fields to draw, with their eigenvalues."""
-    eigenvalues = record.get("eigenvalues", [])
+    eigenvalues, occupations = record.get("eigenvalues", []), record.get("occupations", [[]])
+    if "pbc" in record:  # the fields are the orbitals at Γ
+        eigenvalues, occupations = ([spin[0] for spin in x] for x in (eigenvalues, occupations))
     channels = eigenvalues if "occupations" in record else [eigenvalues]
     available = {}
     for match in filter(None, map(_STATE_NAME.fullmatch, names)):
@@ -120,7 +130,7 @@ def _choose_states(
     highest = max((number for number, _ in available.values()), default=0)
     if numbers is None:
         count = _MOST_STATES // len(channels)
-        occupied = sum(electrons > 0.1 for electrons in record.get("occupations", [[]])[0])
+        occupied = sum(electrons > 0.1 for electrons in occupations[0])
         first = max(1, min(occupied + 2, highest) - count + 1)
         numbers = range(first, first + count)
     chosen = {name: energy for name, (number, energy) in available.items() if number in numbers}

@@ -14,6 +14,14 @@ from ase.data.colors import jmol_colors
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
+from fem_ks.core.lattice import OPEN, Lattice
+from fem_ks.io.plots.cells import (
+    clip_to_cell,
+    list_cell_edges,
+    orient_view,
+    repeat_on_faces,
+    sample_periodically,
+)
 
 _PIXELS = 700
 _SAMPLES = 100  # along each edge of the grid for an isosurface
@@ -60,16 +68,22 @@ def read_fields(path: Path) -> tuple[Any, Any | None]:
 class Scenes:
     """Draws the fields of one 2D or 3D grid. Use it in a ``with`` block."""
 
-    def __init__(self, grid: Any, atoms: Any | None) -> None:
+    def __init__(self, grid: Any, atoms: Any | None, lattice: Lattice = OPEN) -> None:
         _choose_window()
-        self.grid, self.atoms = grid, atoms
+        self.grid, self.atoms, self.lattice = grid, atoms, lattice
         self.dim = grid.get_cell(0).dimension
         self.weights = _weigh_points(grid)
         self.plotter = pyvista.Plotter(off_screen=True, window_size=(_PIXELS, _PIXELS))
         self.plotter.set_background("white")
         # Rows: the direction to draw across, the one to draw upward, and the one to look along.
-        self.axes = np.eye(3)
-        if self.dim == 3 and atoms is not None and atoms.n_points > 1:
+        self.axes: Array = np.eye(3)
+        self._centre = np.array(grid.center if atoms is None else atoms.points.mean(axis=0))
+        self._edges: Array = np.empty((0, 2, 3))
+        if lattice and atoms is not None:
+            self.axes = orient_view(lattice, atoms.points)
+            self._edges = list_cell_edges(lattice, self._centre)
+            self.atoms = repeat_on_faces(lattice, atoms)
+        elif self.dim == 3 and atoms is not None and atoms.n_points > 1:
             self.axes = np.linalg.svd(atoms.points - atoms.points.mean(axis=0))[2].astype(float)
 
     def __enter__(self) -> Self:
@@ -84,13 +98,14 @@ class Scenes:
         sheet, axes = max(self._sheets, key=lambda each: each[0][name] ** 2 @ each[0]["weight"])
         peak = float(np.abs(sheet[name]).max()) or 1.0
         colours: dict[str, Any] = {"cmap": "RdBu_r", "clim": (-peak, peak)}
+        is_log = name == "density" and self.lattice.rank < 3  # a crystal's has no tails to show
         if name == "density":
             sheet, axes = self._sheets[0]  # the plane that fits the atoms best
-            colours = {"cmap": "Blues", "clim": (1e-3 * peak, peak), "log_scale": True}
+            colours = {"cmap": "Blues", "clim": (1e-3 * peak, peak), "log_scale": is_log}
         self._add(sheet, scalars=name, lighting=False, **colours)
         self._add_markers(sheet, axes[2], radius)
         image = self._shoot(centre, axes[2], axes[1], 1.05 * radius)
-        scale = "; log scale" if name == "density" else ""
+        scale = "; log scale" if is_log else ""
         return Panel(image, f"{2.1 * radius:.3g} bohr across; peak {peak:.3g}{scale}")
 
     def draw_surface(self, name: str) -> Panel:
@@ -119,13 +134,17 @@ class Scenes:
         box = pyvista.ImageData(
             dimensions=3 * [_SAMPLES], spacing=3 * [spacing], origin=centre - half
         )
-        box = box.sample(self._select(name))
+        grid, lattice = self._select(name), self.lattice
+        box = sample_periodically(lattice, box, grid, name) if lattice else box.sample(grid)
         for sign, colour in ((1, _NEGATIVE if name == "density" else _POSITIVE), (-1, _NEGATIVE)):
             if (surface := box.contour([sign * level], scalars=name)).n_cells:
-                self._add(
-                    surface.smooth_taubin(n_iter=30), color=colour, opacity=opacity, **_GLOSSY
-                )
+                surface = clip_to_cell(lattice, surface.smooth_taubin(n_iter=30))
+            if surface.n_cells:
+                self._add(surface, color=colour, opacity=opacity, **_GLOSSY)
         self._add_atoms(radius)
+        if len(self._edges):
+            lines = pyvista.line_segments_from_points(self._edges.reshape(-1, 3))
+            self._add(lines, color="#33475b", line_width=2)
         image = self._shoot(
             centre, np.array([0.35, -0.6, 1]) @ self.axes, self.axes[1], 1.3 * radius
         )
@@ -135,8 +154,8 @@ class Scenes:
         """Draw the cells, or a cut through them: around a field, or all of them."""
         sheet, axes = self._sheets[0]
         centre, radius = np.array(self.grid.center), np.ptp(self.grid.points, axis=0).max() / 2
-        if name is not None:
-            centre, radius = self._frame(name)
+        if name is not None or self.lattice.rank == 3:
+            centre, radius = self._frame(name or "density")
         self._add(sheet, color="#eef2f6", lighting=False)
         self._add(self._outlines.translate(1e-3 * radius * axes[2]), color="#33475b", line_width=2)
         self._add_markers(sheet, axes[2], radius)
@@ -146,8 +165,10 @@ class Scenes:
     @cached_property
     def _origin(self) -> Array:
         """Where the cuts cross: just off the centre, or they would run along the cells' faces."""
-        centre = self.grid.center if self.atoms is None else self.atoms.points.mean(axis=0)
-        return np.array(centre) + 1e-6 * self.grid.length * np.array([0.6, 0.8, 1.0])
+        centre = self._centre
+        if self.lattice:  # whose atoms may lie on its faces
+            centre = centre + 1e-3 * (self._edges.mean(axis=(0, 1)) - centre)
+        return centre + 1e-6 * self.grid.length * np.array([0.6, 0.8, 1.0])
 
     @cached_property
     def _sheets(self) -> list[tuple[Any, Array]]:
@@ -190,10 +211,10 @@ class Scenes:
         return float(magnitudes[order[np.searchsorted(amounts, share * amounts[-1])]])
 
     def _frame(self, name: str, share: float = _IN_VIEW) -> tuple[Array, float]:
-        """Give the centre and the half-width of a view of a field and of all the atoms."""
+        """Give the centre and the half-width of a view of a field, the atoms and any cell."""
         points = self.grid.points[np.abs(self.grid[name]) >= self._find_level(name, share)]
         if self.atoms is not None:
-            points = np.vstack([points, self.atoms.points])
+            points = np.vstack([points, self.atoms.points, *self._edges])
         local = points @ self.axes.T
         low, high = local.min(axis=0), local.max(axis=0)
         return (low + high) / 2 @ self.axes, float(np.max(high - low)) / 2 or self.grid.length / 2

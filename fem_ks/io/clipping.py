@@ -1,4 +1,4 @@
-"""Bring a periodic mesh and its atoms into the cell that the user gave."""
+"""Cut a periodic mesh, and its fields, to fit the home cell."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,10 +7,8 @@ from itertools import combinations
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.home_cell import ON_FACE, span_home_cell
 from fem_ks.core.lattice import Lattice
-from fem_ks.kohn_sham.field_grid import span_home_cell
-
-_ON_PLANE = 1e-7  # of a lattice vector; a point this near a face is on it
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +23,6 @@ class Drawing:
     points: Array
     simplices: Indices
     values: Array
-
-
-def wrap_atoms(lattice: Lattice, positions: Array) -> Array:
-    """Give each atom's image in the home cell."""
-    frame = span_home_cell(lattice)
-    shifts = np.floor(positions @ np.linalg.inv(frame) + _ON_PLANE) * lattice.is_periodic
-    return positions - shifts @ frame
 
 
 def fold_into_home_cell(lattice: Lattice, drawing: Drawing) -> Drawing:
@@ -58,7 +49,7 @@ def _clip(drawing: Drawing, heights: Array) -> Drawing:
 
     A new point is named by the ends of the edge that it lies on; an old one by itself, twice.
     """
-    is_inside, count = heights > _ON_PLANE, len(heights)
+    is_inside, count = heights > ON_FACE, len(heights)
     inside = is_inside[drawing.simplices].sum(axis=1)
     whole, named = drawing.simplices[inside == 4], []
     for kept in (1, 2, 3):
@@ -68,7 +59,7 @@ def _clip(drawing: Drawing, heights: Array) -> Drawing:
         for first, second in _list_staircases(kept):
             ends = cut[:, second]
             named.append(
-                np.where(abs(heights[ends]) <= _ON_PLANE, ends, cut[:, first]) * count + ends
+                np.where(abs(heights[ends]) <= ON_FACE, ends, cut[:, first]) * count + ends
             )
     pieces = np.vstack(named)
     pieces = pieces[np.all(np.diff(np.sort(pieces, axis=1)) > 0, axis=1)]
