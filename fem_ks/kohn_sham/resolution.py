@@ -26,6 +26,9 @@ _FINEST = 0.24  # below this there are over 70 times the usual vertices
 _NUCLEAR_SIZE = 0.4  # bohr, over Z; a 1s level then errs by under 1e-4 Ha
 # Tolerances for one cell, as shares of the accuracy.
 _QUADRATURE_SHARE, _RAMP_SHARE = 0.01, 0.003
+# A strain slides the points across the projectors' ripples, so the virial errs by about 40 times
+# the energy. This cuts the stress's error in diamond and aluminium about threefold.
+_FOR_STRESS = 0.1
 _LEAST_VACUUM = 10.0  # bohr; the boundary must lie beyond the reach of `fem_ks.mesh.motion`
 
 
@@ -78,7 +81,8 @@ def choose_resolution(model: Model, settings: Settings) -> Resolution:
         # They reach farther than the occupied states, which alone the error estimate sees.
         vacuum, growth = 1.5 * vacuum, 0.75 * growth
     scales = (_SIZE * coarseness,) * len(model.ions)
-    tolerances = (_QUADRATURE_SHARE * accuracy, _RAMP_SHARE * accuracy)
+    quadrature = _QUADRATURE_SHARE * accuracy * (_FOR_STRESS if settings.stress else 1)
+    tolerances = (quadrature, _RAMP_SHARE * accuracy)
     # A form may integrate over the boundary, where the enrichment has no points.
     has_form = any(isinstance(term, BilinearForm) for term in model.terms)
     return Resolution(degree, scales, growth, vacuum, *tolerances, enriches_boundary=not has_form)
