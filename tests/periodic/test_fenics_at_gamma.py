@@ -4,7 +4,7 @@ import pytest
 from periodic.solids import create_pair, create_polar_slab, create_polar_wire, solve
 
 CASES = {
-    "charged crystal": (create_pair("SiH", 1.2), {"charge": 1, "xc": "pbe"}),
+    "charged crystal": (create_pair("BeH"), {"charge": 1, "xc": "pbe"}),
     "slab in a field": (create_polar_slab(), {"field": (0, 0, 0.01)}),
     "wire": (create_polar_wire(), {}),
 }
@@ -15,10 +15,9 @@ CASES = {
 def test_the_engines_agree_at_gamma(case):
     atoms, options = CASES[case]
     native, fenics = (
-        solve(atoms, engine=engine, kpoints="1,1,1", stress=True, **options)
+        solve(atoms, engine=engine, kpoints="1,1,1", forces=True, **options)
         for engine in ("native", "fenics")
     )
-    print("ENG", fenics.free_energy-native.free_energy, abs(fenics.forces-native.forces).max(), abs(fenics.stress-native.stress).max())
     assert fenics.free_energy == pytest.approx(native.free_energy, abs=1e-6)
     assert fenics.forces == pytest.approx(native.forces, abs=1e-5)
     assert fenics.stress == pytest.approx(native.stress, abs=1e-6)

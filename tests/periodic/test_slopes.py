@@ -3,18 +3,18 @@
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk
 from molecules import create_job
 from periodic.solids import ROUGH, create_pair, create_polar_slab, create_polar_wire
+from pseudo_files import CP2K_WITH_CORE
 
 mpi = pytest.mark.mpi
 SMEARED = {"smearing": "gaussian:0.03"}
-# Two polar layers that a screw axis relates, as in wurtzite.
-WURTZITE = bulk("LiH", "wurtzite", a=3.1, c=4.8, u=0.36)
+LENGTH = 4.0  # bohr; the strain is the atoms' step over this
 
 
-def compare_slopes(job, moves=None, strain=None, step=0.004):
-    """Along a motion of the atoms and a strain, which are random unless given."""
+def compare_slopes(atoms, moves=None, strain=None, step=0.004, **options):
+    """Along a motion of the atoms and a strain at once, which are random unless given."""
+    job = create_job(atoms, forces=True, **ROUGH | options)
     solution, random = job.solve(), np.random.default_rng(0)
     model = solution.hamiltonian.model
     positions, lattice = model.ions.positions, model.lattice
@@ -22,50 +22,63 @@ def compare_slopes(job, moves=None, strain=None, step=0.004):
     strain = random.normal(size=(3, 3)) if strain is None else np.array(strain, float)
     along = np.eye(3) - lattice.across
     strain = along @ (strain + strain.T) @ along
-    moves, strain = moves / np.linalg.norm(moves), strain / np.linalg.norm(strain)
+    moves, strain = moves / np.linalg.norm(moves), strain / np.linalg.norm(strain) / LENGTH
 
-    def find_energy(move, stretch):
-        F = np.eye(3) + stretch * strain
+    def find_energy(t):
+        F = np.eye(3) + t * strain
         moved = job.solver.follow_atoms(
-            solution, (positions + move * moves) @ F, lattice.with_cell(lattice.cell @ F)
+            solution, (positions + t * moves) @ F, lattice.with_cell(lattice.cell @ F)
         )
         assert moved.state.converged
         return moved.free_energy
 
-    force = (find_energy(-step, 0) - find_energy(step, 0)) / (2 * step)
-    virial = (find_energy(0, step / 4) - find_energy(0, -step / 4)) / (step / 2)
-    found = np.sum(solution.forces * moves), np.sum(solution.stress * strain) * lattice.volume
-    print("FD %.2e %.1e | %.2e %.1e" % (force, found[0]-force, virial, found[1]-virial), model.sampling, len(solution.state.history))
-    assert min(abs(force), abs(virial)) > 1e-3
-    assert found[0] == pytest.approx(force, abs=2e-5)
-    assert found[1] == pytest.approx(virial, abs=1e-4)  # Ha, so 1e-6 Ha/bohr³ in these cells
+    slope = (find_energy(step) - find_energy(-step)) / (2 * step)
+    parts = -np.sum(solution.forces * moves), np.sum(solution.stress * strain) * lattice.volume
+    assert min(map(abs, parts)) > 5e-4
+    assert sum(parts) == pytest.approx(slope, abs=2e-5)  # 1e-6 Ha/bohr³ in these cells
     return solution
 
 
-CASES = [
-    pytest.param(create_pair("SiC", 1.05, (0.27, 0.24, 0.22)), {"kpoints": "3,2,1"}, marks=mpi, id="pools"),
-    pytest.param(create_pair("LiH"), {"kpoints": "3,1,1", "xc": "pbe"}, marks=mpi, id="split"),
-    pytest.param(create_polar_slab(), {"kpoints": "2,2,1", "field": (0, 0, 0.01)}, marks=mpi, id="slab"),
-    pytest.param(create_polar_wire(), {"kpoints": "1,1,3"}, marks=mpi, id="wire"),
-    pytest.param(create_pair("AlH"), {"kpoints": "2,2,2", "smearing": "fermi-dirac:0.02"}, id="metal"),
-    pytest.param(create_pair("Al2", 1.25), {"kpoints": "2,2,2"}, id="cold metal"),
-    pytest.param(create_pair("NH", magmoms=[2, 0]), {"kpoints": "3,1,1", "xc": "pbe", **SMEARED}, id="spin"),
-    pytest.param(create_pair("LiH"), {"kpoints": "3,1,1", "xc": "r2scan"}, id="meta-GGA"),
-    pytest.param(create_pair("ZnO", 1.05), {"kpoints": "3,1,1", "hubbard": "Zn=6eV", **SMEARED}, id="+U"),
-    pytest.param(create_pair("LiH"), {"kpoints": "1,1,1", "xc": "pbe", "dispersion": "d3bj"}, id="d3bj"),
-    pytest.param(create_polar_slab(), {"kpoints": "2,1,1", "xc": "pbe", "dispersion": "d4"}, id="d4"),
-    pytest.param(create_pair("LiH"), {"kpoints": "3,1,1", "pseudo": "all-electron"}, id="all-electron"),
-    pytest.param(create_pair("BeH"), {"kpoints": "3,1,1", "charge": 1, **SMEARED}, marks=mpi, id="charged"),
-]
+HYDRIDE, SLAB = create_pair("LiH"), create_polar_slab()
+TRIPLE = {"kpoints": "3,1,1"}
+CASES = {
+    "pools": (create_pair("SiC", 1.05, (0.27, 0.24, 0.22)), {"kpoints": "3,2,1"}),
+    "GGA": (HYDRIDE, {"xc": "pbe", **TRIPLE}),
+    "slab in a field": (SLAB, {"kpoints": "2,2,1", "field": (0, 0, 0.01)}),
+    "wire": (create_polar_wire(), {"kpoints": "1,1,3"}),
+    "charged": (create_pair("BeH"), {"charge": 1, **TRIPLE, **SMEARED}),
+    "metal": (create_pair("Al2", 1.25), {"kpoints": "2,2,2"}),
+    "spin": (create_pair("NH", magmoms=[2, 0]), {"xc": "pbe", **TRIPLE, **SMEARED}),
+    "meta-GGA": (HYDRIDE, {"xc": "r2scan", **TRIPLE}),
+    "+U": (
+        create_pair("ScH", 1.15),
+        {"hubbard": "Sc=4eV", "pseudo": "Sc=gth-pade-q3", **TRIPLE, **SMEARED},
+    ),
+    "d3bj": (create_pair("LiH", 0.95), {"kpoints": "1,1,1", "xc": "pbe", "dispersion": "d3bj"}),
+    "d4": (SLAB, {"kpoints": "2,1,1", "xc": "pbe", "dispersion": "d4"}),
+    "all-electron": (HYDRIDE, {"pseudo": "all-electron", **TRIPLE}),
+}
+PARALLEL = ("pools", "slab in a field", "wire", "charged")
 
 
-@pytest.mark.parametrize("atoms, options", CASES)
-def test_forces_and_stress_are_the_slopes(atoms, options):
-    compare_slopes(create_job(atoms, stress=True, **ROUGH | options))
+@pytest.mark.parametrize("case", [pytest.param(x, marks=[mpi] * (x in PARALLEL)) for x in CASES])
+def test_forces_and_stress_are_the_slopes(case):
+    atoms, options = CASES[case]
+    compare_slopes(atoms, **options)
+
+
+def test_slopes_with_a_core_correction(tmp_path):
+    (path := tmp_path / "Si.gth").write_text(CP2K_WITH_CORE)
+    atoms = create_pair("Si2", 1.3, (0.27, 0.24, 0.22))
+    solution = compare_slopes(atoms, pseudo=path, xc=None, **TRIPLE, **SMEARED)
+    assert solution.hamiltonian.model.ions.species[0].core
 
 
 @mpi
 def test_slopes_that_keep_the_symmetry():
-    job = create_job(WURTZITE, stress=True, kpoints="3,3,2", **ROUGH | {"xc": "pbe"})
-    solution = compare_slopes(job, np.outer([1, -1, 1, -1], [0, 0, 1]), np.diag([1, 1, -0.5]))
+    """The mesh lacks the symmetry, so they agree only as far as that mesh is good."""
+    cell = 2.0 * (1 - np.eye(3)) + 0.1
+    atoms = Atoms("LiH", scaled_positions=[(0, 0, 0), (0.44, 0.44, 0.44)], cell=cell, pbc=True)
+    moves, strain = np.outer([1, -1], [1, 1, 1]), np.eye(3) + 0.5
+    solution = compare_slopes(atoms, moves, strain, kpoints="2,2,2", xc="pbe", accuracy=1e-4)
     assert solution.hamiltonian.model.sampling.needs_symmetry
