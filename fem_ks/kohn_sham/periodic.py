@@ -74,6 +74,13 @@ class PeriodicHamiltonian(Hamiltonian):
                 field += _multiply(added, scale)
         return density
 
+    def compute_dipole(self, packed: Array) -> Array:
+        """What breaks the symmetry is the quadrature's error, which no electrons screen."""
+        dipole, sampling = super().compute_dipole(packed), self.model.sampling
+        if not (sampling.symmetry and sampling.needs_symmetry):
+            return dipole
+        return sampling.symmetry.average_vectors(np.tile(dipole, (len(self.model.ions), 1)))[0]
+
     def sample_bonding(self, orbitals: Sequence[Orbitals]) -> Array:
         """Give the orbitals' bonding."""
         nodes, spins = self._nodal_basis.quadrature, self.model.spins

@@ -64,6 +64,11 @@ def test_symmetry_changes_nothing(atoms, options):
     assert_same(whole, reduced)
 
 
+def test_a_slab_with_a_centre_of_inversion_has_no_dipole():
+    atoms = Atoms("Si2", BUCKLED.positions * 1.5, cell=BUCKLED.cell * 1.5, pbc=BUCKLED.pbc)
+    assert solve(atoms, kpoints="4,4,1").state.dipole == pytest.approx(0, abs=1e-12)
+
+
 @pytest.fixture(scope="module")
 def hydride():
     return solve(create_pair("LiH"), kpoints="2,2,2", forces=True, **FAIR)
