@@ -5,7 +5,6 @@ Columns come in groups, such as an atom's projectors, which have their values on
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,8 @@ from fem_ks.core.arrays import Array, Indices, find_distinct
 from fem_ks.core.kpoints import KPoint
 from fem_ks.fem.cell_matrices import Layout
 from fem_ks.fem.kernels import Struct, call_kernel
+
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
 def as_real(block: Array) -> Array:
@@ -102,7 +103,7 @@ class Pattern:
         ]
 
     def fold(self, kpoint: KPoint, values: Array) -> Array:
-        """Give C(k) in the precision of the terms' values; shape (entries, 1 or 2 parts)."""
+        """Give C(k) in the precision of the terms' values, as the kernels take it."""
         folded = np.zeros((self.starts[-1], 1 + any(kpoint)), values.dtype)
         self._fold(kpoint, False, values, folded)
         return folded
@@ -124,30 +125,32 @@ class Series:
     """The C_R. It keeps the last C(k), which at Γ alone is then folded only once."""
 
     def __init__(self, pattern: Pattern, values: Array) -> None:
-        self.pattern, self._values = pattern, values
-        self._last: tuple[KPoint, SparseColumns] | None = None
+        self.pattern, self._values = pattern, {values.dtype: values}
+        self._last: SparseColumns | None = None
 
     def add(self, other: "Series", factor: float) -> "Series":
         """Give its sum with a multiple of another, in single precision."""
-        return Series(self.pattern, (self._values + factor * other._values).astype(np.float32))
+        return Series(self.pattern, self.get_values(SINGLE) + factor * other.get_values(SINGLE))
 
     def at(self, kpoint: KPoint) -> "SparseColumns":
-        if not self._last or self._last[0] != kpoint:
-            folded = self.pattern.fold(kpoint, self._values)
-            self._last = kpoint, SparseColumns(self.pattern, {folded.itemsize: folded})
-        return self._last[1]
+        if not self._last or self._last.kpoint != kpoint:
+            self._last = SparseColumns(self.pattern, self._values, kpoint)
+        return self._last
+
+    def get_values(self, real: np.dtype) -> Array:
+        return _convert(self._values, real)
 
 
-@dataclass(frozen=True, eq=False)
 class SparseColumns:
     """One C(k). Products are in the precision of the blocks, which must be contiguous.
 
-    Attributes:
-        values: By the bytes in a real number.
+    Args:
+        terms: Their values, by precision.
     """
 
-    pattern: Pattern
-    values: dict[int, Array]
+    def __init__(self, pattern: Pattern, terms: dict[np.dtype, Array], kpoint: KPoint) -> None:
+        self.pattern, self._terms, self.kpoint = pattern, terms, kpoint
+        self._folded: dict[np.dtype, Array] = {}
 
     def project(self, block: Array, out: Array) -> None:
         """Add Cᴴ times a block."""
@@ -157,23 +160,33 @@ class SparseColumns:
         """Add C times some factors to a block."""
         self._multiply("expand_groups", factors=as_real(factors), out=as_real(out))
 
-    def list_groups(self) -> list[tuple[Indices, Array]]:
-        """Give each group's rows, and its values there."""
-        pattern, values = self.pattern, self.values[max(self.values)]
-        values = values.view(np.result_type(values, 1j)) if values.shape[1] == 2 else values
-        rows, starts = pattern.layout.start.tolist(), pattern.starts.tolist()
-        return [
-            (
-                pattern.layout.rows[rows[g] : rows[g + 1]],
-                values[starts[g] : starts[g + 1]].reshape(-1, width),
-            )
-            for g, width in enumerate(pattern.widths.tolist())
-        ]
+    def list_groups(self, real: np.dtype = DOUBLE, least: int = 0) -> list[tuple[Indices, Array]]:
+        """Give each group's rows from the least on, and its values there."""
+        pattern, folded, groups = self.pattern, self._fold(real), []
+        by_group = zip(
+            np.split(pattern.layout.rows, pattern.layout.start[1:-1]),
+            np.split(folded, pattern.starts[1:-1]),
+            pattern.widths.tolist(),
+            strict=False,
+        )
+        for rows, values, width in by_group:
+            first = rows.searchsorted(least)
+            parts = values.reshape(len(rows), folded.shape[1], width)[first:].swapaxes(0, 1)
+            groups.append((rows[first:], parts[0] + 1j * parts[1] if len(parts) > 1 else parts[0]))
+        return groups
+
+    def _fold(self, real: np.dtype) -> Array:
+        if real not in self._folded:
+            self._folded[real] = self.pattern.fold(self.kpoint, _convert(self._terms, real))
+        return self._folded[real]
 
     def _multiply(self, kernel: str, **blocks: Array) -> None:
         real = blocks["out"].dtype
-        if real.itemsize not in self.values:
-            self.values[real.itemsize] = self.values[max(self.values)].astype(real)
-        call_kernel(
-            kernel, real, groups=self.pattern.groups, values=self.values[real.itemsize], **blocks
-        )
+        call_kernel(kernel, real, groups=self.pattern.groups, values=self._fold(real), **blocks)
+
+
+def _convert(copies: dict[np.dtype, Array], real: np.dtype) -> Array:
+    """The copy in a precision, which is made if need be."""
+    if real not in copies:
+        copies[real] = next(iter(copies.values())).astype(real)
+    return copies[real]

@@ -6,7 +6,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.kpoints import KPoint
 from fem_ks.core.lattice import create_lattice
 from fem_ks.fem.basis import Basis
-from fem_ks.fem.folding import Pattern, Series
+from fem_ks.fem.folding import SINGLE, Pattern, Series
 from fem_ks.terms.base import Ions
 from fem_ks.terms.neutral_atom import fade
 
@@ -41,20 +41,25 @@ class BlochGuess:
             values.append((site.table.evaluate(np.zeros(3), -offsets.T) * window).T)
         table, widths = np.vstack(entries), np.diff(basis.enrichment.offsets)
         pattern = Pattern(basis.size, widths, table[:, 0], table[:, 1], table[:, 2:])
-        self._series = Series(pattern, pattern.collect(values))
+        self._series = Series(pattern, pattern.collect(values).astype(SINGLE))
+        self._firsts = np.cumsum(widths) - widths
 
     def __call__(self, kpoint: KPoint, count: int) -> Array:
         """Give a consistent block whose span holds rough versions of the lowest states."""
         space, chosen = self._basis.space, self._are_orbitals
         if len(chosen) <= _FEW_ORBITALS or chosen.sum() < ENOUGH_ORBITALS * count:
             chosen = np.ones_like(chosen)
-        factors = np.eye(len(chosen), dtype=complex if any(kpoint) else float)[:, chosen].copy()
-        block = np.zeros((self._basis.size, factors.shape[1]), factors.dtype)
-        self._series.at(kpoint).expand(factors, block)
-        block[space.size :] = factors
-        if (missing := round(ENOUGH_ORBITALS * count) - block.shape[1]) > 0:
-            waves = np.pad(self._create_waves(kpoint, missing + 2), [(0, len(factors)), (0, 0)])
-            block = np.hstack([block, waves])
+        missing = round(ENOUGH_ORBITALS * count) - chosen.sum()
+        width = chosen.sum() + (missing + 2) * (missing > 0)
+        block, column = np.zeros((self._basis.size, width), complex if any(kpoint) else float), 0
+        groups = zip(self._series.at(kpoint).list_groups(SINGLE), self._firsts, strict=True)
+        for (rows, values), first in groups:
+            if chosen[first]:
+                block[rows, column : column + values.shape[1]] = values
+                column += values.shape[1]
+        block[space.size + np.flatnonzero(chosen), np.arange(column)] = 1
+        if missing > 0:
+            block[: space.size, column:] = self._create_waves(kpoint, width - column)
         block[space.boundary] = 0
         return space.halo.update_ghosts(block)
 

@@ -8,12 +8,14 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.kohn_sham.channels import Orbitals, find_highest_occupied
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.terms.base import total_density
 
 # Residuals, for one atom. With these, eigenvalues and dipoles err by less than the mesh makes them,
 # and forces by under 1e-5 Ha/bohr.
 _RESIDUAL_PER_ACCURACY, _MOST_RESIDUAL, _MOST_WITH_FORCES = 2, 1e-3, 3e-5
+_PERIODIC_PER_ACCURACY = 10  # a solid screens an error; its levels then err by a tenth of this
 _PLATEAU_STEPS = 4
 _PATIENCE = 3  # steps in which mixing must halve the residual
 _VACUUM = 1e-6  # bohr⁻³; where the neutral atoms have less density, nothing is bound to them
@@ -38,15 +40,16 @@ class Step:
     seconds: float
 
 
-def find_tolerance(settings: Settings, atoms: int) -> float:
+def find_tolerance(settings: Settings, model: Model) -> float:
     """The residual √∫ Δρ²/(1 + ρ⁰) at which to stop.
 
     The energy's error is about its square, but eigenvalues, dipoles and forces err in proportion.
     """
-    per_atom = _RESIDUAL_PER_ACCURACY * settings.accuracy
+    factor = _PERIODIC_PER_ACCURACY if model.lattice else _RESIDUAL_PER_ACCURACY
+    per_atom = factor * settings.accuracy
     return float(
         min(per_atom, _MOST_WITH_FORCES if settings.forces else _MOST_RESIDUAL)
-        * np.sqrt(max(atoms, 1))
+        * np.sqrt(max(len(model.ions), 1))
     )
 
 

@@ -1,5 +1,6 @@
 """How the self-consistent loop occupies its states, and how many states it needs for that."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -40,18 +41,22 @@ class Filler:
         self._weights = [channel.weight for channel in model.channels]
         self._changes_left = _MOST_CHANGES if model.lattice and settings.smearing == "auto" else 0
 
-    def count_states(self, occupations: Sequence[Array] | None = None) -> list[int]:
-        """Give the number of states that each channel needs, at first or given its occupations."""
-        channels = self._model.channels
-        if occupations is None:
-            held = [each.bands for each in channels]
-            counts = [n + self._empty + 1 + (n + self._empty) // 20 for n in held]
+    def count_states(self, filling: Filling | None = None) -> list[int]:
+        """Give the number of states that each channel needs, at first or given its filling."""
+        channels, lattice = self._model.channels, self._model.lattice
+        if filling is None:
+            may_be_metal = bool(lattice and (self.smearing or self._changes_left))
+            counts = [self._add_spare_states(each.bands, may_be_metal) for each in channels]
         else:
             counts = []
-            for channel, f in zip(channels, occupations, strict=True):
-                short = len(f) <= count_occupied(f / channel.share) + self._empty
-                counts.append(len(f) + (max(2, len(f) // 8) if short else 0))
-        return [max(counts)] * len(counts) if self._model.lattice else counts
+            for channel, f in zip(channels, filling.occupations, strict=True):
+                held, count = count_occupied(f / channel.share), len(f)
+                if count <= held + self._empty:
+                    count += max(2, count // 8)
+                elif lattice and not filling.smearing:
+                    count = min(count, self._add_spare_states(held))
+                counts.append(count)
+        return [max(counts)] * len(counts) if lattice else counts
 
     def fill(self, levels: Sequence[Array]) -> Filling:
         """Occupy the levels, with the user's smearing or else from the lowest up."""
@@ -98,6 +103,10 @@ class Filler:
             start, stop = max(start, full - _MOST_ON_A_SIDE), min(stop, full + _MOST_ON_A_SIDE)
             windows.append(slice(min(start, full), max(stop, full)))
         return windows
+
+    def _add_spare_states(self, held: int, may_be_metal: bool = False) -> int:
+        wanted = held + self._empty
+        return wanted + 1 + max(wanted // 20, math.ceil(math.sqrt(held)) * may_be_metal)
 
     def _find_edges(self, states: Sequence[Orbitals]) -> list[tuple[float, float]]:
         """For each channel, the highest full and lowest empty level of all that it trades with."""

@@ -258,7 +258,8 @@ class _Loop:
     def _is_consistent(self, state: State, last_input: Array, hartree: Array) -> bool:
         """``hartree`` is the potential of the input."""
         settings, atoms = self._settings, len(self._hamiltonian.model.ions)
-        tolerance, residual = find_tolerance(settings, atoms), state.history[-1].residual
+        tolerance = find_tolerance(settings, self._hamiltonian.model)
+        residual = state.history[-1].residual
         if self._cycle and not self._cycle.has_settled_levels:
             self._is_exchange_due |= residual < tolerance
             return False

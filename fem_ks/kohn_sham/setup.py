@@ -65,10 +65,10 @@ def choose_engine(model: Model, settings: Settings) -> Settings:
     return replace(settings, engine=engine, eigensolver=eigensolver)
 
 
-def create_eigensolver(model: Model, settings: Settings, max_steps: int) -> Eigensolver:
-    """Give the eigensolver. ``max_steps`` limits the work of the block solver."""
+def create_eigensolver(model: Model, settings: Settings, block_solver: Davidson) -> Eigensolver:
+    """Give the block solver, or else the one that the settings ask for."""
     if settings.eigensolver != "eps":
-        return Davidson(max_steps)
+        return block_solver
     # In a plane, factorisations cost next to nothing.
     method = find_method("lobpcg" if model.dim == 3 else "krylovschur")
     return Lobpcg() if method in PRECONDITIONED_METHODS else ShiftInvert()

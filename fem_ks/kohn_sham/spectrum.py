@@ -9,15 +9,19 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.occupations import Filling
 from fem_ks.kohn_sham.channels import Channel, Orbitals, occupy
+from fem_ks.kohn_sham.convergence import find_tolerance
 from fem_ks.kohn_sham.filling import EMPTY, Filler, count_occupied
 from fem_ks.kohn_sham.guess import guess_orbitals, guess_tight_shells
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import create_eigensolver
+from fem_ks.linalg.davidson import Davidson
 from fem_ks.linalg.pencil import Eigenpairs
 
 # The orbitals' error may be this share of the density's; at 0.1 water takes twice the steps.
 _INEXACTNESS = 0.035
+_LEAST_ERROR = 0.15  # and in a solid it need never be below this share of the last step's
+_SINGLE_ERROR = 1e-4  # for one atom; above it, a solid's orbitals are found in single precision
 _EIGENSTEPS = 6  # the most in one pass of the loop
 _EMPTY_TOLERANCE, _SPARE_TOLERANCE = 1e-6, 1e-3  # Ha; for empty states asked for, and the others
 _FAINT_TOLERANCE = 1e-5  # Ha; for states that hold a tiny part of an electron
@@ -41,6 +45,10 @@ class Spectrum:
         self.filler = Filler(hamiltonian.model, settings)
         self._is_minimising = False
         self._next_search = _FIRST_SEARCH
+        self._least_error, self._single_error = 0.0, np.inf
+        if (model := hamiltonian.model).lattice:
+            self._least_error = _LEAST_ERROR * find_tolerance(settings, model)
+            self._single_error = _SINGLE_ERROR * np.sqrt(len(model.ions))
         self.counts = [max(pair) for pair in zip(self.filler.count_states(), widths, strict=True)]
 
     def solve(
@@ -77,8 +85,8 @@ class Spectrum:
 
     def make_room(self, filling: Filling) -> bool:
         """Ask for more states if the highest hold electrons; say whether there were enough."""
-        before, self.counts = self.counts, self.filler.count_states(filling.occupations)
-        return self.counts == before
+        before, self.counts = self.counts, self.filler.count_states(filling)
+        return all(new <= old for new, old in zip(self.counts, before, strict=True))
 
     def is_settled(self, orbitals: Orbitals, residual: float) -> bool:
         """Whether the states are good enough for their density's residual to be believed."""
@@ -124,14 +132,14 @@ class Spectrum:
         occupied = count_occupied(occupations)
         tolerances = np.full(count, _SPARE_TOLERANCE)
         tolerances[occupied : occupied + empty] = max(0.01 * residual**2, _EMPTY_TOLERANCE / 10)
-        tolerances[:occupied] = _share_tolerance(
-            (_INEXACTNESS * residual) ** 2 / max(occupied, 1), occupations
-        )
+        error = max(_INEXACTNESS * residual, self._least_error)
+        tolerances[:occupied] = _share_tolerance(error**2 / max(occupied, 1), occupations)
         if self._is_minimising:
             tolerances[:occupied] *= _FOR_SOFT_MODES
             tolerances[occupied:] = np.minimum(tolerances[occupied:], residual**2)
         steps = _EIGENSTEPS * (5 if is_far else 1)
-        solver = create_eigensolver(hamiltonian.model, self._settings, steps)
+        is_rough = error > self._single_error
+        solver = create_eigensolver(hamiltonian.model, self._settings, Davidson(steps, is_rough))
         return solver.solve(hamiltonian.create_pencil(channel), block, tolerances)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.fem.folding import SparseColumns, as_real
+from fem_ks.fem.folding import SINGLE, SparseColumns, as_real
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.linalg.blocks import to_single
 from fem_ks.linalg.orbital_preconditioner import regularise
@@ -28,9 +28,8 @@ class Twisted:
         self._space, self._border, self._lagrange = space, border, lagrange
         self._waves, self._conjugates = to_single(waves), to_single(waves.conj())
         half, column = np.zeros((border.pattern.widths.sum(),) * 2, waves.dtype), 0
-        for rows, values in border.list_groups():
-            first = np.searchsorted(rows, space.size)
-            half[rows[first:] - space.size, column : column + values.shape[1]] = values[first:]
+        for rows, values in border.list_groups(SINGLE, space.size):
+            half[rows - space.size, column : column + values.shape[1]] = values
             column += values.shape[1]
         half = sum_over_ranks(space.comm, half)
         self._inverse = np.linalg.inv(regularise(half + half.conj().T))

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.fem.folding import SparseColumns
+from fem_ks.fem.folding import SparseColumns, as_real
 from fem_ks.fem.unknowns import Unknowns
 
 
@@ -19,12 +21,20 @@ def multiply_columns(comm: MPI.Comm, coefficients: Array, loads: Array) -> Array
 
 def multiply_blocks(left: Array, right: Array) -> Array:
     """Give this rank's part of leftᴴ right."""
-    return left.conj().T @ right
+    if left.dtype.kind != "c" or left.dtype != right.dtype or not right.flags.c_contiguous:
+        return left.conj().T @ right
+    parts = (as_real(np.ascontiguousarray(left)).T @ as_real(right)).view(left.dtype)
+    return parts[::2] - 1j * parts[1::2]  # which spares a conjugate copy of the block
 
 
 def to_single(block: Array) -> Array:
     """Give a contiguous copy in single precision."""
     return block.astype(np.complex64 if block.dtype.kind == "c" else np.float32, order="C")
+
+
+def to_double(block: Array) -> Array:
+    """Give a block in double precision."""
+    return block.astype(np.result_type(block, float), copy=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +51,7 @@ class LowRank:
 
     def __init__(self, comm: MPI.Comm, parts: Sequence[Columns]) -> None:
         self._comm, self.parts = comm, parts
-        stops = np.cumsum([0, *(len(part.coupling) for part in parts)])
-        self._places = [slice(*ends) for ends in zip(stops, stops[1:], strict=False)]
-        self.rank = int(stops[-1])
+        self._set_couplings([part.coupling for part in parts])
 
     def add_product(self, block: Array, out: Array) -> None:
         """Add the product with a consistent block to a partial one."""
@@ -60,8 +68,8 @@ class LowRank:
 
     def compute_expectations(self, block: Array) -> Array:
         """Give ⟨ψ|P D Pᴴ|ψ⟩ for each column of a consistent block."""
-        parts = zip(self.parts, self.project(block), strict=True)
-        terms = (np.sum(x.conj() * (part.coupling @ x), axis=0).real for part, x in parts)
+        parts = zip(self.couplings, self.project(block), strict=True)
+        terms = (np.sum(x.conj() * (D @ x), axis=0).real for D, x in parts)
         return sum(terms, np.zeros(block.shape[1]))
 
     def factorise(self, unknowns: Unknowns) -> tuple[Array, Array]:
@@ -73,18 +81,27 @@ class LowRank:
             signs[place] = np.sign(weights) * (abs(weights) > 1e-14 * abs(weights).max())
         return unknowns.halo.accumulate(block)[unknowns.rows][:, signs != 0], signs[signs != 0]
 
+    def _set_couplings(self, couplings: Sequence[Array]) -> None:
+        stops = list(accumulate(map(len, couplings), initial=0))
+        self.couplings, self.rank = couplings, stops[-1]
+        self._places = [slice(*ends) for ends in pairwise(stops)]
+
 
 class FoldedUpdate(LowRank):
     """The same for the columns at a k-point, with its products in the kernels."""
 
     def __init__(self, comm: MPI.Comm, columns: SparseColumns, couplings: Sequence[Array]) -> None:
-        groups = zip(columns.list_groups(), couplings, strict=True)
-        super().__init__(comm, [Columns(*group, coupling) for group, coupling in groups])
-        self._columns = columns
+        self._comm, self._columns = comm, columns
+        self._set_couplings(couplings)
+
+    @cached_property
+    def parts(self) -> Sequence[Columns]:  # type: ignore[override]
+        groups = zip(self._columns.list_groups(), self.couplings, strict=True)
+        return [Columns(*group, coupling) for group, coupling in groups]
 
     def add_product(self, block: Array, out: Array) -> None:
-        if self.parts:
-            factors = [p.coupling @ x for p, x in zip(self.parts, self.project(block), strict=True)]
+        if self.rank:
+            factors = [D @ x for D, x in zip(self.couplings, self.project(block), strict=True)]
             self._columns.expand(np.concatenate(factors, dtype=out.dtype), out)
 
     def project(self, block: Array) -> list[Array]:

@@ -4,13 +4,13 @@ The vectors and their first residuals are in double precision. Corrections are s
 found and multiplied in single precision, whose rounding then falls with the residual.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.linalg.blocks import multiply_blocks, to_single
+from fem_ks.linalg.blocks import multiply_blocks, to_double, to_single
 from fem_ks.linalg.pencil import Eigenpairs, Pencil
 from fem_ks.linalg.ritz import solve_projected
 
@@ -23,28 +23,35 @@ class Davidson:
     """An `Eigensolver` that takes from one to ``max_steps`` steps, and says how far it got.
 
     A pair rests while its error is below its tolerance.
+
+    Attributes:
+        is_rough: Whether all is in single precision, which blurs the values by about 1e-7.
     """
 
     max_steps: int
+    is_rough: bool = False
 
     def solve(self, pencil: Pencil, start: Array, tolerances: Array) -> Eigenpairs:
-        left = self.max_steps
+        left, start = self.max_steps, to_single(start) if self.is_rough else start
         while True:
             steps = min(left, _STEPS_PER_RESTART)
             pairs = _expand_subspace(pencil, start, tolerances, steps)
             start, left = pairs.vectors, left - steps
             if not left or np.all(pairs.errors <= tolerances):
-                return pairs
+                return replace(pairs, vectors=to_double(pairs.vectors))
 
 
 def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) -> Eigenpairs:
     comm, count = pencil.unknowns.comm, len(tolerances)
     HX, MX = pencil.apply(X), pencil.mass @ X
     H, M = sum_over_ranks(comm, [multiply_blocks(X, HX), multiply_blocks(X, MX)])
-    first_values, first_rotation = solve_projected(comm, H, M, 0, count)
-    MX = MX @ first_rotation
+    is_single = np.finfo(X.dtype).bits < 64
+    first_values, first_rotation = solve_projected(comm, H, M, 0, count, is_single)
+    first_rotation = first_rotation.astype(X.dtype)
+    HX, MX = HX @ first_rotation, MX @ first_rotation
+    HX -= MX * first_values.astype(X.dtype)
     # In the subspace, each block V has its M V and its H V, or for X the residual H X − M X ε.
-    masses, images = [to_single(MX)], [to_single(HX @ first_rotation - MX * first_values)]
+    masses, images = [to_single(MX)], [to_single(HX)]
     corrections: list[Array] = []
     H, M = np.diag(first_values), np.eye(count)
     rotation: Array = np.eye(count)
@@ -54,20 +61,13 @@ def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) ->
         if step:
             shifted = -rotation[:, active] * values[active]
             shifted[:count] += first_values[:, None] * rotation[:count, active]
-            residuals = _combine(images, rotation[:, active]) + _combine(masses, shifted)
+            residuals = _combine(images + masses, np.concatenate([rotation[:, active], shifted]))
         W = pencil.precondition(residuals, values[active])
         corrections.append(W)
         images.append(pencil.apply(W))
         masses.append(pencil.mass @ W)
-        adjoint = W.conj().T
-        new_H, new_M = (
-            sum_over_ranks(
-                comm,
-                [np.hstack([adjoint @ block for block in blocks]) for blocks in (images, masses)],
-            )
-            .conj()
-            .swapaxes(1, 2)
-        )
+        products = np.concatenate([multiply_blocks(block, W) for block in images + masses])
+        new_H, new_M = sum_over_ranks(comm, products.reshape(2, -1, len(active)))
         before = np.einsum("ij,ij->j", new_H[: len(H)].conj(), rotation[:, active]).real
         new_H[:count] += first_values[:, None] * new_M[:count]
         if step:
@@ -77,21 +77,24 @@ def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) ->
         errors[active] = _GAIN * before
         if not len(active := np.flatnonzero(errors > tolerances)):
             break
-    X = X @ (first_rotation @ rotation[:count]) + _combine(corrections, rotation[count:])
+    X = X @ (first_rotation @ rotation[:count]).astype(X.dtype)
+    X += _combine(corrections, rotation[count:])
     return Eigenpairs(values, X, errors)
 
 
 def _combine(blocks: list[Array], coefficients: Array) -> Array:
     """The blocks side by side, times a matrix."""
-    parts = np.split(
-        to_single(coefficients), np.cumsum([block.shape[1] for block in blocks[:-1]]).astype(int)
-    )
-    total = blocks[0] @ parts[0]
-    for block, part in zip(blocks[1:], parts[1:], strict=True):
-        total += block @ part
+    coefficients, row = to_single(coefficients), blocks[0].shape[1]
+    total = blocks[0] @ coefficients[:row]
+    for block in blocks[1:]:
+        total += block @ coefficients[row : row + block.shape[1]]
+        row += block.shape[1]
     return total
 
 
 def _border(matrix: Array, columns: Array) -> Array:
-    old, new = columns[: len(matrix)], columns[len(matrix) :]
-    return np.block([[matrix, old], [old.conj().T, (new + new.conj().T) / 2]])
+    n, whole = len(matrix), np.empty((len(columns),) * 2, columns.dtype)
+    whole[:n, :n], whole[:, n:] = matrix, columns
+    whole[n:] = columns.conj().T
+    whole[n:, n:] = (whole[n:, n:] + columns[n:]) / 2
+    return whole

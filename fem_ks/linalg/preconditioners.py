@@ -25,6 +25,7 @@ type Preconditioner = Callable[[Array], Array]
 
 _MOST_FACTORISED = 4000  # unknowns; at 8000, water's whole run is half as long with multigrid
 _MOST_DENSE = 800  # unknowns; the vertices of about 30 atoms
+_MOST_DENSE_PERIODIC = 1200  # of any degree; the inverse then serves many k-points
 _COARSE_DEGREE = 2  # going straight to 1 costs the eigensolver half as many steps again
 _SMOOTHING_STEPS, _SMOOTHED_RANGE = 2, 10  # a third step saves about as much as it costs
 _SAFETY = 1.12  # power iteration approaches the largest eigenvalue from below
@@ -125,12 +126,12 @@ class Jacobi:
 
     def __init__(self, space: LagrangeSpace, matrices: CellMatrices, fixed: Indices) -> None:
         self._halo = space.halo
-        self._inverse = 1 / space.halo.accumulate(matrices.diagonal(space.size))
-        self._inverse[fixed] = 0
-        self._inverse = self._inverse.astype(matrices.values.dtype)
+        inverse = 1 / space.halo.accumulate(matrices.diagonal(space.size))
+        inverse[fixed] = 0
+        self.inverse = inverse.astype(matrices.values.dtype)
 
     def __call__(self, loads: Array) -> Array:
-        return self._halo.accumulate(self._inverse * loads)
+        return self._halo.accumulate(self.inverse * loads)
 
 
 class Multigrid:
@@ -142,7 +143,9 @@ class Multigrid:
         coarse = LagrangeSpace(quadrature, min(space.degree - 1, _COARSE_DEGREE))
         self._halo = space.halo
         self._coarse_solve: Preconditioner
-        if coarse.halo.total < _MOST_DENSE and (coarse.degree == 1 or quadrature.lattice):
+        if coarse.halo.total < (
+            _MOST_DENSE_PERIODIC if quadrature.lattice else _MOST_DENSE * (coarse.degree == 1)
+        ):
             self._coarse_solve = DenseInverse(
                 coarse, _assemble(coarse, quadrature, stiffness, mass)
             )
@@ -151,32 +154,47 @@ class Multigrid:
         else:
             self._coarse_solve = create_preconditioner(coarse, quadrature, stiffness, mass)
         self._interpolation = Interpolation(coarse, space)
-        self._matrices = space.create_matrices(quadrature.cells, stiffness, mass, np.float32)
-        self._jacobi = Jacobi(space, self._matrices, space.boundary)
-        highest = _SAFETY * self._estimate_highest(space, quadrature)
+        matrices = space.create_matrices(quadrature.cells, stiffness, mass, np.float32)
+        self._jacobi = Jacobi(space, matrices, space.boundary)
+        highest = _SAFETY * self._estimate_highest(space, quadrature, matrices)
         lowest = highest / _SMOOTHED_RANGE
         roots = np.cos(np.pi * (np.arange(_SMOOTHING_STEPS) + 0.5) / _SMOOTHING_STEPS)
-        self._steps = (2 / (highest + lowest + (highest - lowest) * roots)).tolist()
+        steps = (2 / (highest + lowest + (highest - lowest) * roots)).tolist()
+        self._steps = [step * self._jacobi.inverse[:, 0] for step in steps]
+        self._negative = CellMatrices(space.layout, -matrices.values)
 
     def __call__(self, loads: Array) -> Array:
-        loads = loads.astype(np.float32, copy=False)
-        solution = self._steps[0] * self._jacobi(loads)
-        for step in self._steps[1:]:
-            solution += step * self._jacobi(loads - self._matrices @ solution)
-        coarse = self._coarse_solve(self._interpolation.restrict(loads - self._matrices @ solution))
+        solution = np.zeros(loads.shape, np.float32)
+        residual = loads.astype(np.float32, order="C")
+        for weights in self._steps:
+            self._smooth(weights, residual, solution)
+            residual = self._find_residual(loads, solution)
+        coarse = self._coarse_solve(self._interpolation.restrict(residual))
         self._interpolation.prolong(coarse, solution)
-        for step in self._steps:
-            solution += step * self._jacobi(loads - self._matrices @ solution)
+        for weights in self._steps:
+            self._smooth(weights, self._find_residual(loads, solution), solution)
         return self._halo.update_ghosts(solution)
 
-    def _estimate_highest(self, space: LagrangeSpace, quadrature: Quadrature) -> float:
+    def _find_residual(self, loads: Array, solution: Array) -> Array:
+        residual = loads.astype(np.float32, order="C")
+        self._negative.add_product(solution, residual)
+        return residual
+
+    def _smooth(self, weights: Array, residual: Array, solution: Array) -> None:
+        blocks = {"block": self._halo.accumulate(residual), "out": solution}
+        layout = self._negative.layout.struct
+        call_kernel("add_weighted_rows", np.float32, layout=layout, weights=weights, **blocks)
+
+    def _estimate_highest(
+        self, space: LagrangeSpace, quadrature: Quadrature, matrices: CellMatrices
+    ) -> float:
         """The largest eigenvalue of D⁻¹A, by power iteration."""
         x = space.locate_nodes(quadrature)
         vector = self._halo.update_ghosts(
             np.sin(1e3 * x.T @ [[1.0], [2.3], [3.7]]).astype(np.float32)
         )
         for _ in range(20):
-            loads = self._matrices @ vector
+            loads = matrices @ vector
             following = self._jacobi(loads)
             ratio = multiply_columns(space.comm, following, loads) / multiply_columns(
                 space.comm, vector, loads

@@ -20,9 +20,12 @@ def find_ritz_pairs(pencil: Pencil, block: Array, count: int) -> tuple[Array, Ar
 
 
 def solve_projected(
-    comm: MPI.Comm, H: Array, M: Array, orthonormal: int, count: int
+    comm: MPI.Comm, H: Array, M: Array, orthonormal: int, count: int, is_single: bool = False
 ) -> tuple[Array, Array]:
-    """Give every rank the same lowest pairs. The first ``orthonormal`` directions are all kept."""
+    """Give every rank the same lowest pairs. The first ``orthonormal`` directions are all kept.
+
+    The others are taken to be in single precision if there are any such, or if that is said.
+    """
     pairs = np.empty((len(H) + 1, count), np.result_type(H, M))
     if comm.rank == 0:
         n = orthonormal
@@ -30,9 +33,10 @@ def solve_projected(
         overlaps, directions = _diagonalise(
             scale[:, None] * (M[n:, n:] - M[n:, :n] @ M[:n, n:]) * scale
         )
-        kept = overlaps > (_DEPENDENCE if n else _DEPENDENCE**3)
+        kept = overlaps > (_DEPENDENCE if n or is_single else _DEPENDENCE**3)
         others = scale[:, None] * directions[:, kept] / np.sqrt(overlaps[kept])
-        basis = np.hstack([np.eye(len(H), n), np.vstack([-M[:n, n:] @ others, others])])
+        basis = np.eye(len(H), n + others.shape[1], dtype=pairs.dtype)
+        basis[:n, n:], basis[n:, n:] = -M[:n, n:] @ others, others
         values, vectors = _diagonalise(basis.conj().T @ H @ basis)
         pairs[0], pairs[1:] = values[:count], basis @ vectors[:, :count]
     comm.Bcast(pairs)

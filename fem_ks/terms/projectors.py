@@ -74,7 +74,7 @@ class AtomicProjectors(ABC):
         for site in self._sites:
             points = quadrature.list_points(site.cells)
             beta = site.table.evaluate(site.centre, quadrature.x[:, points])
-            factors = overlaps[site.part].T @ update.parts[site.part].coupling
+            factors = overlaps[site.part].T @ update.couplings[site.part]
             image.fields[:, 0, points] += factors * Phases(site.shift[None])(image.kpoint) @ beta
 
     @abstractmethod
@@ -143,8 +143,8 @@ def _list_factors(
     """Each channel, with each atom's D Pᴴ ψ f."""
     for states in channels:
         update = get_operator(states.spin, states.kpoint)
-        parts = zip(update.parts, update.project(states.block), strict=True)
-        yield states, [part.coupling @ overlaps * states.occupations for part, overlaps in parts]
+        parts = zip(update.couplings, update.project(states.block), strict=True)
+        yield states, [D @ overlaps * states.occupations for D, overlaps in parts]
 
 
 class Nonlocal(OperatorTerm):

@@ -24,57 +24,92 @@ static void NAMED(multiply)(const char *ops, int m, int n, int k, const void *A,
 #define LANES (Int)(VECTOR_BYTES / sizeof(Real))
 typedef Real Vector __attribute__((vector_size(VECTOR_BYTES), may_alias));
 
+typedef Real NAMED(Unaligned)
+    __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(Real)), may_alias));
+
+static Int NAMED(count_vectors)(Int columns) { return (columns + LANES - 1) / LANES; }
+
+/* A block's rows are moved in whole vectors. The last runs over into the next row, where it reads
+ * zeros through a mask and adds zeros; only the `room` left in the block holds it back. */
+static inline Vector NAMED(peek)(const Real *from, Int count, Int room) {
+  static const Real masks[2 * LANES] = {[0 ... LANES - 1] = 1};
+  Vector value = {0};
+  if (room >= LANES) value = *(const NAMED(Unaligned) *)from;
+  else EACH(j, room) value[j] = from[j];
+  if (count < LANES) value *= *(const NAMED(Unaligned) *)(masks + LANES - count);
+  return value;
+}
+
+static inline void NAMED(add_to)(Vector value, Real *to, Int room) {
+  if (room >= LANES) *(NAMED(Unaligned) *)to += value;
+  else EACH(j, room) to[j] += value[j];
+}
+
 /* A tile of the product, with sizes known at compile time so that it stays in registers. */
 static inline __attribute__((always_inline)) void NAMED(tile)(
     int rows, int vectors, Int k, const Real *A, Int row_step, Int column_step, const Vector *B,
     Vector *C, Int n) {
-  Vector sum[6][2];
+  Vector sum[9][2];
   EACH(i, rows) EACH(v, vectors) sum[i][v] = (Vector){0};
   EACH(j, k) {
-#pragma GCC unroll 6
+#pragma GCC unroll 9
     EACH(i, rows) EACH(v, vectors) sum[i][v] += A[i * row_step + j * column_step] * B[j * n + v];
   }
   EACH(i, rows) EACH(v, vectors) C[i * n + v] = sum[i][v];
 }
 
 /* C[m][n] = A[m][k] B[k][n], where n counts vectors. */
-static void NAMED(product)(Int m, Int n, Int k, const Real *A, Int row_step, Int column_step,
-                           const Vector *B, Vector *C) {
-#define TILE(rows, vectors, i) \
-  NAMED(tile)(rows, vectors, k, A + (i) * row_step, row_step, column_step, B + v, C + (i) * n + v, n)
-#define TILES(rows, i)                \
-  for (Int v = 0; v < n; v += 2)      \
-    if (v + 1 < n) TILE(rows, 2, i);  \
-    else TILE(rows, 1, i);
-  if (m < 6) EACH(i, m) { TILES(1, i) }
-  /* The last tile overlaps the one before. */
-  else for (Int i = 0; i < m; i += 6) { TILES(6, i + 6 > m ? m - 6 : i) }
-#undef TILE
+static inline __attribute__((always_inline)) void NAMED(product)(
+    Int m, Int n, Int k, const Real *A, Int row_step, Int column_step, const Vector *B, Vector *C) {
+/* The last tile overlaps the one before. */
+#define TILES(rows, vectors, first, stop)                                                 \
+  for (Int i = 0; i < m; i += rows)                                                       \
+    for (Int v = first, top = i + rows > m ? m - rows : i; v < stop; v += vectors)        \
+      NAMED(tile)(rows, vectors, k, A + top * row_step, row_step, column_step, B + v,     \
+                  C + top * n + v, n)
+  Int paired = n / 2 * 2;
+  if (m < 6) TILES(1, 2, 0, paired);
+  else TILES(6, 2, 0, paired);
+  if (m < 9) TILES(1, 1, paired, n);
+  else TILES(9, 1, paired, n);
 #undef TILES
 }
 
-/* out[i][j] = block[rows[i]][j], where a row of `out` is `stride` long. */
-static void NAMED(gather)(const Int *rows, Int n, const Real *block, Int columns, Int stride,
-                          Real *restrict out) {
-  EACH(i, n) EACH(j, columns) out[i * stride + j] = block[rows[i] * columns + j];
+/* Copies n rows of a block with `size` of them, and fills each up to whole vectors. */
+static void NAMED(gather_padded)(const Int *rows, Int n, Int size, const Real *block, Int columns,
+                          Vector *restrict out) {
+  EACH(i, n) for (Int j = 0; j < columns; j += LANES)
+    *out++ = NAMED(peek)(block + rows[i] * columns + j, columns - j, (size - rows[i]) * columns - j);
 }
 
-static void NAMED(scatter)(const Int *rows, Int n, const Real *values, Int columns, Int stride,
+static void NAMED(scatter_padded)(const Int *rows, Int n, Int size, const Vector *values, Int columns,
                            Real *restrict block) {
-  EACH(i, n) EACH(j, columns) block[rows[i] * columns + j] += values[i * stride + j];
+  EACH(i, n) for (Int j = 0; j < columns; j += LANES)
+    NAMED(add_to)(*values++, block + rows[i] * columns + j, (size - rows[i]) * columns - j);
+}
+
+/* out[i][j] = block[rows[i]][j]. */
+static void NAMED(gather)(const Int *rows, Int n, const Real *block, Int columns,
+                          Real *restrict out) {
+  EACH(i, n) EACH(j, columns) out[i * columns + j] = block[rows[i] * columns + j];
+}
+
+static void NAMED(scatter)(const Int *rows, Int n, const Real *values, Int columns,
+                           Real *restrict block) {
+  EACH(i, n) EACH(j, columns) block[rows[i] * columns + j] += values[i * columns + j];
 }
 
 static void NAMED(gather_cell)(const Layout *layout, Int cell, const Real *block, Int columns,
                                Real *out) {
   const Int *rows = layout->rows + layout->start[cell];
-  NAMED(gather)(rows, width(layout, cell), block, columns, columns, out);
+  NAMED(gather)(rows, width(layout, cell), block, columns, out);
 }
 
 /* out += A block for the sum A of the cells' symmetric matrices, less each one's first
  * `skipped_rows` rows or its first `skipped_columns` columns. */
 void NAMED(apply_matrices)(const Layout *layout, const Real *matrices, Int skipped_rows,
                            Int skipped_columns, const Real *block, Int columns, Real *out) {
-  Int vectors = (columns + LANES - 1) / LANES, stride = columns == 1 ? 1 : vectors * LANES;
+  Int vectors = NAMED(count_vectors)(columns);
   Real *restrict x = allocate_bytes(layout->widest * vectors * VECTOR_BYTES);
   Real *restrict y = allocate_bytes(layout->widest * vectors * VECTOR_BYTES);
   EACH(cell, layout->cells) {
@@ -92,12 +127,12 @@ void NAMED(apply_matrices)(const Layout *layout, const Real *matrices, Int skipp
       EACH(i, m) out[rows[skipped_rows + i]] += y[i];
       continue;
     }
-    NAMED(gather)(rows + skipped_columns, k, block, columns, stride, x);
+    NAMED(gather_padded)(rows + skipped_columns, k, layout->size, block, columns, (Vector *)x);
     /* By symmetry, read whole rows of the matrix in either case. */
     A += (skipped_rows + skipped_columns) * size;
-    NAMED(product)(m, vectors, k, A, skipped_columns ? 1 : size, skipped_columns ? size : 1,
-                   (Vector *)x, (Vector *)y);
-    NAMED(scatter)(rows + skipped_rows, m, y, columns, stride, out);
+    if (skipped_rows) NAMED(product)(m, vectors, k, A, size, 1, (Vector *)x, (Vector *)y);
+    else NAMED(product)(m, vectors, k, A, 1, size, (Vector *)x, (Vector *)y);
+    NAMED(scatter_padded)(rows + skipped_rows, m, layout->size, (Vector *)y, columns, out);
   }
   free(x), free(y);
 }
@@ -105,13 +140,31 @@ void NAMED(apply_matrices)(const Layout *layout, const Real *matrices, Int skipp
 /* fine += T coarse, or coarse += T^T fine. */
 void NAMED(transfer)(const Transfer *T, Int transposed, Int columns, Real *restrict fine,
                      Real *restrict coarse) {
-  EACH(i, T->fine) EACH(k, T->entries) {
-    Real weight = T->weights[i * T->entries + k], *f = fine + i * columns;
-    Real *c = coarse + T->indices[i * T->entries + k] * columns;
-    if (transposed) EACH(j, columns) c[j] += weight * f[j];
-    else EACH(j, columns) f[j] += weight * c[j];
+  if (columns == 1) EACH(i, T->fine) for (Int k = i * T->entries; k < (i + 1) * T->entries; k++) {
+    if (transposed) coarse[T->indices[k]] += (Real)T->weights[k] * fine[i];
+    else fine[i] += (Real)T->weights[k] * coarse[T->indices[k]];
+  }
+  else EACH(i, T->fine) for (Int j = 0; j < columns; j += LANES) {
+    Real *f = fine + i * columns + j;
+    Int room = (T->fine - i) * columns - j;
+    Vector value = transposed ? NAMED(peek)(f, columns - j, room) : (Vector){0};
+    for (Int k = i * T->entries; k < (i + 1) * T->entries; k++) {
+      Real weight = T->weights[k], *c = coarse + T->indices[k] * columns + j;
+      Int left = (T->coarse - T->indices[k]) * columns - j;
+      if (transposed) NAMED(add_to)(weight * value, c, left);
+      else value += weight * NAMED(peek)(c, columns - j, left);
+    }
+    if (!transposed) NAMED(add_to)(value, f, room);
   }
 }
 
-#undef Vector
-#undef LANES
+/* out += diag(weights) block. */
+void NAMED(add_weighted_rows)(const Layout *layout, const Real *weights, const Real *block,
+                              Int columns, Real *restrict out) {
+  if (columns == 1) EACH(i, layout->size) out[i] += weights[i] * block[i];
+  else EACH(i, layout->size) for (Int j = 0; j < columns; j += LANES) {
+    Int at = i * columns + j, room = layout->size * columns - at;
+    NAMED(add_to)(weights[i] * NAMED(peek)(block + at, columns - j, room), out + at, room);
+  }
+}
+

@@ -170,7 +170,7 @@ void load_centred(const Basis *basis, const Table *table, const double *centre, 
       EACH(j, F) EACH(p, n) f[j][p] *= q->weights[first + p];
       multiply("NT", rows, F, n, B, CHUNK, f, CHUNK, first > q->start[cell], sum, F);
     }
-    scatter(basis->layout->rows + basis->layout->start[cell], rows, sum, F, F, out);
+    scatter(basis->layout->rows + basis->layout->start[cell], rows, sum, F, out);
   }
   free(B), free(f), free(sum);
 }

@@ -28,16 +28,16 @@ void sweep_fronts(const Fronts *fronts, Int transposed, Int skips_zeros, Int col
     Int n = width(layout, front), k = fronts->pivots[front];
     const Int *rows = layout->rows + layout->start[front];
     const float *matrix = fronts->matrices[front];
-    gather_single(rows, k, block, columns, columns, x);
+    gather_single(rows, k, block, columns, x);
     Int first = 0;
     while (first < k * columns && x[first] == 0) first++;
     if (skips_zeros && first == k * columns) continue;
     if (transposed) {
-      gather_single(rows + k, n - k, block, columns, columns, x + k * columns);
+      gather_single(rows + k, n - k, block, columns, x + k * columns);
       multiply_single("TN", k, columns, n, matrix, k, x, columns, 0, y, columns);
     } else {
       multiply_single("NN", n, columns, k, matrix, k, x, columns, 0, y, columns);
-      scatter_single(rows + k, n - k, y + k * columns, columns, columns, block);
+      scatter_single(rows + k, n - k, y + k * columns, columns, block);
     }
     EACH(i, k) memcpy(block + rows[i] * columns, y + i * columns, columns * sizeof(float));
   }

@@ -39,7 +39,7 @@ void load_values(const Basis *basis, const float *values, Int columns, float *ou
       multiply_single("NT", rows, columns, n, B, CHUNK, values + first, q->points,
                       first > q->start[cell], sum, columns);
     }
-    scatter_single(layout->rows + layout->start[cell], rows, sum, columns, columns, out);
+    scatter_single(layout->rows + layout->start[cell], rows, sum, columns, out);
   }
   free(B), free(sum);
 }

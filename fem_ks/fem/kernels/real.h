@@ -11,6 +11,10 @@ void NAMED(transfer)(const Transfer *matrix, Int transposed, Int columns,
                      Real *fine /* [matrix.fine][columns] */,
                      Real *coarse /* [matrix.coarse][columns] */);
 
+void NAMED(add_weighted_rows)(const Layout *layout, const Real *weights /* [layout.size] */,
+                              const Real *block /* [layout.size][columns] */, Int columns,
+                              Real *out /* [layout.size][columns] */);
+
 void NAMED(add_potential)(const Basis *basis,
                           const double *potential /* [ingredients][basis.quadrature.points] */,
                           Int ingredients, double *matrices /* [basis.layout.stored] */);
