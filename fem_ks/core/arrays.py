@@ -1,5 +1,6 @@
 """Short names for array types, and two operations on indices that NumPy lacks."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,16 @@ def find_distinct(table: Indices) -> tuple[Indices, Indices]:
 
     For small numbers, this is many times faster than ``np.unique`` along an axis.
     """
-    least = table.min(axis=0, initial=0)
-    shape = tuple(table.max(axis=0, initial=0) - least + 1)
-    codes, places = np.unique(
-        np.ravel_multi_index(tuple((table - least).T), shape), return_inverse=True
-    )
-    return np.column_stack(np.unravel_index(codes, shape)) + least, places
+    least = np.array([column.min(initial=0) for column in table.T])
+    shape = np.array([column.max(initial=0) for column in table.T]) - least + 1
+    codes = np.zeros(len(table), dtype=np.int64)
+    for column, low, length in zip(table.T, least, shape.tolist(), strict=True):
+        codes *= length
+        codes += column - low
+    if (span := math.prod(shape.tolist())) <= 4 * len(codes):
+        is_met = np.bincount(codes, minlength=span) > 0
+        distinct, places = np.flatnonzero(is_met), (np.cumsum(is_met) - 1)[codes]
+    else:
+        # Asking for the first of each selects a merge sort, which is quick on sorted runs.
+        distinct, _, places = np.unique(codes, return_index=True, return_inverse=True)
+    return np.column_stack(np.unravel_index(distinct, tuple(shape))) + least, places

@@ -19,7 +19,7 @@ from fem_ks.core.kpoints import KPoint
 from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.cell_matrices import CellMatrices, Layout
 from fem_ks.fem.enrichment import Enrichment
-from fem_ks.fem.folding import Pattern, Phases, Series, as_real
+from fem_ks.fem.folding import DOUBLE, Pattern, Phases, Series, as_real
 from fem_ks.fem.kernels import Struct, call_kernel
 from fem_ks.fem.quadrature import Quadrature
 
@@ -70,30 +70,33 @@ class BlochBasis(EnrichedBasis):
         self,
         states: Iterable[tuple[KPoint, Array, Array]],
         add_up: Callable[[Array], Array] = np.asarray,
+        real: np.dtype = DOUBLE,
     ) -> CellMatrices:
         """Give the real part of Σ f |ψ⟩⟨ψ| on each cell, from each k-point's block and its f.
 
         Args:
             add_up: Adds what other ranks have for the same cells.
+            real: The precision of the sums.
         """
-        (lagrange, border), n = self._allocate(), self.space.size
+        (lagrange, border), n = self._allocate(real), self.space.size
         for kpoint, block, weights in states:
             if not (chosen := abs(weights) > 1e-14).any():
                 continue
-            block = np.ascontiguousarray(block[:, chosen])
-            weighted = block * weights[chosen]
+            kind = np.result_type(real, 1j) if any(kpoint) else real
+            block = block.astype(kind, copy=False).compress(chosen, axis=1)
+            weighted = block * weights[chosen].astype(real)
             blocks = {"left": as_real(block[:n]), "right": as_real(weighted[:n])}
-            phases = self.phases.tabulate(kpoint, float)
+            phases = self.phases.tabulate(kpoint, real)
             call_kernel(
-                "add_shifted_outer", shifts=self.shifts, phases=phases, matrices=lagrange, **blocks
+                "add_shifted_outer", real, shifts=self.shifts, phases=phases, matrices=lagrange, **blocks
             )
             self.border.add_outer(kpoint, block, weighted[n:], border)
         values = np.empty(self.layout.matrix_start[-1])
-        self._part(True, values, add_up(lagrange), add_up(border))
+        self._part(True, values, *(add_up(x).astype(float, copy=False) for x in (lagrange, border)))
         return CellMatrices(self.layout, values)
 
-    def _allocate(self) -> tuple[Array, Array]:
-        return np.zeros(self.space.layout.matrix_start[-1]), np.zeros(self.border.stored)
+    def _allocate(self, real: np.dtype = DOUBLE) -> tuple[Array, Array]:
+        return np.zeros(self.space.layout.matrix_start[-1], real), np.zeros(self.border.stored, real)
 
     def _part(self, transposed: bool, matrices: Array, lagrange: Array, border: Array) -> None:
         arrays = {"matrices": matrices, "lagrange": lagrange, "border": border}

@@ -110,9 +110,9 @@ class Pattern:
 
     def add_outer(self, kpoint: KPoint, block: Array, factors: Array, values: Array) -> None:
         """Add the derivative of Re tr(blockᴴ C(k) factors) with respect to the terms' values."""
-        outer = np.zeros((self.starts[-1], 1 + any(kpoint)))
+        outer = np.zeros((self.starts[-1], 1 + any(kpoint)), values.dtype)
         blocks = {"block": as_real(block), "factors": as_real(factors)}
-        call_kernel("add_group_outer", groups=self.groups, out=outer, **blocks)
+        call_kernel("add_group_outer", values.dtype, groups=self.groups, out=outer, **blocks)
         self._fold(kpoint, True, values, outer)
 
     def _fold(self, kpoint: KPoint, transposed: bool, values: Array, folded: Array) -> None:

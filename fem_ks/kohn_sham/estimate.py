@@ -5,12 +5,13 @@ in their residuals: r·A⁻¹r.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import groupby
 
 import numpy as np
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.kpoints import Sampling
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.kohn_sham.channels import Orbitals, find_highest_occupied
@@ -75,6 +76,11 @@ class ErrorEstimate:
         size = float(np.hypot(sum(parts) - self.quadrature, self.quadrature))
         return max(size, max(map(abs, parts)) / 3)
 
+    def with_sampling(self, sampling: Sampling) -> "ErrorEstimate":
+        """Give the same with the errors of some k-points, if those are known."""
+        kpoints, smearing = sampling.errors or (0.0, 0.0)
+        return replace(self, kpoints=kpoints, smearing=smearing)
+
 
 def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
     """Estimate the error, after `Hamiltonian.compute_energies`. Collective."""
@@ -99,7 +105,6 @@ def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
     tau, tau_by_atom = estimate_tau(hamiltonian, state)
     by_atom = hamiltonian.pools.add_up(sum_by_atom(hamiltonian, finer.hosts[0], orbitals))
     by_atom = by_atom + sum_by_atom(hamiltonian, finer.hosts[0], hartree)
-    kpoints, smearing = hamiltonian.model.sampling.errors or (0.0, 0.0)
     estimate = ErrorEstimate(
         orbitals=float(sum_over_ranks(hamiltonian.pools.world, orbitals.sum())),
         hartree=-float(sum_over_ranks(hamiltonian.comm, hartree.sum())) - beyond_the_mesh,
@@ -110,10 +115,8 @@ def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
         exchange=exchange,
         screening=screening,
         tau=tau,
-        smearing=smearing,
-        kpoints=kpoints,
     )
-    return hamiltonian.pools.agree(estimate)
+    return hamiltonian.pools.agree(estimate.with_sampling(hamiltonian.model.sampling))
 
 
 def _sample_zone(orbitals: Sequence[Orbitals]) -> list[Orbitals]:

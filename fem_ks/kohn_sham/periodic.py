@@ -12,6 +12,7 @@ from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.bloch import BlochBasis
 from fem_ks.fem.cell_matrices import CellMatrices
+from fem_ks.fem.folding import SINGLE
 from fem_ks.fem.lagrange import interpolate_cells
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.rules import Rule
@@ -150,7 +151,7 @@ class PeriodicHamiltonian(Hamiltonian):
     def _sum_states(self, orbitals: Sequence[Orbitals], spin: int) -> CellMatrices:
         own = [each for each in self.select(orbitals) if each.channel.spin == spin]
         states = ((each.channel.kpoint, each.vectors, each.occupations) for each in own)
-        return self.bloch.sum_states(states, self.pools.add_up)
+        return self.bloch.sum_states(states, self.pools.add_up, SINGLE)
 
     def _sample(self, matrices: CellMatrices) -> Array:
         """One spin's bonding. Polynomials could not follow the whole density near the atoms."""

@@ -109,7 +109,9 @@ class KohnShamSolver:
         while (start_anew := self._sample_zone(solution)) is not None:
             hamiltonian, first = start_anew
             if first is None:
-                solution = replace(solution, hamiltonian=hamiltonian, estimate=None)
+                assert solution.estimate
+                estimate = solution.estimate.with_sampling(hamiltonian.model.sampling)
+                solution = replace(solution, hamiltonian=hamiltonian, estimate=estimate)
                 break
             del solution
             size = measure_size(hamiltonian.model, self.settings, hamiltonian.discretisation)

@@ -36,6 +36,7 @@ _SMEARING_ORDER = 3  # of its error: 4 if the density of states is smooth, and 3
 _BUDGETS = (0.3, 0.6)  # the least and the most of the error allowed, by what the mesh leaves
 _LEVELS_SHARE = 0.02  # of the error allowed, for that of the surveyed levels
 _ROUGH, _ROUGH_STEPS, _MOST_STEPS = 1e-4, 2, 40  # Ha, for levels that hold no electrons
+_SINGLE = 1e-7  # Ha; levels that may err by more are found in single precision
 _NEARLY_HELD = 0.03  # Ha; on another grid, levels may fill this far above the highest so far
 _RESIDUAL = 0.003  # for one atom; about what a finer grid does to the density
 
@@ -138,11 +139,12 @@ def solve_bands(
 
     def solve(channel: Channel) -> Eigenpairs:
         pencil, start = hamiltonian.create_pencil(channel), hamiltonian.guess(channel.kpoint, count)
-        pairs = Davidson(_ROUGH_STEPS).solve(pencil, start, np.full(count, tolerance))
+        is_rough = tolerance > _SINGLE
+        pairs = Davidson(_ROUGH_STEPS, is_rough).solve(pencil, start, np.full(count, tolerance))
         tolerances = np.where(pairs.values - 10 * pairs.errors < ceiling, tolerance, _ROUGH)
         if np.all(pairs.errors <= tolerances):
             return pairs
-        return Davidson(_MOST_STEPS).solve(pencil, pairs.vectors, tolerances)
+        return Davidson(_MOST_STEPS, is_rough).solve(pencil, pairs.vectors, tolerances)
 
     return solve_in_pools(
         hamiltonian, [partial(solve, each) for each in hamiltonian.model.channels]

@@ -2,7 +2,7 @@
  *
  * A number has 1 part if it is real, or 2 if it is complex, and a block's `columns` count parts. */
 
-#define ROWS_AT_ONCE 192 /* of a group; so many stay in the level-2 cache */
+#define ROWS_AT_ONCE 192
 
 /* Multiplies a vector of complex numbers by i. */
 static inline Vector NAMED(times_i)(Vector x) {
@@ -65,79 +65,89 @@ void NAMED(add_shifted_outer)(const Shifts *shifts, const Real *phases, Int part
   free(x);
 }
 
-/* Loops over the groups, and over each one's rows in chunks of n that start at `row`. A group has
- * F columns, and C points at the chunk's values: each row's real parts, then any imaginary ones. */
-#define EACH_CHUNK_OF_GROUPS(groups, values, parts)                                               \
-  EACH(g, groups->layout->cells)                                                                  \
-  for (Int F = groups->first[g + 1] - groups->first[g], row = 0, n, all = width(groups->layout, g); \
-       n = all - row < ROWS_AT_ONCE ? all - row : ROWS_AT_ONCE, n > 0; row += n)                  \
-    for (const Real *C = values + (groups->value_start[g] + row * F) * parts; C; C = 0)
+/* The n rows that a group of F columns has among the ROWS_AT_ONCE of a block that come before
+ * `stop`. Every group gets its turn at those while they are in the cache. */
+typedef struct {
+  const Groups *groups;
+  Int parts, vectors, stop, group, F, n, *done;
+  Int offset; /* of its values: each row's real parts, and then any imaginary ones */
+  const Int *rows;
+  Vector *x, *factors; /* room for its rows, and for its group's factors */
+} NAMED(Chunk);
 
-/* Copies a chunk's rows of a block. */
-static void NAMED(gather_chunk)(const Groups *groups, Int g, Int row, Int n, const Real *block,
-                                Int columns, Vector *out) {
-  const Layout *layout = groups->layout;
-  NAMED(gather_padded)(layout->rows + layout->start[g] + row, n, layout->size, block, columns, out);
+static NAMED(Chunk) NAMED(start_chunks)(const Groups *groups, Int parts, Int columns) {
+  Int vectors = NAMED(count_vectors)(columns);
+  Vector *x = allocate_bytes((ROWS_AT_ONCE + 2 * groups->broadest) * vectors * VECTOR_BYTES);
+  return (NAMED(Chunk)){groups, parts, vectors, ROWS_AT_ONCE, -1, .x = x,
+                        .factors = x + ROWS_AT_ONCE * vectors,
+                        .done = allocate_bytes(groups->layout->cells * sizeof(Int))};
 }
 
-/* Room for a chunk's rows, and after them for a group's factors from `copy_factors`. */
-static Vector *NAMED(allocate_chunk)(const Groups *groups, Int vectors) {
-  return allocate_bytes((ROWS_AT_ONCE + 2 * groups->broadest) * vectors * VECTOR_BYTES);
+/* Moves on to the next chunk, or frees the memory if there is none. */
+static int NAMED(next_chunk)(NAMED(Chunk) *c) {
+  const Layout *layout = c->groups->layout;
+  for (; c->stop - ROWS_AT_ONCE < layout->size; c->stop += ROWS_AT_ONCE, c->group = -1)
+    while (++c->group < layout->cells) {
+      Int g = c->group, first = c->done[g], left = width(layout, g) - first, n = 0;
+      c->rows = layout->rows + layout->start[g] + first;
+      while (n < left && c->rows[n] < c->stop) n++;
+      if (!n) continue;
+      c->n = n, c->done[g] += n, c->F = c->groups->first[g + 1] - c->groups->first[g];
+      c->offset = (c->groups->value_start[g] + first * c->F) * c->parts;
+      return 1;
+    }
+  free(c->x), free(c->done);
+  return 0;
 }
 
-/* Copies a group's factors; if they are complex, then again times sign * i. */
-static void NAMED(copy_factors)(const Groups *groups, Int g, const Real *factors, Int parts, Real sign,
-                                Int columns, Vector *restrict out) {
-  Int vectors = NAMED(count_vectors)(columns), F = groups->first[g + 1] - groups->first[g];
-  for (Int f = groups->first[g]; f < groups->first[g + 1]; f++, out += vectors) {
-    NAMED(gather_padded)(&f, 1, groups->columns, factors, columns, out);
-    if (parts == 2) EACH(v, vectors) out[F * vectors + v] = sign * NAMED(times_i)(out[v]);
+#define EACH_CHUNK_OF_GROUPS(c) \
+  for (NAMED(Chunk) c = NAMED(start_chunks)(groups, parts, columns); NAMED(next_chunk)(&c);)
+
+/* Copies its group's factors; if they are complex, then again times sign * i. */
+static void NAMED(copy_factors)(const NAMED(Chunk) *c, const Real *factors, Int columns, Real sign) {
+  EACH(f, c->F) {
+    Int row = c->groups->first[c->group] + f;
+    Vector *out = c->factors + f * c->vectors, *again = out + c->F * c->vectors;
+    NAMED(gather_padded)(&row, 1, c->groups->columns, factors, columns, out);
+    if (c->parts == 2) EACH(v, c->vectors) again[v] = sign * NAMED(times_i)(out[v]);
   }
 }
 
 /* out += C^H block. */
 void NAMED(project_groups)(const Groups *groups, const Real *values, Int parts, const Real *block,
                            Int columns, Real *out) {
-  Int vectors = NAMED(count_vectors)(columns);
-  Vector *x = NAMED(allocate_chunk)(groups, vectors), *z = x + ROWS_AT_ONCE * vectors;
-  EACH_CHUNK_OF_GROUPS(groups, values, parts) {
-    NAMED(gather_chunk)(groups, g, row, n, block, columns, x);
-    NAMED(product)(F * parts, vectors, n, C, 1, F * parts, x, z);
-    EACH(f, F) {
-      Vector *sums = z + f * vectors;
-      Int place = groups->first[g] + f;
-      if (parts == 2) EACH(v, vectors) sums[v] -= NAMED(times_i)(sums[F * vectors + v]);
-      NAMED(scatter_padded)(&place, 1, groups->columns, sums, columns, out);
+  EACH_CHUNK_OF_GROUPS(c) {
+    NAMED(gather_padded)(c.rows, c.n, groups->layout->size, block, columns, c.x);
+    NAMED(product)(c.F * parts, c.vectors, c.n, values + c.offset, 1, c.F * parts, c.x, c.factors);
+    EACH(f, c.F) {
+      Int row = groups->first[c.group] + f;
+      Vector *sums = c.factors + f * c.vectors, *more = sums + c.F * c.vectors;
+      if (parts == 2) EACH(v, c.vectors) sums[v] -= NAMED(times_i)(more[v]);
+      NAMED(scatter_padded)(&row, 1, groups->columns, sums, columns, out);
     }
   }
-  free(x);
 }
 
 /* out += C factors. */
 void NAMED(expand_groups)(const Groups *groups, const Real *values, Int parts, const Real *factors,
                           Int columns, Real *out) {
-  const Layout *layout = groups->layout;
-  Int vectors = NAMED(count_vectors)(columns);
-  Vector *x = NAMED(allocate_chunk)(groups, vectors), *y = x + ROWS_AT_ONCE * vectors;
-  EACH_CHUNK_OF_GROUPS(groups, values, parts) {
-    if (!row) NAMED(copy_factors)(groups, g, factors, parts, 1, columns, y);
-    NAMED(product)(n, vectors, F * parts, C, F * parts, 1, y, x);
-    NAMED(scatter_padded)(layout->rows + layout->start[g] + row, n, layout->size, x, columns, out);
+  EACH_CHUNK_OF_GROUPS(c) {
+    NAMED(copy_factors)(&c, factors, columns, 1);
+    NAMED(product)(c.n, c.vectors, c.F * parts, values + c.offset, c.F * parts, 1, c.factors, c.x);
+    NAMED(scatter_padded)(c.rows, c.n, groups->layout->size, c.x, columns, out);
   }
-  free(x);
 }
 
 /* out += conj(block) factors^T, where the groups have values. */
 void NAMED(add_group_outer)(const Groups *groups, Int parts, const Real *block, const Real *factors,
                             Int columns, Real *out) {
-  Int vectors = NAMED(count_vectors)(columns), stride = vectors * LANES;
-  Vector *x = NAMED(allocate_chunk)(groups, vectors), *y = x + ROWS_AT_ONCE * vectors;
-  EACH_CHUNK_OF_GROUPS(groups, out, parts) {
-    if (!row) NAMED(copy_factors)(groups, g, factors, parts, -1, columns, y);
-    NAMED(gather_chunk)(groups, g, row, n, block, columns, x);
-    NAMED(multiply)("NT", n, F * parts, columns, x, stride, y, stride, 1, (Real *)C, F * parts);
+  EACH_CHUNK_OF_GROUPS(c) {
+    Int stride = c.vectors * LANES;
+    NAMED(copy_factors)(&c, factors, columns, -1);
+    NAMED(gather_padded)(c.rows, c.n, groups->layout->size, block, columns, c.x);
+    NAMED(multiply)("NT", c.n, c.F * parts, columns, c.x, stride, c.factors, stride, 1,
+                    out + c.offset, c.F * parts);
   }
-  free(x);
 }
 
 /* folded += the sum of the terms times their phases; or, transposed, values += the real part of

@@ -68,9 +68,12 @@ static inline __attribute__((always_inline)) void NAMED(product)(
       NAMED(tile)(rows, vectors, k, A + top * row_step, row_step, column_step, B + v,     \
                   C + top * n + v, n)
   Int paired = n / 2 * 2;
-  if (m < 6) TILES(1, 2, 0, paired);
+  if (m < 4) TILES(1, 2, 0, paired);
+  else if (m == 4 || m == 8) TILES(4, 2, 0, paired);
+  else if (m % 6 && m <= 10) TILES(5, 2, 0, paired);
   else TILES(6, 2, 0, paired);
-  if (m < 9) TILES(1, 1, paired, n);
+  if (m < 5) TILES(1, 1, paired, n);
+  else if (m < 9 || m == 10) TILES(5, 1, paired, n);
   else TILES(9, 1, paired, n);
 #undef TILES
 }
