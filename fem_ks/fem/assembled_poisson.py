@@ -110,7 +110,9 @@ def require_converged(solver: PETSc.KSP) -> None:
         )
 
 
-def _create_embedding(unknowns: Unknowns, numbers: np.ndarray, lifts: Array, rows: Indices) -> PETSc.Mat:
+def _create_embedding(
+    unknowns: Unknowns, numbers: np.ndarray, lifts: Array, rows: Indices
+) -> PETSc.Mat:
     """The matrix that gives some rows on each rank, on the boundary too, from the unknowns."""
     halo = unknowns.halo
     interior = scipy.sparse.eye_array(halo.local, format="csr")[rows]

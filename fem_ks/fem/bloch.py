@@ -88,7 +88,12 @@ class BlochBasis(EnrichedBasis):
             blocks = {"left": as_real(block[:n]), "right": as_real(weighted[:n])}
             phases = self.phases.tabulate(kpoint, real)
             call_kernel(
-                "add_shifted_outer", real, shifts=self.shifts, phases=phases, matrices=lagrange, **blocks
+                "add_shifted_outer",
+                real,
+                shifts=self.shifts,
+                phases=phases,
+                matrices=lagrange,
+                **blocks,
             )
             self.border.add_outer(kpoint, block, weighted[n:], border)
         values = np.empty(self.layout.matrix_start[-1])
@@ -96,7 +101,9 @@ class BlochBasis(EnrichedBasis):
         return CellMatrices(self.layout, values)
 
     def _allocate(self, real: np.dtype = DOUBLE) -> tuple[Array, Array]:
-        return np.zeros(self.space.layout.matrix_start[-1], real), np.zeros(self.border.stored, real)
+        return np.zeros(self.space.layout.matrix_start[-1], real), np.zeros(
+            self.border.stored, real
+        )
 
     def _part(self, transposed: bool, matrices: Array, lagrange: Array, border: Array) -> None:
         arrays = {"matrices": matrices, "lagrange": lagrange, "border": border}

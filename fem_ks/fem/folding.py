@@ -162,7 +162,8 @@ class SparseColumns:
 
     def list_groups(self, real: np.dtype = DOUBLE, least: int = 0) -> list[tuple[Indices, Array]]:
         """Give each group's rows from the least on, and its values there."""
-        pattern, folded, groups = self.pattern, self._fold(real), []
+        pattern, folded = self.pattern, self._fold(real)
+        groups: list[tuple[Indices, Array]] = []
         by_group = zip(
             np.split(pattern.layout.rows, pattern.layout.start[1:-1]),
             np.split(folded, pattern.starts[1:-1]),

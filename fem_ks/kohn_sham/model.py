@@ -28,9 +28,7 @@ from fem_ks.terms.species import create_species, find_charge
 
 MAX_STATES = 10_000
 _BOHR_PER_DIGIT = 4.0  # of the first grid's supercell; enough for a wide gap
-_WIDTH = (
-    0.02  # Ha, for an accuracy of 1e-4; the error of Methfessel and Paxton goes as its 4th power
-)
+_WIDTH = 0.028  # Ha, at an accuracy of 1e-4: the widest smearing tried; its error goes as width⁴
 _BUILT_IN_TERMS = ("kinetic", "local", "nonlocal", "hartree", "xc", "ion_ion")
 
 type UserTerm = Term | BilinearForm | EnergyDensity

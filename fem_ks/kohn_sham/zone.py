@@ -9,6 +9,7 @@ import logging
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -33,6 +34,8 @@ _METAL_LENGTH = 11.0  # bohr for each digit of accuracy; a coarser grid misplace
 _LONGEST = 600.0  # bohr; no supercell beyond this is tried
 _NARROWING, _NARROWINGS = 1.4, 5  # of the smearing, and how often
 _SMEARING_ORDER = 3  # of its error: 4 if the density of states is smooth, and 3 at a Dirac point
+# An insulator's error falls exponentially, so the ratio of two steps goes to the power of _GROWTH.
+_STEADY, _QUICKENING, _DOUBT = (0.02, 0.3), 1.25, 2.0
 _BUDGETS = (0.3, 0.6)  # the least and the most of the error allowed, by what the mesh leaves
 _LEVELS_SHARE = 0.02  # of the error allowed, for that of the surveyed levels
 _ROUGH, _ROUGH_STEPS, _MOST_STEPS = 1e-4, 2, 40  # Ha, for levels that hold no electrons
@@ -108,6 +111,7 @@ def choose_sampling(
     if is_metal and not sampling.is_given and np.any(least != sampling.counts):
         return restart(model.regrid(tuple(least.tolist())))
     budget = np.clip(0.9 - mesh_error / allowed, *_BUDGETS) * allowed
+    steps: list[float] = []
     while True:
         counts = None if sampling.is_given else _find_next_grid(current.model)
         finer = _survey(hamiltonian, state, settings, model.regrid(counts)) if counts else current
@@ -118,6 +122,10 @@ def choose_sampling(
         if not counts or verdict.bound <= budget or not _find_next_grid(finer.model):
             break
         current = finer
+        steps.append(verdict.errors[0])
+        if not is_metal and abs(rest := _extrapolate(steps)) * _DOUBT <= budget:
+            verdict = replace(verdict, errors=(rest, 0.0))
+            break
     chosen = replace(current.model.sampling, width=verdict.width, errors=verdict.errors)
     if current is first and (chosen.width == sampling.width or not state.filling.smearing):
         return hamiltonian.resample(chosen), None
@@ -170,6 +178,14 @@ def _find_next_grid(model: Model) -> tuple[int, ...] | None:
     length = _GROWTH * thicknesses[lattice.is_periodic].min()
     finer = np.maximum(counts, count_points(lattice, model.symmetry, length))
     return None if length > _LONGEST or finer.prod() > MOST_KPOINTS else tuple(finer.tolist())
+
+
+def _extrapolate(steps: list[float]) -> float:
+    """The last grid's error, if an insulator's steps from grid to grid fall steadily."""
+    ratios = [after / (before or math.inf) for before, after in pairwise(steps[-3:])]
+    if len(ratios) < 2 or not all(_STEADY[0] < each < _STEADY[1] for each in ratios):
+        return math.inf
+    return steps[-1] * max(ratios) ** _QUICKENING
 
 
 def _judge(

@@ -17,7 +17,7 @@ from fem_ks.fem.quadrature import Quadrature, read_corners
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.fem.rules import Rule
 from fem_ks.linalg.blocks import multiply_columns
-from fem_ks.linalg.preconditioners import Factorisation, Multigrid
+from fem_ks.linalg.preconditioners import Factorisation, Multigrid, assemble_cells
 
 pytestmark = pytest.mark.mpi
 CENTRE = np.array([0.1, -0.2, 0.05])
@@ -94,7 +94,8 @@ def test_a_factorisation_inverts_and_multigrid_nearly_does(basis):
     exact = create_block(basis, 2)[: space.size]
     exact[space.boundary] = 0
     loads = matrices @ exact
-    assert np.allclose(Factorisation(space, 0.5, 0.7)(loads), exact, atol=1e-9)
+    matrix = assemble_cells(space, matrices, space.boundary)
+    assert np.allclose(Factorisation(space, matrix, space.boundary)(loads), exact, atol=1e-9)
     error = exact - Multigrid(space, quadrature, 0.5, 0.7)(loads)
     before, after = (multiply_columns(space.comm, x, matrices @ x) for x in (exact, error))
     assert np.all(after < 0.05 * before)
