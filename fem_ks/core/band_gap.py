@@ -44,7 +44,7 @@ def find_band_gap(levels: Array, bands: float, is_special: Mask, noise: float) -
 
     Args:
         levels: Shape (spins, k-points, bands).
-        is_special: The k-points that are named for an edge, if it is there to within the noise.
+        is_special: The k-points that are named for an edge, if they come very close to it.
         noise: By how much levels may differ that symmetry would make equal.
     """
     tops = levels.max(axis=1)
@@ -56,7 +56,7 @@ def find_band_gap(levels: Array, bands: float, is_special: Mask, noise: float) -
         return None
 
     def locate(values: Array) -> int:
-        return int(np.argmin(values - noise * is_special))
+        return int(np.argmin(values - noise / 4 * is_special))
 
     is_direct = direct_width - width < noise
     top, bottom = [locate(lowest - highest)] * 2 if is_direct else map(locate, (-highest, lowest))

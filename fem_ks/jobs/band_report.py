@@ -14,8 +14,8 @@ from fem_ks.core.tetrahedra import Tetrahedra, divide_zone
 from fem_ks.core.whole_grid import express_kpoints
 from fem_ks.kohn_sham.model import Model
 
-# Ha, at an accuracy of 1e-4, and going as its root. The mesh splits equal levels by less.
-_NOISE = 2e-4
+# Ha, at an accuracy of 1e-4, and its power of that: twice what the mesh splits a Dirac point by.
+_NOISE, _NOISE_POWER = 2.5e-4, 2 / 3
 _STEP = 1e-3  # Ha, between the energies of the density of states
 _MOST_ENERGIES = 20_000  # beyond that, as with core levels, the empty stretches are left out
 _NEAR_VACUUM = 0.06  # Ha; a level this weakly bound feels the end of a mesh made for full states
@@ -35,7 +35,7 @@ def report_bands(
     zone, bands = divide_zone(model.lattice, grid), round(sum(model.electrons)) * model.spins / 2
     kpoints = np.vstack([express_kpoints(model.lattice, np.array(grid.kpoints)), path.kpoints])
     labels = [""] * len(grid.kpoints) + path.labels
-    noise = _NOISE * math.sqrt(run["input"]["accuracy"] / 1e-4)
+    noise = _NOISE * (run["input"]["accuracy"] / 1e-4) ** _NOISE_POWER
     gap = find_band_gap(levels, bands, np.array(labels) != "", noise)
     fermi = gap.middle if gap else zone.find_fermi_level(np.hstack([*on_grid]), bands)
 
@@ -44,8 +44,8 @@ def report_bands(
         return {"energy": edge.energy, "spin": edge.spin, **where}
 
     # Above the lowest point of the last band, or above the vacuum, the states are not all there.
-    vacuum = None if model.lattice.rank == 3 else min(run.get("vacuum_levels", [0.0]))
-    top = min(float(on_grid[:, :, -1].min()), math.inf if vacuum is None else vacuum)
+    vacuum = find_vacuum_level(run)
+    top = min(float(on_grid[:, :, -1].min()), vacuum)
     values = {
         "path": path.name,
         "kpoints": path.kpoints,
@@ -53,7 +53,7 @@ def report_bands(
         "distances": path.distances,
         "eigenvalues": on_path,
         "fermi_level": fermi,
-        "vacuum_level": vacuum,
+        "vacuum_level": vacuum if vacuum < math.inf else None,
         "gap": gap.width if gap else 0.0,
         "gap_is_direct": gap.is_direct if gap and gap.width else None,
         "direct_gap": gap.direct_width if gap else None,
@@ -64,6 +64,11 @@ def report_bands(
     }
     held = [zone.count_states(each, np.array([fermi]))[0] for each in on_grid]
     return values, _list_doubts(model, run, values, levels, held[0] - held[-1])
+
+
+def find_vacuum_level(run: Mapping[str, Any]) -> float:
+    """Give the lower of a slab's two, a wire's, or infinity for a crystal."""
+    return math.inf if all(run["pbc"]) else min(run.get("vacuum_levels", [0.0]))
 
 
 def _tabulate_states(zone: Tetrahedra, levels: Array, fermi: float, top: float) -> dict[str, Array]:

@@ -17,7 +17,7 @@ from fem_ks.core.kpoints import GAMMA, Sampling, count_points, sample_zone
 from fem_ks.core.parallel import on_root
 from fem_ks.io.checkpoint.read import Checkpoint, open_checkpoint
 from fem_ks.io.results import create_record, prepare_output, read_result, write_result
-from fem_ks.jobs.band_report import report_bands
+from fem_ks.jobs.band_report import find_vacuum_level, report_bands
 from fem_ks.kohn_sham.bands import fix_potential, solve_levels
 from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
@@ -104,17 +104,15 @@ def compute_bands(
     logger.info(
         "%d bands at %d points of %s, and on a %s", count, len(line.labels), line.name, grid
     )
-    tolerance = min(_TOLERANCE, settings.accuracy / 10)
+    tolerance, vacuum = min(_TOLERANCE, settings.accuracy / 10), find_vacuum_level(run)
     with watch("eigensolver"):
-        levels, errors = solve_levels(hamiltonian, everywhere, count, tolerance)
+        levels, errors = solve_levels(hamiltonian, everywhere, count, tolerance, vacuum)
     with watch("dos"):
         values, warnings = on_root(comm, lambda: report_bands(model, run, grid, line, levels))
     values |= {key: run[key] for key in ("symbols", "cell", "pbc")}
     values["timings"] = comm.bcast(watch.report())
-    if errors.max() > 10 * tolerance:
-        warnings.append(
-            f"some levels have not converged, and may be {errors.max():.0e} Ha too high"
-        )
+    if (worst := errors[levels < vacuum].max(initial=0)) > 10 * tolerance:
+        warnings.append(f"some levels have not converged, and may be {worst:.0e} Ha too high")
     for warning in warnings:
         logger.warning("%s", warning)
     options = {"path": path, "points": points, "kpoints": counts, "empty_states": empty_states}

@@ -33,12 +33,13 @@ def fix_potential(
 
 
 def solve_levels(
-    hamiltonian: PeriodicHamiltonian, kpoints: Array, count: int, tolerance: float
+    hamiltonian: PeriodicHamiltonian, kpoints: Array, count: int, tolerance: float, ceiling: float
 ) -> tuple[Array, Array]:
     """Give the lowest levels and their errors, each of shape (spins, k-points, count). Collective.
 
     Args:
         kpoints: In fractions of the reciprocal vectors of `Lattice.vectors`.
+        tolerance, ceiling: As for `solve_bands`.
     """
     model, pools = hamiltonian.model, hamiltonian.pools.across.size
     distinct, index = np.unique(shorten(model.lattice, kpoints), axis=0, return_inverse=True)
@@ -48,7 +49,8 @@ def solve_levels(
     for first in range(0, len(distinct), pools):
         some = tuple(map(tuple, distinct[first : first + pools].tolist()))
         hamiltonian = hamiltonian.resample(Sampling(kpoints=some, shares=(1.0,) * len(some)))
-        for number, pairs in enumerate(solve_bands(hamiltonian, count + _SPARE, tolerance)):
+        solved = solve_bands(hamiltonian, count + _SPARE, tolerance, ceiling)
+        for number, pairs in enumerate(solved):
             spin, point = divmod(number, len(some))
             found[:, spin, first + point] = pairs.values[:count], pairs.errors[:count]
         if time.monotonic() > reported + _PROGRESS_INTERVAL:

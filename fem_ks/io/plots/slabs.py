@@ -16,7 +16,7 @@ _SPACING = 0.1  # bohr, between the planes
 def draw_across_slab(grid: Any, lattice: Lattice, record: Mapping[str, Any]) -> Figure:
     """Give the figure, from the home cell of a ParaView file and the run's result."""
     (normal,) = lattice.vectors[~lattice.is_periodic]
-    heights, (potential, density) = _average_planes(grid, normal, "potential", "density")
+    heights, (potential, density) = average_planes(grid, normal, "potential", "density")
     potential += heights * (normal @ (record["input"]["field"] or np.zeros(3)))
     figure = Figure(figsize=(7, 5.5), layout="constrained")
     axes, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
@@ -33,7 +33,8 @@ def draw_across_slab(grid: Any, lattice: Lattice, record: Mapping[str, Any]) -> 
     return figure
 
 
-def _average_planes(grid: Any, normal: Array, *names: str) -> tuple[Array, list[Array]]:
+def average_planes(grid: Any, normal: Array, *names: str) -> tuple[Array, list[Array]]:
+    """Give heights along a normal, and the means of some fields over the planes there."""
     bare = grid.copy(deep=False)
     bare.clear_data()
     bare.point_data.update({name: grid[name] for name in names})
