@@ -18,7 +18,7 @@ from fem_ks.kohn_sham.model import Model
 _NOISE, _NOISE_POWER = 2.5e-4, 2 / 3
 _STEP = 1e-3  # Ha, between the energies of the density of states
 _MOST_ENERGIES = 20_000  # beyond that, as with core levels, the empty stretches are left out
-_NEAR_VACUUM = 0.06  # Ha; a level this weakly bound feels the end of a mesh made for full states
+_NEAR_VACUUM = 0.02  # Ha; at twice this depth, the mesh's end moves a BN sheet's gap by under 1e-4
 _MOMENT_CHANGE = 0.05
 
 
