@@ -43,11 +43,11 @@ def _summarise(record: dict[str, Any], output: Path) -> str:
     if top := record["valence_edge"]:
         bottom, is_polarised = record["conduction_edge"], len(record["eigenvalues"]) == 2
         start, end = (_name_edge(each, is_polarised) for each in (top, bottom))
-        note = f"The bands touch at {start}: there is no gap."
+        where = f"at {start}" if start == end else f"from {start} to {end}"
+        note = f"The bands touch, {where}: there is no gap that this accuracy could show."
         if record["gap"]:
             levels |= {"valence edge": top["energy"], "conduction edge": bottom["energy"]}
             levels |= {"gap": record["gap"], "direct gap": record["direct_gap"]}
-            where = f"at {start}" if start == end else f"from {start} to {end}"
             note = f"The gap is {'direct' if record['gap_is_direct'] else 'indirect'}, {where}."
     return "\n".join(
         [
