@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 COMMANDS = {
-    "scf": "Kohn-Sham ground state of a molecule or cluster",
+    "scf": "Kohn-Sham ground state of a molecule, wire, slab or crystal",
     "relax": "ground state, then the relaxed geometry",
     "bands": "band structure and density of states of a periodic run",
     "atom": "radial all-electron atom",
