@@ -30,7 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Outcome:
     """Run the command."""
-    from fem_ks import compute_bands
+    from fem_ks.jobs.bands import compute_bands
 
     output = args.output or args.folder
     options = {name: getattr(args, name) for name in ("path", "points", "kpoints", "empty_states")}
