@@ -52,7 +52,7 @@ def test_a_supercell_at_gamma_is_its_cell_on_the_matching_grid(atoms, grid, opti
 @pytest.mark.parametrize(
     "atoms, options",
     [
-        pytest.param(SILICON, {"kpoints": "3,3,3", "xc": "pbe"}, marks=pytest.mark.mpi, id="glide"),
+        pytest.param(SILICON, {"kpoints": "3,3,3", "xc": "pbe"}, id="glide"),
         pytest.param(SILICON, {"kpoints": "3,3,1", "xc": "r2scan"}, id="lesser grid"),
         pytest.param(ALUMINIUM, {"kpoints": "4,4,4"}, id="metal"),
         pytest.param(BUCKLED, {"kpoints": "3,3,1"}, id="slab"),

@@ -10,8 +10,9 @@ CASES = {
 }
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param("charged crystal", marks=pytest.mark.mpi), "slab in a field", "wire"]
+)
 def test_the_engines_agree_at_gamma(case):
     atoms, options = CASES[case]
     native, fenics = (
