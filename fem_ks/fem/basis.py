@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices, find_distinct
+from fem_ks.core.team import Team
 from fem_ks.fem.cell_matrices import CellMatrices, Layout
 from fem_ks.fem.enrichment import Enrichment
 from fem_ks.fem.kernels import Struct, call_kernel
@@ -61,6 +62,8 @@ class EnrichedBasis:
             "Basis",
             quadrature=quadrature.struct,
             layout=self.layout.struct,
+            first_cell=0,
+            cell_step=1,
             lagrange=tables,
             lagrange_single=[table.astype(np.float32) for table in tables],
             node_hats=self.space.node_hats,
@@ -80,6 +83,12 @@ class EnrichedBasis:
         other = copy(self)
         other.layout, other.size = layout, size
         other.struct = self.struct.replace(layout=layout.struct)
+        return other
+
+    def share(self, team: Team) -> "EnrichedBasis":
+        """Give the same, whose potentials and densities leave out the other ranks' cells."""
+        other = copy(self)
+        other.struct = self.struct.replace(first_cell=team.comm.rank, cell_step=team.comm.size)
         return other
 
     def create_mass_and_kinetic(self) -> tuple[CellMatrices, CellMatrices]:

@@ -23,6 +23,9 @@ from fem_ks.fem.folding import DOUBLE, Pattern, Phases, Series, as_real
 from fem_ks.fem.kernels import Struct, call_kernel
 from fem_ks.fem.quadrature import Quadrature
 
+type AddUp = Callable[[Array], Array]
+"""Adds what other ranks have for the same cells."""
+
 
 class BlochBasis(EnrichedBasis):
     """The basis on a periodic mesh. The methods that it inherits are those at Γ."""
@@ -60,22 +63,21 @@ class BlochBasis(EnrichedBasis):
         values = basis.evaluate(as_real(block[rows] * Phases(shifts)(kpoint)[:, None]), components)
         return values[::2] + 1j * values[1::2] if any(kpoint) else values
 
-    def part(self, matrices: CellMatrices) -> "BlochMatrices":
+    def part(self, matrices: CellMatrices, add_up: AddUp = np.asarray) -> "BlochMatrices":
         """Give a matrix in the form that serves every k."""
         lagrange, border = self._allocate()
         self._part(False, matrices.values.astype(float, copy=False), lagrange, border)
-        return BlochMatrices(self, lagrange, Series(self.border, border))
+        return BlochMatrices(self, add_up(lagrange), Series(self.border, add_up(border)))
 
     def sum_states(
         self,
         states: Iterable[tuple[KPoint, Array, Array]],
-        add_up: Callable[[Array], Array] = np.asarray,
+        add_up: AddUp = np.asarray,
         real: np.dtype = DOUBLE,
     ) -> CellMatrices:
         """Give the real part of Σ f |ψ⟩⟨ψ| on each cell, from each k-point's block and its f.
 
         Args:
-            add_up: Adds what other ranks have for the same cells.
             real: The precision of the sums.
         """
         (lagrange, border), n = self._allocate(real), self.space.size

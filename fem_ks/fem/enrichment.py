@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices, find_distinct, join_ranges
 from fem_ks.core.lattice import Lattice
+from fem_ks.core.team import ALONE, Team
 from fem_ks.fem.cell_matrices import Layout
 from fem_ks.fem.cells import Cells
 from fem_ks.fem.lagrange import LagrangeSpace, tabulate_rule
@@ -69,11 +70,14 @@ class Enrichment:
         positions: Array,
         tolerance: float,
         reaches_boundary: bool = True,
+        team: Team = ALONE,
     ) -> None:
         self.space, self.sites = space, sites
         sizes = np.array([site.table.size for site in sites], dtype=np.int64)
         self.offsets = space.size + np.r_[0, np.cumsum(sizes)]
-        needy = (self._find_needs(quadrature, s, positions[s.atom], tolerance) for s in sites)
+        needy = team.map(
+            lambda s: self._find_needs(quadrature, s, positions[s.atom], tolerance), sites
+        )
         if tiling := quadrature.tiling:
             table = _link_images(space.comm, tiling, needy)
         else:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.lattice import OPEN, Lattice
+from fem_ks.core.team import ALONE, Team
 from fem_ks.fem.cells import Cells, to_hats
 from fem_ks.fem.radial_table import RadialTable
 
@@ -68,14 +69,16 @@ def choose_rules(
     probes: Sequence[tuple[RadialTable, Array]],
     tolerance: float,
     lattice: Lattice = OPEN,
+    team: Team = ALONE,
 ) -> tuple[list[Rule], Array]:
-    """Give each cell the cheapest rule that integrates a probe well enough. Not collective.
+    """Give each cell the cheapest rule that integrates a probe well enough.
 
     Args:
         cells: A cell with a probe's centre as a vertex gets a conical rule.
         degree: The least degree that a rule must have.
         probes: Spherical functions and their centres; their sum over all images is the probe.
         tolerance: The error allowed in each cell.
+        team: The ranks that have the same cells. It is collective only over those.
 
     Returns:
         Each cell's rule, and its error against the next finer rule.
@@ -93,6 +96,9 @@ def choose_rules(
         apexes[near[cell]] = vertex
 
     def integrate(rule: Rule, chosen: Indices) -> Array:
+        return team.map_points(lambda some: integrate_alone(rule, chosen[some]), len(chosen))
+
+    def integrate_alone(rule: Rule, chosen: Indices) -> Array:
         x, count = cells.map_points(rule.hats, chosen), len(rule.weights)
         values = np.zeros((1, 1, x.shape[1]))
         places = np.full(len(cells), -1)

@@ -100,6 +100,7 @@ class Discretisation:
             ions.positions,
             resolution.ramp,
             resolution.enriches_boundary,
+            self.pools.team,
         )
         self.pair_enrichment = self._enrich_pairs(ions, pair_degree, fraction) if kernel else None
         outer = self.quadrature.find_exterior_facets()
@@ -181,7 +182,9 @@ class Discretisation:
         best: tuple[list[Rule], float] = ([], np.inf)
         # The cells' errors mostly cancel; where they do not, they must be smaller.
         for tolerance in self.resolution.quadrature / np.array([1, 4, 16]):
-            rules, errors = choose_rules(cells, degree, probes, tolerance, ions.lattice)
+            rules, errors = choose_rules(
+                cells, degree, probes, tolerance, ions.lattice, self.pools.team
+            )
             error = float(sum_over_ranks(self.comm, errors.sum()))
             if ions.lattice and abs(error) > abs(best[1]) / 2:
                 break  # what is left are ripples in a table, which calibration takes out

@@ -67,7 +67,7 @@ class PeriodicHamiltonian(Hamiltonian):
             scale = self._find_scale(basis.quadrature)
         for spin, field in enumerate(density):
             matrices = self._sum_states(orbitals, spin)
-            field[:] = basis.expand_density(matrices, len(field))
+            field[:] = self._expand(basis, matrices, len(field))
             if self.model.sampling.needs_symmetry:
                 ratios = self._sample(matrices) / self._nodal_scale
                 self._splines.append([*map(self._symmetriser.fit, ratios)])
@@ -155,13 +155,17 @@ class PeriodicHamiltonian(Hamiltonian):
 
     def _sample(self, matrices: CellMatrices) -> Array:
         """One spin's bonding. Polynomials could not follow the whole density near the atoms."""
-        return (
-            self._nodal_basis.expand_density(matrices, self._sampled)[::4] - self._nodal_reference
-        )
+        return self._expand(self._nodal_basis, matrices, self._sampled)[::4] - self._nodal_reference
+
+    def _expand(self, basis: EnrichedBasis, matrices: CellMatrices, components: int) -> Array:
+        return self.pools.add_up(basis.share(self.pools.team).expand_density(matrices, components))
 
     def _evaluate_splines(self, splines: Sequence[Array], x: Array) -> Array:
-        fields = np.vstack([self._symmetriser.evaluate(spline, x) for spline in splines])
-        return fields[: self.model.components]
+        def evaluate(some: slice) -> Array:
+            fields = np.vstack([self._symmetriser.evaluate(each, x[:, some]) for each in splines])
+            return fields[: self.model.components]
+
+        return self.pools.team.map_points(evaluate, x.shape[1])
 
     @property
     def _nodes(self) -> Rule:

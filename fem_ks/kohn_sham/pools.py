@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.team import Team
 
-# A pool repeats the work on the points, so a cell this large is rather split.
+# A pool holds all the points and matrices, so a cell this large is rather split.
 _MOST_ATOMS_PER_RANK = 24
 _FEWEST_KPOINTS_PER_POOL = 2
 
@@ -27,6 +28,11 @@ class Pools:
     world: MPI.Comm
     inside: MPI.Comm
     across: MPI.Comm
+
+    @property
+    def team(self) -> Team:
+        """For work that would otherwise be repeated in every pool."""
+        return Team(self.across)
 
     def owns(self, point: int) -> bool:
         """Whether this pool solves for the k-point of an index; the first pool has Γ."""

@@ -101,7 +101,7 @@ def create_hamiltonian(
     terms = [
         Local(quadrature, ions),
         Hartree(quadrature, ions, engine.coulomb, reference[0]),
-        ExchangeCorrelation(quadrature, ions, model.functional),
+        ExchangeCorrelation(quadrature, ions, model.functional, discretisation.pools.team),
         *map(adopt, model.terms),
         *([Background(quadrature, ions)] if ions.lattice.rank == 3 else []),
         Nonlocal(basis, ions),

@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.team import ALONE, Team
 from fem_ks.core.xc import Functional
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.sensitivity import Sensitivity
@@ -21,7 +22,10 @@ class ExchangeCorrelation(FieldTerm):
 
     name = "xc"
 
-    def __init__(self, quadrature: Quadrature, ions: Ions, functional: Functional) -> None:
+    def __init__(
+        self, quadrature: Quadrature, ions: Ions, functional: Functional, team: Team = ALONE
+    ) -> None:
+        self._team = team
         self._quadrature, self._ions, self._functional = quadrature, ions, functional
         cores = [(species.core, position) for species, position in ions.items() if species.core]
         self._core = superpose(quadrature, cores, functional.components) if cores else None
@@ -63,7 +67,12 @@ class ExchangeCorrelation(FieldTerm):
     def _evaluate_pointwise(self, density: Array) -> tuple[Array, Array]:
         if self._core is not None:
             density = density[:, : len(self._core)] + self._core / len(density)
+        rows = self._team.map_points(lambda some: self._stack(density[..., some]), density.shape[2])
+        return rows[0], rows[1:].reshape(len(density), len(rows[1:]) // len(density), len(rows[0]))
+
+    def _stack(self, density: Array) -> Array:
+        """The energy density, and below it each spin's potential."""
         tau = density[:, 4] if self._functional.is_meta else None
         energy, *slopes = self._functional.evaluate(density[:, 0], density[:, 1:4], tau)
-        parts = [x if x.ndim == 3 else x[:, None] for x in slopes if x is not None]
-        return energy, np.concatenate(parts, axis=1)
+        parts = [x[spin] for spin in range(len(density)) for x in slopes if x is not None]
+        return np.vstack([energy, *parts])

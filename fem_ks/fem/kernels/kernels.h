@@ -56,10 +56,13 @@ typedef struct {
 } Quadrature;
 
 /* A cell's rows are its Lagrange nodes, then the functions of each site linked to it. The Lagrange
- * gradients are on the reference cell. Each cell's `values` are [4][enrichment function][point]. */
+ * gradients are on the reference cell. Each cell's `values` are [4][enrichment function][point].
+ * Potentials and densities take only the cells from `first_cell` on, in steps of `cell_step`. */
 typedef struct {
   const Quadrature *quadrature;
   const Layout *layout;
+  Int first_cell;
+  Int cell_step;
   Int nodes;
   Int sites;
   Int links;

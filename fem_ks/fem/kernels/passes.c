@@ -3,6 +3,8 @@
 
 #define Strip NAMED(PointStrip)
 #define Outer NAMED(OuterProduct)
+#define EACH_SHARED_CELL(cell, basis) \
+  for (Int cell = basis->first_cell; cell < basis->quadrature->cells; cell += basis->cell_step)
 typedef Real Strip[CHUNK];
 
 /* A density matrix, one cell at a time. It is either the cells' matrices, or two blocks'
@@ -86,7 +88,7 @@ void NAMED(add_potential)(const Basis *basis, const double *potential, Int ingre
   Strip *restrict B = allocate_bytes(widest * sizeof(Strip)), factor[4], pulled[3];
   Strip *restrict weighted = allocate_bytes(widest * sizeof(Strip));
   Real *half = allocate_bytes(widest * widest * sizeof(Real));
-  EACH(cell, q->cells) {
+  EACH_SHARED_CELL(cell, basis) {
     Int rows = width(basis->layout, cell);
     EACH_CHUNK_OF(cell, q, first, n) {
       NAMED(copy_values)(basis, cell, first, n, B);
@@ -137,7 +139,7 @@ static void NAMED(expand_outer)(const Basis *basis, Outer D, Int ingredients,
   Int widest = basis->layout->widest, nodes = basis->nodes;
   Int components = ingredients > TAU ? GRADIENT : ingredients;
   Strip *B = allocate_bytes(3 * widest * sizeof(Strip)), *DB = B + widest, *psi = DB + widest;
-  EACH(cell, q->cells) {
+  EACH_SHARED_CELL(cell, basis) {
     Int rows = width(basis->layout, cell);
     NAMED(gather_outer)(basis->layout, cell, &D);
     EACH_CHUNK_OF(cell, q, first, n) {
@@ -185,5 +187,6 @@ void NAMED(expand_density)(const Basis *basis, const Real *matrices, Int ingredi
   NAMED(expand_outer)(basis, (Outer){matrices}, ingredients, density);
 }
 
+#undef EACH_SHARED_CELL
 #undef Strip
 #undef Outer

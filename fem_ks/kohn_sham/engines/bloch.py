@@ -25,7 +25,7 @@ class BlochEngine(NativeEngine):
 
     def set_potential(self, potential: Array, before: Array) -> None:
         super().set_potential(potential, before)
-        self._hamiltonians = [self.basis.part(each) for each in self._matrices]
+        self._hamiltonians = [self.basis.part(each, self._pools.add_up) for each in self._matrices]
 
     def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
         waves = np.exp(self._angles @ kpoint * 1j) if any(kpoint) else np.ones(len(self._angles))

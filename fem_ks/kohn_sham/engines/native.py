@@ -40,18 +40,22 @@ class NativeEngine:
         self._levels: dict[float, Preconditioner] = (
             earlier._levels if earlier else create_levels(self.basis, levels)
         )
+        self._pools = discretisation.pools
         self._prepare(kinetic, self.mass)
         self.coulomb: OpenPoisson = (
             earlier.coulomb.moved_to(quadrature)
             if earlier
             else create_poisson(space, quadrature, discretisation.centre, create_preconditioner)
         )
+        # Each pool adds the potential on some of the cells, to its share of the kinetic energy.
+        self._shared = self.basis.share(self._pools.team)
+        kinetic.edit()[:] /= self._pools.across.size
         self._matrices = [kinetic, *(kinetic.copy() for _ in range(model.spins - 1))]
 
     def set_potential(self, potential: Array, before: Array) -> None:
         is_update = bool(before.any())
         for matrices, change in zip(self._matrices, potential - before, strict=True):
-            self.basis.add_potential(matrices, change, single=is_update)
+            self._shared.add_potential(matrices, change, single=is_update)
 
     def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
         update = self._join(operators)
