@@ -31,11 +31,11 @@ def test_an_antiferromagnet_keeps_its_order():
 
 def test_symmetry_does_not_swap_opposite_moments():
     """Stripes on a square lattice keep only the rotations of a rectangle."""
-    atoms = bulk("H", "sc", a=2.6).repeat((2, 2, 1))
+    atoms = bulk("H", "sc", a=3.2).repeat((2, 2, 1))
     atoms.set_initial_magnetic_moments([1, 1, -1, -1])
     result = solve_kohn_sham(atoms, kpoints="2,2,3", **ROUGH)
     moment = result.atomic_moments[0]
-    assert result.converged and moment > 0.5
+    assert result.converged and result.smearing == "none" and moment > 0.5
     assert result.atomic_moments == pytest.approx(moment * np.array([1, 1, -1, -1]), abs=0.01)
 
 
