@@ -66,7 +66,9 @@ class Hamiltonian:
         """Give a paired Hamiltonian's twin with two spins. It has no matrices, only energies."""
         twin = copy(self)
         twin.model = self.model.with_spin(0, is_broken=True)
-        twin.potential, twin.slopes = (x.repeat(2, axis=0) for x in (self.potential, self.slopes))
+        twin.potential, twin.slopes, twin._guess = (
+            x.repeat(2, axis=0) for x in (self.potential, self.slopes, self._guess)
+        )
         return twin
 
     def select[T](self, items: Sequence[T]) -> list[T]:
