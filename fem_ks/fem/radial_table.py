@@ -13,7 +13,7 @@ from fem_ks.fem.kernels import Struct, call_kernel
 from fem_ks.radial.spline import Spline
 
 L_MAX = 3  # of an orbital; a table goes up to twice that, for their products
-_INTERVALS = 800  # doubling this moves the energy of all-electron argon by 1.3e-6 Ha
+INTERVALS = 800  # doubling this moves the energy of all-electron argon by 1.3e-6 Ha
 _SMALLEST_RADIUS = 1e-8  # stands in for 0, where R = P/r cannot be evaluated
 
 
@@ -33,15 +33,16 @@ class RadialTable:
         ls: Sequence[int],
         reach: float,
         singular: bool = False,
+        intervals: int = INTERVALS,
     ) -> None:
         self.ls, self.reach = np.array(ls, dtype=np.int64), float(reach)
         self.size = int(np.sum(2 * self.ls + 1))
-        edges = self._edges = reach * np.linspace(0, 1, _INTERVALS + 1) ** 2
+        edges = self._edges = reach * np.linspace(0, 1, intervals + 1) ** 2
         r = np.maximum(edges, _SMALLEST_RADIUS)
         values = radial(r).reshape(len(ls), len(r)) * (r if singular else 1)
         values[self.ls > 0, 0] = 0
         # With a continuous second derivative, the energy is smooth in the atoms' positions.
-        spline, cubics = Spline(edges, values), np.zeros((len(ls), _INTERVALS + 1, 4))
+        spline, cubics = Spline(edges, values), np.zeros((len(ls), intervals + 1, 4))
         for order in range(4):
             cubics[:, :-1, order] = spline(edges[:-1], order) / factorial(order)
         self.struct = Struct(
@@ -56,10 +57,14 @@ class RadialTable:
 
     @classmethod
     def spherical(
-        cls, function: Callable[[Array], Array], reach: float, singular: bool = False
+        cls,
+        function: Callable[[Array], Array],
+        reach: float,
+        singular: bool = False,
+        intervals: int = INTERVALS,
     ) -> "RadialTable":
         """Tabulate one function f(r), with no factor Y_00."""
-        return cls(lambda r: np.sqrt(4 * np.pi) * function(r), [0], reach, singular)
+        return cls(lambda r: np.sqrt(4 * np.pi) * function(r), [0], reach, singular, intervals)
 
     def evaluate(self, centre: Array, x: Array) -> Array:
         """Evaluate the functions at points of shape (3, n); shape (functions, n)."""

@@ -7,10 +7,12 @@ With ρ⁰ the sum of these clouds, the whole electrostatic energy is
 The first part is short-ranged, the second is small and smooth, and the third is a sum over pairs.
 """
 
+from functools import partial
+
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.fem.radial_table import RadialTable
+from fem_ks.fem.radial_table import INTERVALS, RadialTable
 from fem_ks.pseudo.atom import FreeAtom
 from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.radial.basis import RadialBasis, grade_edges
@@ -20,6 +22,7 @@ from fem_ks.radial.spline import Spline
 # what is cut off here is part of ρ − ρ⁰.
 _ELECTRONS_OUTSIDE = 1e-3
 _SHORTEST_REACH = 5.5  # bohr; pseudopotentials are Coulombic well before this
+_PER_PROTON = 64  # intervals beyond carbon; with 800 in all, xenon's energy errs by 4e-4 Ha
 # A table's noise in V + Z/r far out reaches many atoms of a solid: 1e-3 Ha in PseudoDojo's copper.
 # So there it ends about 6 bohr, as that table's psp8 files do, if it is no more than noise (in Ha).
 _TAIL, _TAIL_NOISE = (5.5, 6.5), 1e-4
@@ -43,6 +46,7 @@ class NeutralAtom:
         potential: V_ion + V_H[ρ⁰].
         self_energy: ½ (ρ⁰|ρ⁰).
         shortfall: ∫ (Z/r − V_H[ρ⁰]) over all space.
+        intervals: As many as a table needs to follow the innermost shell.
     """
 
     def __init__(
@@ -52,6 +56,7 @@ class NeutralAtom:
         pseudo: Pseudopotential | None,
         is_periodic: bool = False,
     ) -> None:
+        self.intervals = INTERVALS if pseudo else max(INTERVALS, _PER_PROTON * round(charge - 6))
         outside = charge - atom.basis.accumulate(atom.scf.density[0])
         reach = max(float(atom.basis.r[np.argmax(outside < _ELECTRONS_OUTSIDE)]), _SHORTEST_REACH)
         grid = RadialBasis(grade_edges(atom.basis.edges[1], reach, 1.4, reach / 12), 8)
@@ -65,7 +70,9 @@ class NeutralAtom:
         unscreened = r * hartree - charge
 
         def tabulate(values: Array) -> RadialTable:
-            return RadialTable.spherical(lambda r: grid.interpolate(values, r), reach)
+            return RadialTable.spherical(
+                partial(grid.interpolate, values), reach, intervals=self.intervals
+            )
 
         def potential(r: Array) -> Array:
             ionic = -charge / r
@@ -79,7 +86,9 @@ class NeutralAtom:
         self.self_energy = float(grid.weights @ (area * rho * hartree)) / 2
         self.shortfall = 2 * np.pi / 3 * float(grid.weights @ (area * rho * r**2))
         self.density = tabulate(rho)
-        self.potential = RadialTable.spherical(potential, reach, singular=True)
+        self.potential = RadialTable.spherical(
+            potential, reach, singular=True, intervals=self.intervals
+        )
         self._primitive = tabulate(grid.accumulate(unscreened) - grid.weights @ unscreened)
         self._unscreened = tabulate(unscreened)
 

@@ -16,7 +16,7 @@ from fem_ks.radial.screening import estimate_core_tau
 from fem_ks.radial.spline import Spline
 from fem_ks.terms.neutral_atom import NeutralAtom, fade
 
-_INNERMOST = 1e-3  # bohr; within this, R/r is mostly rounding error
+_INNERMOST = 1e-5  # bohr; within this, R/r is mostly rounding error
 _IN_AN_EMPTY_SHELL = 0.5  # electrons; between lanthanum's free atom and cerium's
 
 
@@ -34,9 +34,8 @@ def create_probe(
 
     def evaluate(r: Array) -> Array:
         R, slope = (evaluate_radial(atom, coefficients, r, order) for order in (0, 1))
-        centrifugal = ls * (ls + 1) / (2 * np.maximum(r, _INNERMOST) ** 2)
-        potential = centrifugal + neutral.potential.evaluate_on_axis(r) - levels
-        parts = slope**2 / 2 + potential * R**2
+        potential = neutral.potential.evaluate_on_axis(r) - levels
+        parts = _square_gradients(ls, r, R, slope) / 2 + potential * R**2
         if pseudo:
             # The energy is quadratic in the integral ⟨β|ψ⟩, so that integral's error counts twice.
             parts += 2 * R * _apply_projectors(atom, pseudo, r)
@@ -51,7 +50,9 @@ def create_probe(
             total += shares @ parts
         return total * fade(r, 0.5 * neutral.reach, neutral.reach)
 
-    return RadialTable.spherical(evaluate, neutral.reach, singular=True)
+    return RadialTable.spherical(
+        evaluate, neutral.reach, singular=True, intervals=neutral.intervals
+    )
 
 
 def evaluate_tau(atom: FreeAtom, r: Array) -> Array:
@@ -59,8 +60,13 @@ def evaluate_tau(atom: FreeAtom, r: Array) -> Array:
     coefficients = np.array([orbital.coefficients for orbital in atom.orbitals])
     ls, f = np.array([(o.l, o.occupation) for o in atom.orbitals]).T
     R, slope = (evaluate_radial(atom, coefficients, r, order) for order in (0, 1))
+    return f @ _square_gradients(ls[:, None], r, R, slope) / (8 * np.pi)
+
+
+def _square_gradients(ls: Array, r: Array, R: Array, slope: Array) -> Array:
+    """Each shell's mean |∇ψ|², times 4π. A heavy atom's p shells have much of it at the nucleus."""
     ratio = np.where(r > _INNERMOST, R / np.maximum(r, _INNERMOST), slope)
-    return (f @ slope**2 + f * ls * (ls + 1) @ ratio**2) / (8 * np.pi)
+    return slope**2 + ls * (ls + 1) * ratio**2
 
 
 def _apply_projectors(atom: FreeAtom, pseudo: Pseudopotential, r: Array) -> Array:

@@ -115,7 +115,9 @@ class Species:
     def _tabulate_tau(self) -> RadialTable:
         reach = self.neutral.reach
         return RadialTable.spherical(
-            lambda r: evaluate_tau(self.atom, r) * fade(r, 0.6 * reach, reach), reach
+            lambda r: evaluate_tau(self.atom, r) * fade(r, 0.6 * reach, reach),
+            reach,
+            intervals=self.neutral.intervals,
         )
 
     def _polarise(self) -> list[RadialState]:
@@ -151,7 +153,8 @@ class Species:
             window = fade(r, 0.7 * _ORBITAL_REACH, _ORBITAL_REACH)
             return evaluate_radial(self.atom, coefficients, r) * window
 
-        return RadialTable(radial, [state.l for state in states], _ORBITAL_REACH)
+        ls = [state.l for state in states]
+        return RadialTable(radial, ls, _ORBITAL_REACH, intervals=self.neutral.intervals)
 
 
 def create_species(
