@@ -23,16 +23,16 @@ from fem_ks import FemKS
 CASES = {
     "C-Diamond": 0.3,
     "Si-Diamond": 0.2,
-    "Na-BCC": 0.1,
+    "Na-BCC": 0.15,
     "Al-FCC": 0.1,
     "Cu-FCC": 0.1,
-    "W-BCC": 0.1,
-    "Au-FCC": 0.1,
+    "W-BCC": 0.15,
+    "Au-FCC": 0.2,
     "Li-X2O": 0.3,
     "Mg-XO": 0.3,
-    "Zn-XO": 0.2,
+    "Zn-XO": 0.3,
     "Ti-XO2": 0.25,
-    "Re-XO3": 0.12,
+    "Re-XO3": 0.25,
 }
 SMEARING = "fermi-dirac:0.00225"
 # Shares of the central volume. It comes first, since the mesh is made there and then follows.
