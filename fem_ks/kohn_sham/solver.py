@@ -106,6 +106,7 @@ class KohnShamSolver:
             with self.watch("mesh"):
                 discretisation = discretise(comm, model, resolution)
             solution = self.solve_once(model, discretisation, start, may_outgrow=left > 0)
+        solution = self._add_estimate(solution)
         while (start_anew := self._sample_zone(solution)) is not None:
             hamiltonian, first = start_anew
             if first is None:
