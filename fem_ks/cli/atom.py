@@ -30,8 +30,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--relativity",
         default="none",
-        choices=("none", "scalar", "dirac"),
-        help="Schrödinger's (default), the scalar-relativistic or Dirac's equation",
+        choices=("none", "scalar", "dirac", "zora"),
+        help="Schrödinger's (default), the scalar-relativistic, Dirac's or the ZORA equation",
     )
     add("--spin-polarized", action="store_true", help="give each spin its own orbitals")
     add("--charge", type=float, metavar="Q", help="net charge, whole or not")

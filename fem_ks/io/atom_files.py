@@ -16,6 +16,7 @@ TABLE_NAME, PLOT_NAME = "atom.dat", "atom.png"
 
 _INNERMOST = 1e-4  # the table's first radius, in units of 1/Z
 _POINTS_PER_DECADE = 200
+_MODEL_NAMES = {"scalar": "scalar-relativistic", "dirac": "Dirac", "zora": "ZORA"}
 
 
 def describe_atom(atom: Atom) -> dict[str, Any]:
@@ -47,7 +48,7 @@ def name_atom(atom: Atom) -> str:
     """Give one line that says which atom this is, and whether it is to be trusted."""
     parts = [f"{atom.symbol} {atom.configuration}", atom.xc]
     parts += [f"charge {atom.charge:+g}"] if atom.charge else []
-    parts += {"none": [], "scalar": ["scalar-relativistic"], "dirac": ["Dirac"]}[atom.relativity]
+    parts += [] if atom.relativity == "none" else [_MODEL_NAMES[atom.relativity]]
     parts += ["spin-polarised"] if atom.spin_polarized else []
     return ", ".join(parts) + ("" if atom.converged else ": NOT CONVERGED")
 
@@ -63,6 +64,8 @@ def tabulate_atom(atom: Atom) -> dict[str, Array]:
     columns |= {"v_nuclear": -z / r, "v_hartree": atom.hartree(r)}
     columns |= {f"v_xc{tag}": atom.xc_potential(r, spin=spin) for tag, spin in spins.items()}
     columns |= {f"v_total{tag}": atom.potential(r, spin=spin) for tag, spin in spins.items()}
+    if atom.zora_potential:
+        columns["v_zora"] = atom.zora_potential(r)
     for orbital in atom.orbitals:
         columns[f"P_{orbital.label}"] = orbital(r)
         if orbital.kappa:

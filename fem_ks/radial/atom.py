@@ -1,7 +1,8 @@
 """Self-consistent all-electron atoms and ions, with a point nucleus and a spherical density."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,7 @@ from fem_ks.radial.orbitals import RadialOrbital, collect_orbitals
 from fem_ks.radial.refinement import Problem, find_faults, solve_on_growing_meshes
 from fem_ks.radial.scf import SelfConsistentField
 from fem_ks.radial.screening import Interaction, evaluate_density, evaluate_hartree, require_local
+from fem_ks.radial.zora import create_zora_potential
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class Atom:
         charge: Net charge.
         configuration: The occupations, as text that `solve_atom` accepts.
         xc: The functional's canonical name.
-        relativity: ``none``, ``scalar`` or ``dirac``.
+        relativity: ``none``, ``scalar``, ``dirac`` or ``zora``.
         converged: False if the loop failed or an occupied state is unbound; see ``warnings``.
         energies: The terms ``kinetic``, ``electron_nuclear``, ``hartree`` and ``xc``; and
             ``exact_exchange`` if the functional has any, which ``xc`` then leaves out.
@@ -41,6 +43,7 @@ class Atom:
         residuals: The density-weighted error of the potential at each step, on all meshes.
         warnings: What is doubtful about the result.
         scf: The density and potentials at the quadrature points of `basis`.
+        zora_potential: With ``zora``, the V(r) of its kinetic energy, for r > 0.
     """
 
     symbol: str
@@ -54,6 +57,7 @@ class Atom:
     residuals: tuple[float, ...] = field(repr=False)
     warnings: tuple[str, ...]
     scf: SelfConsistentField = field(repr=False)
+    zora_potential: Callable[[Array], Array] | None = field(default=None, repr=False)
 
     @property
     def total_energy(self) -> float:
@@ -121,7 +125,9 @@ def solve_atom(
         xc: ``lda``, ``pbe``, ``hartree``, ``hf``, a hybrid such as ``pbe0``, a meta-GGA such as
             ``r2scan``, or libxc names. Only an LDA or a GGA goes with relativity.
         relativity: ``none``, ``scalar`` (Koelling-Harmon, the density from the large component
-            alone) or ``dirac`` (a shell is shared between its two j in proportion to 2j + 1).
+            alone), ``dirac`` (a shell is shared between its two j in proportion to 2j + 1), or
+            ``zora`` (scalar; the kinetic energy holds the neutral LDA atom's potential, or the bare
+            nucleus's for a cation with at most one electron).
         spin_polarized: Give each spin its own orbitals, and fill spin up first in each shell.
         charge: Net charge, whole or not. By default 0, or what ``configuration`` implies.
         configuration: Such as ``[He] 2s2 2p1.5 3s0``; by default the ground state. ``2p3/1`` sets
@@ -130,8 +136,8 @@ def solve_atom(
         mixer: ``linear``, ``adaptive``, ``broyden`` or ``anderson``.
         max_iterations: The limit of the self-consistent loop on each mesh.
         radius: Puts a hard wall here, in bohr. By default the box grows until no state feels it.
-        relativistic_exchange: Whether a relativistic ``lda`` atom gets MacDonald and Vosko's
-            correction, as in NIST's tables. Other functionals never do.
+        relativistic_exchange: Whether a ``scalar`` or ``dirac`` atom with ``lda`` gets MacDonald
+            and Vosko's correction, as in NIST's tables. Other atoms never do.
 
     Returns:
         The atom. Check ``converged``: it is false if the loop failed or an electron is unbound.
@@ -151,10 +157,13 @@ def solve_atom(
         )
     if max_iterations < 1:
         raise InputError(f"the iteration limit must be at least 1, not {max_iterations}")
-    corrected = relativistic_exchange and relativity != "none" and functional.name == "lda"
+    is_nist_model = relativity in ("scalar", "dirac") and functional.name == "lda"
+    corrected = relativistic_exchange and is_nist_model
     interaction = Interaction(functional, speed_of_light=SPEED_OF_LIGHT if corrected else None)
     filling = _fill_levels(shells, relativity == "dirac", spin_polarized)
     problem = Problem(z, filling, interaction, c, accuracy, mixer, max_iterations, radius)
+    if relativity == "zora":
+        problem = replace(problem, zora_potential=_choose_zora_potential(symbol, problem))
     solution, residuals = solve_on_growing_meshes(problem)
 
     scf, basis = solution.scf, solution.equation.basis
@@ -172,9 +181,9 @@ def solve_atom(
     failures, doubts = find_faults(problem, solution, orbitals)
     if charge is None and z > 2 and problem.charge < z - 1 and all(s.n > 1 for s in shells):
         doubts = [*doubts, "the 1s shell is empty; if a core is meant, name it, as in [He] 2s2"]
-    if functional.exchange and (partial := _list_partly_filled(orbitals)):
+    if functional.exchange and (open_shells := _list_partly_filled(orbitals)):
         doubts.append(
-            f"the electrons of {partial} are spread evenly over m or spin, so exact exchange "
+            f"the electrons of {open_shells} are spread evenly over m or spin, so exact exchange "
             "leaves part of their self-repulsion; this is an ensemble, not the atom's ground state"
         )
     return Atom(
@@ -189,7 +198,16 @@ def solve_atom(
         residuals=tuple(residuals),
         warnings=(*failures, *doubts),
         scf=scf,
+        zora_potential=problem.zora_potential,
     )
+
+
+def _choose_zora_potential(symbol: str, problem: Problem) -> Callable[[Array], Array]:
+    """Give the element's potential, or for a hydrogen-like ion the one that has a closed form."""
+    z, charge = problem.z, problem.charge
+    if charge > 0 and z - charge <= 1:
+        return partial(np.divide, -z)
+    return create_zora_potential(symbol)
 
 
 def _choose_shells(symbol: str, charge: float | None, text: str | None) -> tuple[Shell, ...]:

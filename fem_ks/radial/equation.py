@@ -1,12 +1,13 @@
-"""Bound states of the radial Schrödinger, scalar-relativistic and Dirac equations.
+"""Bound states of the radial Schrödinger, ZORA, scalar-relativistic and Dirac equations.
 
-Eliminating the small component Q = (P′ + κP/r)/(2Mc) gives all three one weak form: P makes
+Eliminating the small component Q = (P′ + κP/r)/(2Mc) gives them all one weak form: P makes
 
     a(ε; P) = ∫ [(P′ + κP/r)² + λP²/r²]/(2M) + (V − ε)P² dr,    M = 1 + (ε − V)/(2c²),
 
 stationary, at the ε where a = 0. Dirac's equation has λ = 0. Koelling and Harmon's has κ = −1 and
-λ = l(l + 1), and Schrödinger's is that with c = ∞. Because a falls as ε rises, the states obey a
-min-max principle: each discrete level is an upper bound to the true one, and none is spurious.
+λ = l(l + 1), and Schrödinger's is that with c = ∞. ZORA's has ε = 0 and a fixed potential in M.
+Because a falls as ε rises, the states obey a min-max principle: each discrete level is an upper
+bound to the true one, and none is spurious.
 
 A dense solve finds a state by its place in the spectrum. From then on Rayleigh quotient iteration
 follows it with banded solves, all states in one call, and its nodes are counted to be sure of it.
@@ -22,7 +23,7 @@ from fem_ks.core.arrays import Array, Indices, Mask
 from fem_ks.core.errors import ConvergenceError, InputError
 from fem_ks.radial.basis import RadialBasis
 
-RELATIVITIES = ("none", "scalar", "dirac")
+RELATIVITIES = ("none", "scalar", "dirac", "zora")
 SPEED_OF_LIGHT = 137.0359895  # the value behind NIST's atomic tables
 
 _LAST_CHANGE = 1e-4  # convergence is cubic: a step this small leaves an error near 1e-12
@@ -48,6 +49,7 @@ class RadialEquation:
         basis: The elements.
         levels: The states wanted. Those with a ``kappa`` obey Dirac's equation.
         speed_of_light: Infinite for Schrödinger's equation.
+        zora_potential: Makes the equation ZORA's, with this potential in M; shape (points,).
 
     Attributes:
         eigenvalues: In Ha, without the rest energy; shape (states,).
@@ -56,9 +58,19 @@ class RadialEquation:
             Q is zero except in Dirac's equation.
     """
 
-    def __init__(self, basis: RadialBasis, levels: Sequence[Level], speed_of_light: float) -> None:
+    def __init__(
+        self,
+        basis: RadialBasis,
+        levels: Sequence[Level],
+        speed_of_light: float,
+        zora_potential: Array | None = None,
+    ) -> None:
         self.basis, self.levels = basis, tuple(levels)
-        self._alpha = 1 / speed_of_light
+        # M = _fixed_mass + _alpha²(ε − V)/2
+        self._alpha = 1 / speed_of_light if zora_potential is None else 0.0
+        self._fixed_mass = (
+            1.0 if zora_potential is None else 1 - zora_potential / (2 * speed_of_light**2)
+        )
         self._nodes = np.array([level.n - level.l - 1 for level in levels])
         self._is_dirac = np.array([[level.kappa is not None] for level in levels])
         self._kappa_over_r = np.array([[level.kappa or -1] for level in levels]) / basis.r
@@ -108,7 +120,8 @@ class RadialEquation:
 
     def find_inverse_mass(self, states: Indices | slice = slice(None)) -> Array:
         """Give 1/M at the quadrature points; shape (states, points)."""
-        mass = 1 + self._alpha**2 / 2 * (self.eigenvalues[states, None] - self._potentials[states])
+        kinetic = self.eigenvalues[states, None] - self._potentials[states]
+        mass = self._fixed_mass + self._alpha**2 / 2 * kinetic
         if not mass.min() > 0:
             raise InputError(
                 "the potential rises more than 2c² above a level, where a relativistic equation "

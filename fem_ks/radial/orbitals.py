@@ -99,7 +99,8 @@ def solve_radial(
     Args:
         potential: V in Ha, for an array of radii r > 0 in bohr. It may go as −Z/r at the origin.
         states: Pairs (n, l), or (n, κ) for ``dirac``. As in hydrogen, n = nodes + l + 1.
-        relativity: ``none`` (Schrödinger), ``scalar`` (Koelling-Harmon) or ``dirac``.
+        relativity: ``none`` (Schrödinger), ``scalar`` (Koelling-Harmon), ``dirac``, or ``zora``
+            (scalar, with this same potential in the kinetic energy, so that its zero matters).
         accuracy: For each eigenvalue, in Ha; from 1e-10 to 1e-3.
         radius: Puts a hard wall here. By default the box grows until no state feels it.
         speed_of_light: By default NIST's 137.0359895.
@@ -123,7 +124,8 @@ def solve_radial(
             basis = mesh.refine_basis(basis, np.full(len(basis.edges) - 1, True), extend=False)
         if max(basis.size, *(4 * (level.n - level.l) for level in levels)) > _LARGEST_BASIS:
             break
-        equation, values = RadialEquation(basis, levels, c), _sample(potential, basis.r)
+        values = _sample(potential, basis.r)
+        equation = RadialEquation(basis, levels, c, values if relativity == "zora" else None)
         equation.solve(values)
         too_coarse = mesh.estimate_element_errors(equation, values).max(axis=0) > accuracy
         held = (mesh.estimate_wall_errors(equation) > accuracy / 10) | (

@@ -1,7 +1,7 @@
 """The loop over meshes for an all-electron atom, and the verdict on where it ended."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +36,7 @@ class Problem:
     mixer: str
     max_iterations: int
     radius: float | None
+    zora_potential: Callable[[Array], Array] | None = None
 
     @property
     def occupations(self) -> Array:
@@ -145,7 +146,8 @@ def _choose_radius(problem: Problem) -> float:
 
 
 def _solve_on_mesh(problem: Problem, basis: RadialBasis, coarser: Solution | None) -> Solution:
-    equation = RadialEquation(basis, list(problem.filling), problem.speed_of_light)
+    fixed = problem.zora_potential(basis.r) if problem.zora_potential else None
+    equation = RadialEquation(basis, list(problem.filling), problem.speed_of_light, fixed)
     iterate = _mix_potentials if is_local(problem.interaction.functional) else _mix_operators
     scf = iterate(problem, equation, coarser)
     logger.info(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from fem_ks import InputError, solve_radial
+from fem_ks import InputError, solve_atom, solve_radial
 
 C = 137.0359895
 SHELLS = [(n, l) for n in range(1, 8) for l in range(n)]
@@ -14,6 +14,11 @@ SUBSHELLS = [(n, kappa) for n in range(1, 8) for kappa in range(-n, n) if kappa]
 def find_dirac_level(z, n, kappa):
     ratio = z / C / (n - abs(kappa) + np.sqrt(kappa**2 - (z / C) ** 2))
     return C**2 * np.expm1(-np.log1p(ratio**2) / 2)
+
+
+def find_zora_level(z, n):
+    dirac = find_dirac_level(z, n, -1)
+    return dirac / (1 + dirac / (2 * C**2))
 
 
 def assert_levels(orbitals, expected, tolerance=1e-8):
@@ -36,6 +41,20 @@ def test_scalar_relativistic_s_levels_are_diracs_to_the_accuracy_asked(accuracy)
     states = [(1, 0), (4, 0)]
     orbitals = solve_radial(lambda r: -80 / r, states, relativity="scalar", accuracy=accuracy)
     assert_levels(orbitals, [find_dirac_level(80, n, -1) for n, _ in states], accuracy)
+
+
+@pytest.mark.parametrize("z", [1, 92])
+def test_hydrogen_like_zora_s_levels_follow_from_diracs(z):
+    states = [(n, 0) for n in range(1, 8)]
+    orbitals = solve_radial(lambda r: -z / r, states, relativity="zora")
+    assert_levels(orbitals, [find_zora_level(z, n) for n, _ in states])
+
+
+def test_a_hydrogen_like_zora_ion_has_the_closed_form():
+    trace = "1s0.000000000001 2s0 3s0"  # too little charge to screen the nucleus
+    ion = solve_atom("U", xc="hartree", relativity="zora", configuration=trace, accuracy=1e-8)
+    assert ion.converged
+    assert_levels(ion.orbitals, [find_zora_level(92, n) for n in (1, 2, 3)])
 
 
 @pytest.mark.parametrize("omega", [0.01, 1, 30])

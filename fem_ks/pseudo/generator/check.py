@@ -111,6 +111,8 @@ def check_pseudopotential(
         configurations: Valence configurations to excite to, such as ``2s1 2p3``. Default: the
             neutral atom, its cation, and one or two promotions.
     """
+    if relativity == "zora":
+        raise InputError("pseudopotentials are not checked with relativity zora; use scalar")
     if not (xc := xc or pseudo.xc):
         raise InputError(f"{pseudo.source}: names no functional that fem-ks knows; give --xc")
     with located(pseudo.source):
