@@ -1,14 +1,15 @@
 """The reasons to doubt a solution, as warnings. Nothing here is collective."""
 
 import numpy as np
+from ase.data import chemical_symbols
 
 from fem_ks.kohn_sham.channels import find_highest_occupied
 from fem_ks.kohn_sham.observables import count_converged, find_vacuum_levels, is_metal
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.solver import Solution
 
-# La and Lu have no open f shell.
-_MAGNETIC = "Cr Mn Fe Co Ni Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb".split()
+# Cr to Ni, and Ce to Yb; La and Lu have no open f shell.
+_MAGNETIC = [*chemical_symbols[24:29], *chemical_symbols[58:71]]
 
 
 def list_doubts(solution: Solution, settings: Settings) -> list[str]:
@@ -119,12 +120,12 @@ def _doubt_binding(solution: Solution, settings: Settings) -> list[str]:
             "the field pulls the potential at the domain's edge below the highest occupied state, "
             "which is therefore unbound; the result is for a metastable state"
         ]
-    if settings.empty_states and not model.terms:
-        if unbound := _count_unbound(solution, settings, vacuum):
-            return [
-                f"{unbound} of the empty states lie above the vacuum level; they are unbound, and "
-                "their energies depend on the size of the domain"
-            ]
+    has_empty_states = settings.empty_states and not model.terms
+    if has_empty_states and (unbound := _count_unbound(solution, settings, vacuum)):
+        return [
+            f"{unbound} of the empty states lie above the vacuum level; they are unbound, and "
+            "their energies depend on the size of the domain"
+        ]
     return []
 
 
