@@ -1,11 +1,11 @@
-"""The free atom from which the three-dimensional solver starts: spherical and non-relativistic.
+"""The free atom from which the 3D solver starts: spherical, with Schrödinger's equation.
 
 Everything here is dense linear algebra in NumPy, since projectors fill the matrices anyway and an
 ordinary run must not wait for SciPy to load.
 """
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,17 +15,23 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.xc import Functional, create_functional
 from fem_ks.pseudo.data import Pseudopotential, ValenceShell
+from fem_ks.pseudo.spin_orbit import list_js, weigh_j
+from fem_ks.pseudo.valence import count_nodes, find_valence_shells
 from fem_ks.radial.basis import RadialBasis, find_outer_sign, grade_edges
 from fem_ks.radial.configuration import (
-    NOBLE_GASES,
     Shell,
     find_atomic_number,
     find_ground_state,
-    remove_electrons,
 )
 from fem_ks.radial.generalised import Filling, MeanField, guess_orbitals, solve_generalised
 from fem_ks.radial.scf import SelfConsistentField, guess_screening, iterate_to_self_consistency
-from fem_ks.radial.screening import Interaction, evaluate_density, evaluate_hartree, is_local
+from fem_ks.radial.screening import (
+    Interaction,
+    evaluate_density,
+    evaluate_hartree,
+    is_local,
+    require_local,
+)
 from fem_ks.radial.spectrum import diagonalise, update_states
 from fem_ks.radial.spline import Spline
 
@@ -38,34 +44,41 @@ _MOST_GENERALISED_STEPS = 40  # a loop that is going well takes 10 to 25
 
 @dataclass(frozen=True, eq=False)
 class FreeOrbital:
-    """One shell of a free atom; ``coefficients`` give P = rR, positive in its outer lobe."""
+    """One shell of a free atom, or with spin-orbit coupling its part of one ``j``.
+
+    ``coefficients`` give P = rR, positive in its outer lobe.
+    """
 
     n: int
     l: int
     occupation: float
     eigenvalue: float
     coefficients: Array = field(repr=False)
+    j: float | None = None
 
 
 class Ion:
     """The kinetic energy and the bare nucleus or pseudopotential, in a radial basis.
+
+    Only with ``spin_orbit`` can it be asked for a j. Without a j, H is the average over j.
 
     Attributes:
         local: The local potential at the quadrature points, in Ha.
         core: The model core's ρ and dρ/dr there, shape (2, points), if there is one.
     """
 
-    def __init__(self, species: Pseudopotential | str, basis: RadialBasis) -> None:
+    def __init__(
+        self, species: Pseudopotential | str, basis: RadialBasis, spin_orbit: bool = False
+    ) -> None:
         self.basis, r = basis, basis.r
         self.core: Array | None = None
-        self._nonlocal: dict[int, Array] = {}
-        self._matrices: dict[int, Array] = {}
+        self._nonlocal: dict[tuple[int, float | None], Array] = {}
+        self._matrices: dict[tuple[int, float | None], Array] = {}
         if isinstance(species, str):
             self.local = -find_atomic_number(species) / r
             return
-        tables = Spline(
-            species.r, np.vstack([species.local, *(c.projectors for c in species.channels)])
-        )
+        channels = [*species.channels, *(species.j_channels if spin_orbit else ())]
+        tables = Spline(species.r, np.vstack([species.local, *(c.projectors for c in channels)]))
 
         def sample(r: Array) -> Array:
             values = tables(r)
@@ -78,19 +91,19 @@ class Ion:
         if species.core_density is not None:
             core = Spline(species.r, species.core_density)
             self.core = np.array([core(r), core(r, 1)])
-        for channel in species.channels:
+        for channel in channels:
             loads = np.array([basis.load(projectors.pop(0)) for _ in channel.projectors])
-            self._nonlocal[channel.l] = loads.T @ channel.coupling @ loads
+            self._nonlocal[channel.l, channel.j] = loads.T @ channel.coupling @ loads
 
-    def hamiltonian(self, l: int, screening: Array | float = 0.0) -> Array:
+    def hamiltonian(self, l: int, screening: Array | float = 0.0, j: float | None = None) -> Array:
         """Assemble H for one l, with a screening potential given at the quadrature points."""
-        if l not in self._matrices:
-            self._matrices[l] = self.basis.kinetic(l) + self._nonlocal.get(l, 0.0)
-        return self._matrices[l] + self.basis.potential_matrix(self.local + screening)
+        if (l, j) not in self._matrices:
+            self._matrices[l, j] = self.basis.kinetic(l) + self._nonlocal.get((l, j), 0.0)
+        return self._matrices[l, j] + self.basis.potential_matrix(self.local + screening)
 
-    def solve(self, l: int, screening: Array) -> tuple[Array, Array]:
+    def solve(self, l: int, screening: Array, j: float | None = None) -> tuple[Array, Array]:
         """Give all eigenvalues of H, ascending, and the coefficients of the states as rows."""
-        return diagonalise(self.basis, self.hamiltonian(l, screening))
+        return diagonalise(self.basis, self.hamiltonian(l, screening, j))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +111,8 @@ class FreeAtom:
     """A self-consistent pseudo-atom or all-electron atom, in Hartree atomic units.
 
     Attributes:
-        orbitals: In the order of the shells. An eigenvalue ≥ 0 marks a state that only the wall
-            of the box holds.
+        orbitals: In the order of the shells, then of j. An eigenvalue ≥ 0 marks a state that only
+            the wall of the box holds.
         ion: The bare Hamiltonian.
         scf: The density and potentials at the quadrature points, and the loop's history.
         mean_field: The electrons' whole operator, where exact exchange or τ adds to the potential.
@@ -133,11 +146,11 @@ class FreeAtom:
         """½ ∫ ρ V_H."""
         return self.scf.screening.hartree_energy
 
-    def hamiltonian(self, l: int) -> Array:
+    def hamiltonian(self, l: int, j: float | None = None) -> Array:
         """Assemble H for any l; its eigenvectors, with ``basis.mass``, are the orbitals."""
         if self.mean_field:
             return self.ion.hamiltonian(l) + self.mean_field.assemble(l)
-        return self.ion.hamiltonian(l, self.scf.potential[0])
+        return self.ion.hamiltonian(l, self.scf.potential[0], j)
 
     def density(self, r: ArrayLike, derivative: int = 0) -> Array:
         """Evaluate ρ (bohr⁻³, without the model core) or dρ/dr at any r ≥ 0."""
@@ -156,6 +169,7 @@ def solve_free_atom(
     *,
     basis: RadialBasis | None = None,
     tolerance: float = 1e-8,
+    spin_orbit: bool = False,
 ) -> FreeAtom:
     """Solve the spherical, unpolarised, non-relativistic atom. Not collective.
 
@@ -172,29 +186,39 @@ def solve_free_atom(
         shells: The occupations, with all-electron quantum numbers; by default the neutral atom's.
         basis: By default one that gives the energy to 5e-7 Ha or better with the usual tables.
         tolerance: For the residual of the potential, in Ha.
+        spin_orbit: Use the pseudopotential's ``j_channels``, with an LDA or a GGA. As in the Dirac
+            atom, a shell is shared between its two j in proportion to 2j + 1.
 
     Returns:
         The atom, even if the loop failed; that is logged, and shows in ``converged``.
     """
     basis = basis or _create_basis(species)
-    ion = Ion(species, basis)
+    ion = Ion(species, basis, spin_orbit)
     symbol = species if isinstance(species, str) else species.symbol
+    if spin_orbit:
+        require_local(functional, "spin-orbit coupling", "use an LDA or a GGA")
+        if isinstance(species, str) or not species.j_channels:
+            raise InputError(f"spin-orbit coupling needs a fully relativistic file for {symbol}")
     if shells is None:
         shells = (
             find_ground_state(species) if isinstance(species, str) else find_valence_shells(species)
         )
-    occupations = np.array([shell.occupation for shell in shells], dtype=float)
+    states = [(s, j) for s in shells for j in (list_js(s.l) if spin_orbit else [None])]
+    occupations = np.array([s.occupation * (weigh_j(s.l, j) if j else 1.0) for s, j in states])
     filling = Filling(
-        ls=np.array([shell.l for shell in shells]),
-        places=np.array([_count_nodes(species, shell) for shell in shells]),
+        ls=np.array([shell.l for shell, _ in states]),
+        places=np.array([count_nodes(species, shell) for shell, _ in states]),
         occupations=occupations,
-        spins=np.zeros(len(shells), dtype=int),
+        spins=np.zeros(len(states), dtype=int),
         holes=np.minimum(occupations, 1)[None],
     )
     interaction = Interaction(functional, ion.core)
     guess = _guess_screening(species, ion, occupations.sum())
     if is_local(functional):
-        eigenvalues, coefficients, scf = _solve_local(ion, interaction, filling, guess, tolerance)
+        js = [j for _, j in states]
+        eigenvalues, coefficients, scf = _solve_local(
+            ion, interaction, filling, js, guess, tolerance
+        )
         mean_field = None
     else:
         start = guess_orbitals(basis, filling, lambda l: ion.hamiltonian(l, guess))
@@ -216,31 +240,32 @@ def solve_free_atom(
     if not scf.converged:
         logger.warning("the free %s atom stopped at a residual of %.0e", symbol, scf.residuals[-1])
     orbitals = (
-        FreeOrbital(s.n, s.l, s.occupation, float(eigenvalue), find_outer_sign(vector) * vector)
-        for s, eigenvalue, vector in zip(shells, eigenvalues, coefficients, strict=True)
+        FreeOrbital(s.n, s.l, float(f), float(level), find_outer_sign(vector) * vector, j)
+        for (s, j), f, level, vector in zip(
+            states, occupations, eigenvalues, coefficients, strict=True
+        )
     )
     return FreeAtom(tuple(orbitals), ion, scf, mean_field)
 
 
-def find_valence_shells(pseudopotential: Pseudopotential) -> tuple[ValenceShell, ...]:
-    """Give the neutral atom's occupied valence shells: the file's own, unless they are an ion's."""
-    shells: Iterable[ValenceShell | Shell] = pseudopotential.shells
-    if abs(sum(shell.occupation for shell in shells) - pseudopotential.z_valence) > 1e-8:
-        shells = _split_ground_state(pseudopotential)[1]
-    return tuple(ValenceShell(s.n, s.l, s.occupation) for s in shells if s.occupation > 0)
-
-
 def _solve_local(
-    ion: Ion, interaction: Interaction, filling: Filling, guess: Array, tolerance: float
+    ion: Ion,
+    interaction: Interaction,
+    filling: Filling,
+    js: Sequence[float | None],
+    guess: Array,
+    tolerance: float,
 ) -> tuple[Array, Array, SelfConsistentField]:
     """Give the eigenvalues, coefficients and field of a functional that is only a potential."""
-    basis, occupations, channels = ion.basis, filling.occupations, filling.channels
+    basis, occupations = ion.basis, filling.occupations
+    keys = list(zip(filling.ls.tolist(), js, strict=True))
+    channels = {key: np.flatnonzero([other == key for other in keys]) for key in keys}
     eigenvalues, coefficients = np.zeros(len(occupations)), np.zeros((len(occupations), basis.size))
 
     def solve_orbitals(screening: Array) -> tuple[float, Array, Array]:
-        for (l, _), own in channels.items():
+        for (l, j), own in channels.items():
             eigenvalues[own], coefficients[own] = update_states(
-                basis, ion.hamiltonian(l, screening[0]), filling.places[own], coefficients[own]
+                basis, ion.hamiltonian(l, screening[0], j), filling.places[own], coefficients[own]
             )
         density = occupations @ basis.at_quadrature(coefficients) ** 2
         return float(occupations @ eigenvalues), density[None], basis.differentiate(density[None])
@@ -249,38 +274,6 @@ def _solve_local(
         basis, interaction, solve_orbitals, guess[None], tolerance=tolerance
     )
     return eigenvalues, coefficients, scf
-
-
-def _split_ground_state(pseudopotential: Pseudopotential) -> tuple[list[Shell], list[Shell]]:
-    """Divide the ground state into the core that the pseudopotential stands for, and the rest."""
-    symbol, z_valence = pseudopotential.symbol, pseudopotential.z_valence
-    ground_state = find_ground_state(symbol, min(find_atomic_number(symbol) - z_valence, 0))
-    core_size = max(find_atomic_number(symbol) - z_valence, 0)
-    # Terbium with 11 electrons has [Kr] 4d10 4f8 in its core, which only counts like xenon.
-    gases = [] if (symbol, z_valence) == ("Tb", 11) else NOBLE_GASES
-    closed = [s for gas in gases if NOBLE_GASES[gas] == core_size for s in find_ground_state(gas)]
-    core_first = sorted(ground_state, key=lambda shell: shell not in closed)
-    valence = {(s.n, s.l): s.occupation for s in remove_electrons(core_first, core_size)}
-    for shell in ground_state:
-        # An f shell frozen with fewer electrons than the atom has gives the others to the next d.
-        if shell.l == 3 and valence.get((shell.n, 3), shell.occupation) < shell.occupation:
-            d = (shell.n + 1, 2)
-            valence[d] = valence.get(d, 0.0) + valence.pop((shell.n, 3))
-    core = [shell for shell in ground_state if (shell.n, shell.l) not in valence]
-    return core, [Shell(n, l, occupation) for (n, l), occupation in sorted(valence.items())]
-
-
-def _count_nodes(species: Pseudopotential | str, shell: ValenceShell | Shell) -> int:
-    """Count the states of the same l that lie below a shell's."""
-    lowest = shell.l + 1
-    if not isinstance(species, str):
-        lowest += sum(frozen.l == shell.l for frozen in _split_ground_state(species)[0])
-        occupied = [s.n for s in find_valence_shells(species) if s.l == shell.l]
-        lowest = min(occupied, default=lowest)
-    if shell.n < lowest:
-        label = Shell(shell.n, shell.l, 0).label
-        raise InputError(f"{label} is not a valence shell; for this l they start at n = {lowest}")
-    return shell.n - lowest
 
 
 def _create_basis(species: Pseudopotential | str) -> RadialBasis:

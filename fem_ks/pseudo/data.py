@@ -14,11 +14,14 @@ class ProjectorChannel:
         projectors: β_i(r), not r·β, on the pseudopotential's grid; shape (n, points). Zero
             beyond their range.
         coupling: The symmetric matrix D in Ha; shape (n, n).
+        j: l ± ½ if it acts only on that total angular momentum. The spinor harmonics of l and j
+            then take the place of Y_lm.
     """
 
     l: int
     projectors: Array
     coupling: Array
+    j: float | None = None
 
 
 @dataclass(frozen=True)
@@ -40,14 +43,16 @@ class Pseudopotential:
         r: Strictly increasing radial grid in bohr, evenly spaced or not; r[0] ≥ 0.
         local: The local potential on ``r``. Beyond the grid it is −z_valence/r, which it has
             reached at the last point.
-        channels: At most one for each l, by increasing l.
+        channels: At most one for each l, by increasing l. Spin-orbit coupling is averaged out.
         core_density: The model core's number density (bohr⁻³) on ``r``, if there is one.
         xc: The functional it was made with, as ``create_functional`` spells it, if known.
         shells: The reference configuration, where the file gives it.
         relativity: ``none``, ``scalar`` or ``dirac``: the kind of atom it was made from, if known.
-            What was made from a Dirac atom is held as its average over j.
         source: Where it came from, for messages and results.
         warnings: What the user should know about how the file was understood.
+        j_channels: The whole nonlocal operator with spin-orbit coupling, to use instead of
+            ``channels``: at most one for each l and j, s included, by increasing l and j. Empty
+            if the source has no spin-orbit part.
     """
 
     symbol: str
@@ -61,3 +66,4 @@ class Pseudopotential:
     relativity: str | None = None
     source: str = ""
     warnings: tuple[str, ...] = ()
+    j_channels: tuple[ProjectorChannel, ...] = ()

@@ -13,6 +13,7 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.pseudo.atom import FreeAtom, Ion
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
+from fem_ks.pseudo.tables import pad_channel
 from fem_ks.radial.spectrum import diagonalise
 from fem_ks.radial.spline import Spline
 
@@ -73,6 +74,7 @@ def filter_projectors(pseudo: Pseudopotential, bandwidth: float) -> Pseudopotent
         local=np.r_[pseudo.local, -pseudo.z_valence / added],
         core_density=None if pseudo.core_density is None else np.r_[pseudo.core_density, 0 * added],
         channels=tuple(channels),
+        j_channels=tuple(pad_channel(c, len(added)) for c in pseudo.j_channels),  # not filtered
     )
 
 

@@ -17,10 +17,11 @@ import scipy.linalg
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.xc import Functional, create_functional
-from fem_ks.pseudo.atom import Ion, find_valence_shells
+from fem_ks.pseudo.atom import Ion
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential, ValenceShell
 from fem_ks.pseudo.scattering import solve_regular
 from fem_ks.pseudo.tables import divide_by_r, find_reach
+from fem_ks.pseudo.valence import find_valence_shells
 from fem_ks.radial.basis import RadialBasis, grade_edges
 from fem_ks.radial.scf import iterate_to_self_consistency
 from fem_ks.radial.screening import Interaction, require_local

@@ -13,6 +13,7 @@ from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
 MAX_L = 3
 MIN_POINTS = 16
 AVERAGED_OVER_J = "fully relativistic; it is averaged over j, and spin-orbit coupling is left out"
+SPIN_ORBIT_LEFT_OUT = "its spin-orbit terms are left out"
 # bohr. Farther out a table holds only its generator's noise; pw.x stops here too.
 TAIL_RADIUS = 10.0
 # bohr. What is left of V + Z/r at the end of a table goes smoothly to zero over this distance.
@@ -151,14 +152,26 @@ def finish_tables(raw: Pseudopotential) -> Pseudopotential:
     core = raw.core_density
     if core is not None:
         core = np.append(core[:end], _fade(grid, core[:end])) if core.any() else None
-    channels = []
-    for channel in raw.channels:
+
+    def finish(channel: ProjectorChannel) -> ProjectorChannel:
         what = f"a projector with l = {channel.l}"
         trimmed = [trim_tail(r, projector[:end], what) for projector in channel.projectors]
-        channels.append(replace(channel, projectors=np.pad(trimmed, [(0, 0), (0, _FADE_POINTS)])))
+        return pad_channel(replace(channel, projectors=np.array(trimmed)), _FADE_POINTS)
+
     return replace(
-        raw, r=grid, local=local, channels=tuple(channels), core_density=core, warnings=warnings
+        raw,
+        r=grid,
+        local=local,
+        channels=tuple(map(finish, raw.channels)),
+        j_channels=tuple(map(finish, raw.j_channels)),
+        core_density=core,
+        warnings=warnings,
     )
+
+
+def pad_channel(channel: ProjectorChannel, points: int) -> ProjectorChannel:
+    """Give a channel on a grid that has this many more points at its end."""
+    return replace(channel, projectors=np.pad(channel.projectors, [(0, 0), (0, points)]))
 
 
 def _count_sound_points(r: Array, residual: Array) -> int:

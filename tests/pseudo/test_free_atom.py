@@ -6,10 +6,11 @@ from scipy.linalg import eigh
 
 from fem_ks import InputError, solve_atom
 from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import find_valence_shells, solve_free_atom
+from fem_ks.pseudo.atom import solve_free_atom
 from fem_ks.pseudo.data import Pseudopotential, ValenceShell
 from fem_ks.pseudo.formats.read import read_pseudopotential
 from fem_ks.pseudo.sources import load_gth
+from fem_ks.pseudo.valence import find_valence_shells
 from fem_ks.radial.basis import RadialBasis, grade_edges
 from fem_ks.radial.configuration import parse_configuration
 

@@ -11,8 +11,9 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.text import Lines, is_number, parse_element, parse_integer, parse_number
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
 from fem_ks.pseudo.formats.functionals import translate_abinit
-from fem_ks.pseudo.formats.gth import tabulate_gth, take_counted, take_nonlocal_parts
+from fem_ks.pseudo.formats.gth import NonlocalPart, tabulate_gth, take_counted, take_nonlocal_parts
 from fem_ks.pseudo.shells import number_shells, read_oncv_occupations
+from fem_ks.pseudo.spin_orbit import split_by_j
 from fem_ks.pseudo.tables import (
     AVERAGED_OVER_J,
     MAX_L,
@@ -36,8 +37,8 @@ _KINDS_REFUSED = {
 _HEADER = re.compile(
     r".*\n\s*\d[\d.EeDd+]*[ \t,]+[\d.].*\n\s*\d{1,2}(?:[ \t,]+-?\d+){4}(?![\d.])", re.ASCII
 )
-# h₁₂/h₂₂, h₁₃/h₃₃ and h₂₃/h₃₃ for l = 0, 1, 2, which pspcod 3 leaves out: Hartwigsen, Goedecker
-# and Hutter, Phys. Rev. B 58, 3641 (1998).
+# h₁₂/h₂₂, h₁₃/h₃₃ and h₂₃/h₃₃ for l = 0, 1, 2, which pspcod 3 leaves out; k has the same.
+# See Hartwigsen, Goedecker and Hutter, Phys. Rev. B 58, 3641 (1998).
 _OFF_DIAGONAL = (
     (-sqrt(3 / 5) / 2, sqrt(5 / 21) / 2, -sqrt(100 / 63) / 2),
     (-sqrt(5 / 7) / 2, sqrt(35 / 11) / 6, -14 / sqrt(11) / 6),
@@ -103,17 +104,22 @@ def _read_header(text: str) -> tuple[_Header, Lines]:
     return _Header(symbol, z_valence, *numbers), lines
 
 
-def _take_diagonal(lines: Lines, l: int) -> tuple[float, Array]:
-    width, *diagonal = lines.take_numbers(f"r and h11 to h33 for l = {l}", 4)
-    if l > 0:
-        lines.take_numbers(f"k11 to k33 for l = {l}", 3)
-    h = np.diag(diagonal)
+def _take_diagonal(lines: Lines, l: int) -> NonlocalPart:
+    width, *h = lines.take_numbers(f"r and h11 to h33 for l = {l}", 4)
+    k = lines.take_numbers(f"k11 to k33 for l = {l}", 3) if l > 0 else [0.0] * 3
+    return width, _fill_matrix("h", h, l), _fill_matrix("k", k, l)
+
+
+def _fill_matrix(name: str, diagonal: list[float], l: int) -> Array:
+    matrix = np.diag(diagonal)
     if l < len(_OFF_DIAGONAL):
         for (i, j), ratio in zip([(0, 1), (0, 2), (1, 2)], _OFF_DIAGONAL[l], strict=True):
-            h[i, j] = h[j, i] = ratio * diagonal[j]
+            matrix[i, j] = matrix[j, i] = ratio * diagonal[j]
     elif any(diagonal[1:]):
-        raise InputError("pspcod 3 defines only one f projector, but h22f or h33f is not zero")
-    return width, h
+        raise InputError(
+            f"pspcod 3 defines only one f projector, but {name}22f or {name}33f is not zero"
+        )
+    return matrix
 
 
 class _Tables:
@@ -143,6 +149,11 @@ class _Tables:
             energies = np.array([parse_number(word) for word in words[1 : 1 + count]])
         return energies, self.take(what, max(count, 1))
 
+    def take_channel(self, what: str, l: int, count: int) -> tuple[ProjectorChannel, ...]:
+        """A block of projectors as a channel, or as none if they do nothing."""
+        energies, r_beta = self.take_block(f"{what} with l = {l}", l, count)
+        return group_channels(self.r, [l] * count, r_beta, np.diag(energies))
+
 
 def _take_counts(lines: Lines, what: str, length: int) -> list[int]:
     with lines.take(what, length) as words:
@@ -167,12 +178,12 @@ def _read_psp8(header: _Header, lines: Lines, text: str) -> Pseudopotential:
         if l == header.l_local:
             local = tables.take_block("the local potential", l, 0)[1][0]
         elif counts[l]:
-            energies, r_beta = tables.take_block(f"the projectors with l = {l}", l, counts[l])
-            channels += group_channels(tables.r, [l] * counts[l], r_beta, np.diag(energies))
-    # The projectors above are already the average over j.
+            channels += tables.take_channel("the projectors", l, counts[l])
+    # The projectors above are already the average over j; these multiply L·S.
+    terms: list[ProjectorChannel] = []
     for l, count in enumerate(spin_orbit, start=1):
         if count:
-            tables.take_block(f"the spin-orbit projectors with l = {l}", l, count)
+            terms += tables.take_channel("the spin-orbit projectors", l, count)
     core = tables.take("the model core", 1)[0] / (4 * np.pi) if has_core else None
     if has_density:
         tables.take("the valence density", 1)
@@ -192,5 +203,6 @@ def _read_psp8(header: _Header, lines: Lines, text: str) -> Pseudopotential:
         shells=number_shells(symbol, z_valence, read_oncv_occupations(text)),
         relativity="dirac" if has_spin_orbit else relativity,
         warnings=(AVERAGED_OVER_J,) if has_spin_orbit else (),
+        j_channels=split_by_j(channels, terms),
     )
     return finish_tables(pseudo)

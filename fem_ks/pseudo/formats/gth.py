@@ -25,7 +25,14 @@ from fem_ks.core.text import (
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
 from fem_ks.pseudo.formats.functionals import suits_gth, translate_cp2k
 from fem_ks.pseudo.shells import number_shells
-from fem_ks.pseudo.tables import MAX_L, check_magnitude, check_valence, refuse_bare_nucleus
+from fem_ks.pseudo.spin_orbit import split_by_j
+from fem_ks.pseudo.tables import (
+    MAX_L,
+    SPIN_ORBIT_LEFT_OUT,
+    check_magnitude,
+    check_valence,
+    refuse_bare_nucleus,
+)
 
 # Grid points per smallest Gaussian width: a cubic spline is then good to 1e-9 of the peak.
 _POINTS_PER_WIDTH = 80
@@ -37,6 +44,9 @@ _NEGLIGIBLE = 1e-9
 _SMALLEST_WIDTH, _LARGEST_WIDTH = 0.01, 5.0
 _HEADING = re.compile(r"^[ \t]*([A-Za-z]{1,2})[ \t]+([A-Za-z][^\n]*)$", re.MULTILINE)
 _ELECTRONS_THEN_WIDTH = re.compile(r"\s*\d+(?:[ \t]+\d+)*[ \t]*\n\s*\d*\.\d")
+
+type NonlocalPart = tuple[float, Array, Array]
+"""The width r_l in bohr, and the matrices h and k (Ha) of h + k L·S."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +84,7 @@ def tabulate_gth(
     z_valence: float,
     r_local: float,
     coefficients: Sequence[float],
-    nonlocal_parts: Sequence[tuple[float, Array]],
+    nonlocal_parts: Sequence[NonlocalPart],
 ) -> Pseudopotential:
     """Put the analytic form on an even grid.
 
@@ -83,13 +93,13 @@ def tabulate_gth(
         z_valence: Charge of the ion.
         r_local: Width of the local part, in bohr.
         coefficients: C₁, C₂, ... in Ha.
-        nonlocal_parts: The width r_l and the matrix h (Ha) for l = 0, 1, ...
+        nonlocal_parts: For l = 0, 1, ...
     """
     check_valence(symbol, z_valence)
-    parts = {l: (width, check_magnitude(h)) for l, (width, h) in enumerate(nonlocal_parts)}
-    parts = {l: part for l, part in parts.items() if part[1].any()}
-    widths = [r_local, *(width for width, _ in parts.values())]
-    for width in widths:
+    scalar = [(l, width, h) for l, (width, h, _) in enumerate(nonlocal_parts) if h.any()]
+    spin_orbit = [(l, width, k) for l, (width, _, k) in enumerate(nonlocal_parts) if k.any()]
+    widths = [r_local, *(width for _, width, _ in scalar)]
+    for width in (*widths, *(width for _, width, _ in spin_orbit)):
         if not _SMALLEST_WIDTH <= width <= _LARGEST_WIDTH:
             raise InputError(f"a Gaussian width of {width:g} bohr cannot be right")
     step = min(widths) / _POINTS_PER_WIDTH
@@ -101,12 +111,17 @@ def tabulate_gth(
     local = -z_valence * np.array([math.sqrt(2 / math.pi) / r_local, *erf_over_r])
     local += np.exp(-(x**2) / 2) * polynomial
 
-    channels = []
-    for l, (width, h) in parts.items():
-        used = np.flatnonzero(h.any(axis=1))
-        projectors = np.array([_tabulate_projector(r, width, l + 2 * int(i)) for i in used])
-        channels.append(ProjectorChannel(l, projectors, h[np.ix_(used, used)]))
-    return Pseudopotential(symbol, z_valence, r, local, tuple(channels), relativity="scalar")
+    channels = tuple(_tabulate_channel(r, *part) for part in scalar)
+    j_channels = split_by_j(channels, [_tabulate_channel(r, *part) for part in spin_orbit])
+    return Pseudopotential(
+        symbol, z_valence, r, local, channels, relativity="scalar", j_channels=j_channels
+    )
+
+
+def _tabulate_channel(r: Array, l: int, width: float, matrix: Array) -> ProjectorChannel:
+    used = np.flatnonzero(check_magnitude(matrix).any(axis=1))
+    projectors = np.array([_tabulate_projector(r, width, l + 2 * int(i)) for i in used])
+    return ProjectorChannel(l, projectors, matrix[np.ix_(used, used)])
 
 
 def _tabulate_projector(r: Array, width: float, power: int) -> Array:
@@ -126,21 +141,21 @@ def take_counted(lines: Lines, what: str, most: int) -> tuple[float, list[float]
         return parse_number(words[0]), numbers[:count]
 
 
-def take_nonlocal_parts(lines: Lines, spin_orbit: bool) -> list[tuple[float, Array]]:
-    """Read (r_l, h) for each l, laid out as upper triangles. Spin-orbit terms are passed over."""
+def take_nonlocal_parts(lines: Lines, spin_orbit: bool) -> list[NonlocalPart]:
+    """Read the part of each l, whose matrices are laid out as upper triangles."""
     with lines.take("the number of nonlocal channels") as words:
         n_channels = parse_integer(words[0], 0, MAX_L + 1)
-    parts: list[tuple[float, Array]] = []
+    parts: list[NonlocalPart] = []
     for l in range(n_channels):
         width, first_row = take_counted(lines, f"the projectors with l = {l}", 4)
         n = len(first_row)
-        h = np.zeros((n, n))
+        h, k = np.zeros((2, n, n))
         for i in range(n):
             row = lines.take_numbers(f"h for l = {l}", n - i) if i else first_row
             h[i, i:] = h[i:, i] = row
         for i in range(n if spin_orbit and l > 0 else 0):
-            lines.take_numbers(f"k for l = {l}", n - i)
-        parts.append((width, h))
+            k[i, i:] = k[i:, i] = lines.take_numbers(f"k for l = {l}", n - i)
+        parts.append((width, h, k))
     return parts
 
 
@@ -227,7 +242,7 @@ def parse_entry(entry: GthEntry) -> Pseudopotential:
         xc=entry.xc,
         core_density=np.asarray(core) if cores else None,
         shells=number_shells(symbol, pseudo.z_valence, occupations),
-        warnings=("its spin-orbit terms are left out",) if spin_orbit else (),
+        warnings=(SPIN_ORBIT_LEFT_OUT,) if spin_orbit else (),
     )
 
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.units import HARTREE_PER_RYDBERG
-from fem_ks.pseudo.data import Pseudopotential
+from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
 from fem_ks.pseudo.formats.functionals import translate_espresso
 from fem_ks.pseudo.formats.upf_tables import RadialTable, State, UpfTables, read_upf_tables
 from fem_ks.pseudo.shells import number_shells, read_oncv_occupations
+from fem_ks.pseudo.spin_orbit import SIDES, find_j, label_sides, weigh_j
 from fem_ks.pseudo.tables import (
     AVERAGED_OVER_J,
     check_valence,
@@ -28,14 +29,12 @@ def parse_upf(text: str) -> Pseudopotential:
     symbol, z_valence, r = tables.symbol, tables.z_valence, tables.r
     check_valence(symbol, z_valence)
     # The average over j of a separable operator is again one, with all of its projectors.
-    roots = np.sqrt([_weigh(projector) for projector in tables.projectors])
-    channels = group_channels(
-        r,
-        [projector.l for projector in tables.projectors],
-        np.array([projector.values for projector in tables.projectors]).reshape(-1, len(r)),
-        HARTREE_PER_RYDBERG * tables.coupling * np.outer(roots, roots),
-    )
+    channels = _group(tables, [_weigh(projector) for projector in tables.projectors])
     is_averaged = any(table.j for table in tables.projectors + tables.semilocal)
+    sides = (
+        _group(tables, [_is_on_side(projector, side) for projector in tables.projectors])
+        for side in SIDES
+    )
     occupations = _sum_states(tables.states) or read_oncv_occupations(text)
     pseudo = Pseudopotential(
         symbol,
@@ -48,18 +47,35 @@ def parse_upf(text: str) -> Pseudopotential:
         shells=number_shells(symbol, z_valence, occupations),
         relativity="dirac" if is_averaged else _RELATIVITY.get(tables.relativity[:3].lower()),
         warnings=(AVERAGED_OVER_J,) if is_averaged else (),
+        j_channels=label_sides(*sides) if is_averaged else (),
     )
     pseudo = finish_tables(pseudo)
     return _separate(pseudo, tables) if tables.semilocal else pseudo
 
 
+def _group(tables: UpfTables, weights: list[float]) -> tuple[ProjectorChannel, ...]:
+    """The channels in which each projector counts with a weight; zero leaves it out."""
+    roots = np.sqrt(weights)
+    return group_channels(
+        tables.r,
+        [projector.l for projector in tables.projectors],
+        np.array([projector.values for projector in tables.projectors]).reshape(-1, len(tables.r)),
+        HARTREE_PER_RYDBERG * tables.coupling * np.outer(roots, roots),
+    )
+
+
+def _is_on_side(table: RadialTable, side: int) -> float:
+    """One if the table acts on j = l ± ½, and else zero."""
+    return float(not table.j or abs(table.j - find_j(table.l, side)) < 0.5)
+
+
 def _weigh(table: RadialTable) -> float:
-    """The share (2j + 1)/(2(2l + 1)) of one j among the states of its l."""
+    """The table's share in the average over j."""
     if not table.j:
         return 1.0
     if table.j < 0 or abs(abs(table.j - table.l) - 0.5) > 1e-6:
         raise InputError(f"j = {table.j:g} is impossible with l = {table.l}")
-    return (2 * table.j + 1) / (4 * table.l + 2)
+    return weigh_j(table.l, table.j)
 
 
 def _sum_states(states: list[State]) -> list[tuple[int, float]]:

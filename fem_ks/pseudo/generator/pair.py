@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import FreeAtom, find_valence_shells, solve_free_atom
+from fem_ks.pseudo.atom import FreeAtom, solve_free_atom
 from fem_ks.pseudo.data import Pseudopotential, ValenceShell
 from fem_ks.pseudo.shells import find_core
 from fem_ks.pseudo.tables import MAX_L
+from fem_ks.pseudo.valence import find_valence_shells
 from fem_ks.radial.atom import Atom, solve_atom
 from fem_ks.radial.configuration import (
     Shell,
