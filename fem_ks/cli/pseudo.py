@@ -14,7 +14,8 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.units import EV_PER_HARTREE, HARTREE_PER_RYDBERG
 
 if TYPE_CHECKING:
-    from fem_ks.pseudo.generator.check import Comparison, PseudoReport
+    from fem_ks.pseudo.generator.check import PseudoReport
+    from fem_ks.pseudo.generator.compare import Comparison
 
 logger = logging.getLogger(__name__)
 
@@ -169,30 +170,49 @@ def _check(args: Namespace) -> Outcome:
     title = f"{pseudo.symbol} ({pseudo.source}), {report.xc}, relativity {report.relativity}"
     inputs = {"file": args.file, "element": pseudo.symbol, "xc": report.xc}
     inputs |= {"relativity": report.relativity, "configuration": args.configuration}
-    values = {"z_valence": pseudo.z_valence, **_describe(report)}
-    values["log_derivatives"] = asdict(report.log_derivatives)
+    values = {"z_valence": pseudo.z_valence, **_describe(report, with_curves=True)}
     record = results.create_record(values, inputs, report.warnings)
     if args.output:
         results.keep_earlier_result(args.output)
         plot_log_derivatives(args.output / "log_derivatives.png", report.log_derivatives, title)
+        if report.spin_orbit:
+            curves = report.spin_orbit.log_derivatives
+            plot_log_derivatives(args.output / "log_derivatives_j.png", curves, title)
         results.write_result(args.output, record)
     summary = "\n".join(["", title, *_summarise(report)])
     return Outcome(record, summary, DONE if report.passed else NOT_CONVERGED)
 
 
-def _describe(report: "PseudoReport") -> dict[str, Any]:
-    return {
+def _describe(report: "PseudoReport", with_curves: bool = False) -> dict[str, Any]:
+    def list_rows(rows: Sequence["Comparison"]) -> list[dict[str, Any]]:
+        return [asdict(row) | {"error": row.error} for row in rows]
+
+    values: dict[str, Any] = {
         "passed": report.passed,
         "converged": report.converged,
         "configuration": report.configuration,
         "total_energy": report.total_energy,
-        "eigenvalues": [asdict(row) | {"error": row.error} for row in report.eigenvalues],
-        "excitations": [asdict(row) | {"error": row.error} for row in report.excitations],
+        "eigenvalues": list_rows(report.eigenvalues),
+        "excitations": list_rows(report.excitations),
         "ghosts": [asdict(ghost) for ghost in report.ghosts],
     }
+    if with_curves:
+        values["log_derivatives"] = asdict(report.log_derivatives)
+    if each_j := report.spin_orbit:
+        splittings = {"splittings": list_rows(each_j.splittings)}
+        values["spin_orbit"] = _describe(each_j, with_curves) | splittings
+    return values
 
 
 def _summarise(report: "PseudoReport") -> list[str]:
+    lines = _tabulate(report)
+    if report.spin_orbit:
+        lines = ["", "Averaged over j, as scf uses it:", *lines]
+        lines += ["", "For each j, against the Dirac atom:", *_tabulate(report.spin_orbit)]
+    return [*lines, "Check passed" if report.passed else "Check FAILED; see the warnings"]
+
+
+def _tabulate(report: "PseudoReport") -> list[str]:
     def tabulate(heading: str, rows: Sequence["Comparison"]) -> list[str]:
         columns = f"{'All-electron':>14}{'Pseudo':>14}{'Error':>11}{'(eV)':>10}{'Limit':>9}"
         lines = ["", f"{heading:<28}{columns}"]
@@ -203,13 +223,15 @@ def _summarise(report: "PseudoReport") -> list[str]:
         ]
         return lines if rows else []
 
-    ghosts = ", ".join(f"l = {ghost.l} at {ghost.energy:.4f} Ha" for ghost in report.ghosts)
+    ghosts = ", ".join(
+        f"l = {g.l}{f' (j = {g.j:g})' if g.j else ''} at {g.energy:.4f} Ha" for g in report.ghosts
+    )
     energy = report.total_energy
     return [
         *tabulate("Eigenvalue (Ha)", report.eigenvalues),
+        *tabulate("Spin-orbit splitting (Ha)", report.splittings),
         *tabulate("Excitation energy (Ha)", report.excitations),
         "",
         f"Pseudo-atom {report.configuration}: {energy:.6f} Ha ({energy * EV_PER_HARTREE:.4f} eV)",
         f"Ghost states: {ghosts or 'none'}",
-        "Check passed" if report.passed else "Check FAILED; see the warnings",
     ]

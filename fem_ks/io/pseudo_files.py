@@ -15,7 +15,7 @@ from fem_ks.io.results import atomic_path
 from fem_ks.pseudo.atom import FreeAtom, solve_free_atom
 from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.pseudo.formats.functionals import spell_for_espresso
-from fem_ks.pseudo.generator.check import LogDerivatives
+from fem_ks.pseudo.generator.compare import LogDerivatives
 from fem_ks.pseudo.tables import find_reach
 from fem_ks.radial.configuration import LETTERS
 from fem_ks.radial.screening import require_local
@@ -155,7 +155,7 @@ def plot_log_derivatives(path: str | Path, curves: LogDerivatives, title: str) -
             angles = np.arctan(curves.radius * values)
             angles[1:][np.diff(angles) > 0] = np.nan  # The angle only falls, except at a pole.
             axes.plot(curves.energies, angles, style, label=name)
-        axes.set(title=LETTERS[l], xlabel="energy (Ha)")
+        axes.set(title=curves.labels[l], xlabel="energy (Ha)")
         axes.grid(alpha=0.3)
     figure.axes[0].set(ylabel=f"arctan(r P′/P) at r = {curves.radius:g} bohr")
     figure.axes[0].legend()

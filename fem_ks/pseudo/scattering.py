@@ -3,6 +3,7 @@
 import numpy as np
 
 from fem_ks.core.arrays import Array
+from fem_ks.pseudo.spin_orbit import find_kappa
 from fem_ks.radial.atom import Atom
 from fem_ks.radial.basis import RadialBasis
 from fem_ks.radial.configuration import find_atomic_number
@@ -28,16 +29,19 @@ def solve_regular(basis: RadialBasis, matrix: Array, radius: float) -> Array:
     return coefficients
 
 
-def scatter_off_atom(atom: Atom, l: int, energy: float, radius: float) -> Array:
-    """``solve_regular`` in an all-electron atom, non-relativistic or scalar-relativistic.
+def scatter_off_atom(
+    atom: Atom, l: int, energy: float, radius: float, j: float | None = None
+) -> Array:
+    """``solve_regular`` in an all-electron atom; with a ``j``, Dirac's large component.
 
-    The weak form is that of ``fem_ks.radial.equation``, with κ = −1.
+    The weak form is that of ``fem_ks.radial.equation``.
     """
     basis, r = atom.basis, atom.basis.r
     excess = find_potential(atom) - energy
     kinetic = 0.5 / (1 - excess / (2 * choose_speed_of_light(atom.relativity) ** 2))
-    mixed = basis.integrate_pairs(-kinetic / r, (0, 1))
-    blocks = basis.integrate_pairs(kinetic * (1 + l * (l + 1)) / r**2 + excess)
+    kappa, barrier = (-1, l * (l + 1)) if j is None else (find_kappa(l, j), 0)
+    mixed = basis.integrate_pairs(kappa * kinetic / r, (0, 1))
+    blocks = basis.integrate_pairs(kinetic * (kappa**2 + barrier) / r**2 + excess)
     blocks += basis.integrate_pairs(kinetic, (1, 1)) + mixed + mixed.swapaxes(-1, -2)
     return solve_regular(basis, basis.assemble(blocks), radius)
 

@@ -15,6 +15,7 @@ from fem_ks.pseudo.generator.check import check_pseudopotential
 from fem_ks.pseudo.generator.generate import generate_pseudopotential
 from fem_ks.pseudo.scattering import scatter_off_atom, solve_regular
 from fem_ks.pseudo.sources import load_gth
+from fem_ks.pseudo.spin_orbit import split_by_j
 from fem_ks.radial.atom import solve_atom
 from fem_ks.radial.basis import RadialBasis, grade_edges
 
@@ -156,3 +157,32 @@ def test_published_files(data_dir, name, tolerance):
     report = check_pseudopotential(pseudo, configurations=[])
     assert report.passed
     assert max(abs(row.error) for row in report.eigenvalues) < tolerance
+
+
+def couple_silicon(*terms):
+    return replace(SILICON, j_channels=split_by_j(SILICON.channels, terms))
+
+
+def test_a_ghost_of_one_j():
+    r = SILICON.r
+    trap = ProjectorChannel(2, (r**2 * np.exp(-((r / 0.4) ** 2)))[None], np.array([[2e5]]))
+    report = check_pseudopotential(couple_silicon(trap), configurations=[])
+    assert (report.passed, report.ghosts) == (False, ())
+    assert [(ghost.l, ghost.j) for ghost in report.spin_orbit.ghosts] == [(2, 1.5)]
+    assert "with spin-orbit coupling, there is a ghost d3/2 state" in report.warnings[0]
+
+
+def test_a_wrong_splitting_fails_though_the_average_is_right():
+    pseudo = couple_silicon(replace(SILICON.channels[1], coupling=np.array([[0.6]])))
+    report = check_pseudopotential(pseudo, configurations=[])
+    assert not report.passed
+    assert any("the splitting of 3p is off" in warning for warning in report.warnings)
+    scalar = check_pseudopotential(pseudo, relativity="scalar", configurations=[])
+    assert (scalar.passed, scalar.spin_orbit) == (True, None)
+
+
+def test_scattering_at_an_eigenvalue_gives_diracs_orbital():
+    atom, r = solve_atom("Ga", relativity="dirac"), np.array([0.5, 1.5, 2.5])
+    for o in atom.orbitals[-2:]:
+        ours = atom.basis.evaluate(scatter_off_atom(atom, o.l, o.eigenvalue, 3.0, o.j), r)
+        np.testing.assert_allclose(ours / ours[-1], o(r) / o(r[-1]), rtol=1e-5)

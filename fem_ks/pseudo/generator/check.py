@@ -1,68 +1,34 @@
 """How well a pseudopotential stands in for the all-electron atom."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import located
 from fem_ks.pseudo.atom import FreeAtom
 from fem_ks.pseudo.data import Pseudopotential
-from fem_ks.pseudo.generator.limits import NOTICEABLE, limit_excitation, limit_level
+from fem_ks.pseudo.generator.compare import (
+    Comparison,
+    Ghost,
+    LogDerivatives,
+    compare_levels,
+    compare_scattering,
+    compare_splittings,
+    find_ghosts,
+)
+from fem_ks.pseudo.generator.limits import (
+    NOTICEABLE,
+    limit_excitation,
+)
 from fem_ks.pseudo.generator.pair import AtomPair, spell_shells
-from fem_ks.pseudo.scattering import find_potential, scatter_off_atom, solve_regular
 from fem_ks.pseudo.sources import warn_about_functional
-from fem_ks.pseudo.tables import find_reach
+from fem_ks.pseudo.spin_orbit import list_js, spell_channel
+from fem_ks.pseudo.tables import AVERAGED_OVER_J, SPIN_ORBIT_LEFT_OUT
 from fem_ks.radial.atom import Atom
-from fem_ks.radial.configuration import LETTERS
-from fem_ks.radial.equation import Level, RadialEquation, choose_speed_of_light
+from fem_ks.radial.configuration import Shell
 
 # Ha. From here on, it is worth asking whether the atom is the one that the file was made from.
 _SUSPICIOUS = 1e-3
-# Ha. Shallower states are held by the box as much as by the atom.
-_BOUND = -5e-3
-_SPARE_STATES = 4
-_ENERGY_POINTS = 161
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """An eigenvalue or an excitation energy in both atoms, and the largest error allowed; Ha."""
-
-    label: str
-    all_electron: float
-    pseudo: float
-    limit: float = NOTICEABLE
-
-    @property
-    def error(self) -> float:
-        """The pseudo-atom's value minus the all-electron one."""
-        return self.pseudo - self.all_electron
-
-    @property
-    def is_within_limit(self) -> bool:
-        """Whether the error is one that a sound pseudopotential may have."""
-        return abs(self.error) <= self.limit
-
-
-@dataclass(frozen=True)
-class Ghost:
-    """A bound state of the pseudo-atom that the all-electron atom does not have; energy in Ha."""
-
-    l: int
-    energy: float
-
-
-@dataclass(frozen=True, eq=False)
-class LogDerivatives:
-    """d ln P/dr (1/bohr) at ``radius`` (bohr); shape (l, energies) for l = 0, 1, ..."""
-
-    radius: float
-    energies: Array = field(repr=False)
-    all_electron: Array = field(repr=False)
-    pseudo: Array = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +45,9 @@ class PseudoReport:
         eigenvalues: One for each shell of that configuration.
         excitations: Other configurations' energies, counted from it. The true core relaxes.
         warnings: Why it failed, and what else the user should know.
+        splittings: ε(l + ½) − ε(l − ½) of each shell; only in the report under ``spin_orbit``.
+        spin_orbit: The same check for each j, against the Dirac atom, if the pseudopotential has
+            a spin-orbit part. It counts in ``passed`` and ``warnings``; the rest is of the average.
     """
 
     passed: bool
@@ -92,6 +61,8 @@ class PseudoReport:
     ghosts: tuple[Ghost, ...]
     log_derivatives: LogDerivatives
     warnings: tuple[str, ...]
+    splittings: tuple[Comparison, ...] = ()
+    spin_orbit: "PseudoReport | None" = None
 
 
 def check_pseudopotential(
@@ -107,7 +78,8 @@ def check_pseudopotential(
         pseudo: The pseudopotential.
         xc: The functional of both atoms; default: the pseudopotential's own.
         relativity: Of the all-electron atom; default: the pseudopotential's own, unless another
-            fits it far better. With ``dirac``, its eigenvalues are averaged over j.
+            fits it far better. With ``dirac``, its eigenvalues are averaged over j. ``none`` and
+            ``scalar`` leave out the check of each j.
         configurations: Valence configurations to excite to, such as ``2s1 2p3``. Default: the
             neutral atom, its cation, and one or two promotions.
     """
@@ -118,14 +90,16 @@ def check_pseudopotential(
     with located(pseudo.source):
         pair = AtomPair(pseudo, xc, relativity or pseudo.relativity or "scalar")
     tests = pair.choose_tests() if configurations is None else [*map(pair.parse, configurations)]
-    warnings = [*pseudo.warnings, *warn_about_functional(pseudo, pair.functional.name)]
-    warnings += pair.notices
+    has_j = bool(pseudo.j_channels) and relativity in (None, "dirac")
+    left_out = (AVERAGED_OVER_J, SPIN_ORBIT_LEFT_OUT) if has_j else ()  # not true of this check
+    warnings = [warning for warning in pseudo.warnings if not warning.endswith(left_out)]
+    warnings += [*warn_about_functional(pseudo, pair.functional.name), *pair.notices]
 
     true, smooth = pair.solve(pair.valence)
-    eigenvalues = wrong = _compare_levels(pseudo, true, smooth)
+    eigenvalues = wrong = compare_levels(pseudo, true, smooth)
     if relativity is None and _find_worst(eigenvalues) > _SUSPICIOUS:
         rival = pair.solve_true(pair.valence, "none" if true.relativity == "scalar" else "scalar")
-        others = _compare_levels(pseudo, rival, smooth)
+        others = compare_levels(pseudo, rival, smooth)
         if true.relativity == "dirac":
             # To second order in the spin-orbit coupling, an averaged operator's level is neither
             # the mean of Dirac's levels nor the scalar-relativistic one. It may lie between them.
@@ -138,15 +112,45 @@ def check_pseudopotential(
         elif _find_worst(others) < _find_worst(eigenvalues) / 10:  # Converters often mislabel.
             warnings.append(f"it fits an atom with relativity {rival.relativity}, which is used")
             true, eigenvalues, wrong, pair.relativity = rival, others, others, rival.relativity
-    ls = range(max(2, *(c.l for c in pseudo.channels), *(s.l for s in pair.valence)) + 1)
-    ghosts = [ghost for l in ls for ghost in _find_ghosts(true, smooth, l, pair.find_lowest_n(l))]
+    report = _judge(pair, true, smooth, tests, wrong)
+    if has_j:
+        true, smooth = pair.solve(pair.valence, spin_orbit=True)
+        each_j = _judge(pair, true, smooth, tests, compare_levels(pseudo, true, smooth))
+        report = replace(
+            report,
+            passed=report.passed and each_j.passed,
+            warnings=(
+                *report.warnings,
+                *(f"with spin-orbit coupling, {w}" for w in each_j.warnings),
+            ),
+            spin_orbit=each_j,
+        )
+    return replace(report, warnings=(*report.warnings, *warnings))
+
+
+def _judge(
+    pair: AtomPair,
+    true: Atom,
+    smooth: FreeAtom,
+    tests: Sequence[Sequence[Shell]],
+    wrong: Sequence[Comparison],
+) -> PseudoReport:
+    """Report on two solved atoms; of the eigenvalues, only those in ``wrong`` can be faults."""
+    pseudo, has_j = pair.pseudo, smooth.orbitals[0].j is not None
+    eigenvalues, splittings = compare_levels(pseudo, true, smooth), compare_splittings(true, smooth)
+    projected = pseudo.j_channels if has_j else pseudo.channels
+    ls = range(max(2, *(c.l for c in projected), *(s.l for s in pair.valence)) + 1)
+    channels = [(l, j) for l in ls for j in (list_js(l) if has_j else [None])]
+    ghosts = [g for c in channels for g in find_ghosts(true, smooth, c, pair.find_lowest_n(c[0]))]
     converged = true.converged and smooth.converged
     faults = [] if converged else [_explain_failure(true, smooth)]
-    faults += [f"there is a ghost {LETTERS[g.l]} state at {g.energy:.4f} Ha" for g in ghosts]
+    faults += [
+        f"there is a ghost {spell_channel(g.l, g.j)} state at {g.energy:.4f} Ha" for g in ghosts
+    ]
 
-    excitations = []
+    excitations, warnings = [], []
     for shells in tests if not faults else []:
-        label, (excited, pseudo_excited) = spell_shells(shells), pair.solve(shells)
+        label, (excited, pseudo_excited) = spell_shells(shells), pair.solve(shells, has_j)
         if excited.converged and pseudo_excited.converged:
             gap = excited.total_energy - true.total_energy
             pseudo_gap = pseudo_excited.total_energy - smooth.total_energy
@@ -154,6 +158,7 @@ def check_pseudopotential(
         else:
             warnings.append(f"{label} is left out: {_explain_failure(excited, pseudo_excited)}")
     judged = [("the eigenvalue of", row) for row in wrong]
+    judged += [("the splitting of", row) for row in splittings]
     judged += [("poor transferability: the excitation to", row) for row in excitations]
     doubts: list[str] = []
     for what, row in judged:
@@ -165,27 +170,16 @@ def check_pseudopotential(
         passed=not faults,
         converged=converged,
         xc=pair.functional.name,
-        relativity=pair.relativity,
+        relativity=true.relativity,
         configuration=spell_shells(pair.valence),
         total_energy=smooth.total_energy,
         eigenvalues=tuple(eigenvalues),
         excitations=tuple(excitations),
         ghosts=tuple(ghosts),
-        log_derivatives=_compare_scattering(pseudo, true, smooth, ls, eigenvalues),
+        log_derivatives=compare_scattering(pseudo, true, smooth, channels, eigenvalues),
         warnings=(*faults, *doubts, *warnings),
+        splittings=tuple(splittings),
     )
-
-
-def _compare_levels(pseudo: Pseudopotential, true: Atom, smooth: FreeAtom) -> list[Comparison]:
-    rows = []
-    for state in smooth.orbitals:
-        own = [orbital for orbital in true.orbitals if (orbital.n, orbital.l) == (state.n, state.l)]
-        mean = np.average([o.eigenvalue for o in own], weights=[abs(o.kappa or 1) for o in own])
-        limit = limit_level(pseudo, smooth, state, float(mean))
-        rows.append(
-            Comparison(f"{state.n}{LETTERS[state.l]}", float(mean), state.eigenvalue, limit)
-        )
-    return rows
 
 
 def _find_worst(rows: Sequence[Comparison]) -> float:
@@ -200,40 +194,3 @@ def _explain_failure(true: Atom, smooth: FreeAtom) -> str:
     if not true.converged:
         return f"in the all-electron atom, {true.warnings[0]}"
     return f"the pseudo-atom did not converge (residual {smooth.scf.residuals[-1]:.0e} Ha)"
-
-
-def _find_ghosts(true: Atom, smooth: FreeAtom, l: int, lowest_n: int) -> list[Ghost]:
-    """A ghost is a bound state that the all-electron valence states do not span."""
-    energies, states = smooth.ion.solve(l, smooth.scf.potential[0])
-    bound = energies < _BOUND
-    levels = [Level(lowest_n + i, l) for i in range(np.count_nonzero(bound) + _SPARE_STATES)]
-    equation = RadialEquation(true.basis, levels, choose_speed_of_light(true.relativity))
-    equation.solve(find_potential(true))
-    values = smooth.basis.evaluate(states[bound], true.basis.r)
-    spanned = (((values * true.basis.weights) @ equation.large.T) ** 2).sum(axis=1)
-    # A ghost that mixes with a true state leaves half of each unspanned: count them together.
-    count = max(np.count_nonzero(spanned < 0.5), int((1 - spanned).sum() + 0.25))
-    return [Ghost(l, float(energies[i])) for i in sorted(np.argsort(spanned)[:count])]
-
-
-def _compare_scattering(
-    pseudo: Pseudopotential, true: Atom, smooth: FreeAtom, ls: range, levels: Sequence[Comparison]
-) -> LogDerivatives:
-    projectors = [row for channel in pseudo.channels for row in channel.projectors]
-    tables = [*projectors, pseudo.local + pseudo.z_valence / np.maximum(pseudo.r, pseudo.r[1])]
-    radius = round(max(find_reach(pseudo.r, tables, 1e-2), 1.0) + 0.25, 1)
-    reach = max(find_reach(pseudo.r, projectors), radius + 0.01)
-    lowest = min(level.all_electron for level in levels)
-    energies = np.linspace(min(lowest - 0.5, -1.0), 1.0, _ENERGY_POINTS)
-    basis, curves = smooth.basis, []
-    for l in ls:
-        hamiltonian = smooth.hamiltonian(l)
-        exact = [scatter_off_atom(true, l, e, radius + 0.01) for e in energies]
-        approximate = [solve_regular(basis, hamiltonian - e * basis.mass, reach) for e in energies]
-        curves.append(
-            [
-                b.evaluate(np.array(states), radius, 1) / b.evaluate(np.array(states), radius)
-                for b, states in ((true.basis, exact), (basis, approximate))
-            ]
-        )
-    return LogDerivatives(radius, energies, *np.swapaxes(curves, 0, 1))

@@ -20,6 +20,8 @@ _SEMICORE_SHARE = 0.1
 # An excitation energy is useless once it is off by as much as a weak bond. One of many electrons
 # is allowed its share.
 _WEAK_BOND, _EXCITATION_SHARE = 1 / EV_PER_HARTREE, 0.02
+# Published files are within a few percent; a wrong factor in L·S costs a third or more.
+_SPLITTING_SHARE = 0.1
 
 
 def limit_level(
@@ -37,6 +39,11 @@ def limit_level(
 def limit_excitation(true_energy: float) -> float:
     """The largest error that an excitation energy may have, in Ha."""
     return max(_WEAK_BOND, _EXCITATION_SHARE * abs(true_energy))
+
+
+def limit_splitting(true_splitting: float) -> float:
+    """The largest error that a shell's spin-orbit splitting may have, in Ha."""
+    return max(NOTICEABLE, _SPLITTING_SHARE * abs(true_splitting))
 
 
 def _is_semicore(symbol: str, orbital: FreeOrbital) -> bool:

@@ -46,6 +46,7 @@ class AtomPair:
         self.neutral = _convert(find_valence_shells(pseudo))
         self.valence = _convert(pseudo.shells) or self.neutral
         self.notices: list[str] = []
+        self._true_atoms: dict[tuple[tuple[Shell, ...], str], Atom] = {}
         closed = find_core(pseudo.symbol, pseudo.z_valence)
         self.core = _convert(closed or [])
         if closed is None or self._overlaps_core(self.valence):
@@ -120,14 +121,21 @@ class AtomPair:
             shells.append(replace(target, occupation=target.occupation + amount))
         return sorted((s for s in shells if s.occupation > 1e-9), key=lambda s: (s.n, s.l))
 
-    def solve(self, valence: Sequence[Shell]) -> tuple[Atom, FreeAtom]:
-        """Solve both atoms with these valence shells."""
-        logger.info("solving %s %s", self.pseudo.symbol, spell_shells(valence))
-        true = self.solve_true(valence, self.relativity)
-        return true, solve_free_atom(self.pseudo, self.functional, valence)
+    def solve(self, valence: Sequence[Shell], spin_orbit: bool = False) -> tuple[Atom, FreeAtom]:
+        """Solve both atoms with these valence shells; with ``spin_orbit``, for each j."""
+        logger.info(
+            "solving %s %s%s", self.pseudo.symbol, spell_shells(valence), " for each j" * spin_orbit
+        )
+        true = self.solve_true(valence, "dirac" if spin_orbit else self.relativity)
+        return true, solve_free_atom(self.pseudo, self.functional, valence, spin_orbit=spin_orbit)
 
     def solve_true(self, valence: Sequence[Shell], relativity: str) -> Atom:
-        """Solve the all-electron atom with these valence shells."""
+        """Solve the all-electron atom with these valence shells, once."""
+        if (key := (tuple(valence), relativity)) not in self._true_atoms:
+            self._true_atoms[key] = self._solve_true(*key)
+        return self._true_atoms[key]
+
+    def _solve_true(self, valence: Sequence[Shell], relativity: str) -> Atom:
         real = [*valence]
         fullest = max(range(len(real)), key=lambda i: (real[i].occupation, i))
         roomiest = max(range(len(real)), key=lambda i: real[i].capacity - real[i].occupation)
