@@ -38,7 +38,12 @@ def _add_generate(parser: ArgumentParser) -> None:
     add("symbol", metavar="SYMBOL", help="chemical symbol, such as Si")
     add("-o", "--output", type=Path, metavar="FILE.upf", help="default: SYMBOL.upf")
     add("--xc", default="pbe", metavar="NAME", help="pbe (default), lda, or libxc names")
-    add("--relativity", default="scalar", metavar="KIND", help="scalar (default) or none")
+    add(
+        "--relativity",
+        default="scalar",
+        metavar="KIND",
+        help="scalar (default), none, or dirac for spin-orbit coupling",
+    )
     add("--configuration", metavar="TEXT", help='of the reference atom, such as "[Ar] 3d7 4s1"')
     add("--valence", metavar="SHELLS", help='such as "3s 3p 3d 4s" (default: the outer shells)')
     add(

@@ -20,6 +20,7 @@ from fem_ks.core.xc import Functional, create_functional
 from fem_ks.pseudo.atom import Ion
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential, ValenceShell
 from fem_ks.pseudo.scattering import solve_regular
+from fem_ks.pseudo.spin_orbit import average_over_j, label_sides, weigh_side
 from fem_ks.pseudo.tables import divide_by_r, find_reach
 from fem_ks.pseudo.valence import find_valence_shells
 from fem_ks.radial.basis import RadialBasis, grade_edges
@@ -43,10 +44,12 @@ class Semilocal:
     Attributes:
         ion: Everything but the nonlocal part: it has no channels.
         differences: δV_l = V_l − V_local in Ha on ``ion.r``, by l; zero outside the core.
+        side: The sign in j = l ± ½, if these are half of a fully relativistic pseudopotential.
     """
 
     ion: Pseudopotential
     differences: Mapping[int, Array]
+    side: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +100,20 @@ def create_core_basis(reach: float, kinks: Sequence[float] = ()) -> RadialBasis:
 
 
 def occupy_shells(
-    basis: RadialBasis, potentials: Mapping[int, Array], shells: Sequence[ValenceShell]
+    basis: RadialBasis,
+    potentials: Mapping[int, Array],
+    shells: Sequence[ValenceShell],
+    side: int = 0,
 ) -> tuple[Array, Array]:
-    """Give the shells' eigenvalues and 4πr²ρ; the first shell of each l has no node."""
+    """Give the shells' eigenvalues, and one side's 4πr²ρ; the first shell of an l has no node."""
     spectra = {l: _solve(basis, l, potentials[l]) for l in {shell.l for shell in shells}}
     eigenvalues, density = [], np.zeros_like(basis.r)
     for shell in shells:
         values, vectors = spectra[shell.l]
         nodes = shell.n - min(other.n for other in shells if other.l == shell.l)
         eigenvalues.append(values[nodes])
-        density += shell.occupation * basis.at_quadrature(vectors[:, nodes]) ** 2
+        electrons = shell.occupation * weigh_side(shell.l, side)
+        density += electrons * basis.at_quadrature(vectors[:, nodes]) ** 2
     return np.array(eigenvalues), density
 
 
@@ -116,17 +123,35 @@ def _solve(basis: RadialBasis, l: int, potential: Array) -> tuple[Array, Array]:
 
 def solve_semilocal(semilocal: Semilocal, functional: Functional) -> SemilocalAtom:
     """Solve the atom of a semilocal pseudopotential. Not collective."""
-    pseudo = semilocal.ion
+    return solve_sides([semilocal], functional)[0]
+
+
+def solve_sides(sides: Sequence[Semilocal], functional: Functional) -> list[SemilocalAtom]:
+    """Solve the one atom of a pseudopotential's sides, which share their ion and screening."""
+    pseudo = sides[0].ion
     shells = pseudo.shells or find_valence_shells(pseudo)
     occupations = np.array([shell.occupation for shell in shells])
-    basis = create_core_basis(max(find_reach(pseudo.r, semilocal.differences.values()), 1.0))
+    tables = [table for each in sides for table in each.differences.values()]
+    basis = create_core_basis(max(find_reach(pseudo.r, tables), 1.0))
     ion = Ion(pseudo, basis)
-    bare = dict.fromkeys((shell.l for shell in shells), ion.local)
-    bare |= {l: ion.local + Spline(pseudo.r, v)(basis.r) for l, v in semilocal.differences.items()}
+    bare = {
+        each: dict.fromkeys((shell.l for shell in shells), ion.local)
+        | {l: ion.local + Spline(pseudo.r, v)(basis.r) for l, v in each.differences.items()}
+        for each in sides
+    }
+
+    def screen(each: Semilocal, screening: Array) -> tuple[SemilocalAtom, Array]:
+        potentials = {l: v + screening for l, v in bare[each].items()}
+        values, density = occupy_shells(basis, potentials, shells, each.side)
+        return SemilocalAtom(each, basis, screening, potentials, shells, values), density
 
     def solve_orbitals(screening: Array) -> tuple[float, Array, Array]:
-        values, density = occupy_shells(basis, {l: bare[l] + screening[0] for l in bare}, shells)
-        return float(occupations @ values), density[None], basis.differentiate(density[None])
+        energy, density = 0.0, np.zeros_like(screening)
+        for each in sides:
+            atom, own = screen(each, screening[0])
+            shares = [weigh_side(shell.l, each.side) for shell in shells]
+            energy, density = energy + float(occupations * shares @ atom.eigenvalues), density + own
+        return energy, density, basis.differentiate(density)
 
     guess = max(occupations.sum() - 0.5, 0) / np.hypot(basis.r, 1.0)
     scf = iterate_to_self_consistency(
@@ -134,9 +159,7 @@ def solve_semilocal(semilocal: Semilocal, functional: Functional) -> SemilocalAt
     )
     if not scf.converged:
         raise InputError("the atom of the semilocal potentials does not become self-consistent")
-    potentials = {l: bare[l] + scf.potential[0] for l in bare}
-    eigenvalues = occupy_shells(basis, potentials, shells)[0]
-    return SemilocalAtom(semilocal, basis, scf.potential[0], potentials, shells, eigenvalues)
+    return [screen(each, scf.potential[0])[0] for each in sides]
 
 
 def make_separable(atom: SemilocalAtom, projectors: int = 1) -> Pseudopotential:
@@ -158,6 +181,14 @@ def make_separable(atom: SemilocalAtom, projectors: int = 1) -> Pseudopotential:
     return replace(pseudo, channels=tuple(channels))
 
 
+def join_sides(forms: Sequence[Pseudopotential]) -> Pseudopotential:
+    """Make one pseudopotential of the separable forms of j = l − ½ and l + ½, or of a lone one."""
+    if len(forms) == 1:
+        return forms[0]
+    j_channels = label_sides(*(form.channels for form in forms))
+    return replace(forms[0], channels=average_over_j(j_channels), j_channels=j_channels)
+
+
 def _make_channel(atom: SemilocalAtom, l: int, energies: Sequence[float]) -> ProjectorChannel:
     basis, r, difference = atom.basis, atom.semilocal.ion.r, atom.semilocal.differences[l]
     reach = find_reach(r, [difference])
@@ -176,17 +207,18 @@ def _make_channel(atom: SemilocalAtom, l: int, energies: Sequence[float]) -> Pro
     )
 
 
-def convert_semilocal(semilocal: Semilocal) -> Pseudopotential:
-    """Give the separable form that stands in for a file of semilocal potentials."""
+def convert_semilocal(*sides: Semilocal) -> Pseudopotential:
+    """Give the separable form that stands in for semilocal potentials, or for two sides."""
     try:
-        functional = create_functional(semilocal.ion.xc or "lda")
+        functional = create_functional(sides[0].ion.xc or "lda")
     except InputError:  # It only shapes the states, and several of them make up for that.
         functional = create_functional("lda")
     require_local(functional, "a file of semilocal potentials", "take a file with projectors")
-    atom = solve_semilocal(semilocal, functional)
+    atoms = solve_sides(sides, functional)
     for count in range(3, MAX_PROJECTORS + 1):
-        pseudo = make_separable(atom, count)
-        if atom.measure_error(pseudo) < _FAITHFUL:
+        forms = [make_separable(atom, count) for atom in atoms]
+        if max(map(SemilocalAtom.measure_error, atoms, forms)) < _FAITHFUL:
+            pseudo = join_sides(forms)
             notice = f"semilocal only; it is made separable with {count} projectors for each l"
             return replace(pseudo, warnings=(*pseudo.warnings, notice))
     raise InputError(

@@ -1,13 +1,19 @@
 """The Troullier-Martins generator, judged by the all-electron atom."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
 
 from fem_ks.core.errors import InputError
+from fem_ks.core.xc import create_functional
+from fem_ks.pseudo.atom import solve_free_atom
+from fem_ks.pseudo.formats.read import read_pseudopotential
 from fem_ks.pseudo.generator.check import check_pseudopotential
 from fem_ks.pseudo.generator.generate import generate_pseudopotential
 from fem_ks.pseudo.generator.troullier_martins import pseudise
+from fem_ks.radial.atom import solve_atom
 from fem_ks.radial.orbitals import solve_radial
 
 
@@ -87,7 +93,7 @@ def test_a_local_d_channel_gives_copper_a_ghost():
     ("symbol", "options", "cause"),
     [
         ("Qq", {}, "not an element"),
-        ("C", {"relativity": "dirac"}, "none or scalar"),
+        ("C", {"relativity": "zora"}, "none, scalar or dirac"),
         ("C", {"configuration": "[He] 2s2 2p7"}, "impossible"),
         ("C", {"configuration": "[He] 2s2 2p2/0"}, "spin"),
         ("C", {"valence": "2s 3d"}, "'3d' is not in the configuration"),
@@ -105,3 +111,31 @@ def test_a_local_d_channel_gives_copper_a_ghost():
 def test_refusals(symbol, options, cause):
     with pytest.raises(InputError, match=cause):
         generate_pseudopotential(symbol, xc="lda", **options)
+
+
+def test_lead_has_the_dirac_atoms_splitting(run_cli, tmp_path):
+    done = run_cli("pseudo", "generate", "Pb", "--relativity", "dirac", "--json", cwd=tmp_path)
+    result = json.loads(done.stdout)
+    assert (done.returncode, result["passed"], result["warnings"]) == (0, True, [])
+    each_j = result["spin_orbit"]
+    assert [row["label"] for row in each_j["eigenvalues"]] == ["6s1/2", "6p1/2", "6p3/2"]
+    assert max(abs(row["error"]) for row in each_j["eigenvalues"]) < 1e-4
+    assert max(abs(row["error"]) for row in each_j["excitations"]) < 3e-3
+
+    lead = read_pseudopotential(tmp_path / "Pb.upf")
+    atoms = (
+        solve_free_atom(lead, create_functional("pbe"), spin_orbit=True),
+        solve_atom("Pb", xc="pbe", relativity="dirac"),
+    )
+    ours, true = (atom.orbitals[-1].eigenvalue - atom.orbitals[-2].eigenvalue for atom in atoms)
+    assert ours == pytest.approx(true, rel=0.02)
+    assert each_j["splittings"][0]["pseudo"] == pytest.approx(ours, abs=1e-6)
+
+
+def test_a_local_channel_keeps_its_splitting():
+    made = generate_pseudopotential("Ge", xc="lda", relativity="dirac", local="p")
+    assert (made.settings["valence"], made.pseudopotential.z_valence) == ("4s 4p", 4)
+    atom = solve_free_atom(made.pseudopotential, create_functional("lda"), spin_orbit=True)
+    true = solve_atom("Ge", relativity="dirac", relativistic_exchange=False)
+    expected = [orbital.eigenvalue for orbital in true.orbitals[-3:]]
+    assert [orbital.eigenvalue for orbital in atom.orbitals] == pytest.approx(expected, abs=2e-5)

@@ -100,3 +100,18 @@ def test_hgh_files_give_the_dirac_atoms_splitting(data_dir, name):
     *_, lower, upper = solve_atom("Si", xc=pseudo.xc, relativity="dirac").orbitals
     splitting = np.diff(find_levels(pseudo, create_functional(pseudo.xc)))[-1]
     assert splitting == pytest.approx(upper.eigenvalue - lower.eigenvalue, rel=0.05)
+
+
+def test_semilocal_potentials_of_each_j(read):
+    """With a bump times L·S in the p potential, the splitting is 3/2 of the bump's mean."""
+    r = files.EVEN_GRID
+    bump = 0.01 * np.exp(-(r**2))
+    tables = [
+        files.tag(f"PP_VNL.{i}", 2 * (files.soft_coulomb(r) + l_dot_s * bump), L=l, J=j)
+        for i, (l, j, l_dot_s) in enumerate([(0, 0.5, 0), (1, 0.5, -1), (1, 1.5, 0.5)])
+    ]
+    extra = files.tag("PP_SEMILOCAL", "".join(tables))
+    pseudo = read(files.upf_v2(r, (), [], [], pseudo_type="SL", extra=extra))
+    atom = solve_free_atom(pseudo, LDA)
+    mean = np.trapezoid(bump * atom.basis.evaluate(atom.orbitals[1].coefficients, r) ** 2, r)
+    assert np.diff(find_levels(pseudo, LDA))[-1] == pytest.approx(1.5 * mean, rel=0.01)

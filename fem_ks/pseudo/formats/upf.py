@@ -2,9 +2,13 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.units import HARTREE_PER_RYDBERG
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
@@ -100,12 +104,29 @@ def _separate(pseudo: Pseudopotential, tables: UpfTables) -> Pseudopotential:
     """Give projectors to a file that holds only the semilocal potentials."""
     from fem_ks.pseudo.separable import Semilocal, convert_semilocal
 
+    average = convert_semilocal(Semilocal(pseudo, _sum_semilocal(pseudo.r, tables, _weigh)))
+    if not any(table.j for table in tables.semilocal):
+        return average
+    sides = [
+        Semilocal(pseudo, _sum_semilocal(pseudo.r, tables, partial(_is_on_side, side=side)), side)
+        for side in SIDES
+    ]
+    try:
+        return replace(average, j_channels=convert_semilocal(*sides).j_channels)
+    except InputError as error:  # The average is still of use.
+        return replace(average, warnings=(*average.warnings, f"for each j, {error}"))
+
+
+def _sum_semilocal(
+    r: Array, tables: UpfTables, weigh: Callable[[RadialTable], float]
+) -> dict[int, Array]:
+    """The weighted sum of V − V_local for each l, in Ha on ``r``."""
     differences = {}
     for l in sorted({table.l for table in tables.semilocal}):
         own = [table for table in tables.semilocal if table.l == l]
         if abs(sum(map(_weigh, own)) - 1) > 1e-6:
             raise InputError(f"the semilocal potentials with l = {l} are repeated or incomplete")
-        average = sum(_weigh(table) * (table.values - tables.local) for table in own)
-        difference = np.interp(pseudo.r, tables.r, HARTREE_PER_RYDBERG * average, right=0.0)
-        differences[l] = trim_tail(pseudo.r, difference, f"the semilocal potential with l = {l}")
-    return convert_semilocal(Semilocal(pseudo, differences))
+        total = sum(weigh(table) * (table.values - tables.local) for table in own)
+        difference = np.interp(r, tables.r, HARTREE_PER_RYDBERG * total, right=0.0)
+        differences[l] = trim_tail(r, difference, f"the semilocal potential with l = {l}")
+    return differences

@@ -25,17 +25,20 @@ from fem_ks.pseudo.generator.troullier_martins import (
 from fem_ks.pseudo.separable import (
     MAX_PROJECTORS,
     Semilocal,
+    SemilocalAtom,
     create_core_basis,
+    join_sides,
     make_separable,
     occupy_shells,
-    solve_semilocal,
+    solve_sides,
 )
-from fem_ks.pseudo.tables import MAX_L, TAIL_RADIUS, smooth_step
+from fem_ks.pseudo.tables import AVERAGED_OVER_J, MAX_L, TAIL_RADIUS, smooth_step
 from fem_ks.radial.configuration import LETTERS, NOBLE_GASES, find_atomic_number
 from fem_ks.radial.screening import Interaction, compute_screening
 
 logger = logging.getLogger(__name__)
 
+GENERATED = "generated"  # the source of a new pseudopotential
 # bohr. The grid of ONCVPSP's files, halved for radii under 0.8 bohr.
 _STEP, _HARD_RADIUS = 0.01, 0.8
 # Ha. A separable form is faithful if it moves no level below the ceiling by more than this, which
@@ -100,7 +103,7 @@ def generate_pseudopotential(
     Args:
         symbol: Chemical symbol.
         xc: ``lda``, ``pbe`` or libxc names.
-        relativity: ``none`` or ``scalar``.
+        relativity: ``none``, ``scalar``, or ``dirac`` for projectors that depend on j.
         configuration: The reference atom's, such as ``[Ar] 3d7 4s1``; default: the ground state.
         valence: The valence shells, such as ``3s 3p 3d 4s``; default: the outer ones.
         radii: In bohr: one for all channels, or some by letter, as in ``{"s": 1.3, "p": 1.4}``.
@@ -121,28 +124,34 @@ def generate_pseudopotential(
     reference = solve_reference(symbol, xc, relativity, configuration, valence)
     atom = reference.atom
     logger.info("pseudising %s %s", atom.symbol, atom.configuration)
-    orbitals = _pseudise_channels(reference, radii, local_l)
+    chosen = _choose_radii(reference, radii, local_l)
+    sides = {
+        each.side: {l: each.pseudise(l, r) for l, r in chosen.items()} for each in reference.sides
+    }
+    orbitals = sides[reference.side]
     core = _choose_core(reference, orbitals, core_correction, core_radius)
-    template, potentials = _unscreen(reference, orbitals, core)
+    template, potentials = _unscreen(reference, sides, core)
 
     local_ls = _rank_local_channels(reference, orbitals) if local_l is None else [local_l]
     counts = [projectors] if projectors else [1, 2]
     pseudo, local_l, projectors = _separate(template, potentials, local_ls, counts)
+    if pseudo.j_channels:
+        pseudo = replace(pseudo, warnings=(*pseudo.warnings, AVERAGED_OVER_J))
 
     settings = {
         "symbol": atom.symbol,
         "xc": atom.xc,
         "relativity": relativity,
         "configuration": atom.configuration,
-        "valence": " ".join(orbital.label for orbital in reference.valence),
-        "radii": {LETTERS[l]: orbital.radius for l, orbital in orbitals.items()},
+        "valence": " ".join(f"{shell.n}{LETTERS[shell.l]}" for shell in reference.shells),
+        "radii": {LETTERS[l]: radius for l, radius in chosen.items()},
         "local": LETTERS[local_l],
         "projectors": projectors,
         "core_correction": core is not None,
         "core_radius": core.radius if core else None,
     }
     occupied = {shell.l for shell in reference.shells if shell.occupation > 0}
-    cutoff = max(orbitals[l].estimate_cutoff() for l in occupied)
+    cutoff = max(side[l].estimate_cutoff() for side in sides.values() for l in occupied)
     return GeneratedPseudopotential(pseudo, settings, cutoff)
 
 
@@ -153,10 +162,10 @@ def _parse_letter(letter: str) -> int:
     return letters.index(letter)
 
 
-def _pseudise_channels(
+def _choose_radii(
     reference: ReferenceAtom, radii: float | Mapping[str, float] | None, local_l: int | None
-) -> dict[int, SmoothOrbital]:
-    """Pseudise s and p, d from lithium on, and any channel that the valence or the user names."""
+) -> dict[int, float]:
+    """For s and p, d from lithium on, and any channel that the valence or the user names."""
     given = {_parse_letter(k): v for k, v in radii.items()} if isinstance(radii, Mapping) else {}
     bound = {shell.l for shell in reference.shells}
     usual = 2 if find_atomic_number(reference.atom.symbol) > 2 else 1
@@ -166,7 +175,7 @@ def _pseudise_channels(
     chosen = {l: given[l] if l in given else reference.choose_radius(l) for l in bound}
     widest = max(chosen.values())
     chosen |= {l: reference.choose_radius(l, widest) for l in ls if l not in chosen | given}
-    return {l: reference.pseudise(l, float((chosen | given)[l])) for l in ls}
+    return {l: float((chosen | given)[l]) for l in ls}
 
 
 def _rank_local_channels(
@@ -184,23 +193,24 @@ def _rank_local_channels(
 
 def _separate(
     template: Pseudopotential,
-    potentials: Mapping[int, Array],
+    potentials: Mapping[int, Mapping[int, Array]],
     local_ls: Sequence[int],
     counts: Sequence[int],
 ) -> tuple[Pseudopotential, int, int]:
     """Give the first faithful separable form, or else the best, with its local l and count."""
     attempts = []
     for local_l in local_ls:
-        local = potentials[local_l]
-        differences = {l: v - local for l, v in potentials.items() if l != local_l}
-        semilocal = Semilocal(replace(template, local=local), differences)
-        atom = solve_semilocal(semilocal, create_functional(str(template.xc)))
+        sides = _take_out_local(template, potentials, local_l)
+        atoms = solve_sides(sides, create_functional(str(template.xc)))
         for count in counts:
-            pseudo = make_separable(atom, count)
-            error = atom.measure_error(pseudo, _CEILING)
+            forms = [make_separable(atom, count) for atom in atoms]
+            pseudo = join_sides(forms)
+            error = max(
+                a.measure_error(form, _CEILING) for a, form in zip(atoms, forms, strict=True)
+            )
             if error < _FAITHFUL:
                 return pseudo, local_l, count
-            if (shift := atom.measure_error(pseudo)) > 10 * _FAITHFUL:
+            if (shift := max(map(SemilocalAtom.measure_error, atoms, forms))) > 10 * _FAITHFUL:
                 warning = (
                     f"the separable form moves a bound level by {shift:.2g} Ha, the sign of a "
                     "ghost state; try another local channel, other radii or more projectors"
@@ -210,8 +220,26 @@ def _separate(
     return min(attempts, key=lambda attempt: attempt[0])[1]
 
 
+def _take_out_local(
+    template: Pseudopotential, potentials: Mapping[int, Mapping[int, Array]], local_l: int
+) -> list[Semilocal]:
+    """Give each side as the one local potential and the differences from it."""
+    if 0 in potentials:
+        local = potentials[0][local_l]
+    else:
+        # Just beyond the pair, so that both differences have one sign: without lspinorb, pw.x
+        # averages them through the square root of their ratio.
+        lower, upper = potentials[-1][local_l], potentials[1][local_l]
+        local = upper + (upper - lower)
+    ion = replace(template, local=local)
+    return [
+        Semilocal(ion, {l: v - local for l, v in own.items() if (v != local).any()}, side)
+        for side, own in potentials.items()
+    ]
+
+
 def _sum_core(reference: ReferenceAtom, r: Array) -> Array:
-    """The true core's ρ and dρ/dr at r > 0; shape (2, points)."""
+    """The true core's ρ and dρ/dr at r > 0, from its large components; shape (2, points)."""
     total = np.zeros((2, len(r)))
     for orbital in reference.core:
         p = orbital(r)
@@ -255,18 +283,22 @@ def _choose_core(
 
 
 def _unscreen(
-    reference: ReferenceAtom, orbitals: Mapping[int, SmoothOrbital], core: _ModelCore | None
-) -> tuple[Pseudopotential, dict[int, Array]]:
+    reference: ReferenceAtom,
+    sides: Mapping[int, Mapping[int, SmoothOrbital]],
+    core: _ModelCore | None,
+) -> tuple[Pseudopotential, dict[int, dict[int, Array]]]:
     """Take the valence electrons' own potential out of the screened ones.
 
     Returns:
-        The pseudopotential without any potential yet, and V_l on its grid.
+        The pseudopotential without any potential yet, and V on its grid, by side and then by l.
     """
     atom, z = reference.atom, reference.z_valence
-    radii = [orbital.radius for orbital in orbitals.values()]
+    radii = [orbital.radius for orbital in sides[reference.side].values()]
     basis = create_core_basis(max(radii), radii + ([core.radius] if core else []))
-    screened = {l: orbital.potential(basis.r) for l, orbital in orbitals.items()}
-    density = occupy_shells(basis, screened, reference.shells)[1][None]
+    density = np.zeros((1, len(basis.r)))
+    for side, orbitals in sides.items():
+        screened = {l: orbital.potential(basis.r) for l, orbital in orbitals.items()}
+        density += occupy_shells(basis, screened, reference.shells, side)[1]
     interaction = Interaction(create_functional(atom.xc), core(basis.r) if core else None)
     own = compute_screening(basis, density, basis.differentiate(density), interaction)
 
@@ -278,8 +310,11 @@ def _unscreen(
     edge = min(max(_find_core_edge(reference, _CORE_GONE), max(radii) + 1), TAIL_RADIUS - 2)
     outside = 1 - smooth_step((r - edge) / 2)
     potentials = {
-        l: (1 - outside) * (orbital.potential(r) - screening) - outside * z / r
-        for l, orbital in orbitals.items()
+        side: {
+            l: (1 - outside) * (orbital.potential(r) - screening) - outside * z / r
+            for l, orbital in orbitals.items()
+        }
+        for side, orbitals in sides.items()
     }
     template = Pseudopotential(
         atom.symbol,
@@ -290,6 +325,6 @@ def _unscreen(
         xc=atom.xc,
         shells=reference.shells,
         relativity=atom.relativity,
-        source="generated",
+        source=GENERATED,
     )
     return template, potentials

@@ -1,7 +1,7 @@
 """The all-electron atom that a pseudopotential is made from, split into core and valence."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,9 +11,16 @@ from fem_ks.core.xc import create_functional
 from fem_ks.pseudo.data import ValenceShell
 from fem_ks.pseudo.generator.troullier_martins import RadialFunction, SmoothOrbital, pseudise
 from fem_ks.pseudo.scattering import scatter_off_atom
+from fem_ks.pseudo.spin_orbit import SIDES, find_j
 from fem_ks.pseudo.tables import MAX_L
 from fem_ks.radial.atom import Atom, solve_atom
-from fem_ks.radial.configuration import LETTERS, NOBLE_GASES, find_atomic_number, find_ground_state
+from fem_ks.radial.configuration import (
+    LETTERS,
+    NOBLE_GASES,
+    Shell,
+    find_atomic_number,
+    find_ground_state,
+)
 from fem_ks.radial.orbitals import RadialOrbital
 from fem_ks.radial.screening import require_local
 
@@ -29,29 +36,50 @@ _RADIUS_STEP, _SMALLEST_DEFAULT = 0.05, 1.0
 
 @dataclass(frozen=True, eq=False)
 class ReferenceAtom:
-    """An all-electron atom with its orbitals divided into core and valence, each by (n, l)."""
+    """An all-electron atom with its orbitals divided into core and valence, each by (n, l).
+
+    A Dirac atom's channels are those of one ``side``, the sign in j = l ± ½.
+    """
 
     atom: Atom
     core: tuple[RadialOrbital, ...]
     valence: tuple[RadialOrbital, ...]
+    side: int = 0
+
+    @property
+    def sides(self) -> tuple["ReferenceAtom", ...]:
+        """A Dirac atom's two sides, or else just this atom."""
+        return tuple(replace(self, side=side) for side in SIDES) if self.side else (self,)
 
     @property
     def z_valence(self) -> float:
         """The charge of the ion."""
-        return find_atomic_number(self.atom.symbol) - sum(o.occupation for o in self.core)
+        return find_atomic_number(self.atom.symbol) - round(
+            sum(o.occupation for o in self.core), 12
+        )
 
     @property
     def shells(self) -> tuple[ValenceShell, ...]:
         """The valence configuration."""
-        return tuple(ValenceShell(o.n, o.l, o.occupation) for o in self.valence)
+        held: dict[tuple[int, int], float] = {}
+        for o in self.valence:  # The two j of a shell add up to it but for rounding.
+            held[o.n, o.l] = (
+                round(held[o.n, o.l] + o.occupation, 12) if (o.n, o.l) in held else o.occupation
+            )
+        return tuple(ValenceShell(n, l, occupation) for (n, l), occupation in held.items())
+
+    def _find_j(self, l: int) -> float | None:
+        return find_j(l, self.side) if self.side else None
+
+    def _select(self, orbitals: tuple[RadialOrbital, ...], l: int) -> list[RadialOrbital]:
+        return [o for o in orbitals if (o.l, o.j) == (l, self._find_j(l))]
 
     def find_state(self, l: int) -> tuple[float, RadialFunction]:
         """The energy and P to pseudise: the deepest valence shell, or else a scattering state."""
-        for orbital in self.valence:
-            if orbital.l == l:
-                return orbital.eigenvalue, orbital
+        for orbital in self._select(self.valence, l):
+            return orbital.eigenvalue, orbital
         energy = max(orbital.eigenvalue for orbital in self.valence if orbital.occupation > 0)
-        coefficients = scatter_off_atom(self.atom, l, energy, 1.2 * LARGEST_RADIUS)
+        coefficients = scatter_off_atom(self.atom, l, energy, 1.2 * LARGEST_RADIUS, self._find_j(l))
         return energy, lambda r: self.atom.basis.evaluate(coefficients, r)
 
     def find_allowed_radii(self, l: int) -> tuple[float, float]:
@@ -62,7 +90,7 @@ class ReferenceAtom:
         clear = np.abs(values) > 1e-7 * np.abs(values[r < 2]).max()
         nodes = r[clear][1:][np.diff(np.sign(values[clear])) != 0]
         bounds = [0.0, *nodes, np.inf, np.inf]
-        count = min(sum(orbital.l == l for orbital in self.core), len(nodes))
+        count = min(len(self._select(self.core, l)), len(nodes))
         return bounds[count], bounds[count + 1]
 
     def pseudise(self, l: int, radius: float) -> SmoothOrbital:
@@ -81,11 +109,12 @@ class ReferenceAtom:
                     f"{node:.2f} bohr"
                 )
             energy, orbital = self.find_state(l)
-            return pseudise(orbital, self.atom.potential, l, energy, radius)
+            small = orbital.small if self.side and isinstance(orbital, RadialOrbital) else None
+            return pseudise(orbital, self.atom.potential, l, energy, radius, small)
 
     def choose_radius(self, l: int, at_least: float = _SMALLEST_DEFAULT) -> float:
         """The default radius of a channel, in bohr."""
-        own = [orbital for orbital in self.valence if orbital.l == l]
+        own = self._select(self.valence, l)
         # A semicore shell sets its own scale.
         occupied = [orbital for orbital in self.valence if orbital.occupation > 0]
         r = np.linspace(0.01, LARGEST_RADIUS, 600)
@@ -105,10 +134,9 @@ def solve_reference(
     symbol: str, xc: str, relativity: str, configuration: str | None, valence: str | None
 ) -> ReferenceAtom:
     """Solve and divide the atom; the arguments are those of ``generate_pseudopotential``."""
-    if relativity not in ("none", "scalar"):
+    if relativity not in ("none", "scalar", "dirac"):
         raise InputError(
-            f"pseudopotentials are made with relativity none or scalar, not {relativity}; "
-            "spin-orbit coupling is not supported"
+            f"pseudopotentials are made with relativity none, scalar or dirac, not {relativity}"
         )
     require_local(create_functional(xc), "making a pseudopotential", "use an LDA or a GGA")
     atom = solve_atom(
@@ -126,23 +154,33 @@ def solve_reference(
     labels = _choose_valence(atom) if valence is None else _parse_valence(atom, valence)
     reference = ReferenceAtom(
         atom,
-        tuple(o for o in atom.orbitals if o.label not in labels and o.occupation > 0),
-        tuple(o for o in atom.orbitals if o.label in labels),
+        tuple(o for o in atom.orbitals if _name(o) not in labels and o.occupation > 0),
+        tuple(o for o in atom.orbitals if _name(o) in labels),
+        side=int(relativity == "dirac"),
     )
     if not any(orbital.occupation > 0 for orbital in reference.valence):
         raise InputError("the valence shells hold no electrons; name others with --valence")
     for orbital in reference.valence:
         if orbital.l > MAX_L:
-            raise InputError(f"{orbital.label} cannot be a valence shell; l goes up to f")
-        below = sum(
-            o.l == orbital.l and o.n < orbital.n for o in reference.core + reference.valence
+            raise InputError(f"{_name(orbital)} cannot be a valence shell; l goes up to f")
+        below = len(
+            {
+                o.n
+                for o in reference.core + reference.valence
+                if o.l == orbital.l and o.n < orbital.n
+            }
         )
-        above = [o.label for o in reference.core if o.l == orbital.l and o.n > orbital.n]
+        above = [_name(o) for o in reference.core if o.l == orbital.l and o.n > orbital.n]
         if above:
-            raise InputError(f"with {orbital.label} in the valence, {above[0]} must be there too")
+            raise InputError(f"with {_name(orbital)} in the valence, {above[0]} must be there too")
         if below != orbital.n - orbital.l - 1:
-            raise InputError(f"the configuration skips a shell below {orbital.label}; list it")
+            raise InputError(f"the configuration skips a shell below {_name(orbital)}; list it")
     return reference
+
+
+def _name(orbital: RadialOrbital) -> str:
+    """The name of an orbital's shell, without its j."""
+    return Shell(orbital.n, orbital.l, 0).label
 
 
 def _choose_valence(atom: Atom) -> set[str]:
@@ -156,11 +194,11 @@ def _choose_valence(atom: Atom) -> set[str]:
         successor = (shell.n + 1, shell.l - 1)
         if shell.l >= 2 and shell.occupation == shell.capacity:
             core |= {shell.label for other in outer if (other.n, other.l) == successor}
-    return {orbital.label for orbital in atom.orbitals} - core
+    return set(map(_name, atom.orbitals)) - core
 
 
 def _parse_valence(atom: Atom, text: str) -> set[str]:
-    known = [orbital.label for orbital in atom.orbitals]
+    known = list(dict.fromkeys(map(_name, atom.orbitals)))
     labels = set(re.split(r"[\s,]+", text.strip().lower()))
     for label in sorted(labels - set(known)):
         raise InputError(

@@ -76,7 +76,12 @@ def match_derivatives(known: Polynomial, powers: list[int], targets: Array) -> P
 
 
 def pseudise(
-    orbital: RadialFunction, potential: RadialFunction, l: int, energy: float, radius: float
+    orbital: RadialFunction,
+    potential: RadialFunction,
+    l: int,
+    energy: float,
+    radius: float,
+    small: RadialFunction | None = None,
 ) -> SmoothOrbital:
     """Make the smooth orbital of an all-electron state, bound or not.
 
@@ -86,6 +91,7 @@ def pseudise(
         l: Angular momentum.
         energy: The state's energy, in Ha.
         radius: In bohr.
+        small: Dirac's small component, whose charge inside the radius is kept too.
     """
     value, slope = differentiate_at(orbital, radius, 2)
     v, dv, ddv = differentiate_at(potential, radius, 3)
@@ -101,6 +107,8 @@ def pseudise(
     t = (points + 1) / 2
     x, weights = t**2, t * weights  # Crowded toward the nucleus, where the true orbital varies.
     true_norm = weights @ (orbital(r * x) / value) ** 2
+    if small:
+        true_norm += weights @ (small(r * x) / value) ** 2
 
     def build(c2: float) -> Polynomial:
         """p − p(radius) in x = r/radius."""
