@@ -16,7 +16,9 @@ from fem_ks.radial.screening import estimate_core_tau
 from fem_ks.radial.spline import Spline
 from fem_ks.terms.neutral_atom import NeutralAtom, fade
 
-_INNERMOST = 1e-5  # bohr; within this, R/r is mostly rounding error
+# In bohr. R/r is not formed within the first. A heavy atom's p shells have 1e-2 Ha of centrifugal
+# energy within the second, but a pseudo-atom's only 1e-8.
+_INNERMOST, _INNERMOST_PSEUDO = 1e-5, 1e-3
 _IN_AN_EMPTY_SHELL = 0.5  # electrons; between lanthanum's free atom and cerium's
 
 
@@ -31,11 +33,13 @@ def create_probe(
     coefficients = np.array([orbital.coefficients for orbital in atom.orbitals])
     ls, levels = np.array([(o.l, o.eigenvalue) for o in atom.orbitals]).T[:, :, None]
     shares = np.array([o.occupation or _IN_AN_EMPTY_SHELL for o in atom.orbitals]) / (4 * np.pi)
+    innermost = _INNERMOST_PSEUDO if pseudo else _INNERMOST
 
     def evaluate(r: Array) -> Array:
         R, slope = (evaluate_radial(atom, coefficients, r, order) for order in (0, 1))
-        potential = neutral.potential.evaluate_on_axis(r) - levels
-        parts = _square_gradients(ls, r, R, slope) / 2 + potential * R**2
+        centrifugal = ls * (ls + 1) / (2 * np.maximum(r, innermost) ** 2)
+        potential = centrifugal + neutral.potential.evaluate_on_axis(r) - levels
+        parts = slope**2 / 2 + potential * R**2
         if pseudo:
             # The energy is quadratic in the integral ⟨β|ψ⟩, so that integral's error counts twice.
             parts += 2 * R * _apply_projectors(atom, pseudo, r)
@@ -60,13 +64,8 @@ def evaluate_tau(atom: FreeAtom, r: Array) -> Array:
     coefficients = np.array([orbital.coefficients for orbital in atom.orbitals])
     ls, f = np.array([(o.l, o.occupation) for o in atom.orbitals]).T
     R, slope = (evaluate_radial(atom, coefficients, r, order) for order in (0, 1))
-    return f @ _square_gradients(ls[:, None], r, R, slope) / (8 * np.pi)
-
-
-def _square_gradients(ls: Array, r: Array, R: Array, slope: Array) -> Array:
-    """Each shell's mean |∇ψ|², times 4π. A heavy atom's p shells have much of it at the nucleus."""
     ratio = np.where(r > _INNERMOST, R / np.maximum(r, _INNERMOST), slope)
-    return slope**2 + ls * (ls + 1) * ratio**2
+    return (f @ slope**2 + f * ls * (ls + 1) @ ratio**2) / (8 * np.pi)
 
 
 def _apply_projectors(atom: FreeAtom, pseudo: Pseudopotential, r: Array) -> Array:
