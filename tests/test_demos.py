@@ -1,10 +1,23 @@
-"""Every demo runs to its end, past its own assertions, serially and on two ranks."""
+"""Every demo runs to its end, past its own assertions; some on two ranks too."""
 
+from itertools import product
 from pathlib import Path
 
 import pytest
 
-DEMOS = sorted((Path(__file__).parents[1] / "demos").glob("demo_*.py"))
+FOLDER = Path(__file__).parents[1] / "demos"
+DEMOS = sorted(path.stem.removeprefix("demo_") for path in FOLDER.glob("demo_*.py"))
+# One of each kind; all of them would take minutes more.
+IN_PARALLEL = [
+    "ase",
+    "bands",
+    "nuclei_2d",
+    "own_mesh",
+    "planar_dot",
+    "poisson",
+    "ufl_terms",
+    "water",
+]
 
 
 def test_demos_are_found():
@@ -12,8 +25,7 @@ def test_demos_are_found():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("demo", DEMOS, ids=lambda path: path.stem)
-def test_demo(demo, ranks, run_python, tmp_path):
-    run = run_python(demo, ranks=ranks, cwd=tmp_path)
+@pytest.mark.parametrize(("name", "ranks"), [*product(DEMOS, [1]), *product(IN_PARALLEL, [2])])
+def test_demo(name, ranks, run_python, tmp_path):
+    run = run_python(FOLDER / f"demo_{name}.py", ranks=ranks, cwd=tmp_path)
     assert run.returncode == 0, run.stdout + run.stderr
