@@ -8,8 +8,8 @@ READY := .venv/.ready
 demo: $(READY) ## water's ground state, into results/water
 	$(BIN)/fem-ks scf H2O -o results/water
 
-test: $(READY) ## all tests, then those that use MPI again on two ranks
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+test: $(READY) ## all tests; those that use MPI on two ranks, and unless slow on one too
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not (mpi and slow)"
 	$(BIN)/mpirun -n 2 $(BIN)/python -m pytest -m mpi
 
 quick: $(READY) ## the tests that are not marked slow
