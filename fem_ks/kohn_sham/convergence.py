@@ -15,7 +15,7 @@ from fem_ks.terms.base import total_density
 # Residuals, for one atom. With these, eigenvalues and dipoles err by less than the mesh makes them,
 # and forces by under 1e-5 Ha/bohr.
 _RESIDUAL_PER_ACCURACY, _MOST_RESIDUAL, _MOST_WITH_FORCES = 2, 1e-3, 3e-5
-_PERIODIC_PER_ACCURACY = 10  # a solid screens an error; its levels then err by a tenth of this
+_PERIODIC_PER_ACCURACY = 10  # a solid's levels are held by the loop's check of their shift instead
 _PLATEAU_STEPS = 4
 _PATIENCE = 3  # steps in which mixing must halve the residual
 _VACUUM = 1e-6  # bohr⁻³; where the neutral atoms have less density, nothing is bound to them

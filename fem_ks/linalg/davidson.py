@@ -1,7 +1,8 @@
 """A few steps of block Davidson from a good start: the eigensolver of the self-consistent loop.
 
-The vectors and their first residuals are in double precision. Corrections are small, so they are
-found and multiplied in single precision, whose rounding then falls with the residual.
+Unless a solve is rough, the vectors and their first residuals are in double precision. Corrections
+are small, so they are found and multiplied in single precision, whose rounding then falls with the
+residual.
 """
 
 from dataclasses import dataclass, replace
