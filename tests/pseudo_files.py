@@ -4,12 +4,14 @@ It is silicon's GTH-PADE (Hartwigsen, Goedecker and Hutter 1998), with a Gaussia
 the tabulated formats. The formulas are repeated here so that the tests do not lean on the reader.
 """
 
+import json
 import math
 import re
 
 import numpy as np
 from scipy.special import erf
 
+from fem_ks.io.checkpoint.layout import list_pseudo_arrays, pack_pseudo, unpack_pseudo
 from fem_ks.radial.spline import Spline
 
 CP2K = """\
@@ -90,6 +92,11 @@ def assert_is_silicon(pseudo, tolerance=2e-5, has_core=True):
         )
     else:
         assert pseudo.core_density is None
+
+
+def pass_through_checkpoint(pseudo):
+    entry = json.loads(json.dumps(pack_pseudo(pseudo)))
+    return unpack_pseudo(entry, list_pseudo_arrays(pseudo), "")
 
 
 def rows(values):

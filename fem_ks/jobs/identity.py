@@ -7,11 +7,10 @@ import numpy as np
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.units import ANGSTROM_PER_BOHR
-from fem_ks.io.checkpoint.layout import list_pseudo_arrays
+from fem_ks.io.checkpoint.layout import is_same_pseudo
 from fem_ks.io.checkpoint.read import Checkpoint
 from fem_ks.io.structures.read import Structure
 from fem_ks.kohn_sham.model import Model
-from fem_ks.pseudo.data import Pseudopotential
 
 _LATER_KEYS: dict[str, Any] = {"hubbard": [], "dispersion": None}  # older checkpoints lack these
 _NO_CELL: dict[str, Any] = {"cell": [[0.0] * 3] * 3, "pbc": [False] * 3}
@@ -58,7 +57,7 @@ def check_same_system(
         differences += [
             f"the pseudopotential of {symbol}"
             for symbol, pseudo in pseudos.items()
-            if not _is_same_pseudo(pseudo, checkpoint.pseudos[symbol])
+            if not is_same_pseudo(pseudo, checkpoint.pseudos[symbol])
         ]
     if differences:
         raise InputError(
@@ -73,13 +72,3 @@ def _measure_shifts(given: dict[str, Any], stored: dict[str, Any]) -> dict[str, 
         key: float(abs(np.ravel(given[key]) - np.ravel(stored[key])).max(initial=0))
         for key in ("positions", "cell")
     }
-
-
-def _is_same_pseudo(given: Pseudopotential | None, stored: Pseudopotential | None) -> bool:
-    if given is None or stored is None:
-        return given is stored
-    first, second = list_pseudo_arrays(given), list_pseudo_arrays(stored)
-    return first.keys() == second.keys() and all(
-        first[name].shape == second[name].shape and np.allclose(first[name], second[name], 1e-9)
-        for name in first
-    )

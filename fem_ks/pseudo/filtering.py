@@ -6,6 +6,7 @@ Lin, Phys. Rev. B 44, 13063 (1991). The waves that are taken out lowered the ene
 That is put back by correcting D: D⁻¹ + ⟨β|G|β⟩ stays the same, with G the free Green's function.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -41,41 +42,67 @@ def find_bandwidth(atom: FreeAtom, energy: float) -> float:
 
 
 def filter_projectors(pseudo: Pseudopotential, bandwidth: float) -> Pseudopotential:
-    """Give the pseudopotential for orbitals of a bandwidth, if its projectors are much rougher."""
-    if not pseudo.channels or bandwidth > _HIGHEST_WAVE_NUMBER / 2:
+    """Give the pseudopotential for orbitals of a bandwidth, if its projectors are much rougher.
+
+    ``channels`` and ``j_channels`` are judged and filtered apart, so neither affects the other.
+    """
+    sets = {"channels": pseudo.channels, "j_channels": pseudo.j_channels}
+    samples = {name: _sample_if_rough(pseudo.r, each, bandwidth) for name, each in sets.items()}
+    longest = max((r for r in samples.values() if r is not None), key=len, default=None)
+    if longest is None:
         return pseudo
-    reach = find_reach(pseudo.r, np.vstack([channel.projectors for channel in pseudo.channels]))
-    r = np.arange(0, reach + _EXTRA_REACH / bandwidth, _SPACING)
-    transforms = {channel.l: _create_transform(channel.l, r) for channel in pseudo.channels}
-    spectra = {c.l: Spline(pseudo.r, c.projectors)(r) @ transforms[c.l].T for c in pseudo.channels}
-    powers = np.vstack(list(spectra.values())) ** 2 * _Q_WEIGHTS
-    if np.all(powers[:, 1.3 * bandwidth < _Q].sum(axis=1) < 1e-4 * powers.sum(axis=1)):
-        return pseudo
-    # How large orbitals are at each wave number, and how badly a quadrature aliases it.
-    wanted = np.exp(-_ORBITAL_DECAY * (_Q / bandwidth) ** 2)
-    unwanted = _ALIASING * np.minimum(_Q / bandwidth, 2) ** 8
-    channels, grid = [], np.r_[pseudo.r, r[r > pseudo.r[-1] + _SPACING / 2]]
-    for channel in pseudo.channels:
-        spectrum = spectra[channel.l]
-        terms = int(1.5 * bandwidth * r[-1] / np.pi) + 6
-        shapes = _create_shapes(channel.l, r / r[-1], terms) @ transforms[channel.l].T
-        design = np.hstack([shapes * wanted * _Q, shapes * unwanted * _Q])
-        target = np.hstack([spectrum * wanted * _Q, 0 * spectrum])
-        fit = np.linalg.lstsq(design.T, target.T)[0].T
-        green, smooth = _Q_WEIGHTS / (_Q**2 / 2 + 1), fit @ shapes
-        lost = (spectrum * green) @ spectrum.T - (smooth * green) @ smooth.T
-        D = np.linalg.solve(np.eye(len(lost)) + channel.coupling @ lost, channel.coupling)
-        projectors = fit @ _create_shapes(channel.l, np.minimum(grid / r[-1], 1), terms)
-        channels.append(ProjectorChannel(channel.l, projectors, (D + D.T) / 2))
-    added = grid[len(pseudo.r) :]
+    added = longest[longest > pseudo.r[-1] + _SPACING / 2]
+    grid = np.r_[pseudo.r, added]
+    channels, j_channels = (
+        tuple(
+            pad_channel(c, len(added)) if r is None else _filter(c, pseudo.r, r, grid, bandwidth)
+            for c in sets[name]
+        )
+        for name, r in samples.items()
+    )
     return replace(
         pseudo,
         r=grid,
         local=np.r_[pseudo.local, -pseudo.z_valence / added],
         core_density=None if pseudo.core_density is None else np.r_[pseudo.core_density, 0 * added],
-        channels=tuple(channels),
-        j_channels=tuple(pad_channel(c, len(added)) for c in pseudo.j_channels),  # not filtered
+        channels=channels,
+        j_channels=j_channels,
     )
+
+
+def _sample_if_rough(
+    grid: Array, channels: Sequence[ProjectorChannel], bandwidth: float
+) -> Array | None:
+    """The even grid that the filtered projectors will span; None if they need no filter."""
+    if not channels or bandwidth > _HIGHEST_WAVE_NUMBER / 2:
+        return None
+    reach = find_reach(grid, np.vstack([channel.projectors for channel in channels]))
+    r = np.arange(0, reach + _EXTRA_REACH / bandwidth, _SPACING)
+    spectra = [Spline(grid, c.projectors)(r) @ _create_transform(c.l, r).T for c in channels]
+    powers = np.vstack(spectra) ** 2 * _Q_WEIGHTS
+    is_smooth = np.all(powers[:, 1.3 * bandwidth < _Q].sum(axis=1) < 1e-4 * powers.sum(axis=1))
+    return None if is_smooth else r
+
+
+def _filter(
+    channel: ProjectorChannel, old_grid: Array, r: Array, grid: Array, bandwidth: float
+) -> ProjectorChannel:
+    """Fit smooth projectors that span the even grid ``r``, and tabulate them on ``grid``."""
+    # How large orbitals are at each wave number, and how badly a quadrature aliases it.
+    wanted = np.exp(-_ORBITAL_DECAY * (_Q / bandwidth) ** 2)
+    unwanted = _ALIASING * np.minimum(_Q / bandwidth, 2) ** 8
+    transform = _create_transform(channel.l, r)
+    spectrum = Spline(old_grid, channel.projectors)(r) @ transform.T
+    terms = int(1.5 * bandwidth * r[-1] / np.pi) + 6
+    shapes = _create_shapes(channel.l, r / r[-1], terms) @ transform.T
+    design = np.hstack([shapes * wanted * _Q, shapes * unwanted * _Q])
+    target = np.hstack([spectrum * wanted * _Q, 0 * spectrum])
+    fit = np.linalg.lstsq(design.T, target.T)[0].T
+    green, smooth = _Q_WEIGHTS / (_Q**2 / 2 + 1), fit @ shapes
+    lost = (spectrum * green) @ spectrum.T - (smooth * green) @ smooth.T
+    D = np.linalg.solve(np.eye(len(lost)) + channel.coupling @ lost, channel.coupling)
+    projectors = fit @ _create_shapes(channel.l, np.minimum(grid / r[-1], 1), terms)
+    return replace(channel, projectors=projectors, coupling=(D + D.T) / 2)
 
 
 def replace_pseudopotential(atom: FreeAtom, pseudo: Pseudopotential) -> FreeAtom:

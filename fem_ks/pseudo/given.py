@@ -68,5 +68,7 @@ def _digest(pseudo: Pseudopotential) -> str:
     tables += [channel.coupling for channel in pseudo.channels]
     tables += [] if pseudo.core_density is None else [pseudo.core_density]
     rest = (float(pseudo.z_valence), pseudo.xc, pseudo.shells, [c.l for c in pseudo.channels])
+    for channel in pseudo.j_channels:
+        tables += [np.array([channel.l, channel.j]), channel.projectors, channel.coupling]
     content = repr(rest).encode() + b"".join(np.asarray(table).tobytes() for table in tables)
     return hashlib.sha256(content).hexdigest()[:12]

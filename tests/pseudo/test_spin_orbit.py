@@ -8,10 +8,12 @@ import pytest
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.xc import create_functional
+from fem_ks.io.checkpoint.layout import is_same_pseudo
 from fem_ks.pseudo.atom import solve_free_atom
 from fem_ks.pseudo.built_in import load_gth
 from fem_ks.pseudo.filtering import filter_projectors
 from fem_ks.pseudo.formats.read import read_pseudopotential
+from fem_ks.pseudo.given import list_sources
 from fem_ks.pseudo.spin_orbit import average_over_j, split_by_j
 from fem_ks.radial.atom import solve_atom
 
@@ -66,6 +68,33 @@ def test_a_scalar_file_has_no_j(read):
 def test_filtering_leaves_every_table_on_one_grid(read):
     filtered = filter_projectors(read(files.psp8(files.EVEN_GRID[:200], spin_orbit=True)), 2.0)
     assert {c.projectors.shape[1] for c in filtered.j_channels} == {len(filtered.r)}
+
+
+def test_each_j_is_filtered_and_the_average_does_not_notice(read):
+    """The s channel is the same in both sets, and the p channels share their projector's shape."""
+    pseudo = read(files.upf_with_j_pairs(2))
+    filtered, scalar = (filter_projectors(p, 4.0) for p in (pseudo, replace(pseudo, j_channels=())))
+    assert [(c.l, c.j) for c in filtered.j_channels] == [(0, 0.5), (1, 0.5), (1, 1.5)]
+    assert abs(scalar.channels[0].projectors - pseudo.channels[0].projectors).max() > 0.01
+    for with_j, without in zip(filtered.channels, scalar.channels, strict=True):
+        np.testing.assert_array_equal(find_kernel(with_j), find_kernel(without))
+    s, p = scalar.channels
+    np.testing.assert_allclose(find_kernel(filtered.j_channels[0]), find_kernel(s), atol=1e-9)
+    for channel in filtered.j_channels[1:]:
+        np.testing.assert_allclose(channel.projectors[0], p.projectors[0], atol=1e-9)
+
+
+def test_checkpoints_and_labels_hold_each_j(read):
+    pseudo = read(files.upf_with_j_pairs(2))
+    *kept, last = pseudo.j_channels
+    other = replace(pseudo, j_channels=(*kept, replace(last, coupling=2 * last.coupling)))
+    scalar = replace(pseudo, j_channels=())
+    stored, older = map(files.pass_through_checkpoint, (pseudo, scalar))
+    assert [(c.l, c.j) for c in stored.j_channels] == [(0, 0.5), (1, 0.5), (1, 1.5)]
+    assert is_same_pseudo(pseudo, stored)
+    assert is_same_pseudo(pseudo, older)
+    assert not is_same_pseudo(other, stored)
+    assert len(set(list_sources([pseudo, other, scalar]))) == 3
 
 
 def test_a_weak_coupling_follows_perturbation_theory():

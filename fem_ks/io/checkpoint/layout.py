@@ -10,6 +10,7 @@ A periodic run stores only the orbitals at Γ. For the rest of the zone, ``bondi
 density less the neutral atoms' in the cells ``hosts/RANK``; see `PeriodicHamiltonian`.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,38 +29,59 @@ def list_pseudo_arrays(pseudo: Pseudopotential) -> dict[str, Array]:
     arrays = {"r": pseudo.r, "local": pseudo.local}
     if pseudo.core_density is not None:
         arrays["core_density"] = pseudo.core_density
-    for channel in pseudo.channels:
-        arrays[f"projectors{channel.l}"] = channel.projectors
-        arrays[f"coupling{channel.l}"] = channel.coupling
+    for channel in (*pseudo.channels, *pseudo.j_channels):
+        projectors, coupling = _name_tables(channel.l, channel.j)
+        arrays |= {projectors: channel.projectors, coupling: channel.coupling}
     return arrays
+
+
+def _name_tables(l: int, j: float | None) -> tuple[str, str]:
+    suffix = f"{l}" if j is None else f"{l}j{j:g}"
+    return f"projectors{suffix}", f"coupling{suffix}"
+
+
+def is_same_pseudo(given: Pseudopotential | None, stored: Pseudopotential | None) -> bool:
+    """Tell whether a checkpoint holds a pseudopotential; None stands for all electrons."""
+    if given is None or stored is None:
+        return given is stored
+    if not stored.j_channels:  # Older checkpoints left them out, and their runs did not use them.
+        given = replace(given, j_channels=())
+    first, second = list_pseudo_arrays(given), list_pseudo_arrays(stored)
+    return first.keys() == second.keys() and all(
+        first[name].shape == second[name].shape and np.allclose(first[name], second[name], 1e-9)
+        for name in first
+    )
 
 
 def pack_pseudo(pseudo: Pseudopotential) -> dict[str, Any]:
     """Give the rest of it, as JSON."""
+    js = [[int(channel.l), channel.j] for channel in pseudo.j_channels]
     return {
         "symbol": pseudo.symbol,
         "z_valence": float(pseudo.z_valence),
         "source": pseudo.source,
         "ls": [int(channel.l) for channel in pseudo.channels],
         "shells": [[int(s.n), int(s.l), float(s.occupation)] for s in pseudo.shells],
-    }
+    } | ({"js": js} if js else {})
 
 
 def unpack_pseudo(entry: dict[str, Any], file: Any, prefix: str) -> Pseudopotential:
     """Put that together again with the tables in an open archive."""
-    channels = [
-        ProjectorChannel(l, file[f"{prefix}projectors{l}"], file[f"{prefix}coupling{l}"])
-        for l in entry["ls"]
-    ]
+
+    def unpack_channel(l: int, j: float | None = None) -> ProjectorChannel:
+        projectors, coupling = (file[prefix + name] for name in _name_tables(l, j))
+        return ProjectorChannel(l, projectors, coupling, j)
+
     return Pseudopotential(
         symbol=entry["symbol"],
         z_valence=entry["z_valence"],
         r=file[prefix + "r"],
         local=file[prefix + "local"],
-        channels=tuple(channels),
+        channels=tuple(map(unpack_channel, entry["ls"])),
         core_density=file.get(prefix + "core_density"),
         shells=tuple(ValenceShell(*shell) for shell in entry["shells"]),
         source=entry["source"],
+        j_channels=tuple(unpack_channel(l, j) for l, j in entry.get("js", ())),
     )
 
 
