@@ -48,6 +48,7 @@ def add_shared_arguments(parser: ArgumentParser) -> None:
         help="gth (default: the table for the functional), gth-pade, gth-pbe, gth-pbe0, "
         "all-electron, a folder, a file, or El=SOURCE",
     )
+    add("--relativity", metavar="KIND", help="none (default), or zora for all-electron atoms")
     add("--accuracy", type=float, metavar="TOL", help="Ha per atom, 1e-2 to 1e-5 (default 1e-4)")
     add("--charge", type=float, metavar="Q", help="net charge; default: the structure's, or 0")
     add("--spin", type=_parse_spin, metavar="N", help="N up minus N down, auto or free")

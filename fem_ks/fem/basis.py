@@ -125,11 +125,13 @@ class EnrichedBasis:
             call_kernel("compute_density", block.dtype, basis=self.struct, **arguments)
         return density
 
-    def expand_density(self, matrices: CellMatrices, components: int) -> Array:
-        """Give `compute_density` of a density matrix, in single precision."""
+    def expand_density(
+        self, matrices: CellMatrices, components: int, real: type[np.floating] = np.float32
+    ) -> Array:
+        """Give `compute_density` of a density matrix, by default in single precision."""
         density, values = np.zeros((components, self.quadrature.size)), matrices.values
-        arguments = {"matrices": values.astype(np.float32), "density": density}
-        call_kernel("expand_density", np.float32, basis=self.struct, **arguments)
+        arguments = {"matrices": values.astype(real), "density": density}
+        call_kernel("expand_density", real, basis=self.struct, **arguments)
         return density
 
     def evaluate(self, block: Array, components: int = 1) -> Array:

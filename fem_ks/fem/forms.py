@@ -17,6 +17,12 @@ def kinetic_form(V: FunctionSpace, mass: Expr | float = 1) -> Form:
     return dot(grad(u), grad(v)) / (2 * mass) * dx
 
 
+def zora_form(V: FunctionSpace, inverse_mass: Expr) -> Form:
+    """∫ K ∇u·∇v / 2, which takes the place of `kinetic_form` with ``relativity="zora"``."""
+    u, v = TrialFunction(V), TestFunction(V)
+    return inverse_mass * dot(grad(u), grad(v)) / 2 * dx
+
+
 def mass_form(V: FunctionSpace) -> Form:
     """∫ u v."""
     u, v = TrialFunction(V), TestFunction(V)

@@ -1,6 +1,7 @@
 """Atom-centred functions R(r) Y_lm, tabulated for fast evaluation anywhere."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement
 from math import factorial
@@ -13,8 +14,23 @@ from fem_ks.fem.kernels import Struct, call_kernel
 from fem_ks.radial.spline import Spline
 
 L_MAX = 3  # of an orbital; a table goes up to twice that, for their products
-INTERVALS = 800  # doubling this moves the energy of all-electron argon by 1.3e-6 Ha
 _SMALLEST_RADIUS = 1e-8  # stands in for 0, where R = P/r cannot be evaluated
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """A table's knots, which are even in √r.
+
+    Attributes:
+        intervals: Doubling the default moves the energy of all-electron argon by 1.3e-6 Ha.
+        is_steep: Whether they are even in ⁴√r, for a fractional power of r at the centre.
+    """
+
+    intervals: int = 800
+    is_steep: bool = False
+
+
+USUAL = Spacing()
 
 
 class RadialTable:
@@ -33,12 +49,15 @@ class RadialTable:
         ls: Sequence[int],
         reach: float,
         singular: bool = False,
-        intervals: int = INTERVALS,
+        spacing: Spacing = USUAL,
     ) -> None:
         self.ls, self.reach = np.array(ls, dtype=np.int64), float(reach)
         self.size = int(np.sum(2 * self.ls + 1))
-        edges = self._edges = reach * np.linspace(0, 1, intervals + 1) ** 2
-        r = np.maximum(edges, _SMALLEST_RADIUS)
+        self.is_steep, intervals = spacing.is_steep, spacing.intervals
+        edges = self._edges = reach * np.linspace(0, 1, intervals + 1) ** (
+            4 if self.is_steep else 2
+        )
+        r = np.maximum(edges, min(_SMALLEST_RADIUS, edges[1] / 10))
         values = radial(r).reshape(len(ls), len(r)) * (r if singular else 1)
         values[self.ls > 0, 0] = 0
         # With a continuous second derivative, the energy is smooth in the atoms' positions.
@@ -49,6 +68,7 @@ class RadialTable:
             "Table",
             functions=self.size,
             over_r=singular,
+            is_steep=self.is_steep,
             reach=self.reach,
             l=self.ls,
             cubics=cubics,
@@ -61,10 +81,10 @@ class RadialTable:
         function: Callable[[Array], Array],
         reach: float,
         singular: bool = False,
-        intervals: int = INTERVALS,
+        spacing: Spacing = USUAL,
     ) -> "RadialTable":
         """Tabulate one function f(r), with no factor Y_00."""
-        return cls(lambda r: np.sqrt(4 * np.pi) * function(r), [0], reach, singular, intervals)
+        return cls(lambda r: np.sqrt(4 * np.pi) * function(r), [0], reach, singular, spacing)
 
     def evaluate(self, centre: Array, x: Array) -> Array:
         """Evaluate the functions at points of shape (3, n); shape (functions, n)."""

@@ -1,7 +1,7 @@
 """Quadrature rules on a reference cell, and the choice of one for each cell."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import basix
@@ -24,6 +24,7 @@ class Rule:
 
     With ``radial`` points, it is conical: a triangle rule on the face opposite the vertex ``apex``,
     times Gauss points on each ray. Its weights vanish as r² there, which tames a nucleus.
+    If it ``is_steep``, they are Gauss points in √r, for a relativistic nucleus's fractional powers.
     The family ``nodes`` is for sampling alone: its points are the Lagrange nodes of that degree.
     """
 
@@ -32,6 +33,7 @@ class Rule:
     apex: int = 0
     cell: str = "tetrahedron"
     family: str = "xiao_gimbutas"
+    is_steep: bool = False
 
     @property
     def points(self) -> Array:
@@ -53,7 +55,7 @@ class Rule:
         degree = min(self.degree + 4, _HIGHEST_DEGREE)
         if not self.radial:
             return create_rule(degree)
-        return Rule(degree, self.radial + max(self.radial // 3, 3), self.apex)
+        return replace(self, degree=degree, radial=self.radial + max(self.radial // 3, 3))
 
 
 def create_rule(degree: int, dim: int = 3) -> Rule:
@@ -85,15 +87,15 @@ def choose_rules(
     """
     if cells.dim == 2:  # where there are no atoms
         return [create_rule(degree, cells.dim)] * len(cells), np.zeros(len(cells))
-    apexes = np.full(len(cells), NO_APEX)
+    apexes, are_steep = np.full(len(cells), NO_APEX), np.zeros(len(cells), dtype=bool)
     images = [
         (table, image, near)
         for table, centre in probes
         for _, image, near in cells.find_images(lattice, centre, table.reach)
     ]
-    for _, centre, near in images:
+    for table, centre, near in images:
         cell, vertex = np.nonzero(np.abs(cells.corners[near] - centre).max(axis=2) < 1e-8)
-        apexes[near[cell]] = vertex
+        apexes[near[cell]], are_steep[near[cell]] = vertex, table.is_steep
 
     def integrate(rule: Rule, chosen: Indices) -> Array:
         return team.map_points(lambda some: integrate_alone(rule, chosen[some]), len(chosen))
@@ -110,8 +112,9 @@ def choose_rules(
         return values.reshape(-1, count) @ rule.weights * cells.determinants[chosen]
 
     rules, errors = np.empty(len(cells), dtype=object), np.zeros(len(cells))
-    for apex in np.unique(apexes):
-        ladder, todo = _list_rules(degree, int(apex)), np.flatnonzero(apexes == apex)
+    for apex, is_steep in sorted(set(zip(apexes.tolist(), are_steep.tolist(), strict=True))):
+        ladder = _list_rules(degree, apex, is_steep)
+        todo = np.flatnonzero((apexes == apex) & (are_steep == is_steep))
         coarser, current = integrate(ladder[0], todo), integrate(ladder[1], todo)
         for rule, next_rule in zip(ladder[1:], ladder[2:], strict=False):
             finer = integrate(next_rule, todo)
@@ -124,16 +127,16 @@ def choose_rules(
     return list(rules), errors
 
 
-def _list_rules(degree: int, apex: int) -> list[Rule]:
+def _list_rules(degree: int, apex: int, is_steep: bool) -> list[Rule]:
     """Rules of rising cost. The first and the last serve only for comparison."""
     if apex == NO_APEX:
         compact = [*range(max(degree - 2, 1), _HIGHEST_COMPACT_DEGREE - 1, 2)]
         higher = [each for each in (15, 18, 22, 26, 30) if each > max(compact, default=0)]
         return [create_rule(each) for each in compact + higher]
-    radial = degree // 2 + 2
+    radial = degree + 3 if is_steep else degree // 2 + 2
     steps = [(-2, 0), (0, 1), (2, 3), (4, 6), (7, 10), (10, 16), (14, 24), (18, 36)]
     return [
-        Rule(min(max(degree + more, 1), _HIGHEST_DEGREE), radial + rays, apex)
+        Rule(min(max(degree + more, 1), _HIGHEST_DEGREE), radial + rays, apex, is_steep=is_steep)
         for more, rays in steps
     ]
 
@@ -150,6 +153,8 @@ def _tabulate(rule: Rule) -> tuple[Array, Array]:
         return to_hats(points), np.asarray(weights)
     face, face_weights = basix.make_quadrature(basix.CellType.triangle, rule.degree, family)
     ray, ray_weights = basix.make_quadrature(basix.CellType.interval, 2 * rule.radial - 1)
+    if rule.is_steep:
+        ray, ray_weights = ray**2, 2 * ray[:, 0] * ray_weights
     points = (ray[:, None] * to_hats(face).T).reshape(-1, 3)
     weights = np.outer(ray_weights * ray[:, 0] ** 2, face_weights).ravel()
     return np.roll(to_hats(points), rule.apex, axis=0), weights

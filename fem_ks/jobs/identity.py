@@ -12,7 +12,8 @@ from fem_ks.io.checkpoint.read import Checkpoint
 from fem_ks.io.structures.read import Structure
 from fem_ks.kohn_sham.model import Model
 
-_LATER_KEYS: dict[str, Any] = {"hubbard": [], "dispersion": None}  # older checkpoints lack these
+# Older checkpoints lack these.
+_LATER_KEYS: dict[str, Any] = {"hubbard": [], "dispersion": None, "relativity": "none"}
 _NO_CELL: dict[str, Any] = {"cell": [[0.0] * 3] * 3, "pbc": [False] * 3}
 
 
@@ -20,7 +21,7 @@ def identify_system(
     structure: Structure, model: Model, inputs: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Give it as JSON, from a job's input as understood."""
-    keys = ("xc", "dispersion", "charge", "spin", "terms", "own_mesh", "degree")
+    keys = ("xc", "dispersion", "charge", "spin", "terms", "own_mesh", "degree", "relativity")
     lattice = structure.lattice
     return {
         "atoms": " ".join(structure.symbols),

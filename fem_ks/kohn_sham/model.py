@@ -15,7 +15,7 @@ from fem_ks.core.symmetry import Symmetry, find_symmetry
 from fem_ks.core.xc import Functional
 from fem_ks.core.xc_names import find_parts
 from fem_ks.kohn_sham.channels import Channel, create_channels
-from fem_ks.kohn_sham.refusals import refuse_unbuilt
+from fem_ks.kohn_sham.refusals import refuse_relativity, refuse_unbuilt
 from fem_ks.kohn_sham.settings import Settings, read_hubbard
 from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.terms.base import Ions
@@ -136,13 +136,16 @@ def create_model(
     _check_size(count, charge, settings.empty_states)
     terms = (*terms, *([UniformField(settings.field)] if settings.field else []))
     refuse_unbuilt(lattice, settings, functional, terms)
+    refuse_relativity(settings, functional, [pseudos[symbol] for symbol in symbols])
     if lattice:
         electrons, free = _divide_among_bands(round(count), settings.spin, moments)
     else:
         electrons, free = _divide_electrons(round(count), charge, settings.spin, moments)
     chosen = [name for name in ("hubbard", "dispersion") if getattr(settings, name)]
     _check_terms(terms, [*_BUILT_IN_TERMS, *chosen])
-    species = create_species(comm, pseudos, functional, settings.accuracy, bool(lattice))
+    species = create_species(
+        comm, pseudos, functional, settings.accuracy, bool(lattice), settings.relativity
+    )
     ions = Ions(
         tuple(species[symbol] for symbol in symbols), np.array(positions, dtype=float), lattice
     )

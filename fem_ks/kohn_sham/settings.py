@@ -18,6 +18,7 @@ from fem_ks.pseudo.given import list_sources
 
 ENGINES = ("native", "fenics")
 EIGENSOLVERS = ("block", "eps")
+RELATIVITIES = ("none", "zora")
 ACCURACY_RANGE = (1e-5, 1e-2)
 DEGREE_RANGE = (1, 7)
 MOST_KPOINTS = 100**3
@@ -49,6 +50,7 @@ class Settings:
     kpoints: Sequence[int] | None = None
     no_symmetry: bool = False
     stress: bool = False
+    relativity: str = "none"
 
 
 def create_settings(**options: Any) -> Settings:
@@ -83,6 +85,7 @@ def create_settings(**options: Any) -> Settings:
         kpoints=None if given.kpoints is None else check_grid(given.kpoints),
         no_symmetry=bool(given.no_symmetry),
         stress=bool(given.stress),
+        relativity=_check_relativity(given.relativity),
     )
 
 
@@ -120,6 +123,15 @@ def _check_spin(spin: Any) -> int | str | None:
     if isinstance(spin, str) and spin not in SPIN_WORDS:
         raise InputError(f"spin must be a whole number, {' or '.join(SPIN_WORDS)}, not {spin!r}")
     return spin if spin in (None, *SPIN_WORDS) else check_whole("spin", spin)
+
+
+def _check_relativity(value: Any) -> str:
+    if value in ("scalar", "dirac"):
+        raise InputError(
+            f"relativity {value} is built for the radial atom alone; take zora for all-electron "
+            "atoms, or a relativistic pseudopotential"
+        )
+    return _check_choice("relativity", value, RELATIVITIES)
 
 
 def _check_choice[T](name: str, value: T, choices: Sequence[str]) -> T:

@@ -1,11 +1,11 @@
-"""The free atom from which the 3D solver starts: spherical, with Schrödinger's equation.
+"""The free atom from which the 3D solver starts: spherical, by Schrödinger's equation or ZORA's.
 
 Everything here is dense linear algebra in NumPy, since projectors fill the matrices anyway and an
 ordinary run must not wait for SciPy to load.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
+from fem_ks.core.units import SPEED_OF_LIGHT
 from fem_ks.core.xc import Functional, create_functional
 from fem_ks.pseudo.data import Pseudopotential, ValenceShell
 from fem_ks.pseudo.spin_orbit import list_js, weigh_j
 from fem_ks.pseudo.valence import count_nodes, find_valence_shells
-from fem_ks.radial.basis import RadialBasis, find_outer_sign, grade_edges
+from fem_ks.radial.basis import RadialBasis, close_in_on_cusp, find_outer_sign, grade_edges
 from fem_ks.radial.configuration import (
     Shell,
     find_atomic_number,
@@ -39,6 +40,7 @@ logger = logging.getLogger(__name__)
 
 _RADIUS = 40.0  # bohr; caesium's 6s, the widest ground-state orbital, feels it by under 1e-9 Ha
 _DEGREE = 10
+_CUSP_ACCURACY = 1e-5  # Ha; what ZORA's singularity then costs is about a hundredth of it
 _MOST_GENERALISED_STEPS = 40  # a loop that is going well takes 10 to 25
 
 
@@ -65,12 +67,17 @@ class Ion:
     Attributes:
         local: The local potential at the quadrature points, in Ha.
         core: The model core's ρ and dρ/dr there, shape (2, points), if there is one.
+        zora: The V(r) in ZORA's kinetic energy, if that is the one.
     """
 
     def __init__(
-        self, species: Pseudopotential | str, basis: RadialBasis, spin_orbit: bool = False
+        self,
+        species: Pseudopotential | str,
+        basis: RadialBasis,
+        spin_orbit: bool = False,
+        zora: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.basis, r = basis, basis.r
+        self.basis, self.zora, r = basis, zora, basis.r
         self.core: Array | None = None
         self._nonlocal: dict[tuple[int, float | None], Array] = {}
         self._matrices: dict[tuple[int, float | None], Array] = {}
@@ -98,8 +105,13 @@ class Ion:
     def hamiltonian(self, l: int, screening: Array | float = 0.0, j: float | None = None) -> Array:
         """Assemble H for one l, with a screening potential given at the quadrature points."""
         if (l, j) not in self._matrices:
-            self._matrices[l, j] = self.basis.kinetic(l) + self._nonlocal.get((l, j), 0.0)
+            kinetic = self.basis.kinetic(l, self.inverse_mass(self.basis.r) if self.zora else None)
+            self._matrices[l, j] = kinetic + self._nonlocal.get((l, j), 0.0)
         return self._matrices[l, j] + self.basis.potential_matrix(self.local + screening)
+
+    def inverse_mass(self, r: Array) -> Array:
+        """Evaluate the K of the kinetic energy ½ ∫ K |∇ψ|², at r > 0."""
+        return 1 / (1 - self.zora(r) / (2 * SPEED_OF_LIGHT**2)) if self.zora else np.ones_like(r)
 
     def solve(self, l: int, screening: Array, j: float | None = None) -> tuple[Array, Array]:
         """Give all eigenvalues of H, ascending, and the coefficients of the states as rows."""
@@ -170,8 +182,9 @@ def solve_free_atom(
     basis: RadialBasis | None = None,
     tolerance: float = 1e-8,
     spin_orbit: bool = False,
+    zora: Callable[[Array], Array] | None = None,
 ) -> FreeAtom:
-    """Solve the spherical, unpolarised, non-relativistic atom. Not collective.
+    """Solve the spherical, unpolarised atom. Not collective.
 
     Exact exchange spares an electron in an open shell all of its own charge, as in the average of
     a configuration, so hydrogen is exact with ``hf``. Plain fractional occupations would leave open
@@ -188,12 +201,13 @@ def solve_free_atom(
         tolerance: For the residual of the potential, in Ha.
         spin_orbit: Use the pseudopotential's ``j_channels``, with an LDA or a GGA. As in the Dirac
             atom, a shell is shared between its two j in proportion to 2j + 1.
+        zora: For an all-electron atom, the V(r) of ZORA's kinetic energy.
 
     Returns:
         The atom, even if the loop failed; that is logged, and shows in ``converged``.
     """
-    basis = basis or _create_basis(species)
-    ion = Ion(species, basis, spin_orbit)
+    basis = basis or _create_basis(species, SPEED_OF_LIGHT if zora else np.inf)
+    ion = Ion(species, basis, spin_orbit, zora)
     symbol = species if isinstance(species, str) else species.symbol
     if spin_orbit:
         require_local(functional, "spin-orbit coupling", "use an LDA or a GGA")
@@ -236,7 +250,9 @@ def solve_free_atom(
             scf.converged and eigenvalues[occupations > 0].max() < 0
         ):
             logger.info("the free %s atom is solved with %s instead", symbol, stand_in.name)
-            return solve_free_atom(species, stand_in, shells, basis=basis, tolerance=tolerance)
+            return solve_free_atom(
+                species, stand_in, shells, basis=basis, tolerance=tolerance, zora=zora
+            )
     if not scf.converged:
         logger.warning("the free %s atom stopped at a residual of %.0e", symbol, scf.residuals[-1])
     orbitals = (
@@ -276,9 +292,11 @@ def _solve_local(
     return eigenvalues, coefficients, scf
 
 
-def _create_basis(species: Pseudopotential | str) -> RadialBasis:
+def _create_basis(species: Pseudopotential | str, speed_of_light: float) -> RadialBasis:
     if isinstance(species, str):
-        return RadialBasis(grade_edges(1.5 / find_atomic_number(species), _RADIUS, 1.7), _DEGREE)
+        charge = find_atomic_number(species)
+        edges = grade_edges(1.5 / charge, _RADIUS, 1.7)
+        return RadialBasis(close_in_on_cusp(edges, charge, speed_of_light, _CUSP_ACCURACY), _DEGREE)
     return RadialBasis(grade_edges(0.4, _RADIUS, 1.5), _DEGREE)
 
 

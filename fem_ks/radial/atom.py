@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
+from fem_ks.core.units import SPEED_OF_LIGHT
 from fem_ks.core.xc import create_functional
 from fem_ks.radial.basis import RadialBasis
 from fem_ks.radial.configuration import (
@@ -18,7 +19,7 @@ from fem_ks.radial.configuration import (
     format_configuration,
     parse_configuration,
 )
-from fem_ks.radial.equation import SPEED_OF_LIGHT, Level, choose_speed_of_light
+from fem_ks.radial.equation import Level, choose_speed_of_light
 from fem_ks.radial.orbitals import RadialOrbital, collect_orbitals
 from fem_ks.radial.refinement import Problem, find_faults, solve_on_growing_meshes
 from fem_ks.radial.scf import SelfConsistentField

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
 
+CUSP_RATIO = 3.5  # between the elements that close in on a singularity at r = 0
 _GAP_POINTS, _GAP_WEIGHTS = legendre.leggauss(3)  # the rule between two knots of a table
 
 
@@ -62,6 +63,20 @@ def grade_edges(first: float, radius: float, growth: float, widest: float = np.i
     return np.array(edges) / edges[-1] * radius
 
 
+def close_in_on_cusp(edges: Array, charge: float, speed_of_light: float, accuracy: float) -> Array:
+    """Add the elements that a relativistic atom needs at its nucleus, for an accuracy in Ha.
+
+    Its s and p½ states start as r^γ. An innermost element of width h misses about
+    Z²(1 − γ)²(Zh)^2γ/100 of their energy.
+    """
+    gamma = np.sqrt(1 - (max(charge, 0) / speed_of_light) ** 2)
+    while gamma < 1 and (charge * (1 - gamma)) ** 2 * (charge * edges[1]) ** (2 * gamma) > accuracy:
+        if edges[1] < 1e-60:
+            break
+        edges = np.insert(edges, 1, edges[1] / CUSP_RATIO)
+    return edges
+
+
 def find_outer_sign(values: Array) -> float:
     """Give the sign of a function's outermost lobe, from its values or its coefficients."""
     return float(np.sign(values[abs(values) > 0.1 * abs(values).max()][-1]))
@@ -103,10 +118,16 @@ class RadialBasis:
         """The coefficients of an orthonormal basis, as rows; shape (size, size)."""
         return np.linalg.inv(np.linalg.cholesky(self.mass))
 
-    def kinetic(self, l: int) -> Array:
-        """Assemble ½ ∫ φᵢ′φⱼ′ + l(l + 1) φᵢφⱼ/r² dr; shape (size, size)."""
-        blocks = self.integrate_pairs(l * (l + 1) / (2 * self.r**2))
-        return self.assemble(blocks + self.integrate_pairs(np.full_like(self.r, 0.5), (1, 1)))
+    def kinetic(self, l: int, inverse_mass: Array | None = None) -> Array:
+        """Assemble ½ ∫ K ∇ψ·∇ψ′ for ψ = Y_lm φ/r, where K is 1 or has the values given."""
+        r, integrate = self.r, self.integrate_pairs
+        if inverse_mass is None:  # then the terms in φ′φ/r and φ²/r² cancel, by parts
+            blocks = integrate(l * (l + 1) / (2 * r**2))
+            return self.assemble(blocks + integrate(np.full_like(r, 0.5), (1, 1)))
+        half = inverse_mass / 2
+        mixed = integrate(half / r, (0, 1))
+        blocks = integrate(half * (l * (l + 1) + 1) / r**2) + integrate(half, (1, 1))
+        return self.assemble(blocks - mixed - mixed.swapaxes(-1, -2))
 
     def potential_matrix(self, potential: Array) -> Array:
         """Assemble ∫ φᵢ V φⱼ dr from the values of V; shape (size, size)."""

@@ -21,10 +21,10 @@ import scipy.linalg
 
 from fem_ks.core.arrays import Array, Indices, Mask
 from fem_ks.core.errors import ConvergenceError, InputError
+from fem_ks.core.units import SPEED_OF_LIGHT
 from fem_ks.radial.basis import RadialBasis
 
 RELATIVITIES = ("none", "scalar", "dirac", "zora")
-SPEED_OF_LIGHT = 137.0359895  # the value behind NIST's atomic tables
 
 _LAST_CHANGE = 1e-4  # convergence is cubic: a step this small leaves an error near 1e-12
 _MOST_STEPS = 8

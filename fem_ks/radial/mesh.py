@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Mask
 from fem_ks.core.errors import InputError
-from fem_ks.radial.basis import RadialBasis, grade_edges
+from fem_ks.radial.basis import CUSP_RATIO, RadialBasis, close_in_on_cusp, grade_edges
 from fem_ks.radial.equation import RadialEquation
 
 FINEST_ACCURACY, COARSEST_ACCURACY = 1e-10, 1e-3
@@ -14,7 +14,6 @@ FINEST_ACCURACY, COARSEST_ACCURACY = 1e-10, 1e-3
 # With these, few ground-state atoms need a second mesh.
 _FIRST_WIDTH = 1.5  # in units of 1/Z
 _GROWTH = 1.6
-_CUSP_RATIO = 3.5  # between the elements that close in on a singularity at r = 0
 
 
 def create_basis(
@@ -34,13 +33,7 @@ def create_basis(
             f"c = {speed_of_light:g}"
         )
     edges = grade_edges(min(_FIRST_WIDTH / max(charge, 1), radius / 4), radius, _GROWTH)
-    # Relativistic s and p½ states start as r^γ. An innermost element of width h misses about
-    # Z²(1 − γ)²(Zh)^2γ/100 of their energy.
-    gamma = math.sqrt(1 - (max(charge, 0) / speed_of_light) ** 2)
-    while gamma < 1 and (charge * (1 - gamma)) ** 2 * (charge * edges[1]) ** (2 * gamma) > accuracy:
-        if edges[1] < 1e-60:
-            break
-        edges = np.insert(edges, 1, edges[1] / _CUSP_RATIO)
+    edges = close_in_on_cusp(edges, charge, speed_of_light, accuracy)
     return RadialBasis(edges, degree=3 + math.ceil(-math.log10(accuracy) - 1e-9))
 
 
@@ -76,6 +69,6 @@ def refine_basis(basis: RadialBasis, too_coarse: Mask, extend: bool) -> RadialBa
     """Split the marked elements, and double the radius if asked to."""
     edges = basis.edges
     cuts = (edges[:-1] + edges[1:]) / 2
-    cuts[0] = edges[1] / _CUSP_RATIO
+    cuts[0] = edges[1] / CUSP_RATIO
     outer = [1.5 * basis.radius, 2 * basis.radius] if extend else []
     return RadialBasis(np.sort(np.concatenate([edges, cuts[too_coarse], outer])), basis.degree)

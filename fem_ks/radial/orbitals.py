@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import ConvergenceError, InputError
+from fem_ks.core.units import SPEED_OF_LIGHT
 from fem_ks.radial import mesh
 from fem_ks.radial.basis import RadialBasis, find_outer_sign
 from fem_ks.radial.configuration import LETTERS
-from fem_ks.radial.equation import SPEED_OF_LIGHT, Level, RadialEquation, choose_speed_of_light
+from fem_ks.radial.equation import Level, RadialEquation, choose_speed_of_light
 
 _LARGEST_RADIUS = 1e5  # bohr; a state that still feels this wall counts as unbound
 _HIGHEST_POTENTIAL = 1e13  # Ha; a core like r⁻¹² is cut off here, or rounding would swamp the rest

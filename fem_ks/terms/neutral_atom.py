@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.fem.radial_table import INTERVALS, RadialTable
+from fem_ks.fem.radial_table import USUAL, RadialTable, Spacing
 from fem_ks.pseudo.atom import FreeAtom
 from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.radial.basis import RadialBasis, grade_edges
@@ -23,6 +23,7 @@ from fem_ks.radial.spline import Spline
 _ELECTRONS_OUTSIDE = 1e-3
 _SHORTEST_REACH = 5.5  # bohr; pseudopotentials are Coulombic well before this
 _PER_PROTON = 64  # intervals beyond carbon; with 800 in all, xenon's energy errs by 4e-4 Ha
+_STEEP_INTERVALS = 1600  # at least; the outer knots are then as close as usual
 # A table's noise in V + Z/r far out reaches many atoms of a solid: 1e-3 Ha in PseudoDojo's copper.
 # So there it ends about 6 bohr, as that table's psp8 files do, if it is no more than noise (in Ha).
 _TAIL, _TAIL_NOISE = (5.5, 6.5), 1e-4
@@ -46,7 +47,7 @@ class NeutralAtom:
         potential: V_ion + V_H[ρ⁰].
         self_energy: ½ (ρ⁰|ρ⁰).
         shortfall: ∫ (Z/r − V_H[ρ⁰]) over all space.
-        intervals: As many as a table needs to follow the innermost shell.
+        spacing: What a table needs to follow the innermost shell.
     """
 
     def __init__(
@@ -56,7 +57,7 @@ class NeutralAtom:
         pseudo: Pseudopotential | None,
         is_periodic: bool = False,
     ) -> None:
-        self.intervals = INTERVALS if pseudo else max(INTERVALS, _PER_PROTON * round(charge - 6))
+        self.spacing = USUAL if pseudo else _choose_spacing(charge, bool(atom.ion.zora))
         outside = charge - atom.basis.accumulate(atom.scf.density[0])
         reach = max(float(atom.basis.r[np.argmax(outside < _ELECTRONS_OUTSIDE)]), _SHORTEST_REACH)
         grid = RadialBasis(grade_edges(atom.basis.edges[1], reach, 1.4, reach / 12), 8)
@@ -71,7 +72,7 @@ class NeutralAtom:
 
         def tabulate(values: Array) -> RadialTable:
             return RadialTable.spherical(
-                partial(grid.interpolate, values), reach, intervals=self.intervals
+                partial(grid.interpolate, values), reach, spacing=self.spacing
             )
 
         def potential(r: Array) -> Array:
@@ -87,7 +88,7 @@ class NeutralAtom:
         self.shortfall = 2 * np.pi / 3 * float(grid.weights @ (area * rho * r**2))
         self.density = tabulate(rho)
         self.potential = RadialTable.spherical(
-            potential, reach, singular=True, intervals=self.intervals
+            potential, reach, singular=True, spacing=self.spacing
         )
         self._primitive = tabulate(grid.accumulate(unscreened) - grid.weights @ unscreened)
         self._unscreened = tabulate(unscreened)
@@ -110,6 +111,13 @@ class NeutralAtom:
         shells = 2 * np.pi * r * _evaluate(self.density, r) * (far - near)
         overlap = np.sum(shells * halves * weights, axis=(1, 2))
         return -(other.charge * _evaluate(self._unscreened, distances) + overlap) / distances
+
+
+def _choose_spacing(charge: float, is_relativistic: bool) -> Spacing:
+    intervals = max(USUAL.intervals, _PER_PROTON * round(charge - 6))
+    return (
+        Spacing(max(intervals, _STEEP_INTERVALS), True) if is_relativistic else Spacing(intervals)
+    )
 
 
 def _evaluate(table: RadialTable, r: Array) -> Array:

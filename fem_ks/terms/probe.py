@@ -37,9 +37,10 @@ def create_probe(
 
     def evaluate(r: Array) -> Array:
         R, slope = (evaluate_radial(atom, coefficients, r, order) for order in (0, 1))
-        centrifugal = ls * (ls + 1) / (2 * np.maximum(r, innermost) ** 2)
+        K = atom.ion.inverse_mass(r)
+        centrifugal = K * ls * (ls + 1) / (2 * np.maximum(r, innermost) ** 2)
         potential = centrifugal + neutral.potential.evaluate_on_axis(r) - levels
-        parts = slope**2 / 2 + potential * R**2
+        parts = K * slope**2 / 2 + potential * R**2
         if pseudo:
             # The energy is quadratic in the integral ⟨β|ψ⟩, so that integral's error counts twice.
             parts += 2 * R * _apply_projectors(atom, pseudo, r)
@@ -54,9 +55,7 @@ def create_probe(
             total += shares @ parts
         return total * fade(r, 0.5 * neutral.reach, neutral.reach)
 
-    return RadialTable.spherical(
-        evaluate, neutral.reach, singular=True, intervals=neutral.intervals
-    )
+    return RadialTable.spherical(evaluate, neutral.reach, singular=True, spacing=neutral.spacing)
 
 
 def evaluate_tau(atom: FreeAtom, r: Array) -> Array:

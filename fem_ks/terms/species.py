@@ -56,6 +56,8 @@ class Species:
 
     Attributes:
         pseudo: As the user gave it; None for all electrons.
+        filtered: The same, with its projectors filtered to the bandwidth.
+        zora: The potential in its relativistic kinetic energy, if it has one.
         charge: Of the ion.
         bandwidth: Its own orbitals' highest wave number, as a measure of hardness.
         neutral: The free atom's electrostatics.
@@ -84,7 +86,8 @@ class Species:
         self.symbol, self.pseudo, self.charge = symbol, pseudo, find_charge(symbol, pseudo)
         self.bandwidth = find_bandwidth(atom, _HARDNESS_ENERGY)
         self.neutral = NeutralAtom(atom, self.charge, pseudo, is_periodic)
-        filtered = pseudo and filter_projectors(pseudo, bandwidth)
+        self.zora = _tabulate_zora(atom, self.neutral)
+        self.filtered = filtered = pseudo and filter_projectors(pseudo, bandwidth)
         self.atom = atom
         if filtered and filtered is not pseudo:
             self.atom = replace_pseudopotential(atom, filtered)
@@ -117,7 +120,7 @@ class Species:
         return RadialTable.spherical(
             lambda r: evaluate_tau(self.atom, r) * fade(r, 0.6 * reach, reach),
             reach,
-            intervals=self.neutral.intervals,
+            spacing=self.neutral.spacing,
         )
 
     def _polarise(self) -> list[RadialState]:
@@ -154,7 +157,7 @@ class Species:
             return evaluate_radial(self.atom, coefficients, r) * window
 
         ls = [state.l for state in states]
-        return RadialTable(radial, ls, _ORBITAL_REACH, intervals=self.neutral.intervals)
+        return RadialTable(radial, ls, _ORBITAL_REACH, spacing=self.neutral.spacing)
 
 
 def create_species(
@@ -163,11 +166,12 @@ def create_species(
     functional: Functional,
     accuracy: float,
     is_periodic: bool = False,
+    relativity: str = "none",
 ) -> dict[str, Species]:
     """Prepare each element for an accuracy in Ha per atom, shared over the ranks. Collective."""
     with shared_errors(comm):
         atoms = {
-            each: _solve_atom(each, pseudos[each], functional)
+            each: _solve_atom(each, pseudos[each], functional, relativity)
             for each in list(pseudos)[comm.rank :: comm.size]
         }
     own = [find_bandwidth(atom, _FILTER_SHARE * accuracy) for atom in atoms.values()]
@@ -185,12 +189,19 @@ def find_charge(symbol: str, pseudo: Pseudopotential | None) -> float:
     return float(pseudo.z_valence if pseudo else atomic_numbers[symbol])
 
 
-def _solve_atom(symbol: str, pseudo: Pseudopotential | None, functional: Functional) -> FreeAtom:
+def _solve_atom(
+    symbol: str, pseudo: Pseudopotential | None, functional: Functional, relativity: str
+) -> FreeAtom:
     """The free atom, with any f shell that is empty but bound and tight, as lanthanum's 4f is.
 
     Bonds put electrons into it, so the mesh, the enrichment and the quadrature must allow for it.
     """
-    atom = solve_free_atom(pseudo or symbol, functional, tolerance=_ATOM_TOLERANCE)
+    zora = None
+    if relativity == "zora" and not pseudo:
+        from fem_ks.radial.zora import create_zora_potential  # it loads SciPy
+
+        zora = create_zora_potential(symbol)
+    atom = solve_free_atom(pseudo or symbol, functional, tolerance=_ATOM_TOLERANCE, zora=zora)
     if not pseudo or 3 not in {c.l for c in pseudo.channels} - {o.l for o in atom.orbitals}:
         return atom
     levels, states = diagonalise(atom.basis, atom.hamiltonian(3))
@@ -202,6 +213,14 @@ def _solve_atom(symbol: str, pseudo: Pseudopotential | None, functional: Functio
 
 def _sum_levels(atom: FreeAtom) -> float:
     return sum(orbital.occupation * orbital.eigenvalue for orbital in atom.orbitals)
+
+
+def _tabulate_zora(atom: FreeAtom, neutral: NeutralAtom) -> RadialTable | None:
+    if not atom.ion.zora:
+        return None
+    from fem_ks.radial.zora import ZORA_REACH
+
+    return RadialTable.spherical(atom.ion.zora, ZORA_REACH, True, neutral.spacing)
 
 
 def _tabulate_core(pseudo: Pseudopotential | None, functional: Functional) -> Cloud | None:

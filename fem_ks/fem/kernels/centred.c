@@ -28,16 +28,20 @@ typedef struct {
 
 static void locate(const Table *table, const double *centre, const double *x, Int stride, Int n,
                    Int l_max, Polar *restrict polar) {
-  double scale = table->intervals * table->intervals / table->reach, last = table->intervals;
+  /* The knots are even in the square root of r, or in the root of that. */
+  const double last = table->intervals, is_steep = table->is_steep;
+  const double scale = last * last * (is_steep ? last * last : 1) / table->reach;
   Lane *m = polar->monomials;
   EACH(p, n) {
     /* The nudge gives a direction to a point that lies on the centre. */
     double dx = x[p] - centre[0], dy = x[stride + p] - centre[1];
     double dz = x[2 * stride + p] - centre[2] + 1e-30;
     double r = sqrt(dx * dx + dy * dy + dz * dz), root = sqrt(r * scale);
+    if (is_steep) root = sqrt(root);
     int interval = root < last ? root : last;
+    double square = (double)interval * interval;
     polar->interval[p] = interval;
-    polar->offset[p] = r - (double)interval * interval * (1 / scale);
+    polar->offset[p] = r - square * (is_steep ? square : 1) * (1 / scale);
     double inverse = polar->inverse[p] = 1 / r;
     m[0][p] = 1, m[1][p] = dx * inverse, m[2][p] = dy * inverse, m[3][p] = dz * inverse;
   }

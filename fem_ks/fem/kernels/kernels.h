@@ -34,6 +34,7 @@ typedef struct {
   Int functions;
   Int intervals;
   Int over_r;
+  Int is_steep;
   Int monomials;
   double reach;
   const Int *l /* [shells] < 7 */;

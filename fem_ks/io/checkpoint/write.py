@@ -27,6 +27,7 @@ from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 
 _PERIODIC_SETTINGS = ("kpoints", "no_symmetry", "stress")  # which a reader of version 1 refuses
+_LATER_DEFAULTS = {"relativity": "none"}  # likewise, so they are left out while they say nothing
 
 
 def write_checkpoint(
@@ -91,7 +92,8 @@ def _write_archive(
 def _describe_run(hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]) -> dict[str, Any]:
     discretisation, model = hamiltonian.discretisation, hamiltonian.model
     pseudos = {species.symbol: species.pseudo for species in model.ions.species}
-    left_out = () if model.lattice else _PERIODIC_SETTINGS
+    left_out = [name for name, value in _LATER_DEFAULTS.items() if job["settings"][name] == value]
+    left_out += () if model.lattice else _PERIODIC_SETTINGS
     settings = {name: value for name, value in job["settings"].items() if name not in left_out}
     return {
         "format_version": CHECKPOINT_VERSION if model.lattice else MOLECULES_VERSION,

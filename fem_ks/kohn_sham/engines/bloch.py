@@ -47,7 +47,10 @@ class BlochEngine(NativeEngine):
             )
             for n in (0, 1)
         )
-        sensitivity.add_matrices(density, shifted, potential)
+        sensitivity.add_matrices(density, shifted, self._extend(potential))
+        if self._zora:
+            tau = self.basis.expand_density(density, 5, np.float64)[4]
+            self._zora.add_sensitivity(tau, sensitivity)
 
     def _evaluate(self, block: Array, components: int, kpoint: KPoint) -> Array:
         return self.basis.evaluate_at(kpoint, block, components)

@@ -11,7 +11,7 @@ from fem_ks.fem.assembled_poisson import AssembledPoisson
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.compile import compile_form
-from fem_ks.fem.enriched_forms import Assembler
+from fem_ks.fem.enriched_forms import Assembler, FormOperator
 from fem_ks.fem.nodal_field import NodalField
 from fem_ks.fem.planar_coulomb import PlanarCoulomb
 from fem_ks.fem.pointwise import Integrand
@@ -25,6 +25,7 @@ from fem_ks.kohn_sham.model import Model
 from fem_ks.linalg.blocks import LowRank, join_updates
 from fem_ks.linalg.orbital_preconditioner import Factorised
 from fem_ks.linalg.pencil import Pencil
+from fem_ks.terms.zora import create_zora
 
 
 class FenicsEngine:
@@ -40,7 +41,8 @@ class FenicsEngine:
         self._positions, self.unknowns = model.ions.positions, discretisation.unknowns
         self.basis = TabulatedBasis(discretisation.enrichment, quadrature, self._positions)
         self.assembler = Assembler(self.basis, self.unknowns)
-        self._kinetic = self.assembler.create_operator(forms.kinetic_form(space.V), "kinetic form")
+        self._zora = create_zora(quadrature, model.ions)
+        self._kinetic = self._create_kinetic()
         self._mass = self.assembler.create_operator(forms.mass_form(space.V), "mass form")
         self.mass = self._mass.matrix
 
@@ -97,6 +99,24 @@ class FenicsEngine:
     ) -> None:
         for each in orbitals:
             block, f = each.vectors, each.occupations
-            self._kinetic.add_sensitivity(block, f, sensitivity)
+            if self._zora:
+                sensitivity.add_form(block, f, self._kinetic.tensor)
+                tau = self.basis.compute_density(block, f, 5)[4]
+                sensitivity.add_energy_density(tau)
+                self._zora.add_sensitivity(tau, sensitivity)
+            else:
+                self._kinetic.add_sensitivity(block, f, sensitivity)
             self._mass.add_sensitivity(block, -f * each.values, sensitivity)
             sensitivity.add_form(block, f, self._potential(potential))
+
+    def _create_kinetic(self) -> FormOperator:
+        space, quadrature = self.basis.space, self.basis.quadrature
+        if not self._zora:
+            return self.assembler.create_operator(forms.kinetic_form(space.V), "kinetic form")
+        field, values = NodalField(quadrature, 2 * space.degree), 1 + self._zora.excess[None]
+        field.assign(values)
+        form = forms.zora_form(space.V, field.function)
+        integrand = Integrand(quadrature, form, "kinetic form", [field.function])
+        tensor = integrand(values)
+        matrix = self.assembler.assemble(compile_form(form), tensor)
+        return FormOperator(self.basis, integrand, tensor, matrix)

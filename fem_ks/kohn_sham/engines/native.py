@@ -18,6 +18,7 @@ from fem_ks.linalg.blocks import LowRank, join_updates
 from fem_ks.linalg.orbital_preconditioner import Bordered, Shifted, create_levels
 from fem_ks.linalg.pencil import Pencil
 from fem_ks.linalg.preconditioners import Preconditioner, create_preconditioner
+from fem_ks.terms.zora import create_zora
 
 
 class NativeEngine:
@@ -36,6 +37,9 @@ class NativeEngine:
         self._positions, self.unknowns = model.ions.positions, discretisation.unknowns
         self.basis = self._basis_type(discretisation.enrichment, quadrature, self._positions)
         self.mass, kinetic = self.basis.create_mass_and_kinetic()
+        self._zora = create_zora(quadrature, model.ions)
+        if self._zora:
+            self.basis.add_potential(kinetic, self._zora.extend(np.empty((0, quadrature.size))))
         levels = [each.eigenvalue for kind in model.ions.species for each in kind.atom.orbitals]
         self._levels: dict[float, Preconditioner] = (
             earlier._levels if earlier else create_levels(self.basis, levels)
@@ -68,7 +72,7 @@ class NativeEngine:
     def apply_at_points(
         self, block: Array, shifted: Array, potential: Array, kpoint: KPoint = GAMMA
     ) -> Array:
-        fields = self._evaluate(block, 4, kpoint)
+        fields, potential = self._evaluate(block, 4, kpoint), self._extend(potential)
         potential, inverse_mass = potential[:4], 1 + potential[4:].sum(axis=0)
         for psi, (scaled,) in zip(fields, self._evaluate(shifted, 1, kpoint), strict=True):
             scalar = np.einsum("kn,kn->n", potential, psi[: len(potential)]) - scaled
@@ -83,8 +87,15 @@ class NativeEngine:
     def add_sensitivity(
         self, orbitals: Sequence[Orbitals], potential: Array, sensitivity: Sensitivity
     ) -> None:
+        potential = self._extend(potential)
         for each in orbitals:
             sensitivity.add_orbitals(each.vectors, each.occupations, each.values, potential)
+            if self._zora:
+                tau = self.basis.compute_density(each.vectors, each.occupations, 5)[4]
+                self._zora.add_sensitivity(tau, sensitivity)
+
+    def _extend(self, potential: Array) -> Array:
+        return self._zora.extend(potential) if self._zora else potential
 
     def _evaluate(self, block: Array, components: int, kpoint: KPoint) -> Array:
         return self.basis.evaluate(block, components)
