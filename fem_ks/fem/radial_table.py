@@ -14,6 +14,7 @@ from fem_ks.fem.kernels import Struct, call_kernel
 from fem_ks.radial.spline import Spline
 
 L_MAX = 3  # of an orbital; a table goes up to twice that, for their products
+_CENTRE = 1e-11  # bohr; above the rounding error of a position, and below any point of a rule
 _SMALLEST_RADIUS = 1e-8  # stands in for 0, where R = P/r cannot be evaluated
 
 
@@ -23,11 +24,14 @@ class Spacing:
 
     Attributes:
         intervals: Doubling the default moves the energy of all-electron argon by 1.3e-6 Ha.
-        is_steep: Whether they are even in ⁴√r, for a fractional power of r at the centre.
+        core: If not 0, the functions start with a fractional power of r, and the knots are even in
+            ⁴√r. The centre itself, where the functions may be infinite, has their values at this
+            radius. No rule has a point there, but an interpolant has a node, and with a spike in
+            it, single precision would cost radon 1e-4 Ha.
     """
 
     intervals: int = 800
-    is_steep: bool = False
+    core: float = 0.0
 
 
 USUAL = Spacing()
@@ -53,7 +57,7 @@ class RadialTable:
     ) -> None:
         self.ls, self.reach = np.array(ls, dtype=np.int64), float(reach)
         self.size = int(np.sum(2 * self.ls + 1))
-        self.is_steep, intervals = spacing.is_steep, spacing.intervals
+        self.is_steep, intervals = spacing.core > 0, spacing.intervals
         edges = self._edges = reach * np.linspace(0, 1, intervals + 1) ** (
             4 if self.is_steep else 2
         )
@@ -64,6 +68,10 @@ class RadialTable:
         spline, cubics = Spline(edges, values), np.zeros((len(ls), intervals + 1, 4))
         for order in range(4):
             cubics[:, :-1, order] = spline(edges[:-1], order) / factorial(order)
+        if self.is_steep and not singular:
+            at_centre = np.count_nonzero(edges < _CENTRE)
+            cubics[:, :at_centre] = 0
+            cubics[:, :at_centre, 0] = spline(np.array([spacing.core])) * (self.ls == 0)[:, None]
         self.struct = Struct(
             "Table",
             functions=self.size,

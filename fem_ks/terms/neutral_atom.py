@@ -24,6 +24,7 @@ _ELECTRONS_OUTSIDE = 1e-3
 _SHORTEST_REACH = 5.5  # bohr; pseudopotentials are Coulombic well before this
 _PER_PROTON = 64  # intervals beyond carbon; with 800 in all, xenon's energy errs by 4e-4 Ha
 _STEEP_INTERVALS = 1600  # at least; the outer knots are then as close as usual
+_CORE = 0.02  # bohr, over Z; a quarter of the way to the nearest Lagrange node
 # A table's noise in V + Z/r far out reaches many atoms of a solid: 1e-3 Ha in PseudoDojo's copper.
 # So there it ends about 6 bohr, as that table's psp8 files do, if it is no more than noise (in Ha).
 _TAIL, _TAIL_NOISE = (5.5, 6.5), 1e-4
@@ -115,9 +116,9 @@ class NeutralAtom:
 
 def _choose_spacing(charge: float, is_relativistic: bool) -> Spacing:
     intervals = max(USUAL.intervals, _PER_PROTON * round(charge - 6))
-    return (
-        Spacing(max(intervals, _STEEP_INTERVALS), True) if is_relativistic else Spacing(intervals)
-    )
+    if is_relativistic:
+        return Spacing(max(intervals, _STEEP_INTERVALS), _CORE / charge)
+    return Spacing(intervals)
 
 
 def _evaluate(table: RadialTable, r: Array) -> Array:
