@@ -1,5 +1,7 @@
 """Equations of state of 12 crystals against ABINIT's: PBE, the same PseudoDojo table.
 
+With --all-electron, of 5 crystals with ZORA against the mean of FLEUR's and WIEN2k's.
+
     mpirun -n 2 python benchmarks/equations_of_state.py
     python benchmarks/equations_of_state.py Al-FCC --spacing 0.06   # the study's own k-points
 
@@ -34,6 +36,7 @@ CASES = {
     "Ti-XO2": 0.25,
     "Re-XO3": 0.25,
 }
+ALL_ELECTRON = {"Si-Diamond": 0.25, "Mg-XO": 0.4, "Al-FCC": 0.12, "Ag-FCC": 0.2, "Cu-FCC": 0.2}
 SMEARING = "fermi-dirac:0.00225"
 # Shares of the central volume. It comes first, since the mesh is made there and then follows.
 SCALES = np.array([1, 1.02, 1.04, 1.06, 0.98, 0.96, 0.94])
@@ -91,26 +94,32 @@ def show(line):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", choices=CASES, metavar="CRYSTAL")
+    parser.add_argument("names", nargs="*", metavar="CRYSTAL", help="any of the study's")
+    parser.add_argument("--all-electron", action="store_true")
     parser.add_argument("--accuracy", type=float, default=1e-4, help="in Ha per atom")
     parser.add_argument("--spacing", type=float, help="of the k-points, in 1/Å with the factor 2π")
     args = parser.parse_args()
     data = json.loads((DATA / "solids_eos.json").read_text())
     entries, measures = data["unaries"] | data["oxides"], []
+    cases, peer, method = CASES, "abinit_dojo04", {"pseudo": str(DOJO)}
+    if args.all_electron:
+        cases, peer = ALL_ELECTRON, "ae"
+        method = {"pseudo": "all-electron", "relativity": "zora", "xc": "pbe"}
+    if unknown := set(args.names) - set(entries):
+        parser.error(f"the study has no {min(unknown)}")
     show("V0 is in Å³ per atom, B0 in eV/Å³, and the misfit in eV per atom.")
     show(
         f"{'':<11}{'Spacing':>8}{'Grid':>10}{'V0':>9}{'B0':>8}{'B1':>7}"
         f"{'V0 %':>8}{'B0 %':>8}{'B1 %':>8}{'ν':>7}{'Misfit':>9}{'Wall s':>8}"
     )
-    for name in args.names or CASES:
-        start, entry, spacing = time.perf_counter(), entries[name], args.spacing or CASES[name]
+    for name in args.names or cases:
+        start, entry = time.perf_counter(), entries[name]
+        spacing = args.spacing or cases.get(name, 0.15)
         atoms = create_crystal(name, data["prototypes"], entry["Vc"])
         grid = choose_grid(atoms, spacing)
-        atoms.calc = FemKS(
-            pseudo=str(DOJO), smearing=SMEARING, kpoints=grid, accuracy=args.accuracy
-        )
+        atoms.calc = FemKS(**method, smearing=SMEARING, kpoints=grid, accuracy=args.accuracy)
         fit, misfit = fit_birch_murnaghan(entry["Vc"] * SCALES, compute_energies(atoms))
-        differences, nu = compare(fit, np.array(entry["abinit_dojo04"]))
+        differences, nu = compare(fit, np.array(entry[peer]))
         measures.append(nu)
         show(
             f"{name:<11}{spacing:8g}{','.join(map(str, grid)):>10}"
