@@ -43,12 +43,14 @@ def write_upf(
 
     Args:
         path: The file; one that exists is replaced.
-        pseudo: A pseudopotential from any source, whose functional is known.
+        pseudo: A norm-conserving pseudopotential from any source, whose functional is known.
         info: Text for the file's human readers.
         cutoff: The plane-wave cutoff to suggest, in Ha.
         spin_orbit: Whether to write the projectors of each j, or their average. Default: each j
             for what was generated from a Dirac atom, and the average for a converted file.
     """
+    if pseudo.augmentation:
+        raise InputError(f"{pseudo.source}: an ultrasoft pseudopotential cannot be written as UPF")
     if pseudo.xc is None:
         raise InputError(f"{pseudo.source}: a UPF file must name its functional, which is unknown")
     functional = create_functional(pseudo.xc)

@@ -15,7 +15,9 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.units import SPEED_OF_LIGHT
 from fem_ks.core.xc import Functional, create_functional
+from fem_ks.pseudo.augmentation import check_ultrasoft_use
 from fem_ks.pseudo.data import Pseudopotential, ValenceShell
+from fem_ks.pseudo.ion import Ion
 from fem_ks.pseudo.spin_orbit import list_js, weigh_j
 from fem_ks.pseudo.valence import count_nodes, find_valence_shells
 from fem_ks.radial.basis import RadialBasis, close_in_on_cusp, find_outer_sign, grade_edges
@@ -33,8 +35,7 @@ from fem_ks.radial.screening import (
     is_local,
     require_local,
 )
-from fem_ks.radial.spectrum import diagonalise, update_states
-from fem_ks.radial.spline import Spline
+from fem_ks.radial.spectrum import update_states
 
 logger = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ _MOST_GENERALISED_STEPS = 40  # a loop that is going well takes 10 to 25
 class FreeOrbital:
     """One shell of a free atom, or with spin-orbit coupling its part of one ``j``.
 
-    ``coefficients`` give P = rR, positive in its outer lobe.
+    ``coefficients`` give P = rR, positive in its outer lobe and normalised with the overlap.
     """
 
     n: int
@@ -57,65 +58,6 @@ class FreeOrbital:
     eigenvalue: float
     coefficients: Array = field(repr=False)
     j: float | None = None
-
-
-class Ion:
-    """The kinetic energy and the bare nucleus or pseudopotential, in a radial basis.
-
-    Only with ``spin_orbit`` can it be asked for a j. Without a j, H is the average over j.
-
-    Attributes:
-        local: The local potential at the quadrature points, in Ha.
-        core: The model core's ρ and dρ/dr there, shape (2, points), if there is one.
-        zora: The V(r) in ZORA's kinetic energy, if that is the one.
-    """
-
-    def __init__(
-        self,
-        species: Pseudopotential | str,
-        basis: RadialBasis,
-        spin_orbit: bool = False,
-        zora: Callable[[Array], Array] | None = None,
-    ) -> None:
-        self.basis, self.zora, r = basis, zora, basis.r
-        self.core: Array | None = None
-        self._nonlocal: dict[tuple[int, float | None], Array] = {}
-        self._matrices: dict[tuple[int, float | None], Array] = {}
-        if isinstance(species, str):
-            self.local = -find_atomic_number(species) / r
-            return
-        channels = [*species.channels, *(species.j_channels if spin_orbit else ())]
-        tables = Spline(species.r, np.vstack([species.local, *(c.projectors for c in channels)]))
-
-        def sample(r: Array) -> Array:
-            values = tables(r)
-            values[0, r > species.r[-1]] = -species.z_valence / r[r > species.r[-1]]
-            values[1:] *= r
-            return values
-
-        # Projectors often end in a kink; merely sampling them costs iron 3e-3 Ha.
-        self.local, *projectors = basis.project(sample, species.r)
-        if species.core_density is not None:
-            core = Spline(species.r, species.core_density)
-            self.core = np.array([core(r), core(r, 1)])
-        for channel in channels:
-            loads = np.array([basis.load(projectors.pop(0)) for _ in channel.projectors])
-            self._nonlocal[channel.l, channel.j] = loads.T @ channel.coupling @ loads
-
-    def hamiltonian(self, l: int, screening: Array | float = 0.0, j: float | None = None) -> Array:
-        """Assemble H for one l, with a screening potential given at the quadrature points."""
-        if (l, j) not in self._matrices:
-            kinetic = self.basis.kinetic(l, self.inverse_mass(self.basis.r) if self.zora else None)
-            self._matrices[l, j] = kinetic + self._nonlocal.get((l, j), 0.0)
-        return self._matrices[l, j] + self.basis.potential_matrix(self.local + screening)
-
-    def inverse_mass(self, r: Array) -> Array:
-        """Evaluate the K of the kinetic energy ½ ∫ K |∇ψ|², at r > 0."""
-        return 1 / (1 - self.zora(r) / (2 * SPEED_OF_LIGHT**2)) if self.zora else np.ones_like(r)
-
-    def solve(self, l: int, screening: Array, j: float | None = None) -> tuple[Array, Array]:
-        """Give all eigenvalues of H, ascending, and the coefficients of the states as rows."""
-        return diagonalise(self.basis, self.hamiltonian(l, screening, j))
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,14 +101,38 @@ class FreeAtom:
         return self.scf.screening.hartree_energy
 
     def hamiltonian(self, l: int, j: float | None = None) -> Array:
-        """Assemble H for any l; its eigenvectors, with ``basis.mass``, are the orbitals."""
+        """Assemble H for any l; its eigenvectors, with `overlap`, are the orbitals."""
         if self.mean_field:
             return self.ion.hamiltonian(l) + self.mean_field.assemble(l)
         return self.ion.hamiltonian(l, self.scf.potential[0], j)
 
+    def overlap(self, l: int) -> Array:
+        """Give S for any l: the mass matrix, plus P q Pᵀ if the atom is ultrasoft."""
+        return self.ion.overlap(l).mass
+
+    def screened_coupling(self, l: int) -> Array:
+        """Give the D that is in `hamiltonian`; shape (n, n) for that channel's n projectors."""
+        return self.ion.coupling(l, self.scf.potential[0])
+
     def density(self, r: ArrayLike, derivative: int = 0) -> Array:
-        """Evaluate ρ (bohr⁻³, without the model core) or dρ/dr at any r ≥ 0."""
+        """Evaluate ρ (bohr⁻³, without the model core) or dρ/dr at any r ≥ 0.
+
+        It includes any augmentation, with which it may be negative near the nucleus.
+        """
+        if self.ion.augmented:
+            rho = self.scf.density[0] / (4 * np.pi * self.basis.r**2)
+            return self.basis.interpolate(rho, r, derivative)
         return evaluate_density(self.basis, self.scf.density[0], r, derivative)
+
+    def augmentation_density(self, r: ArrayLike, derivative: int = 0) -> Array:
+        """Evaluate what an ultrasoft atom adds to its orbitals' Σ f |ψ|², or a derivative."""
+        density = np.zeros(np.shape(r))
+        for l, channel in self.ion.augmented.items():
+            if own := [orbital for orbital in self.orbitals if orbital.l == l]:
+                states = np.array([orbital.coefficients for orbital in own])
+                occupancy = channel.occupy(states, np.array([o.occupation for o in own]))
+                density += channel.evaluate_density(occupancy, r, derivative)
+        return density
 
     def hartree(self, r: ArrayLike) -> Array:
         """Evaluate the Hartree potential of `density` at any r ≥ 0."""
@@ -194,7 +160,8 @@ def solve_free_atom(
     bound. The atom is then PBE's, or PBE0's for a hybrid, which shapes a basis nearly as well.
 
     Args:
-        species: A pseudopotential, or a chemical symbol for the all-electron atom.
+        species: A pseudopotential, or a chemical symbol for the all-electron atom. An ultrasoft
+            one takes only an LDA or a GGA.
         functional: Exchange and correlation.
         shells: The occupations, with all-electron quantum numbers; by default the neutral atom's.
         basis: By default one that gives the energy to 5e-7 Ha or better with the usual tables.
@@ -206,6 +173,8 @@ def solve_free_atom(
     Returns:
         The atom, even if the loop failed; that is logged, and shows in ``converged``.
     """
+    if not isinstance(species, str):
+        check_ultrasoft_use(species, functional, spin_orbit)
     basis = basis or _create_basis(species, SPEED_OF_LIGHT if zora else np.inf)
     ion = Ion(species, basis, spin_orbit, zora)
     symbol = species if isinstance(species, str) else species.symbol
@@ -279,11 +248,13 @@ def _solve_local(
     eigenvalues, coefficients = np.zeros(len(occupations)), np.zeros((len(occupations), basis.size))
 
     def solve_orbitals(screening: Array) -> tuple[float, Array, Array]:
+        density = np.zeros_like(basis.r)
         for (l, j), own in channels.items():
+            H = ion.hamiltonian(l, screening[0], j)
             eigenvalues[own], coefficients[own] = update_states(
-                basis, ion.hamiltonian(l, screening[0], j), filling.places[own], coefficients[own]
+                ion.overlap(l), H, filling.places[own], coefficients[own]
             )
-        density = occupations @ basis.at_quadrature(coefficients) ** 2
+            density += ion.compute_density(l, coefficients[own], occupations[own])
         return float(occupations @ eigenvalues), density[None], basis.differentiate(density[None])
 
     scf = iterate_to_self_consistency(
@@ -297,6 +268,10 @@ def _create_basis(species: Pseudopotential | str, speed_of_light: float) -> Radi
         charge = find_atomic_number(species)
         edges = grade_edges(1.5 / charge, _RADIUS, 1.7)
         return RadialBasis(close_in_on_cusp(edges, charge, speed_of_light, _CUSP_ACCURACY), _DEGREE)
+    if species.augmentation:
+        # Its projectors end abruptly; in the usual basis, that costs nickel 3e-5 Ha.
+        inner = np.linspace(0, 2.5, 10, endpoint=False)
+        return RadialBasis(np.r_[inner, 2.5 + grade_edges(0.6, _RADIUS - 2.5, 1.7)], _DEGREE)
     return RadialBasis(grade_edges(0.4, _RADIUS, 1.5), _DEGREE)
 
 

@@ -1,4 +1,4 @@
-"""The one form in which every norm-conserving pseudopotential is held, whatever its file."""
+"""The one form in which every pseudopotential is held, whatever its file."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ class ProjectorChannel:
         l: Angular momentum, 0 to 3.
         projectors: β_i(r), not r·β, on the pseudopotential's grid; shape (n, points). Zero
             beyond their range.
-        coupling: The symmetric matrix D in Ha; shape (n, n).
+        coupling: The symmetric matrix D in Ha; shape (n, n). If ultrasoft, it is unscreened.
         j: l ± ½ if it acts only on that total angular momentum. The spinor harmonics of l and j
             then take the place of Y_lm.
     """
@@ -22,6 +22,24 @@ class ProjectorChannel:
     projectors: Array
     coupling: Array
     j: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Augmentation:
+    """The density that an ultrasoft orbital lacks: Σ_ij ⟨ψ|β_i Y⟩ Q_ij(x) ⟨β_j Y|ψ⟩.
+
+    Here Q_ij(x) = Σ_LM Q^L_ij(r) Y_LM ∫ Y_i Y_j Y_LM dΩ, as for a product of two orbitals. i and j
+    count the projectors of all channels, in order.
+
+    Attributes:
+        functions: Q^L_ij(r) in bohr⁻³, not r²·Q, on the pseudopotential's grid; shape
+            (2 l_max + 1, n, n, points). Symmetric in i and j. Zero beyond their range, and for
+            an L that the product does not hold.
+        charges: q_ij = ∫ r² Q^0_ij dr, which make the overlap 1 + Σ |β_i⟩ q_ij ⟨β_j|; shape (n, n).
+    """
+
+    functions: Array
+    charges: Array
 
 
 @dataclass(frozen=True)
@@ -35,7 +53,7 @@ class ValenceShell:
 
 @dataclass(frozen=True, eq=False)
 class Pseudopotential:
-    """A norm-conserving pseudopotential in separable form, in Hartree atomic units.
+    """A norm-conserving or ultrasoft pseudopotential in separable form, in Hartree atomic units.
 
     Attributes:
         symbol: Chemical symbol.
@@ -53,6 +71,7 @@ class Pseudopotential:
         j_channels: The whole nonlocal operator with spin-orbit coupling, to use instead of
             ``channels``: at most one for each l and j, s included, by increasing l and j. Empty
             if the source has no spin-orbit part.
+        augmentation: None if it is norm-conserving.
     """
 
     symbol: str
@@ -67,3 +86,4 @@ class Pseudopotential:
     source: str = ""
     warnings: tuple[str, ...] = ()
     j_channels: tuple[ProjectorChannel, ...] = ()
+    augmentation: Augmentation | None = None

@@ -12,8 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.pseudo.atom import FreeAtom, Ion
+from fem_ks.pseudo.atom import FreeAtom
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
+from fem_ks.pseudo.ion import Ion
 from fem_ks.pseudo.tables import pad_channel
 from fem_ks.radial.spectrum import diagonalise
 from fem_ks.radial.spline import Spline
@@ -46,6 +47,8 @@ def filter_projectors(pseudo: Pseudopotential, bandwidth: float) -> Pseudopotent
 
     ``channels`` and ``j_channels`` are judged and filtered apart, so neither affects the other.
     """
+    if pseudo.augmentation:
+        return pseudo
     sets = {"channels": pseudo.channels, "j_channels": pseudo.j_channels}
     samples = {name: _sample_if_rough(pseudo.r, each, bandwidth) for name, each in sets.items()}
     longest = max((r for r in samples.values() if r is not None), key=len, default=None)
@@ -109,7 +112,7 @@ def replace_pseudopotential(atom: FreeAtom, pseudo: Pseudopotential) -> FreeAtom
     """Give the orbitals of a slightly different pseudopotential, with the screening held fixed."""
     atom = replace(atom, ion=Ion(pseudo, atom.basis))
     ls = {orbital.l for orbital in atom.orbitals}
-    spectra = {l: diagonalise(atom.basis, atom.hamiltonian(l)) for l in ls}
+    spectra = {l: diagonalise(atom.ion.overlap(l), atom.hamiltonian(l)) for l in ls}
     orbitals = []
     for orbital in atom.orbitals:
         values, vectors = spectra[orbital.l]

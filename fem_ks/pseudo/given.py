@@ -70,5 +70,6 @@ def _digest(pseudo: Pseudopotential) -> str:
     rest = (float(pseudo.z_valence), pseudo.xc, pseudo.shells, [c.l for c in pseudo.channels])
     for channel in pseudo.j_channels:
         tables += [np.array([channel.l, channel.j]), channel.projectors, channel.coupling]
+    tables += [pseudo.augmentation.functions] if pseudo.augmentation else []
     content = repr(rest).encode() + b"".join(np.asarray(table).tobytes() for table in tables)
     return hashlib.sha256(content).hexdigest()[:12]

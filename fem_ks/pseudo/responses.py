@@ -33,14 +33,15 @@ def measure_radius(atom: FreeAtom, orbital: FreeOrbital) -> float:
 def polarise(atom: FreeAtom, orbital: FreeOrbital) -> RadialState:
     """Give an orbital's part of l + 1 in a field that levels off outside it.
 
-    This solves Sternheimer's equation (H − ε) x = V P, among the states that are empty.
+    This solves Sternheimer's equation (H − εS) x = V P, among the states that are empty.
     """
     basis, l = atom.basis, orbital.l + 1
     potential = basis.r / np.hypot(basis.r, measure_radius(atom, orbital))
-    shifted = atom.hamiltonian(l) - (orbital.eigenvalue - _DETUNING) * basis.mass
+    overlap = atom.overlap(l)
+    shifted = atom.hamiltonian(l) - (orbital.eigenvalue - _DETUNING) * overlap
     source = basis.load(potential * basis.at_quadrature(orbital.coefficients))
     occupied = np.array([o.coefficients for o in atom.orbitals if o.l == l]).reshape(-1, basis.size)
-    constraints = occupied @ basis.mass
+    constraints = occupied @ overlap
     system = np.block([[shifted, constraints.T], [constraints, np.zeros((len(occupied),) * 2)]])
     response = np.linalg.solve(system, np.r_[source, np.zeros(len(occupied))])[: basis.size]
-    return RadialState(l, response / np.sqrt(response @ basis.mass @ response))
+    return RadialState(l, response / np.sqrt(response @ overlap @ response))

@@ -17,8 +17,8 @@ import scipy.linalg
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.xc import Functional, create_functional
-from fem_ks.pseudo.atom import Ion
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential, ValenceShell
+from fem_ks.pseudo.ion import Ion
 from fem_ks.pseudo.scattering import solve_regular
 from fem_ks.pseudo.spin_orbit import average_over_j, label_sides, weigh_side
 from fem_ks.pseudo.tables import divide_by_r, find_reach

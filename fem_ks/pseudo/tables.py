@@ -8,6 +8,7 @@ from ase.data import atomic_numbers
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
+from fem_ks.pseudo.augmentation import pad_augmentation
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
 
 MAX_L = 3
@@ -83,7 +84,7 @@ def divide_by_r(r: Array, r_times_f: Array, l: int) -> Array:
 
 
 def group_channels(
-    r: Array, ls: Sequence[int], r_beta: Array, coupling: Array
+    r: Array, ls: Sequence[int], r_beta: Array, coupling: Array, keep_all: bool = False
 ) -> tuple[ProjectorChannel, ...]:
     """Sort projectors by angular momentum, and drop those that do nothing.
 
@@ -92,6 +93,7 @@ def group_channels(
         ls: The angular momentum of each projector.
         r_beta: r·β; shape (projectors, points).
         coupling: D in Ha; shape (projectors, projectors).
+        keep_all: Drop none, since they may act in other ways than through D.
     """
     check_magnitude(r_beta)
     check_magnitude(coupling)
@@ -99,7 +101,7 @@ def group_channels(
         raise InputError("the projectors' coupling matrix is not symmetric")
     if np.any(np.abs(coupling[np.not_equal.outer(ls, ls)]) > 1e-10):
         raise InputError("the coupling matrix joins projectors of different angular momentum")
-    active = r_beta.any(axis=1) & coupling.any(axis=1)
+    active = r_beta.any(axis=1) & coupling.any(axis=1) | keep_all
     channels = []
     for l in sorted(set(ls)):
         rows = np.flatnonzero(active & np.equal(ls, l))
@@ -158,6 +160,12 @@ def finish_tables(raw: Pseudopotential) -> Pseudopotential:
         trimmed = [trim_tail(r, projector[:end], what) for projector in channel.projectors]
         return pad_channel(replace(channel, projectors=np.array(trimmed)), _FADE_POINTS)
 
+    augmentation = raw.augmentation
+    if augmentation:
+        if augmentation.functions[..., end - 1 :].any():
+            raise InputError(f"the augmentation has not died out at r = {r[-1]:.3g} bohr")
+        augmentation = replace(augmentation, functions=augmentation.functions[..., :end])
+
     return replace(
         raw,
         r=grid,
@@ -166,6 +174,7 @@ def finish_tables(raw: Pseudopotential) -> Pseudopotential:
         j_channels=tuple(map(finish, raw.j_channels)),
         core_density=core,
         warnings=warnings,
+        augmentation=augmentation and pad_augmentation(augmentation, _FADE_POINTS),
     )
 
 

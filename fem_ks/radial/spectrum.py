@@ -11,14 +11,25 @@ _LARGEST_TURN, _LAST_TURN = 0.05, 1e-8
 _SHIFT_OFFSET = 1e-9  # Ha; keeps the shifted matrix from being exactly singular
 
 
-def diagonalise(basis: RadialBasis, hamiltonian: Array) -> tuple[Array, Array]:
+class Overlap:
+    """An overlap matrix other than the basis's own, which stands in for the basis here.
+
+    Raises:
+        numpy.linalg.LinAlgError: It is not positive definite.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self.mass, self.whitening = matrix, np.linalg.inv(np.linalg.cholesky(matrix))
+
+
+def diagonalise(basis: RadialBasis | Overlap, hamiltonian: Array) -> tuple[Array, Array]:
     """Give all eigenvalues, ascending, and the coefficients of the states as rows."""
     values, vectors = np.linalg.eigh(basis.whitening @ hamiltonian @ basis.whitening.T)
     return values, vectors.T @ basis.whitening
 
 
 def update_states(
-    basis: RadialBasis, hamiltonian: Array, places: Indices, states: Array
+    basis: RadialBasis | Overlap, hamiltonian: Array, places: Indices, states: Array
 ) -> tuple[Array, Array]:
     """Give the eigenvalues and states at some places in the spectrum, counted from 0.
 

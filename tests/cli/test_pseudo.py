@@ -43,7 +43,7 @@ def test_uranium_from_a_table_passes(run_cli):
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        (["check", "us.upf"], "us.upf: this is an ultrasoft"),
+        (["check", "paw.upf"], "paw.upf: this is a PAW"),
         (["check", "gth-pbe"], "--element"),
         (["check", "Si.hgh:q4"], "give --xc"),
         (["generate", "C", "--radius", "1.3", "--radius", "p=1.4"], "one radius for all"),
@@ -51,7 +51,7 @@ def test_uranium_from_a_table_passes(run_cli):
     ],
 )
 def test_bad_input(run_cli, tmp_path, words, cause):
-    (tmp_path / "us.upf").write_text(files.upf_v2(pseudo_type="US"))
+    (tmp_path / "paw.upf").write_text(files.upf_v2(pseudo_type="PAW"))
     (tmp_path / "Si.hgh").write_text(files.HGH_10.replace(" 10 1 ", " 10 0 "))
     run = run_cli("pseudo", *words, cwd=tmp_path)
     assert run.returncode == 2

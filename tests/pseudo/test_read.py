@@ -178,10 +178,10 @@ def spoil_table(name, word):
 
 
 REFUSALS = [
-    (upf_v2(pseudo_type="USPP"), "ultrasoft.*PseudoDojo"),
-    (upf_v2(is_ultrasoft=".true."), "ultrasoft"),
+    (upf_v2(pseudo_type="USPP"), "no <PP_AUGMENTATION>"),
+    (upf_v2(is_ultrasoft=".true."), "no <PP_AUGMENTATION>"),
     (upf_v2(pseudo_type="US", is_ultrasoft="T", is_paw="T"), "PAW.*--pseudo gth"),
-    (upf_v1(kind="US"), "ultrasoft"),
+    (upf_v1(kind="US"), "no <PP_QIJ>"),
     (upf_v2(pseudo_type="1/r"), "Si=all-electron"),
     (PSP8.replace("8 -1009", "7 -1009"), "PAW"),
     (PSP8.replace("8 -1009", "6 -1009"), "FHI"),

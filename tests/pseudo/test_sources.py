@@ -25,7 +25,7 @@ def folder(tmp_path, monkeypatch):
         "Si.psp8": files.psp8(),
         "Si.gth": files.CP2K,
         "carbon": files.psp8().replace("14.0000", "6.0"),
-        "Ge.upf": files.upf_v2(element="Ge", pseudo_type="US"),
+        "Ge.upf": files.upf_v2(element="Ge", pseudo_type="PAW"),
         "Sn.upf": files.upf_v2(element="Sn")[:100],
         "README.md": "# Pseudopotentials\nAs used in 2020\n",
         "plot.png": "\0\1\2",
@@ -205,7 +205,7 @@ def test_a_table_fills_the_gaps_of_a_folder():
     ("symbol", "sources", "cause"),
     [
         ("H", ["set"], "no pseudopotential for H in set"),
-        ("Ge", ["set"], "Ge.upf: this is an ultrasoft"),
+        ("Ge", ["set"], "Ge.upf: this is a PAW"),
         ("Sn", ["set", "gth"], "Sn.upf: .*cut off"),
         ("Fr", [], "has no Fr"),
         ("Ba", ["gth-pbe0"], "q10 for Ba has a ghost"),

@@ -17,7 +17,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.kohn_sham.discretisation import Discretisation
-from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential, ValenceShell
+from fem_ks.pseudo.data import Augmentation, ProjectorChannel, Pseudopotential, ValenceShell
 
 CHECKPOINT_NAME = "checkpoint.npz"
 CHECKPOINT_VERSION = 2
@@ -29,6 +29,9 @@ def list_pseudo_arrays(pseudo: Pseudopotential) -> dict[str, Array]:
     arrays = {"r": pseudo.r, "local": pseudo.local}
     if pseudo.core_density is not None:
         arrays["core_density"] = pseudo.core_density
+    if pseudo.augmentation:
+        arrays["augmentation"] = pseudo.augmentation.functions
+        arrays["charges"] = pseudo.augmentation.charges
     for channel in (*pseudo.channels, *pseudo.j_channels):
         projectors, coupling = _name_tables(channel.l, channel.j)
         arrays |= {projectors: channel.projectors, coupling: channel.coupling}
@@ -72,6 +75,7 @@ def unpack_pseudo(entry: dict[str, Any], file: Any, prefix: str) -> Pseudopotent
         projectors, coupling = (file[prefix + name] for name in _name_tables(l, j))
         return ProjectorChannel(l, projectors, coupling, j)
 
+    functions, charges = file.get(prefix + "augmentation"), file.get(prefix + "charges")
     return Pseudopotential(
         symbol=entry["symbol"],
         z_valence=entry["z_valence"],
@@ -82,6 +86,7 @@ def unpack_pseudo(entry: dict[str, Any], file: Any, prefix: str) -> Pseudopotent
         shells=tuple(ValenceShell(*shell) for shell in entry["shells"]),
         source=entry["source"],
         j_channels=tuple(unpack_channel(l, j) for l, j in entry.get("js", ())),
+        augmentation=None if functions is None else Augmentation(functions, charges),
     )
 
 

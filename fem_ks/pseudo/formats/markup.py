@@ -4,9 +4,11 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.core.text import located, parse_numbers, quote
+from fem_ks.core.text import Lines, located, parse_number, parse_numbers, quote
 from fem_ks.pseudo.tables import check_magnitude
 
 _INSIDE = r"""((?:"[^"]*"|'[^']*'|[^<>"'])*+)"""
@@ -115,6 +117,15 @@ def _mend_closings(text: str) -> str:
         return match[0]
 
     return _ANY_TAG.sub(mend, text)
+
+
+def take_values(lines: Lines, count: int) -> Array:
+    """The numbers of as many whole lines as it takes to have ``count`` of them."""
+    values: list[float] = []
+    while len(values) < count:
+        with lines.take(f"value {len(values) + 1}") as words:
+            values += map(parse_number, words)
+    return np.array(values)
 
 
 def parse_flag(word: str) -> bool:

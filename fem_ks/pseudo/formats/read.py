@@ -34,7 +34,7 @@ _OTHER_FORMATS = {
 def read_pseudopotential(
     path: str | Path, symbol: str | None = None, xc: str | None = None
 ) -> Pseudopotential:
-    """Read a norm-conserving pseudopotential: UPF, psp8, ABINIT's HGH or CP2K's GTH.
+    """Read a pseudopotential: UPF (norm-conserving or ultrasoft), psp8, ABINIT's HGH or CP2K's GTH.
 
     The format is recognised by content, and the file may be gzipped. Not collective.
 

@@ -8,30 +8,39 @@ from functools import partial
 
 import numpy as np
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.units import HARTREE_PER_RYDBERG
-from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
+from fem_ks.pseudo.augmentation import create_augmentation
+from fem_ks.pseudo.data import Augmentation, ProjectorChannel, Pseudopotential
 from fem_ks.pseudo.formats.functionals import translate_espresso
+from fem_ks.pseudo.formats.simpson import follow_simpson
+from fem_ks.pseudo.formats.upf_augmentation import AugmentationTables
 from fem_ks.pseudo.formats.upf_tables import RadialTable, State, UpfTables, read_upf_tables
 from fem_ks.pseudo.shells import number_shells, read_oncv_occupations
 from fem_ks.pseudo.spin_orbit import SIDES, find_j, label_sides, weigh_j
 from fem_ks.pseudo.tables import (
     AVERAGED_OVER_J,
     check_valence,
+    divide_by_r,
     finish_tables,
     group_channels,
+    refuse_kind,
     trim_tail,
 )
 
 _RELATIVITY = {"no": "none", "non": "none", "sca": "scalar", "ful": "scalar"}
+_CHARGE_TOLERANCE = 1e-2  # of the largest q_ij; published files are within 3e-4
 
 
 def parse_upf(text: str) -> Pseudopotential:
-    """Read a norm-conserving UPF file."""
+    """Read a norm-conserving or ultrasoft UPF file."""
     tables = read_upf_tables(text)
     symbol, z_valence, r = tables.symbol, tables.z_valence, tables.r
     check_valence(symbol, z_valence)
+    augmentation = None
+    if tables.augmentation:
+        tables, augmentation = _interpret_ultrasoft(tables, tables.augmentation)
     # The average over j of a separable operator is again one, with all of its projectors.
     channels = _group(tables, [_weigh(projector) for projector in tables.projectors])
     is_averaged = any(table.j for table in tables.projectors + tables.semilocal)
@@ -52,6 +61,7 @@ def parse_upf(text: str) -> Pseudopotential:
         relativity="dirac" if is_averaged else _RELATIVITY.get(tables.relativity[:3].lower()),
         warnings=(AVERAGED_OVER_J,) if is_averaged else (),
         j_channels=label_sides(*sides) if is_averaged else (),
+        augmentation=augmentation,
     )
     pseudo = finish_tables(pseudo)
     return _separate(pseudo, tables) if tables.semilocal else pseudo
@@ -65,7 +75,40 @@ def _group(tables: UpfTables, weights: list[float]) -> tuple[ProjectorChannel, .
         [projector.l for projector in tables.projectors],
         np.array([projector.values for projector in tables.projectors]).reshape(-1, len(tables.r)),
         HARTREE_PER_RYDBERG * tables.coupling * np.outer(roots, roots),
+        keep_all=tables.augmentation is not None,
     )
+
+
+def _interpret_ultrasoft(
+    tables: UpfTables, given: AugmentationTables
+) -> tuple[UpfTables, Augmentation]:
+    """Give the tables as pw.x integrates them, and Q in the order of the channels."""
+    if any(projector.j for projector in tables.projectors):
+        raise refuse_kind("a fully relativistic ultrasoft pseudopotential")
+    r, ls = tables.r, np.array([projector.l for projector in tables.projectors])
+    end = max(projector.length for projector in tables.projectors)  # pw.x's kkbeta
+    order = np.argsort(ls, kind="stable")
+    scaled = follow_simpson(given.functions[:, order][:, :, order], end)
+    functions = [divide_by_r(r, divide_by_r(r, each, 1), L) for L, each in enumerate(scaled)]
+    augmentation = create_augmentation(r, np.array(functions))
+    stated = (given.stated_charges * np.equal.outer(ls, ls))[np.ix_(order, order)]
+    _check_charges(augmentation.charges, stated, order + 1)
+    core = tables.core_density
+    return replace(
+        tables,
+        local=follow_simpson(tables.local),
+        core_density=None if core is None else follow_simpson(core),
+        projectors=[replace(p, values=follow_simpson(p.values, end)) for p in tables.projectors],
+    ), augmentation
+
+
+def _check_charges(found: Array, stated: Array, numbers: Indices) -> None:
+    i, j = np.unravel_index(np.argmax(abs(found - stated)), found.shape)
+    if abs(found - stated)[i, j] > _CHARGE_TOLERANCE * abs(stated).max(initial=0.01):
+        raise InputError(
+            f"the augmentation of projectors {numbers[i]} and {numbers[j]} holds a charge of "
+            f"{found[i, j]:.4g}, but the file states {stated[i, j]:.4g}; it is damaged"
+        )
 
 
 def _is_on_side(table: RadialTable, side: int) -> float:

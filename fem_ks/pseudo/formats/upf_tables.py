@@ -8,20 +8,29 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import Lines, located, parse_element, parse_integer, parse_number, quote
-from fem_ks.pseudo.formats.markup import Document, Tag, parse_flag
+from fem_ks.pseudo.formats.markup import Document, Tag, parse_flag, take_values
+from fem_ks.pseudo.formats.upf_augmentation import (
+    AugmentationTables,
+    read_v1_augmentation,
+    read_v2_augmentation,
+)
 from fem_ks.pseudo.tables import MAX_L, check_grid, refuse_bare_nucleus, refuse_kind
 
 _MAX_PROJECTORS = 100
-_KINDS_REFUSED = {"US": "an ultrasoft", "USPP": "an ultrasoft", "PAW": "a PAW"}
+_ULTRASOFT = ("US", "USPP")
 
 
 @dataclass(frozen=True, eq=False)
 class RadialTable:
-    """A projector r·β or a semilocal potential; ``j`` is 0 where there is no spin-orbit part."""
+    """A projector r·β or a semilocal potential; ``j`` is 0 where there is no spin-orbit part.
+
+    ``length`` is the number of points that the file gives a projector.
+    """
 
     l: int
     j: float
     values: Array
+    length: int = 0
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,7 @@ class UpfTables:
     coupling: Array
     states: list[State]
     semilocal: list[RadialTable] = field(default_factory=list)
+    augmentation: AugmentationTables | None = None
 
 
 def find_upf_element(text: str) -> str:
@@ -69,11 +79,11 @@ def read_upf_tables(text: str) -> UpfTables:
 
 
 def _check_kind(kind: str, symbol: str) -> None:
-    if kind in _KINDS_REFUSED:
-        raise refuse_kind(f"{_KINDS_REFUSED[kind]} pseudopotential")
+    if kind == "PAW":
+        raise refuse_kind("a PAW pseudopotential")
     if kind == "1/R":
         raise refuse_bare_nucleus(symbol)
-    if kind not in ("NC", "SL"):
+    if kind not in ("NC", "SL", *_ULTRASOFT):
         raise refuse_kind(f"a pseudopotential of the unknown type {quote(kind)}")
 
 
@@ -108,13 +118,15 @@ def _find_numbered(document: Document, name: str, count: int) -> list[Tag]:
 
 def _read_v2(document: Document, header: Tag) -> UpfTables:
     symbol = header.get("element", parse_element)
-    for flag, kind in (("is_paw", "PAW"), ("is_ultrasoft", "US"), ("is_coulomb", "1/R")):
+    for flag, kind in (("is_paw", "PAW"), ("is_coulomb", "1/R")):
         if header.get(flag, parse_flag, False):
             _check_kind(kind, symbol)
-    _check_kind(header.get("pseudo_type", str.upper), symbol)
+    _check_kind(kind := header.get("pseudo_type", str.upper), symbol)
+    is_ultrasoft = kind in _ULTRASOFT or header.get("is_ultrasoft", parse_flag, False)
     r = _read_grid(document, header.get("mesh_size", parse_integer))
     count = header.get("number_of_proj", lambda word: parse_integer(word, 0, _MAX_PROJECTORS))
-    projectors, coupling = _read_v2_projectors(document, header, count, len(r))
+    projectors, coupling = _read_v2_projectors(document, header, count, len(r), is_ultrasoft)
+    ls = [projector.l for projector in projectors]
     semilocal = [
         RadialTable(
             tag.get("l", _parse_l), tag.get("j", parse_number, 0.0), tag.read_numbers(len(r))
@@ -150,6 +162,7 @@ def _read_v2(document: Document, header: Tag) -> UpfTables:
         coupling,
         states,
         semilocal,
+        read_v2_augmentation(document, r, ls) if is_ultrasoft and ls else None,
     )
 
 
@@ -160,7 +173,7 @@ def _add_js(states: list[State], js: list[float]) -> list[State]:
 
 
 def _read_v2_projectors(
-    document: Document, header: Tag, count: int, size: int
+    document: Document, header: Tag, count: int, size: int, is_ultrasoft: bool
 ) -> tuple[list[RadialTable], Array]:
     tags = _find_numbered(document, "PP_BETA", count)
     if not tags:
@@ -169,8 +182,8 @@ def _read_v2_projectors(
     js = [0.0] * count
     if header.get("has_so", parse_flag, False):
         js = [tag.get("jjj", parse_number) for tag in _find_numbered(document, "PP_RELBETA", count)]
-    # A dummy projector has no coupling, and may hold anything.
-    used = np.flatnonzero(coupling.any(axis=1))
+    # A dummy projector has no coupling, and may hold anything. An ultrasoft one acts through Q.
+    used = np.flatnonzero(coupling.any(axis=1) | is_ultrasoft)
     ends = [tags[i].get("cutoff_radius_index", parse_integer, 0) or size for i in used]
     projectors = []
     for i, end in zip(used, ends, strict=True):
@@ -179,7 +192,8 @@ def _read_v2_projectors(
             raise InputError(f"{tags[i].place}: expected {size} values, found {len(values)}")
         # As in pw.x, all projectors stop where the longest one says that it does.
         values = _pad(values[: max(ends)], size)
-        projectors.append(RadialTable(tags[i].get("angular_momentum", _parse_l), js[i], values))
+        l = tags[i].get("angular_momentum", _parse_l)
+        projectors.append(RadialTable(l, js[i], values, end))
     return projectors, coupling[np.ix_(used, used)]
 
 
@@ -226,6 +240,8 @@ def _read_v1(document: Document, header: Tag, text: str) -> UpfTables:
         state_js, js = _read_v1_js(document.find("PP_ADDINFO"), n_states, count)
         states = _add_js(states, state_js)
     tags = _find_numbered(document, "PP_BETA", count)
+    projectors = [_read_v1_projector(tag, j, size) for tag, j in zip(tags, js, strict=True)]
+    ls = [projector.l for projector in projectors]
     return UpfTables(
         symbol,
         z_valence,
@@ -234,9 +250,10 @@ def _read_v1(document: Document, header: Tag, text: str) -> UpfTables:
         r,
         document.find("PP_LOCAL").read_numbers(size),
         _read_core(document, has_core, size),
-        [_read_v1_projector(tag, j, size) for tag, j in zip(tags, js, strict=True)],
+        projectors,
         _read_v1_coupling(document.find("PP_DIJ"), count) if count else np.zeros((0, 0)),
         states,
+        augmentation=read_v1_augmentation(document, r, ls) if kind in _ULTRASOFT and ls else None,
     )
 
 
@@ -256,11 +273,9 @@ def _read_v1_projector(tag: Tag, j: float, size: int) -> RadialTable:
         l = _parse_l(words[1])
     with lines.take("a projector's length") as words:
         length = parse_integer(words[0], 0, size + 1)
-    values: list[float] = []
     with located(tag.place):
-        while len(values) < length:  # Radii and a label may follow the table.
-            values += lines.take_numbers(f"value {len(values) + 1}", len(lines.peek()))
-    return RadialTable(l, j, _pad(np.array(values[:length]), size))
+        values = take_values(lines, length)  # Radii and a label may follow the table.
+    return RadialTable(l, j, _pad(values[:length], size), length)
 
 
 def _read_v1_coupling(tag: Tag, count: int) -> Array:
