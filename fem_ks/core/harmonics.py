@@ -44,6 +44,18 @@ def evaluate_harmonics(l_max: int, x: Array, axes: tuple[int, ...] = ()) -> Arra
     return expand_harmonics(l_max, axes) @ np.array(monomials)
 
 
+@cache
+def integrate_triples(l_max: int) -> Array:
+    """Give Gaunt's ∫ Y_LM Y_lm Y_l′m′ dΩ, for L up to 2 l_max, by a rule that is exact."""
+    cosines, weights = np.polynomial.legendre.leggauss(2 * l_max + 1)
+    turns = 4 * l_max + 1
+    z, angle = (x.ravel() for x in np.meshgrid(cosines, 2 * pi * np.arange(turns) / turns))
+    ring = np.sqrt(1 - z**2)
+    Y = evaluate_harmonics(2 * l_max, np.array([ring * np.cos(angle), ring * np.sin(angle), z]))
+    low = Y[: (l_max + 1) ** 2]
+    return np.einsum("ap,bp,cp->abc", Y * np.tile(weights, turns) * (2 * pi / turns), low, low)
+
+
 def _list_terms(l: int, m: int) -> list[tuple[list[int], float]]:
     """S_lm = N · Re or Im (x + iy)^|m| · Σ_k c_k r^2k z^(l − |m| − 2k), multiplied out."""
     order = abs(m)

@@ -106,10 +106,15 @@ class RadialTable:
 
     def integrate(self) -> float:
         """Integrate a spherical function over all space, exactly as it is tabulated."""
-        nodes, weights = np.polynomial.legendre.leggauss(3)
-        halves = np.diff(self._edges)[:, None] / 2
-        r = (self._edges[:-1, None] + halves * (1 + nodes)).ravel()
-        return float(4 * np.pi * (halves * weights).ravel() @ (r**2 * self.evaluate_on_axis(r)[0]))
+        r, volumes = self._place_shells()
+        return float(volumes @ self.evaluate_on_axis(r)[0])
+
+    def measure_error(
+        self, exact: Callable[[Array], Array], weight: Callable[[Array], Array] = np.ones_like
+    ) -> float:
+        """Likewise its difference from the function that it stands for, times a weight."""
+        r, volumes = self._place_shells()
+        return float(volumes * weight(r) @ (self.evaluate_on_axis(r)[0] - exact(r)))
 
     def evaluate_on_axis(self, r: Array) -> Array:
         """Evaluate the functions at distances (n,) along z; shape (functions, n)."""
@@ -128,6 +133,25 @@ class RadialTable:
         ``out`` has shape (1, functions, n) for values, or (4, functions, n) with gradients.
         """
         call_kernel("add_centred", table=self.struct, centre=centre, x=x, ranges=ranges, out=out)
+
+    def combine(
+        self, factors: Array, field: Array, centre: Array, x: Array, ranges: Indices
+    ) -> None:
+        """Likewise add their sum with some factors to a field of shape (1 or 4, n)."""
+        place = {"table": self.struct, "centre": centre, "x": x, "ranges": ranges}
+        call_kernel("combine_centred", **place, transposed=False, factors=factors, field=field)
+
+    def project(self, field: Array, sums: Array, centre: Array, x: Array, ranges: Indices) -> None:
+        """The transpose of `combine`: add the sums of a field times each function."""
+        place = {"table": self.struct, "centre": centre, "x": x, "ranges": ranges}
+        call_kernel("combine_centred", **place, transposed=True, factors=sums, field=field)
+
+    def _place_shells(self) -> tuple[Array, Array]:
+        """The radii and weights of a rule for ∫ d³r, with three points between knots."""
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        halves = np.diff(self._edges)[:, None] / 2
+        r = (self._edges[:-1, None] + halves * (1 + nodes)).ravel()
+        return r, 4 * np.pi * (halves * weights).ravel() * r**2
 
 
 @cache

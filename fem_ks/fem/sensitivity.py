@@ -83,9 +83,14 @@ class Sensitivity:
 
     def add_spherical(self, table: RadialTable, atom: int, field: Array) -> None:
         """Add the change of ∫ V f + h·∇f through a spherical f, for a field of V and maybe h."""
-        arguments = {"q": self._quadrature.struct, "potential": np.ascontiguousarray(field)}
+        self.add_centred(table, np.ones(1), atom, field)
+
+    def add_centred(self, table: RadialTable, factors: Array, atom: int, field: Array) -> None:
+        """Likewise for any f that is a sum of a table's functions."""
+        potential = np.ascontiguousarray(field)
+        arguments = {"q": self._quadrature.struct, "factors": factors, "potential": potential}
         for shift, _, cells in self._quadrature.find_images(self._positions[atom], table.reach):
-            self._pull_centred("spherical", table, atom, shift, cells=cells, **arguments)
+            self._pull_centred("centred", table, atom, shift, cells=cells, **arguments)
 
     def add_load(
         self, table: RadialTable, atom: int, shift: Indices, cells: Indices, adjoint: Array
@@ -147,6 +152,6 @@ class Sensitivity:
 
     def _pull(self, source: str, **arguments: Any) -> None:
         call_kernel(f"pull_{source}", out=self._struct, **arguments)
-        if source != "spherical":  # which does not touch the basis
+        if source != "centred":  # which does not touch the basis
             self.add_images(*self._basis.images, self._images[:-1])
             self._images[:-1] = 0

@@ -41,6 +41,7 @@ class ErrorEstimate:
         tau: From the quadrature of a meta-GGA, which has finer features than the free atoms show.
         smearing, kpoints: From a width and a grid that were chosen here. One that the user names
             is no error.
+        core: From the tables of all-electron atoms; its sign is not known.
     """
 
     orbitals: float
@@ -54,6 +55,7 @@ class ErrorEstimate:
     tau: float = 0.0
     smearing: float = 0.0
     kpoints: float = 0.0
+    core: float = 0.0
 
     @property
     def parts(self) -> dict[str, float]:
@@ -70,10 +72,10 @@ class ErrorEstimate:
     def total(self) -> float:
         """The size of their sum, but not so small as to rely on parts that cancel.
 
-        What calibration leaves of the quadrature's error may have either sign.
+        What calibration leaves of the quadrature's error may have either sign, as may the core's.
         """
-        parts = list(self.parts.values())
-        size = float(np.hypot(sum(parts) - self.quadrature, self.quadrature))
+        parts, unsigned = list(self.parts.values()), [self.quadrature, self.core]
+        size = float(np.linalg.norm([sum(parts) - sum(unsigned), *unsigned]))
         return max(size, max(map(abs, parts)) / 3)
 
     def with_sampling(self, sampling: Sampling) -> "ErrorEstimate":
@@ -115,6 +117,7 @@ def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
         exchange=exchange,
         screening=screening,
         tau=tau,
+        core=sum(species.core_error for species in hamiltonian.model.ions.species),
     )
     return hamiltonian.pools.agree(estimate.with_sampling(hamiltonian.model.sampling))
 

@@ -272,7 +272,7 @@ class KohnShamSolver:
         if not (estimate and is_trusted and discretisation.generated):
             return None
         allowed = self.settings.accuracy * len(estimate.by_atom)
-        estimate = replace(estimate, kpoints=0.0, smearing=0.0)
+        estimate = replace(estimate, kpoints=0.0, smearing=0.0, core=0.0)
         if find_highest_occupied(solution.state.orbitals) >= 0:
             estimate = replace(estimate, domain=0.0)  # none is large enough for an unbound state
         if estimate.bound <= allowed:

@@ -49,6 +49,7 @@ class NeutralAtom:
         self_energy: ½ (ρ⁰|ρ⁰).
         shortfall: ∫ (Z/r − V_H[ρ⁰]) over all space.
         spacing: What a table needs to follow the innermost shell.
+        table_error: Of a bare nucleus's energy with its electrons, from tabulating the potential.
     """
 
     def __init__(
@@ -91,6 +92,7 @@ class NeutralAtom:
         self.potential = RadialTable.spherical(
             potential, reach, singular=True, spacing=self.spacing
         )
+        self.table_error = 0.0 if pseudo else self.potential.measure_error(potential, atom.density)
         self._primitive = tabulate(grid.accumulate(unscreened) - grid.weights @ unscreened)
         self._unscreened = tabulate(unscreened)
 

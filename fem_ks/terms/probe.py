@@ -4,10 +4,12 @@ The Lagrangian E − Σ f ε ⟨ψ|ψ⟩ is stationary, so to first order a quad
 energy by as much as it errs in the integral of this function.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.xc import Functional
+from fem_ks.core.xc import Functional, create_functional
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.pseudo.atom import FreeAtom
 from fem_ks.pseudo.data import Pseudopotential
@@ -19,6 +21,7 @@ from fem_ks.terms.neutral_atom import NeutralAtom, fade
 # In bohr. R/r is not formed within the first. A heavy atom's p shells have 1e-2 Ha of centrifugal
 # energy within the second, but a pseudo-atom's only 1e-8.
 _INNERMOST, _INNERMOST_PSEUDO = 1e-5, 1e-3
+_PASSED_ON = 0.3  # of a probe's own error; with coarse tables, 0.1 in argon and 0.27 in xenon
 _IN_AN_EMPTY_SHELL = 0.5  # electrons; between lanthanum's free atom and cerium's
 
 
@@ -30,10 +33,34 @@ def create_probe(
     xc_alone: bool = False,
 ) -> RadialTable:
     """Tabulate the probe, or its semilocal part, faded out toward the neutral atom's edge."""
+    innermost = _INNERMOST_PSEUDO if pseudo else _INNERMOST
+    probe = _define_probe(atom, neutral, pseudo, functional, innermost, xc_alone)
+    return RadialTable.spherical(probe, neutral.reach, singular=True, spacing=neutral.spacing)
+
+
+def estimate_core_error(atom: FreeAtom, neutral: NeutralAtom) -> float:
+    """Give what an all-electron atom's tables miss of its energy, which no mesh can show.
+
+    That is the potential's error, and the probe's, which calibration passes on to the energy.
+    Exchange and correlation are left out: they are weak at a nucleus, and rough elsewhere.
+    """
+    hartree = create_functional("hartree")
+    exact = _define_probe(atom, neutral, None, hartree, 0.0, False)
+    probe = create_probe(atom, neutral, None, hartree)
+    return abs(neutral.table_error) + _PASSED_ON * abs(probe.measure_error(exact))
+
+
+def _define_probe(
+    atom: FreeAtom,
+    neutral: NeutralAtom,
+    pseudo: Pseudopotential | None,
+    functional: Functional,
+    innermost: float,
+    xc_alone: bool,
+) -> Callable[[Array], Array]:
     coefficients = np.array([orbital.coefficients for orbital in atom.orbitals])
     ls, levels = np.array([(o.l, o.eigenvalue) for o in atom.orbitals]).T[:, :, None]
     shares = np.array([o.occupation or _IN_AN_EMPTY_SHELL for o in atom.orbitals]) / (4 * np.pi)
-    innermost = _INNERMOST_PSEUDO if pseudo else _INNERMOST
 
     def evaluate(r: Array) -> Array:
         R, slope = (evaluate_radial(atom, coefficients, r, order) for order in (0, 1))
@@ -55,7 +82,7 @@ def create_probe(
             total += shares @ parts
         return total * fade(r, 0.5 * neutral.reach, neutral.reach)
 
-    return RadialTable.spherical(evaluate, neutral.reach, singular=True, spacing=neutral.spacing)
+    return evaluate
 
 
 def evaluate_tau(atom: FreeAtom, r: Array) -> Array:

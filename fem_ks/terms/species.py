@@ -26,7 +26,7 @@ from fem_ks.radial.spline import Spline
 from fem_ks.terms.cloud import Cloud
 from fem_ks.terms.exchange.products import tabulate_products
 from fem_ks.terms.neutral_atom import NeutralAtom, fade
-from fem_ks.terms.probe import create_probe, evaluate_tau
+from fem_ks.terms.probe import create_probe, estimate_core_error, evaluate_tau
 
 _VALENCE_WINDOW = 1.0  # Ha; orbitals this far below the highest take no part in bonds
 _ORBITAL_REACH = 20.0  # bohr; beyond the cells that any enrichment touches
@@ -70,6 +70,7 @@ class Species:
         projectors: The Kleinman-Bylander projectors β Y_lm, filtered to the bandwidth, if any.
         coupling: The matrix D between them.
         filter_error: What filtering does to the free atom's energy, in Ha.
+        core_error: What its tables miss of an all-electron atom's energy, in Ha.
         probe: A function that tells how good a quadrature is for this atom.
         xc_probe: A meta-GGA's part of it.
     """
@@ -109,6 +110,7 @@ class Species:
             if functional.is_meta
             else None
         )
+        self.core_error = 0.0 if pseudo else estimate_core_error(atom, self.neutral)
         self.probe_integral = self.probe.integrate()
 
     def tabulate_shell(self, orbital: FreeOrbital) -> RadialTable:

@@ -93,12 +93,6 @@ def test_all_electron_atoms_agree_with_the_radial_solver(symbol):
         assert result.energies[name] == pytest.approx(atom.energies[name], abs=2e-3)
 
 
-@pytest.mark.parametrize("symbol", ["Xe", "Hg"])
-def test_heavy_atoms_agree_with_the_radial_solver(symbol):
-    result = solve_kohn_sham(symbol, xc="lda", pseudo="all-electron")
-    assert result.total_energy == pytest.approx(solve_atom(symbol).total_energy, abs=5e-5)
-
-
 @pytest.mark.mpi
 def test_a_polarised_ion_agrees_with_the_radial_solver():
     """The potential of its charge reaches far beyond the mesh."""

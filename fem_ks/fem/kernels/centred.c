@@ -123,3 +123,23 @@ void add_centred(const Table *table, const double *centre, const double *x, Int 
   }
   free(values);
 }
+
+/* field[component][point] += the table's functions times some factors. Transposed, the factors get
+ * the sums of the field times each function. */
+void combine_centred(const Table *table, const double *centre, const double *x, Int points,
+                     const Int (*ranges)[2], Int n_ranges, Int transposed,
+                     double *restrict factors, Int components, double *restrict field) {
+  Int F = table->functions;
+  Lane *restrict values = allocate(components * F), *restrict sums = allocate(F);
+  memset(sums, 0, F * sizeof(Lane));
+  EACH(range, n_ranges) EACH_CHUNK(first, n, ranges[range][0], ranges[range][1]) {
+    tabulate(table, centre, x + first, points, n, components, values);
+    EACH(k, components) EACH(j, F) {
+      double *restrict row = field + k * points + first;
+      if (transposed) EACH(p, n) sums[j][p] += row[p] * values[k * F + j][p];
+      else EACH(p, n) row[p] += factors[j] * values[k * F + j][p];
+    }
+  }
+  EACH(j, F) EACH(p, CHUNK) factors[j] += sums[j][p];
+  free(values), free(sums);
+}

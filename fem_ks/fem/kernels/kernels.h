@@ -138,6 +138,12 @@ void add_centred(const Table *table, const double *centre /* [3] */,
                  const Int (*ranges)[2] /* [n_ranges][2] < points+1 */, Int n_ranges,
                  Int components, double *out /* [components][table.functions][points] */);
 
+void combine_centred(const Table *table, const double *centre /* [3] */,
+                     const double *x /* [3][points] */, Int points,
+                     const Int (*ranges)[2] /* [n_ranges][2] < points+1 */, Int n_ranges,
+                     Int transposed, double *factors /* [table.functions] */, Int components,
+                     double *field /* [components][points] */);
+
 void tabulate_enrichment(const Basis *basis);
 
 void integrate_mass_and_kinetic(const Basis *basis,
@@ -170,10 +176,11 @@ void evaluate_spline(const double *coefficients /* [nx][ny][nz] */, Int nx, Int 
                      const Int *is_periodic /* [3] */, const double *x /* [3][points] */,
                      Int points, double *out /* [4][points] */);
 
-void pull_spherical(const Quadrature *q, const Table *table, const double *centre /* [3] */,
-                    Int atom /* < out.atoms */, const Int *cells /* [n_cells] < q.cells */,
-                    Int n_cells, const double *potential /* [components][q.points] */,
-                    Int components, Sensitivity *out);
+void pull_centred(const Quadrature *q, const Table *table,
+                  const double *factors /* [table.functions] */, const double *centre /* [3] */,
+                  Int atom /* < out.atoms */, const Int *cells /* [n_cells] < q.cells */,
+                  Int n_cells, const double *potential /* [components][q.points] */,
+                  Int components, Sensitivity *out);
 
 void pull_orbitals(const Basis *basis, const double *block /* [basis.layout.size][columns] */,
                    const double *weighted /* [basis.layout.size][columns] */,

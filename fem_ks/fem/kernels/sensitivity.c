@@ -83,16 +83,18 @@ static Lane *allocate_for_pull(const Basis *basis) {
   return allocate(basis->layout->widest * (4 + HESSIAN + 1 + 5 * basis->nodes / CHUNK));
 }
 
-/* For fields[component][point] that `add_centred` filled from a table of one function. */
-void pull_spherical(const Quadrature *q, const Table *table, const double *centre, Int atom,
-                    const Int *cells, Int n_cells, const double *potential, Int components,
-                    Sensitivity *out) {
-  Lane adjoint[GRADIENT], f[HESSIAN];
+/* For the field of `combine_centred`. */
+void pull_centred(const Quadrature *q, const Table *table, const double *factors,
+                  const double *centre, Int atom, const Int *cells, Int n_cells,
+                  const double *potential, Int components, Sensitivity *out) {
+  Int F = table->functions;
+  Lane *adjoint = allocate(GRADIENT * F), *f = allocate(HESSIAN * F);
   EACH(index, n_cells) EACH_CHUNK_OF(cells[index], q, first, n) {
-    EACH(k, components) EACH(p, n)
-      adjoint[k][p] = q->weights[first + p] * potential[k * q->points + first + p];
+    EACH(k, components) EACH(j, F) EACH(p, n) adjoint[k * F + j][p] =
+        factors[j] * q->weights[first + p] * potential[k * q->points + first + p];
     pull_tabulation(q, cells[index], first, n, table, centre, atom, adjoint, components, f, out);
   }
+  free(adjoint), free(f);
 }
 
 /* For the sum over some states of the integral of f (|grad psi|^2 / 2 - e psi^2), and for any energy
