@@ -1,4 +1,4 @@
-"""Compare with pw.x on the scalar-relativistic, norm-conserving entries of plane_waves.json.
+"""Compare with pw.x on the norm-conserving entries of plane_waves.json, spin-orbit included.
 
     python benchmarks/solids_accuracy.py [NAME ...] [--accuracy TOL]
     mpirun -n 2 python benchmarks/solids_accuracy.py

@@ -162,7 +162,8 @@ class FemKS(Calculator, GetOutputsMixin):
     def get_fermi_level(self) -> float:
         """Give the chemical potential, with a warning if ASE would count the wrong states below."""
         level, bands = super().get_fermi_level(), self.results
-        shares = bands["occupations"] * len(bands["occupations"]) / 2
+        full = 1 if self.parameters.get("spin_orbit") else 2 / len(bands["occupations"])
+        shares = bands["occupations"] / full
         misfits = abs(shares - (bands["eigenvalues"] < level))
         # On more k-points than one, ASE sees for itself that a metal's bands cross the level.
         if shares.shape[1] == 1 and np.any(misfits > OPEN_SHARE):

@@ -49,6 +49,7 @@ def add_shared_arguments(parser: ArgumentParser) -> None:
         "all-electron, a folder, a file, or El=SOURCE",
     )
     add("--relativity", metavar="KIND", help="none (default), or zora for all-electron atoms")
+    add("--spin-orbit", action="store_true", help="spinors, with fully relativistic --pseudo files")
     add("--accuracy", type=float, metavar="TOL", help="Ha per atom, 1e-2 to 1e-5 (default 1e-4)")
     add("--charge", type=float, metavar="Q", help="net charge; default: the structure's, or 0")
     add("--spin", type=_parse_spin, metavar="N", help="N up minus N down, auto or free")
@@ -144,7 +145,7 @@ def _check_cube(name: str, job: "Job") -> None:
     if re.search(r"spin|\d", name) and is_for_two != (model.spins == 2):
         raise InputError(f"--cube {name}: this run has {model.spins} spin channel(s)")
     if (number := re.search(r"\d+", name)) and not model.free_moment:
-        held = model.electrons[-1 if "down" in name else 0] * model.spins / 2
+        held = model.electrons[-1 if "down" in name else 0] / model.electrons_per_state
         if not 1 <= int(number[0]) <= (states := round(held) + job.settings.empty_states):
             raise InputError(
                 f"--cube {name}: the states are numbered 1 to {states}; --empty-states adds more"

@@ -34,13 +34,21 @@ class Ensembles:
             x[stop - n * n : stop].reshape(n, n) for n, stop in zip(self.sizes, stops, strict=True)
         ]
 
+    def join(self, matrices: Sequence[np.ndarray]) -> np.ndarray:
+        """Give the vector of some matrices."""
+        return join(matrices)
+
+    def represent(self, turn: Array) -> Array:
+        """Give the matrix of γ → turn γ turnᴴ on one channel's part of a vector."""
+        return np.kron(turn, turn)
+
     def project(self, x: Array) -> Array:
         """Give the nearest member."""
         values, vectors = zip(*map(np.linalg.eigh, self.split(x)), strict=True)
         pools = values if len(self.traces) == len(values) else [np.concatenate(values)]
         shares = np.concatenate([*map(self._share, pools, self.traces)])
         parts = np.split(shares, np.cumsum(self.sizes)[:-1])
-        return join([U * f @ U.T for U, f in zip(vectors, parts, strict=True)])
+        return self.join([U * f @ U.conj().T for U, f in zip(vectors, parts, strict=True)])
 
     def minimise(self, centre: Array, slope: Array, curvature: Array) -> Array:
         """Descend from the centre to a minimum of slope·d + d·curvature d / 2, for d = x − centre.

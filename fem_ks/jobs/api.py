@@ -52,7 +52,8 @@ def solve_kohn_sham(
         comm: By default the mesh's, or else ``COMM_WORLD``.
         **options: Those of ``fem-ks scf``: xc, pseudo, accuracy, charge, spin, smearing,
             empty_states, hubbard, dispersion, field, forces, degree, mixer, engine, eigensolver,
-            max_iterations, relativity; with a cell, also kpoints, no_symmetry and stress.
+            max_iterations, relativity, spin_orbit; with a cell, also kpoints, no_symmetry and
+            stress.
 
     Returns:
         The result, even if it has not converged. Its warnings are also logged.

@@ -32,7 +32,8 @@ def report_bands(
         levels: Shape (spins, k-points, bands); first the grid's, and then the path's.
     """
     on_grid, on_path = np.split(levels, [len(grid.kpoints)], axis=1)
-    zone, bands = divide_zone(model.lattice, grid), round(sum(model.electrons)) * model.spins / 2
+    zone, full = divide_zone(model.lattice, grid), model.electrons_per_state
+    bands = round(sum(model.electrons)) / full
     kpoints = np.vstack([express_kpoints(model.lattice, np.array(grid.kpoints)), path.kpoints])
     labels = [""] * len(grid.kpoints) + path.labels
     noise = _NOISE * (run["input"]["accuracy"] / 1e-4) ** _NOISE_POWER
@@ -60,7 +61,7 @@ def report_bands(
         "valence_edge": describe(gap.valence) if gap else None,
         "conduction_edge": describe(gap.conduction) if gap else None,
         "kpoint_grid": grid.counts,
-        "dos": _tabulate_states(zone, on_grid, fermi, max(top, fermi + _STEP)),
+        "dos": _tabulate_states(zone, on_grid, full, fermi, max(top, fermi + _STEP)),
     }
     held = [zone.count_states(each, np.array([fermi]))[0] for each in on_grid]
     return values, _list_doubts(model, run, values, levels, held[0] - held[-1])
@@ -71,8 +72,14 @@ def find_vacuum_level(run: Mapping[str, Any]) -> float:
     return math.inf if all(run["pbc"]) else min(run.get("vacuum_levels", [0.0]))
 
 
-def _tabulate_states(zone: Tetrahedra, levels: Array, fermi: float, top: float) -> dict[str, Array]:
-    """Each value is the mean over a step, so that even a flat band has its whole weight."""
+def _tabulate_states(
+    zone: Tetrahedra, levels: Array, full: float, fermi: float, top: float
+) -> dict[str, Array]:
+    """Each value is the mean over a step, so that even a flat band has its whole weight.
+
+    Args:
+        full: The electrons in a full state.
+    """
 
     def count_steps(energy: SupportsFloat) -> int:
         return round((float(energy) - fermi) / _STEP)
@@ -85,7 +92,7 @@ def _tabulate_states(zone: Tetrahedra, levels: Array, fermi: float, top: float) 
     energies = fermi + _STEP * steps
     edges = np.ravel(fermi + _STEP * (steps[:, None] + [-0.5, 0.5]))
     counts = np.array([zone.count_states(each, edges) for each in levels])
-    by_spin = np.maximum(counts[:, 1::2] - counts[:, ::2], 0).round(12) * 2 / len(levels) / _STEP
+    by_spin = np.maximum(counts[:, 1::2] - counts[:, ::2], 0).round(12) * full / _STEP
     return {"energies": energies, "states": by_spin.sum(axis=0), "states_by_spin": by_spin}
 
 

@@ -148,7 +148,9 @@ def _count_bands(run: Mapping[str, Any], empty_states: int | None) -> int:
             f"the run's mesh is too coarse for {empty_states} empty states; ask for up to "
             f"{max(most, _FEWEST_EMPTY)}, or run it with a tighter --accuracy"
         )
-    return held + (empty_states or max(_FEWEST_EMPTY, held // _FULL_PER_EMPTY))
+    each = 2 if run["input"].get("spin_orbit") else 1  # whole Kramers pairs
+    count = held + (empty_states or max(each * _FEWEST_EMPTY, held // _FULL_PER_EMPTY))
+    return count + -count % each
 
 
 def _choose_grid(model: Model, settings: Settings, counts: Sequence[int] | None) -> Sampling:

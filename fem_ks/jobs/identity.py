@@ -13,7 +13,12 @@ from fem_ks.io.structures.read import Structure
 from fem_ks.kohn_sham.model import Model
 
 # Older checkpoints lack these.
-_LATER_KEYS: dict[str, Any] = {"hubbard": [], "dispersion": None, "relativity": "none"}
+_LATER_KEYS: dict[str, Any] = {
+    "hubbard": [],
+    "dispersion": None,
+    "relativity": "none",
+    "spin_orbit": False,
+}
 _NO_CELL: dict[str, Any] = {"cell": [[0.0] * 3] * 3, "pbc": [False] * 3}
 
 
@@ -28,6 +33,7 @@ def identify_system(
         "positions": structure.positions.tolist(),
         **{key: inputs[key] for key in keys},
         "channels": model.spins,
+        "spin_orbit": model.spin_orbit,
         "hubbard": list(inputs["hubbard"]),
         "field": inputs["field"] and list(inputs["field"]),
     } | ({"cell": lattice.cell.tolist(), "pbc": list(lattice.pbc)} if lattice else {})

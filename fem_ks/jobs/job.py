@@ -34,6 +34,7 @@ from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import choose_engine
 from fem_ks.kohn_sham.size import Size, measure_size, refuse_hopeless
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
+from fem_ks.kohn_sham.spin_orbit_input import warn_about_spin_orbit
 from fem_ks.kohn_sham.spin_search import find_lowest_spin, list_unfinished_spins
 from fem_ks.kohn_sham.start import Start
 from fem_ks.pseudo.sources import PseudoChoice, resolve_pseudopotentials
@@ -239,6 +240,7 @@ class Job:
         spin = (
             f"a free moment, from {start:g}" if self.model.free_moment else f"spin {inputs['spin']}"
         )
+        spin = "spin-orbit coupling" if self.model.spin_orbit else spin
         method = " with ".join(filter(None, [self.settings.xc, self.settings.dispersion]))
         lattice = self.model.lattice
         cell = f" in the cell of a {lattice.kind}" if lattice else ""
@@ -259,6 +261,7 @@ def _choose_pseudopotentials(structure: Structure, settings: Settings, dim: int)
                 "quantum dot has none; leave it out"
             )
         return PseudoChoice({}, create_functional(settings.xc or "lda", dim).name)
-    return resolve_pseudopotentials(
+    choice = resolve_pseudopotentials(
         structure.symbols, settings.pseudo, settings.xc, settings.dispersion
     )
+    return replace(choice, warnings=warn_about_spin_orbit(choice, settings.spin_orbit))

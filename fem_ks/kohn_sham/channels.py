@@ -1,12 +1,13 @@
 """Channels: the sets of orbitals that share an eigenproblem."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.kpoints import GAMMA, KPoint, Sampling
 from fem_ks.linalg.pencil import Eigenpairs
+from fem_ks.linalg.spinors import split_spinors, spread_over_components
 from fem_ks.terms.base import States
 
 
@@ -20,6 +21,7 @@ class Channel:
         electrons: Those that it holds at the start.
         label: What sets its fields' names apart: ``_up``, ``_down`` or nothing.
         point, share: The index of its k-point, and the part of the zone that this stands for.
+        has_spinors: Whether its blocks are those of `fem_ks.linalg.spinors`.
     """
 
     spin: int
@@ -29,11 +31,21 @@ class Channel:
     kpoint: KPoint = GAMMA
     point: int = 0
     share: float = 1.0
+    has_spinors: bool = False
+
+    @property
+    def is_paired(self) -> bool:
+        """Whether its states come in Kramers pairs, as spinors do where k = −k."""
+        return self.has_spinors and all((2 * k).is_integer() for k in self.kpoint)
 
     @property
     def bands(self) -> int:
         """The states that its electrons fill at the start."""
         return math.ceil(round(self.electrons / self.weight, 9))
+
+    def split(self, block: Array) -> Array:
+        """Give a block as scalar functions."""
+        return split_spinors(block, not any(self.kpoint)) if self.has_spinors else block
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +63,27 @@ class Orbitals(Eigenpairs):
     @property
     def states(self) -> States:
         """As the terms take them."""
-        return States(self.channel.spin, self.vectors, self.occupations, self.channel.kpoint)
+        each = self.components
+        return States(self.channel.spin, each.vectors, each.occupations, self.channel.kpoint)
+
+    @property
+    def components(self) -> "Orbitals":
+        """As scalar functions with the same density, of which spinors have several each."""
+        if not self.channel.has_spinors:
+            return self
+        own, is_real = self.merge_pairs(), not any(self.channel.kpoint)
+        values, errors, f = (
+            spread_over_components(x, is_real) for x in (own.values, own.errors, own.occupations)
+        )
+        scalar = replace(self.channel, has_spinors=False)
+        return Orbitals(values, self.channel.split(own.vectors), errors, scalar, f)
+
+    def merge_pairs(self) -> "Orbitals":
+        """Give one state of each Kramers pair, with the electrons of both."""
+        if not self.channel.is_paired:
+            return self
+        f = self.occupations[::2] + self.occupations[1::2]
+        return Orbitals(self.values[::2], self.vectors[:, ::2], self.errors[::2], self.channel, f)
 
     def truncate(self, count: int) -> "Orbitals":
         """The lowest of them."""
@@ -61,6 +93,11 @@ class Orbitals(Eigenpairs):
     def occupy(self, occupations: Array) -> "Orbitals":
         """The same states with other occupations."""
         return replace(self, occupations=occupations)
+
+
+def list_components(orbitals: Sequence[Orbitals]) -> Iterator[Orbitals]:
+    """Give each channel's scalar functions in turn."""
+    return (each.components for each in orbitals)
 
 
 def list_occupied(orbitals: Sequence[Orbitals]) -> list[tuple[Array, Array]]:
@@ -78,11 +115,14 @@ def sum_levels(orbitals: Sequence[Orbitals]) -> float:
     return sum(float(each.occupations @ each.values) for each in orbitals)
 
 
-def create_channels(electrons: tuple[float, ...], sampling: Sampling) -> tuple[Channel, ...]:
-    """Give a channel for each k-point: of paired electrons, or of spin up and then of spin down."""
+def create_channels(
+    electrons: tuple[float, ...], sampling: Sampling, has_spinors: bool = False
+) -> tuple[Channel, ...]:
+    """Give a channel for each k-point: of both spins, or of spin up and then of spin down."""
+    full = 1 if has_spinors else 2 / len(electrons)
     labels = ("",) if len(electrons) == 1 else ("_up", "_down")
     return tuple(
-        Channel(spin, 2 / len(electrons) * share, count * share, labels[spin], kpoint, point, share)
+        Channel(spin, full * share, count * share, labels[spin], kpoint, point, share, has_spinors)
         for spin, count in enumerate(electrons)
         for point, (kpoint, share) in enumerate(zip(sampling.kpoints, sampling.shares, strict=True))
     )

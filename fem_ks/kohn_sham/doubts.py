@@ -10,6 +10,8 @@ from fem_ks.kohn_sham.solver import Solution
 
 # Cr to Ni, and Ce to Yb; La and Lu have no open f shell.
 _MAGNETIC = [*chemical_symbols[24:29], *chemical_symbols[58:71]]
+_NO_MOMENT = "a moment is not built for --spin-orbit"
+_OPEN_GAP = 0.02  # Ha; below this, exchange is likely to gain more than unpairing costs
 
 
 def list_doubts(solution: Solution, settings: Settings) -> list[str]:
@@ -76,10 +78,11 @@ def _doubt_periodic(solution: Solution, settings: Settings) -> list[str]:
         )
     magnetic = [s for s in _MAGNETIC if any(each.symbol == s for each in model.ions.species)]
     if magnetic and model.spins == 1 and settings.spin is None:
+        cure = "give the atoms initial moments, or take --spin free"
         doubts.append(
             f"the spins are paired, but a {model.lattice.kind} with {' and '.join(magnetic)} may "
-            "be magnetic; give the atoms initial moments, or take --spin free; --spin 0 says that "
-            "paired spins are meant"
+            f"be magnetic; {_NO_MOMENT if model.spin_orbit else cure}; --spin 0 says that paired "
+            "spins are meant"
         )
     if settings.smearing == "none" and is_metal(solution, settings):
         doubts.append(
@@ -97,6 +100,14 @@ def _doubt_spin(solution: Solution, settings: Settings) -> list[str]:
             f"{solution.broken_gain:.1e} Ha. To get it, use --spin auto, or give the atoms initial "
             "moments of opposite sign" + "; or try --spin 2 or more" * (settings.spin is None)
         ]
+    if model.spin_orbit and not model.lattice and settings.spin is None:
+        levels = solution.state.orbitals[0].values
+        electrons = round(sum(model.electrons))
+        if levels[electrons] - levels[electrons - 1] < _OPEN_GAP:
+            return [
+                "the spins are paired, but a shell is open or nearly so, and a magnetic state may "
+                f"be lower; {_NO_MOMENT}; --spin 0 says that paired spins are meant"
+            ]
     held = sorted(np.reshape([f.sum() for f in occupations], (model.spins, -1)).sum(axis=1))
     if model.free_moment and held[0] < 0.01 and held[1] > 1.5:
         return [

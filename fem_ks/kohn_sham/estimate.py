@@ -21,6 +21,7 @@ from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.residuals import sum_by_atom, weigh
 from fem_ks.linalg.orbital_preconditioner import VALENCE_SHIFT
 from fem_ks.linalg.preconditioners import Interpolation
+from fem_ks.linalg.spinors import orient_pairs
 from fem_ks.terms.base import total_density
 
 # Beyond so many orbitals, they are dealt out into a few sums, in which random signs make the
@@ -139,15 +140,19 @@ def _sample_zone(orbitals: Sequence[Orbitals]) -> list[Orbitals]:
 
 def _load_residuals(hamiltonian: Hamiltonian, orbitals: Orbitals, finer: LagrangeSpace) -> Array:
     """(H − ε) ψ √f, tested with the finer space, as a partial block."""
+    channel = orbitals.channel
+    shared = slice(hamiltonian.basis.space.size * hamiltonian.model.states_per_orbital, None)
+    orbitals = orbitals.merge_pairs()
+    if channel.is_paired:
+        orbitals = replace(orbitals, vectors=orient_pairs(orbitals.vectors, shared))
     f = abs(orbitals.occupations)
     weights = np.diag(np.sqrt(f))[:, f > 1e-4]
-    most, samples = (
-        (_COMPLEX_SAMPLES,) * 2 if any(orbitals.channel.kpoint) else (_MOST_EXACT, _SAMPLES)
-    )
+    is_complex = any(channel.kpoint) or channel.has_spinors
+    most, samples = (_COMPLEX_SAMPLES,) * 2 if is_complex else (_MOST_EXACT, _SAMPLES)
     if (count := weights.shape[1]) > most:
         # Tying the signs to the enrichment's coefficients makes the sums independent of the
         # orbitals' arbitrary ones, and so of the number of ranks.
-        coefficients = orbitals.vectors[hamiltonian.basis.space.size :] @ weights
+        coefficients = orbitals.vectors[shared] @ weights
         noise = np.random.default_rng(0).normal(size=(len(coefficients) + 1, count))
         signs = np.sign(np.sum(coefficients * noise[1:], axis=0) + 1e-9 * noise[0])
         weights = weights * signs.conj() @ np.eye(samples)[np.arange(count) % samples]

@@ -13,6 +13,7 @@ from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.field_grid import Grid, Patch
 from fem_ks.kohn_sham.model import Model
+from fem_ks.linalg.spinors import measure_spinors, split_pairs
 from fem_ks.terms.base import Ions
 
 _DEEPEST = -1e3  # Ha; stands for the potential on a bare nucleus
@@ -22,6 +23,8 @@ NEAREST = 1e-4  # bohr; the tables hold r V, which says nothing of V at the cent
 @dataclass(frozen=True, eq=False)
 class Fields:
     """Named fields: ``density``, ``spin_density``, ``potential``, ``orbital_001`` and so on.
+
+    A spinor's field is its magnitude, which is the same for both members of a Kramers pair.
 
     Attributes:
         blocks, occupations: Each spin's orbitals.
@@ -56,7 +59,7 @@ class Fields:
         cells, space = self.discretisation.quadrature.cells, self.discretisation.space
         starts, enrichment = find_starts(patches), self.discretisation.enrichment
         values: Array = np.empty((len(names), starts[-1]), dtype)
-        block, known = np.hstack(self.blocks), self.names
+        block, known = self._list_functions(), self.names
         spins = np.repeat(range(len(self.blocks)), [*map(len, self.occupations)])
         weights = np.concatenate(self.occupations) * [np.ones(len(spins)), 1 - 2 * spins]
         chosen, last_hats = [known.index(name) for name in names], None
@@ -69,7 +72,9 @@ class Fields:
                 values[0, start:stop] = hartree
                 continue
             rows, basis = enrichment.tabulate(cells, centres, cell, hats, shapes)
-            orbitals = block[rows].T @ basis
+            orbitals: Array = block[rows].T @ basis
+            if self.model.spin_orbit:
+                orbitals = measure_spinors(orbitals).repeat(2, axis=0)
             densities = weights[: self.model.spins] @ orbitals**2
             values[:, start:stop] = np.vstack([densities, hartree, orbitals])[chosen]
         if "potential" in names:
@@ -99,6 +104,10 @@ class Fields:
             for places, part in parts or ():
                 whole.flat[places] = part
             yield whole if parts else None
+
+    def _list_functions(self) -> Array:
+        """The real functions that the orbitals are made of, as one block."""
+        return split_pairs(*self.blocks) if self.model.spin_orbit else np.hstack(self.blocks)
 
     def _locate(self, patches: Sequence[Patch]) -> Array:
         """The points' positions; shape (3, points)."""

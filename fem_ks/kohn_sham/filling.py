@@ -52,7 +52,7 @@ class Filler:
             for channel, f in zip(channels, filling.occupations, strict=True):
                 held, count = count_occupied(f / channel.share), len(f)
                 if count <= held + self._empty:
-                    count += max(2, count // 8)
+                    count = self._model.round_up_states(count + max(2, count // 8))
                 elif lattice and not filling.smearing:
                     count = min(count, self._add_spare_states(held))
                 counts.append(count)
@@ -72,7 +72,11 @@ class Filler:
 
     def fill_with(self, levels: Sequence[Array], smearing: Smearing | None) -> Filling:
         """Likewise with any smearing, or none."""
-        return fill_levels(levels, self._electrons, smearing, self._weights)
+        filling = fill_levels(levels, self._electrons, smearing, self._weights)
+        for channel, f in zip(self._model.channels, filling.occupations, strict=True):
+            if channel.is_paired:  # a last electron is shared, so that there is no moment
+                f[::2] = f[1::2] = (f[::2] + f[1::2]) / 2
+        return filling
 
     def is_insulating(self, levels: Sequence[Array]) -> bool:
         """Whether each spin fills whole bands, with a gap above them."""
@@ -105,8 +109,10 @@ class Filler:
         return windows
 
     def _add_spare_states(self, held: int, may_be_metal: bool = False) -> int:
-        wanted = held + self._empty
-        return wanted + 1 + max(wanted // 20, math.ceil(math.sqrt(held)) * may_be_metal)
+        each = self._model.states_per_orbital
+        held = math.ceil(held / each)
+        wanted = held + self._empty // each
+        return each * (wanted + 1 + max(wanted // 20, math.ceil(math.sqrt(held)) * may_be_metal))
 
     def _find_edges(self, states: Sequence[Orbitals]) -> list[tuple[float, float]]:
         """For each channel, the highest full and lowest empty level of all that it trades with."""

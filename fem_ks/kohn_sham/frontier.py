@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.ensembles import Ensembles, join
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.kohn_sham.channels import Orbitals, list_occupied, sum_levels
@@ -40,6 +40,8 @@ class Frontier:
         whole: Whether each must be full or empty.
     """
 
+    _ensembles_type = Ensembles
+
     def __init__(
         self,
         hamiltonian: Hamiltonian,
@@ -53,21 +55,23 @@ class Frontier:
         self.blocks = [each.vectors[:, window] for each, window in parts]
         self._levels = [each.values[window] for each, window in parts]
         shares = [each.occupations[window] / each.channel.weight for each, window in parts]
-        self._aufbau = join([np.diag(f) for f in shares])
         traces = [float(f.sum()) for f in shares]
-        self.ensembles = Ensembles(
+        self.ensembles = self._ensembles_type(
             tuple(map(len, shares)), (sum(traces),) if model.free_moment else (*traces,), whole
         )
+        self._aufbau = self.ensembles.join([np.diag(f) for f in shares])
         below = [each.occupy(each.occupations * _mask_below(each, w)) for each, w in parts]
         self._band = sum_levels(below)
         self._density = hamiltonian.compute_density(below)
-        self._fields = [hamiltonian.evaluate_states(block) for block in self.blocks]
+        self._fields = [
+            hamiltonian.evaluate_states(self._list_functions(block)) for block in self.blocks
+        ]
         self._variables = hamiltonian.compute_variables(list_occupied(below))
         # The derivative of those with respect to γ; shape (spins, variables, entries of γ).
         self._response = np.zeros((*self._variables.shape, len(self._aufbau)))
-        entries = self.ensembles.split(np.arange(len(self._aufbau)))
-        for channel, block, places in zip(self._channels, self.blocks, entries, strict=True):
-            if self._variables.size and places.size:
+        entries = self.ensembles.split(np.arange(len(self._aufbau))) if self._variables.size else []
+        for channel, block, places in zip(self._channels, self.blocks, entries, strict=False):
+            if places.size:
                 i, j = np.indices(places.shape).reshape(2, -1)
                 measured = hamiltonian.measure(block[:, i], block[:, j])
                 self._response[channel.spin][:, places.ravel()] = channel.weight * measured
@@ -77,8 +81,8 @@ class Frontier:
         matrices = []
         for channel, block, (old, f) in zip(self._channels, self.blocks, held, strict=False):
             overlaps = self._hamiltonian.overlap(block, old)
-            matrices.append(overlaps * (f / channel.weight) @ overlaps.T)
-        return self.ensembles.project(join(matrices)) if held else self._aufbau
+            matrices.append(overlaps * (f / channel.weight) @ overlaps.conj().T)
+        return self.ensembles.project(self.ensembles.join(matrices)) if held else self._aufbau
 
     def evaluate(self, gamma: Array) -> Point:
         """Give the energy and its gradient."""
@@ -100,27 +104,31 @@ class Frontier:
             for by_tau in own[4:]:
                 half += np.tensordot(by_tau / 4 * psi[:, 1:], psi[:, 1:], ((1, 2), (1, 2)))
             half = sum_over_ranks(hamiltonian.comm, half.astype(float))
-            slopes.append(channel.weight * (np.diag(levels) + half + half.T))
-            energy += channel.weight * levels @ matrix.diagonal()
-        slope = join(slopes) + np.tensordot(rates - hamiltonian.slopes, self._response)
+            half = self._to_states(half)
+            slopes.append(channel.weight * (np.diag(levels) + half + half.conj().T))
+            energy += channel.weight * levels @ matrix.diagonal().real
+        slope = self.ensembles.join(slopes) + np.tensordot(
+            rates - hamiltonian.slopes, self._response
+        )
         return Point(gamma, float(energy), slope, density)
 
     def estimate_curvature(self, gamma: Array) -> Array:
         """Give about ∂²E/∂γ²."""
         shares = (np.linalg.eigh(matrix) for matrix in self.ensembles.split(gamma))
-        padded = join([U * np.maximum(f, _LEAST_SHARE) @ U.T for f, U in shares])
-        products, places, first = [], [], 0
+        padded = [U * np.maximum(f, _LEAST_SHARE) @ U.conj().T for f, U in shares]
+        products, places, signs, first = [], [], [], 0
         for channel, psi in zip(self._channels, self._fields, strict=True):
-            i, j = np.triu_indices(len(psi))
-            products.append(channel.weight * psi[i, 0] * psi[j, 0])
-            place = np.empty((len(psi), len(psi)), dtype=int)
-            place[i, j] = place[j, i] = first + np.arange(len(i))
-            places.append(place)
-            first += len(i)
-        density, order = self.compute_density(padded), join(places)
+            own, place, sign = self._multiply_states(psi[:, 0])
+            own *= channel.weight
+            products.append(own)
+            places.append(first + place)
+            signs.append(sign)
+            first += len(own)
+        density, order = self.compute_density(self.ensembles.join(padded)), join(places)
         terms = self._hamiltonian.field_terms
         curvature = sum(term.estimate_curvature(density, products) for term in terms)
-        return np.asarray(curvature)[np.ix_(order, order)] + self._find_dependent_curvature()
+        by_entry = np.asarray(curvature)[np.ix_(order, order)] * np.outer(*[join(signs)] * 2)
+        return by_entry + self._find_dependent_curvature()
 
     def find_orbitals(self, gamma: Array) -> list[Orbitals]:
         """Give all states, those of the windows turned into γ's own. Not collective."""
@@ -128,9 +136,11 @@ class Frontier:
         for each, window, matrix in zip(
             self._states, self._windows, self.ensembles.split(gamma), strict=True
         ):
-            shares, rotation = _diagonalise(matrix, each.values[window])
+            shares, rotation = self._diagonalise(matrix, each.values[window])
             values, errors, f = each.values.copy(), each.errors.copy(), each.occupations.copy()
-            values[window], errors[window] = np.array([values, errors])[:, window] @ rotation**2
+            values[window], errors[window] = (
+                np.array([values, errors])[:, window] @ abs(rotation) ** 2
+            )
             f[window] = each.channel.weight * shares
             vectors = each.vectors.copy()
             vectors[:, window] = vectors[:, window] @ rotation
@@ -142,13 +152,42 @@ class Frontier:
         for channel, psi, matrix in zip(
             self._channels, self._fields, self.ensembles.split(gamma), strict=True
         ):
-            shares = (channel.weight * matrix).astype(psi.dtype)
+            shares = self._to_functions(channel.weight * matrix).astype(psi.dtype)
             part = np.einsum("np,nkp->kp", shares @ psi[:, 0], psi)
             part[1:] *= 2
             density[channel.spin, :4] += part
             for tau in density[channel.spin, 4:]:
                 tau += np.einsum("nkp,nkp->p", np.tensordot(shares, psi[:, 1:], 1), psi[:, 1:]) / 2
         return density
+
+    def _list_functions(self, block: Array) -> Array:
+        """The real scalar functions that some states are made of."""
+        return block
+
+    def _to_functions(self, matrix: Array) -> Array:
+        """A density matrix among the states, as one among those functions."""
+        return matrix
+
+    def _to_states(self, matrix: Array) -> Array:
+        """An operator's matrix among those functions, as that among the states."""
+        return matrix
+
+    def _multiply_states(self, values: Array) -> tuple[Array, Indices, Array]:
+        """The distinct ∂ρ/∂γ of one electron; and each entry of γ as one of them, with a sign."""
+        i, j = np.triu_indices(len(values))
+        place = np.empty((len(values), len(values)), dtype=int)
+        place[i, j] = place[j, i] = np.arange(len(i))
+        return values[i] * values[j], place, np.ones(place.shape)
+
+    def _diagonalise(self, gamma: Array, levels: Array) -> tuple[Array, Array]:
+        """γ's eigenpairs, by ascending energy. Within a shell they diagonalise the levels too."""
+        shares, rotation = np.linalg.eigh(gamma)
+        shares = np.where(abs(shares - shares.round()) < _ALIKE, abs(shares.round()), shares)
+        for shell in np.split(np.arange(len(shares)), np.flatnonzero(np.diff(shares) > _ALIKE) + 1):
+            part = rotation[:, shell]
+            rotation[:, shell] = part @ np.linalg.eigh(part.conj().T * levels @ part)[1]
+        order = np.argsort(levels @ abs(rotation) ** 2)
+        return shares[order], rotation[:, order]
 
     def _find_dependent_curvature(self) -> Array:
         """By differences over a whole electron, which is exact for a quadratic."""
@@ -159,14 +198,3 @@ class Frontier:
 
 def _mask_below(orbitals: Orbitals, window: slice) -> Array:
     return np.arange(len(orbitals.values)) < window.start
-
-
-def _diagonalise(gamma: Array, levels: Array) -> tuple[Array, Array]:
-    """γ's eigenpairs, by ascending energy. Within a shell they diagonalise the levels too."""
-    shares, rotation = np.linalg.eigh(gamma)
-    shares = np.where(abs(shares - shares.round()) < _ALIKE, abs(shares.round()), shares)
-    for shell in np.split(np.arange(len(shares)), np.flatnonzero(np.diff(shares) > _ALIKE) + 1):
-        part = rotation[:, shell]
-        rotation[:, shell] = part @ np.linalg.eigh(part.T * levels @ part)[1]
-    order = np.argsort(levels @ rotation**2)
-    return shares[order], rotation[:, order]

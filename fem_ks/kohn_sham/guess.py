@@ -6,10 +6,12 @@ from itertools import compress, repeat
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.kpoints import GAMMA, KPoint
+from fem_ks.core.kpoints import KPoint
 from fem_ks.kohn_sham.bloch_guess import ENOUGH_ORBITALS
+from fem_ks.kohn_sham.channels import Channel
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.linalg.spinors import give_both_spins
 from fem_ks.terms.cloud import superpose
 
 
@@ -33,8 +35,15 @@ def guess_density(hamiltonian: Hamiltonian) -> Array:
     return np.array([total + magnetisation, total - magnetisation]) / 2
 
 
-def guess_orbitals(hamiltonian: Hamiltonian, count: int, kpoint: KPoint = GAMMA) -> Array:
+def guess_orbitals(hamiltonian: Hamiltonian, count: int, channel: Channel) -> Array:
     """Give a consistent block whose span holds rough versions of the lowest ``count`` states."""
+    if not channel.has_spinors:
+        return _guess_scalar(hamiltonian, count, channel.kpoint)
+    scalar = _guess_scalar(hamiltonian, count // 2, channel.kpoint)
+    return give_both_spins(scalar, channel.is_paired)
+
+
+def _guess_scalar(hamiltonian: Hamiltonian, count: int, kpoint: KPoint) -> Array:
     if isinstance(hamiltonian, PeriodicHamiltonian):
         return hamiltonian.guess(kpoint, count)
     sites = hamiltonian.basis.enrichment.sites
@@ -52,7 +61,8 @@ def guess_tight_shells(hamiltonian: Hamiltonian) -> Array:
     species = hamiltonian.model.ions.species
     valence = [shells is each.enrichment[0] for each in species for shells in each.enrichment]
     ls = np.concatenate([[], *(s.enrichment[0].table.ls for s in species)]).astype(int)
-    return tabulate_sites(hamiltonian, valence)[:, np.repeat(ls, 2 * ls + 1) >= 2]
+    shells = tabulate_sites(hamiltonian, valence)[:, np.repeat(ls, 2 * ls + 1) >= 2]
+    return give_both_spins(shells, is_paired=True) if hamiltonian.model.spin_orbit else shells
 
 
 def tabulate_sites(

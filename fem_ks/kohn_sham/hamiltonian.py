@@ -13,12 +13,14 @@ from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.sensitivity import Sensitivity
-from fem_ks.kohn_sham.channels import Channel, Orbitals, list_occupied, sum_levels
+from fem_ks.kohn_sham.channels import Channel, Orbitals, list_components, list_occupied, sum_levels
 from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.engines.base import Engine
 from fem_ks.kohn_sham.model import Model
 from fem_ks.linalg.pencil import Pencil
+from fem_ks.linalg.spinors import OnSpinors
 from fem_ks.terms.base import DependentTerm, FieldTerm, Image, OperatorTerm, total_density
+from fem_ks.terms.spin_orbit import SpinOrbit
 
 _STATES_AT_ONCE = 8
 _TAU_METRIC = 0.05  # about (δρ/δτ)² in the valence
@@ -168,22 +170,26 @@ class Hamiltonian:
 
     def create_pencil(self, channel: Channel) -> Pencil:
         """Give a channel's eigenproblem, which holds until the next `set_potential`."""
-        operators = [
-            term.get_operator(channel.spin, channel.kpoint) for term in self.operator_terms
-        ]
-        return self.engine.create_pencil(channel.spin, operators, channel.kpoint)
+        spin, kpoint = channel.spin, channel.kpoint
+        scalar = [term for term in self.operator_terms if not isinstance(term, SpinOrbit)]
+        operators = [term.get_operator(spin, kpoint) for term in scalar]
+        pencil = self.engine.create_pencil(spin, operators, kpoint)
+        if not channel.has_spinors:
+            return pencil
+        coupling = self.find_term(SpinOrbit).get_operator(spin, kpoint)
+        return pencil.for_spinors(coupling, not any(kpoint), channel.is_paired)
 
     def compute_density(self, orbitals: Sequence[Orbitals]) -> Array:
         """Give the density of all channels' orbitals."""
         density = np.zeros_like(self.potential)
-        for each in orbitals:
+        for each in list_components(orbitals):
             density[each.channel.spin] += self.engine.compute_density(each, self.model.components)
         return density
 
     def compute_density_on(self, basis: EnrichedBasis, orbitals: Sequence[Orbitals]) -> Array:
         """Likewise at the points of the same basis under other rules."""
         density = np.zeros((*self.potential.shape[:2], basis.quadrature.size))
-        for each in orbitals:
+        for each in list_components(orbitals):
             block, f = each.vectors.astype(np.float32), each.occupations
             density[each.channel.spin] += basis.compute_density(block, f, density.shape[1])
         return density
@@ -201,7 +207,10 @@ class Hamiltonian:
         """Give the inner products of two consistent blocks' columns."""
         if not (left.shape[1] and right.shape[1]):
             return np.zeros((left.shape[1], right.shape[1]))
-        return sum_over_ranks(self.comm, (self.engine.mass @ np.ascontiguousarray(left)).T @ right)
+        mass = self.engine.mass
+        if self.model.spin_orbit:
+            mass = OnSpinors(mass.__matmul__)
+        return sum_over_ranks(self.comm, (mass @ np.ascontiguousarray(left)).conj().T @ right)
 
     def multiply(self, left: Array, right: Array) -> float:
         """Give the trace of `overlap`."""
@@ -211,7 +220,7 @@ class Hamiltonian:
     def orthonormalise(self, block: Array) -> Array:
         """In Gram and Schmidt's way, which changes the first columns least."""
         factor = np.linalg.cholesky(self.overlap(block, block))
-        return block @ np.linalg.inv(factor).T
+        return block @ np.linalg.inv(factor).conj().T
 
     def compute_energies(
         self, orbitals: Sequence[Orbitals], density: Array
@@ -244,7 +253,8 @@ class Hamiltonian:
         """
         spin, kpoint, quadrature = orbitals.channel.spin, orbitals.channel.kpoint, self.quadrature
         block, shifted = (
-            orbitals.vectors @ w for w in (weights, orbitals.values[:, None] * weights)
+            orbitals.channel.split(orbitals.vectors @ w)
+            for w in (weights, orbitals.values[:, None] * weights)
         )
         fields = self.engine.apply_at_points(block, shifted, self.potential[spin], kpoint)
         image = Image(space, spin, fields, np.zeros((space.size, len(fields))), kpoint)
@@ -267,7 +277,8 @@ class Hamiltonian:
     def _find_sensitivity(
         self, orbitals: Sequence[Orbitals], density: Array, potential: Array
     ) -> Sensitivity:
-        sensitivity, own = self.engine.create_sensitivity(), self.select(orbitals)
+        sensitivity = self.engine.create_sensitivity()
+        own = [*list_components(self.select(orbitals))]
         for spin, felt in enumerate(self.potential):
             self.engine.add_sensitivity(
                 [o for o in own if o.channel.spin == spin], felt, sensitivity

@@ -16,6 +16,7 @@ from fem_ks.core.parallel import on_root
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.frontier import Frontier, Point
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian, Occupied
+from fem_ks.kohn_sham.kramers_frontier import KramersFrontier
 from fem_ks.kohn_sham.settings import Settings
 
 _MOST_TRIALS = 4  # true energies in one step of the loop
@@ -56,7 +57,8 @@ class Minimiser:
         """
         self.has_changed_aim = self.is_biased and residual < _BIASED_RESIDUAL
         self.is_biased &= not self.has_changed_aim
-        frontier = Frontier(self._hamiltonian, states, windows, self._whole)
+        kind = KramersFrontier if self._hamiltonian.model.spin_orbit else Frontier
+        frontier = kind(self._hamiltonian, states, windows, self._whole)
         point = frontier.evaluate(frontier.carry_over(held))
         if len(point.gamma):
             self._update_curvature(frontier, point)
@@ -69,7 +71,7 @@ class Minimiser:
         for new, old in zip(self._blocks, before, strict=False):
             left, cosines, right = np.linalg.svd(self._hamiltonian.overlap(new, old), False)
             if len(cosines) == new.shape[1] and cosines.min(initial=1) > _SAME_SPAN:
-                turns.append(np.kron(left @ right, left @ right))
+                turns.append(frontier.ensembles.represent(left @ right))
         if len(turns) < len(self._blocks):
             self._curvature = frontier.estimate_curvature(point.gamma)
             return

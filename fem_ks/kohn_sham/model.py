@@ -17,6 +17,7 @@ from fem_ks.core.xc_names import find_parts
 from fem_ks.kohn_sham.channels import Channel, create_channels
 from fem_ks.kohn_sham.refusals import refuse_relativity, refuse_unbuilt
 from fem_ks.kohn_sham.settings import Settings, read_hubbard
+from fem_ks.kohn_sham.spin_orbit_input import refuse_for_spin_orbit
 from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.terms.base import Ions
 from fem_ks.terms.bilinear_form import BilinearForm
@@ -25,6 +26,7 @@ from fem_ks.terms.energy_density import EnergyDensity
 from fem_ks.terms.external import Term, UniformField
 from fem_ks.terms.hubbard import find_hubbard_shell
 from fem_ks.terms.species import create_species, find_charge
+from fem_ks.terms.spin_orbit import add_spin_orbit
 
 MAX_STATES = 10_000
 _BOHR_PER_DIGIT = 4.0  # of the first grid's supercell; enough for a wide gap
@@ -46,6 +48,7 @@ class Model:
         dim: 3, or 2 for electrons in a plane.
         hubbard: U of each element that has one, in Ha.
         kinds: What sets each atom apart for symmetry; None if that is not to be used.
+        spin_orbit: Whether the states are spinors, which hold one electron each.
     """
 
     ions: Ions
@@ -59,10 +62,11 @@ class Model:
     dispersion: Correction | None = None
     sampling: Sampling = Sampling()
     kinds: tuple[tuple[str, float], ...] | None = None
+    spin_orbit: bool = False
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
-        return create_channels(self.electrons, self.sampling)
+        return create_channels(self.electrons, self.sampling, self.spin_orbit)
 
     @property
     def lattice(self) -> Lattice:
@@ -76,6 +80,19 @@ class Model:
     @property
     def spins(self) -> int:
         return len(self.electrons)
+
+    @property
+    def states_per_orbital(self) -> int:
+        """The states that a scalar orbital turns into; a channel has a multiple of this."""
+        return 2 if self.spin_orbit else 1
+
+    @property
+    def electrons_per_state(self) -> float:
+        return 2 / (self.spins * self.states_per_orbital)
+
+    def round_up_states(self, count: int) -> int:
+        """Give a count of states that parts no Kramers pair."""
+        return count + -count % self.states_per_orbital
 
     @property
     def components(self) -> int:
@@ -141,11 +158,15 @@ def create_model(
         electrons, free = _divide_among_bands(round(count), settings.spin, moments)
     else:
         electrons, free = _divide_electrons(round(count), charge, settings.spin, moments)
-    chosen = [name for name in ("hubbard", "dispersion") if getattr(settings, name)]
+    if settings.spin_orbit:
+        refuse_for_spin_orbit(settings, functional, terms, pseudos, len(electrons) > 1)
+    chosen = [name for name in ("hubbard", "dispersion", "spin_orbit") if getattr(settings, name)]
     _check_terms(terms, [*_BUILT_IN_TERMS, *chosen])
     species = create_species(
         comm, pseudos, functional, settings.accuracy, bool(lattice), settings.relativity
     )
+    if settings.spin_orbit:
+        species = {symbol: add_spin_orbit(each) for symbol, each in species.items()}
     ions = Ions(
         tuple(species[symbol] for symbol in symbols), np.array(positions, dtype=float), lattice
     )
@@ -158,6 +179,7 @@ def create_model(
             raise InputError(f"--hubbard names {symbol}, but the structure has no such atom")
         find_hubbard_shell(species[symbol])
     model = Model(ions, functional, electrons, free, moments, terms, dim, strengths, dispersion)
+    model = replace(model, spin_orbit=settings.spin_orbit)
     return _sample_first(model, settings) if lattice else model
 
 

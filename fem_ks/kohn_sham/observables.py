@@ -165,10 +165,9 @@ def extract_matrices(solution: Solution, settings: Settings) -> list[tuple[PETSc
 
 def count_converged(solution: Solution, settings: Settings) -> list[int]:
     """Give each channel's states. The loop carries a few more states than these, unconverged."""
-    orbitals = solution.state.orbitals
-    return [
-        min(count_occupied(o.per_band) + settings.empty_states, len(o.values)) for o in orbitals
-    ]
+    orbitals, model = solution.state.orbitals, solution.hamiltonian.model
+    wanted = [count_occupied(each.per_band) + settings.empty_states for each in orbitals]
+    return [min(model.round_up_states(wanted[i]), len(o.values)) for i, o in enumerate(orbitals)]
 
 
 def count_reported(solution: Solution, settings: Settings) -> list[int]:

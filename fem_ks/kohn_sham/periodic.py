@@ -19,7 +19,7 @@ from fem_ks.fem.rules import Rule
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.fem.symmetriser import Symmetriser
 from fem_ks.kohn_sham.bloch_guess import BlochGuess
-from fem_ks.kohn_sham.channels import Orbitals
+from fem_ks.kohn_sham.channels import Orbitals, list_components
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.terms.cloud import superpose
 
@@ -150,7 +150,9 @@ class PeriodicHamiltonian(Hamiltonian):
 
     def _sum_states(self, orbitals: Sequence[Orbitals], spin: int) -> CellMatrices:
         own = [each for each in self.select(orbitals) if each.channel.spin == spin]
-        states = ((each.channel.kpoint, each.vectors, each.occupations) for each in own)
+        states = (
+            (each.channel.kpoint, each.vectors, each.occupations) for each in list_components(own)
+        )
         return self.bloch.sum_states(states, self.pools.add_up, SINGLE)
 
     def _sample(self, matrices: CellMatrices) -> Array:

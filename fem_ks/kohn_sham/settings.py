@@ -51,6 +51,7 @@ class Settings:
     no_symmetry: bool = False
     stress: bool = False
     relativity: str = "none"
+    spin_orbit: bool = False
 
 
 def create_settings(**options: Any) -> Settings:
@@ -65,6 +66,9 @@ def create_settings(**options: Any) -> Settings:
         raise InputError(f"accuracy must be from 1e-5 to 1e-2 Ha per atom, not {given.accuracy!r}")
     smearing = str(given.smearing).strip().lower()
     xc, dispersion = split_dispersion(given.xc, given.dispersion)
+    empty_states = check_whole("empty_states", given.empty_states, 0)
+    if given.spin_orbit:
+        empty_states += empty_states % 2  # whole Kramers pairs
     return Settings(
         xc=xc,
         pseudo=list_sources(given.pseudo),
@@ -72,7 +76,7 @@ def create_settings(**options: Any) -> Settings:
         charge=None if given.charge is None else check_whole("charge", given.charge),
         spin=_check_spin(given.spin),
         smearing=smearing if smearing in ("auto", "none") else str(parse_smearing(smearing)),
-        empty_states=check_whole("empty_states", given.empty_states, 0),
+        empty_states=empty_states,
         hubbard=tuple(f"{s}={U!r}" for s, U in sorted(read_hubbard(given.hubbard).items())),
         dispersion=dispersion,
         field=None if given.field is None else _check_vector("field", given.field),
@@ -86,6 +90,7 @@ def create_settings(**options: Any) -> Settings:
         no_symmetry=bool(given.no_symmetry),
         stress=bool(given.stress),
         relativity=_check_relativity(given.relativity),
+        spin_orbit=bool(given.spin_orbit),
     )
 
 

@@ -36,6 +36,7 @@ from fem_ks.terms.hubbard import Hubbard
 from fem_ks.terms.ion_pairs import IonPairs
 from fem_ks.terms.local import Local
 from fem_ks.terms.projectors import Nonlocal
+from fem_ks.terms.spin_orbit import SpinOrbit
 
 if TYPE_CHECKING:
     from fem_ks.kohn_sham.engines.fenics import FenicsEngine
@@ -105,6 +106,7 @@ def create_hamiltonian(
         *map(adopt, model.terms),
         *([Background(quadrature, ions)] if ions.lattice.rank == 3 else []),
         Nonlocal(basis, ions),
+        *([SpinOrbit(basis, ions)] if model.spin_orbit else []),
         *([Hubbard(basis, ions, model.hubbard, model.spins)] if model.hubbard else []),
         *_create_exchange(model, discretisation, engine, settings.accuracy),
         IonPairs(quadrature.comm, ions),

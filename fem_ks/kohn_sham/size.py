@@ -17,6 +17,7 @@ from fem_ks.kohn_sham.settings import Settings
 
 _LIBRARY_BYTES = 190e6  # Python, DOLFINx and PETSc on one rank, as measured
 _BYTES_PER_COEFFICIENT = 90  # of an orbital, with the eigensolver's work space
+_SPINOR_FACTOR = 2.5  # a spinor is four real functions, but the work space holds one of each pair
 _FEWEST_DOFS_PER_ATOM = 200  # at the lowest accuracy
 
 
@@ -45,14 +46,15 @@ def measure_size(model: Model, settings: Settings, discretisation: Discretisatio
     comm, quadrature, space = discretisation.comm, discretisation.quadrature, discretisation.space
     widths, rows = discretisation.enrichment.layout.widths, discretisation.enrichment.offsets[-1]
     counts = Filler(model, settings).count_states()
+    spinor_factor = _SPINOR_FACTOR if model.spin_orbit else 1
     memory = _LIBRARY_BYTES + (
         16 * (widths - space.nodes) @ np.diff(quadrature.start)  # the enrichment's values
         + (16 + 12 * model.spins) * np.sum(widths**2)  # M, H and the preconditioner
         + 75 * (settings.engine == "fenics") * np.sum(widths**2)  # its factors, as measured
         + 28 * len(widths) * space.nodes**2  # Poisson, multigrid and the error estimate
         + 8 * quadrature.size * (12 + 24 * model.spins * model.components)  # mostly the mixer
-        + rows * (_BYTES_PER_COEFFICIENT * max(counts) + 16 * min(counts))
-        + _measure_bloch(model, discretisation, max(counts))
+        + rows * (_BYTES_PER_COEFFICIENT * max(counts) + 16 * min(counts)) * spinor_factor
+        + _measure_bloch(model, discretisation, max(counts) * model.states_per_orbital)
         + _measure_exchange(model, discretisation, sum(counts))
     )
     pools = discretisation.pools
@@ -60,7 +62,7 @@ def measure_size(model: Model, settings: Settings, discretisation: Discretisatio
     counts_here = [len(widths), quadrature.size, len(discretisation.unknowns.rows), memory]
     cells, points, unknowns, memory = sum_over_ranks(comm, counts_here)
     n_dofs, memory = int(unknowns), memory * pools.across.size
-    if 4 * max(counts) > n_dofs:
+    if 4 * max(counts) > n_dofs * model.states_per_orbital:
         raise InputError(
             f"{max(counts)} states are too many for {n_dofs} unknowns; ask for fewer, or for a "
             "finer mesh or a higher degree"

@@ -228,7 +228,7 @@ class KohnShamSolver:
     def break_spin(self, solution: Solution) -> BrokenSpin | None:
         """Give a lower state than a paired one at zero temperature, if one is found nearby."""
         state = solution.state
-        if solution.hamiltonian.model.lattice:
+        if solution.hamiltonian.model.lattice or solution.hamiltonian.model.spin_orbit:
             return None
         if len(state.orbitals) > 1 or state.filling.smearing or not state.converged:
             return None

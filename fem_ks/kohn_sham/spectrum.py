@@ -43,7 +43,7 @@ class Spectrum:
     def __init__(self, hamiltonian: Hamiltonian, settings: Settings, widths: Sequence[int]) -> None:
         self._hamiltonian, self._settings = hamiltonian, settings
         self.filler = Filler(hamiltonian.model, settings)
-        self._is_minimising = False
+        self._is_minimising, self._per_orbital = False, hamiltonian.model.states_per_orbital
         self._next_search = _FIRST_SEARCH
         self._least_error, self._single_error = 0.0, np.inf
         if (model := hamiltonian.model).lattice:
@@ -80,7 +80,7 @@ class Spectrum:
             pairs = zip(windows, self.counts, strict=True)
             if not any(is_short := [window.stop == count for window, count in pairs]):
                 return states, windows
-            self.counts = (self.counts + 3 * np.array(is_short)).tolist()
+            self.counts = (self.counts + 3 * self._per_orbital * np.array(is_short)).tolist()
             states, _ = self.solve(states, residual)
 
     def make_room(self, filling: Filling) -> bool:
@@ -104,12 +104,14 @@ class Spectrum:
         if not shells.shape[1]:
             return states
         starts = [replace(each, vectors=np.hstack([each.vectors, shells])) for each in states]
-        self.counts = [count + shells.shape[1] // 2 for count in self.counts]
+        more = self._hamiltonian.model.round_up_states(shells.shape[1] // 2)
+        self.counts = [count + more for count in self.counts]
         states, _ = self.solve(starts, residual)
         windows = self.filler.find_windows(states, residual)
-        least = self.filler.count_states()
+        least, spare = self.filler.count_states(), 2 * self._per_orbital
         self.counts = [
-            min(max(w.stop + 2, n), c) for w, n, c in zip(windows, least, self.counts, strict=True)
+            min(max(w.stop + spare, n), c)
+            for w, n, c in zip(windows, least, self.counts, strict=True)
         ]
         return [each.truncate(n) for each, n in zip(states, self.counts, strict=True)]
 
@@ -128,7 +130,7 @@ class Spectrum:
         else:
             block, occupations = start, np.ones(channel.bands)
         if block.shape[1] < count:
-            block = np.hstack([block, guess_orbitals(hamiltonian, count, channel.kpoint)])
+            block = np.hstack([block, guess_orbitals(hamiltonian, count, channel)])
         occupied = count_occupied(occupations)
         tolerances = np.full(count, _SPARE_TOLERANCE)
         tolerances[occupied : occupied + empty] = max(0.01 * residual**2, _EMPTY_TOLERANCE / 10)

@@ -11,6 +11,7 @@ from fem_ks.kohn_sham.filling import Filler
 from fem_ks.kohn_sham.guess import guess_density, guess_orbitals
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.settings import Settings
+from fem_ks.linalg.spinors import spread_over_components
 
 _FIRST_RESIDUAL = 0.1  # for one electron; what the free atoms' density typically has
 
@@ -43,7 +44,7 @@ def start_from_atoms(hamiltonian: Hamiltonian, settings: Settings) -> Start:
     if model.lattice:
         return start_from_density(hamiltonian, guess_density(hamiltonian), residual)
     count = max(Filler(model, settings).count_states())
-    blocks = [guess_orbitals(hamiltonian, count)] * len(model.channels)
+    blocks = [guess_orbitals(hamiltonian, count, model.channels[0])] * len(model.channels)
     return Start(blocks, guess_density(hamiltonian), residual)
 
 
@@ -51,7 +52,9 @@ def start_from_density(
     hamiltonian: Hamiltonian, density: Array, residual: float, variables: Array | None = None
 ) -> Start:
     """Start with no orbitals; each channel's are guessed when their turn comes."""
-    blocks = [np.empty((hamiltonian.basis.size, 0))] * len(hamiltonian.model.channels)
+    model = hamiltonian.model
+    rows = hamiltonian.basis.size * model.states_per_orbital
+    blocks = [np.empty((rows, 0))] * len(model.channels)
     return Start(blocks, density, residual, variables=variables)
 
 
@@ -65,5 +68,9 @@ def start_from_orbitals(
     """Start from each channel's occupied states, and their density. Collective."""
     density = np.zeros_like(hamiltonian.potential)
     for channel, block, f in zip(hamiltonian.model.channels, blocks, occupations, strict=True):
-        density[channel.spin] += hamiltonian.basis.compute_density(block, f, density.shape[1])
+        shares = spread_over_components(f) if channel.has_spinors else f
+        columns = channel.split(block)
+        density[channel.spin] += hamiltonian.basis.compute_density(
+            columns, shares, density.shape[1]
+        )
     return Start(blocks, density, residual, occupations, is_minimised)

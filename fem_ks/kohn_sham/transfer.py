@@ -8,11 +8,12 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from fem_ks.core.arrays import Indices
+from fem_ks.core.arrays import Array, Indices
 from fem_ks.kohn_sham.guess import tabulate_sites
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.start import Start, start_from_orbitals
+from fem_ks.linalg.spinors import join_pairs
 
 _RESIDUAL = 0.02  # about that of the density, after the transfer
 
@@ -21,7 +22,10 @@ class Transfer:
     """It holds on to the old mesh and the orbitals, but not to the old matrices."""
 
     def __init__(self, old: Hamiltonian, state: State) -> None:
-        space, block = old.basis.space, np.hstack([each.vectors for each in state.orbitals])
+        space, block = (
+            old.basis.space,
+            np.hstack([each.components.vectors for each in state.orbitals]),
+        )
         self._atomic = block[space.size :].copy()
         rest = (block - tabulate_sites(old) @ self._atomic)[: space.size]
         self._rest = _create_function(old, block.shape[1])
@@ -36,9 +40,11 @@ class Transfer:
         places = dolfinx.fem.create_interpolation_data(*spaces, cells, padding=1e-10)
         rest.interpolate_nonmatching(self._rest, cells, places)
         rest.x.scatter_forward()
-        block = tabulate_sites(new) @ self._atomic
+        block: Array = tabulate_sites(new) @ self._atomic
         block[: space.size] += rest.x.array.reshape(space.size, -1)[_match_nodes(new, rest)]
         block[new.engine.unknowns.fixed] = 0
+        if new.model.spin_orbit:
+            block = join_pairs(block)
         stops = np.cumsum([len(f) for f in self._occupations])
         blocks = [new.orthonormalise(part) for part in np.hsplit(block, stops[:-1])]
         return start_from_orbitals(new, blocks, self._occupations, _RESIDUAL, self._is_minimised)

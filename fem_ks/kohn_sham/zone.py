@@ -18,6 +18,7 @@ from fem_ks.core.kpoints import Sampling, count_points
 from fem_ks.core.occupations import SMEARINGS, Smearing, find_chemical_potential
 from fem_ks.kohn_sham.channels import Channel, list_occupied
 from fem_ks.kohn_sham.filling import Filler, create_cold_smearing
+from fem_ks.kohn_sham.guess import guess_orbitals
 from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
@@ -144,9 +145,11 @@ def solve_bands(
     Args:
         tolerance: In Ha, for the levels below the ceiling. The others stay rough.
     """
+    count = hamiltonian.model.round_up_states(count)
 
     def solve(channel: Channel) -> Eigenpairs:
-        pencil, start = hamiltonian.create_pencil(channel), hamiltonian.guess(channel.kpoint, count)
+        pencil = hamiltonian.create_pencil(channel)
+        start = guess_orbitals(hamiltonian, count, channel)
         is_rough = tolerance > _SINGLE
         pairs = Davidson(_ROUGH_STEPS, is_rough).solve(pencil, start, np.full(count, tolerance))
         tolerances = np.where(pairs.values - 10 * pairs.errors < ceiling, tolerance, _ROUGH)

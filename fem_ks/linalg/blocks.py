@@ -12,6 +12,9 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.folding import SparseColumns, as_real
 from fem_ks.fem.unknowns import Unknowns
+from fem_ks.linalg.spinors import SpinCoupling
+
+type Coupling = Array | SpinCoupling
 
 
 def multiply_columns(comm: MPI.Comm, coefficients: Array, loads: Array) -> Array:
@@ -43,7 +46,7 @@ class Columns:
 
     rows: Indices | slice
     loads: Array
-    coupling: Array
+    coupling: Coupling
 
 
 class LowRank:
@@ -76,12 +79,13 @@ class LowRank:
         """Give this rank's rows of U, and signs d, such that the update is U diag(d) Uᵀ."""
         block, signs = np.zeros((unknowns.size, self.rank)), np.zeros(self.rank)
         for part, place in zip(self.parts, self._places, strict=True):
+            assert not isinstance(part.coupling, SpinCoupling)
             weights, axes = np.linalg.eigh(part.coupling)
             block[part.rows, place] = part.loads @ (axes * np.sqrt(abs(weights)))
             signs[place] = np.sign(weights) * (abs(weights) > 1e-14 * abs(weights).max())
         return unknowns.halo.accumulate(block)[unknowns.rows][:, signs != 0], signs[signs != 0]
 
-    def _set_couplings(self, couplings: Sequence[Array]) -> None:
+    def _set_couplings(self, couplings: Sequence[Coupling]) -> None:
         stops = list(accumulate(map(len, couplings), initial=0))
         self.couplings, self.rank = couplings, stops[-1]
         self._places = [slice(*ends) for ends in pairwise(stops)]
@@ -90,7 +94,9 @@ class LowRank:
 class FoldedUpdate(LowRank):
     """The same for the columns at a k-point, with its products in the kernels."""
 
-    def __init__(self, comm: MPI.Comm, columns: SparseColumns, couplings: Sequence[Array]) -> None:
+    def __init__(
+        self, comm: MPI.Comm, columns: SparseColumns, couplings: Sequence[Coupling]
+    ) -> None:
         self._comm, self._columns = comm, columns
         self._set_couplings(couplings)
 

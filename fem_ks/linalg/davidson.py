@@ -11,9 +11,9 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.linalg.blocks import multiply_blocks, to_double, to_single
+from fem_ks.linalg.algebra import Algebra, KramersAlgebra
+from fem_ks.linalg.blocks import to_double, to_single
 from fem_ks.linalg.pencil import Eigenpairs, Pencil
-from fem_ks.linalg.ritz import solve_projected
 
 _STEPS_PER_RESTART = 3
 _GAIN = 0.1  # what a step leaves of an eigenvalue's error; 0.05 to 0.15 as measured
@@ -33,24 +33,28 @@ class Davidson:
     is_rough: bool = False
 
     def solve(self, pencil: Pencil, start: Array, tolerances: Array) -> Eigenpairs:
+        algebra = KramersAlgebra() if pencil.is_paired else Algebra()
+        start, tolerances = algebra.fold(start), algebra.share_least(tolerances)
         left, start = self.max_steps, to_single(start) if self.is_rough else start
         while True:
             steps = min(left, _STEPS_PER_RESTART)
-            pairs = _expand_subspace(pencil, start, tolerances, steps)
+            pairs = _expand_subspace(pencil, algebra, start, tolerances, steps)
             start, left = pairs.vectors, left - steps
             if not left or np.all(pairs.errors <= tolerances):
-                return replace(pairs, vectors=to_double(pairs.vectors))
+                return replace(pairs, vectors=algebra.unfold(to_double(pairs.vectors)))
 
 
-def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) -> Eigenpairs:
+def _expand_subspace(
+    pencil: Pencil, algebra: Algebra, X: Array, tolerances: Array, steps: int
+) -> Eigenpairs:
     comm, count = pencil.unknowns.comm, len(tolerances)
     HX, MX = pencil.apply(X), pencil.mass @ X
-    H, M = sum_over_ranks(comm, [multiply_blocks(X, HX), multiply_blocks(X, MX)])
+    H, M = sum_over_ranks(comm, [algebra.multiply(X, HX), algebra.multiply(X, MX)])
     is_single = np.finfo(X.dtype).bits < 64
-    first_values, first_rotation = solve_projected(comm, H, M, 0, count, is_single)
+    first_values, first_rotation = algebra.solve(comm, H, M, 0, count, is_single)
     first_rotation = first_rotation.astype(X.dtype)
-    HX, MX = HX @ first_rotation, MX @ first_rotation
-    HX -= MX * first_values.astype(X.dtype)
+    HX, MX = algebra.combine(HX, first_rotation), algebra.combine(MX, first_rotation)
+    HX -= MX * algebra.fold(first_values).astype(X.dtype)
     # In the subspace, each block V has its M V and its H V, or for X the residual H X − M X ε.
     masses, images = [to_single(MX)], [to_single(HX)]
     corrections: list[Array] = []
@@ -62,34 +66,36 @@ def _expand_subspace(pencil: Pencil, X: Array, tolerances: Array, steps: int) ->
         if step:
             shifted = -rotation[:, active] * values[active]
             shifted[:count] += first_values[:, None] * rotation[:count, active]
-            residuals = _combine(images + masses, np.concatenate([rotation[:, active], shifted]))
-        W = pencil.precondition(residuals, values[active])
+            coefficients = np.concatenate([rotation[:, active], shifted])
+            residuals = _combine(algebra, images + masses, coefficients)
+        W = pencil.precondition(residuals, algebra.fold(values[active]))
         corrections.append(W)
         images.append(pencil.apply(W))
         masses.append(pencil.mass @ W)
-        products = np.concatenate([multiply_blocks(block, W) for block in images + masses])
+        products = np.concatenate([algebra.multiply(block, W) for block in images + masses])
         new_H, new_M = sum_over_ranks(comm, products.reshape(2, -1, len(active)))
         before = np.einsum("ij,ij->j", new_H[: len(H)].conj(), rotation[:, active]).real
         new_H[:count] += first_values[:, None] * new_M[:count]
         if step:
             before += np.einsum("ij,ij->j", new_M[: len(H)].conj(), shifted).real
         H, M = _border(H, new_H), _border(M, new_M)
-        values, rotation = solve_projected(comm, H, M, count, count)
-        errors[active] = _GAIN * before
+        values, rotation = algebra.solve(comm, H, M, count, count)
+        errors[active] = _GAIN * algebra.share_least(before)
         if not len(active := np.flatnonzero(errors > tolerances)):
             break
-    X = X @ (first_rotation @ rotation[:count]).astype(X.dtype)
-    X += _combine(corrections, rotation[count:])
+    X = algebra.combine(X, (first_rotation @ rotation[:count]).astype(X.dtype))
+    X += _combine(algebra, corrections, rotation[count:])
     return Eigenpairs(values, X, errors)
 
 
-def _combine(blocks: list[Array], coefficients: Array) -> Array:
+def _combine(algebra: Algebra, blocks: list[Array], coefficients: Array) -> Array:
     """The blocks side by side, times a matrix."""
-    coefficients, row = to_single(coefficients), blocks[0].shape[1]
-    total = blocks[0] @ coefficients[:row]
+    coefficients, row = to_single(coefficients), algebra.states * blocks[0].shape[1]
+    total = algebra.combine(blocks[0], coefficients[:row])
     for block in blocks[1:]:
-        total += block @ coefficients[row : row + block.shape[1]]
-        row += block.shape[1]
+        stop = row + algebra.states * block.shape[1]
+        total += algebra.combine(block, coefficients[row:stop])
+        row = stop
     return total
 
 

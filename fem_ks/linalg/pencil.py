@@ -13,8 +13,9 @@ from fem_ks.fem.bloch import BlochMatrix
 from fem_ks.fem.cell_matrices import CellMatrices
 from fem_ks.fem.unknowns import Unknowns
 from fem_ks.linalg.blocks import LowRank
+from fem_ks.linalg.spinors import OnSpinors, join_spinors, split_spinors, spread_over_components
 
-type Matrix = CellMatrices | BlochMatrix | AssembledMatrix
+type Matrix = CellMatrices | BlochMatrix | AssembledMatrix | OnSpinors
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Pencil:
         precondition: About (H − εM)⁻¹ times a partial block, given each column's ε. It answers in
             single precision or better.
         shifted: The matrix that the preconditioner inverts, if it is assembled.
+        is_paired: Whether it takes spinors that come in Kramers pairs.
     """
 
     unknowns: Unknowns
@@ -35,12 +37,29 @@ class Pencil:
     mass: Matrix
     precondition: Callable[[Array, Array], Array] = lambda loads, _: loads
     shifted: AssembledMatrix | None = None
+    is_paired: bool = False
 
     def apply(self, block: Array) -> Array:
         """Multiply a consistent block by H, to give a partial one."""
         product = self.sparse @ block
         self.update.add_product(block, product)
         return product
+
+    def for_spinors(self, coupling: LowRank, is_real: bool, is_paired: bool) -> "Pencil":
+        """Give the same for spinors, with a further update that couples their components."""
+
+        def apply(components: Array) -> Array:
+            product = self.apply(components)
+            coupling.add_product(components, product)
+            return product
+
+        def precondition(loads: Array, levels: Array) -> Array:
+            levels = spread_over_components(levels, is_real)
+            return join_spinors(self.precondition(split_spinors(loads, is_real), levels))
+
+        H, M = (OnSpinors(each, is_real) for each in (apply, self.mass.__matmul__))
+        nothing = LowRank(self.unknowns.comm, [])
+        return Pencil(self.unknowns, H, nothing, M, precondition, is_paired=is_paired)
 
     @cached_property
     def matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:

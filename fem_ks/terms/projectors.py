@@ -16,7 +16,7 @@ from fem_ks.fem.bloch import BlochBasis
 from fem_ks.fem.folding import Pattern, Phases, Series
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.fem.sensitivity import Sensitivity
-from fem_ks.linalg.blocks import Columns, FoldedUpdate, LowRank
+from fem_ks.linalg.blocks import Columns, Coupling, FoldedUpdate, LowRank
 from fem_ks.terms.base import Image, Ions, OperatorTerm, States
 
 type GetOperator = Callable[[int, KPoint], LowRank]
@@ -55,7 +55,7 @@ class AtomicProjectors(ABC):
                 self._loads.append(loads[rows])
 
     @abstractmethod
-    def couple(self, couplings: Sequence[Array], kpoint: KPoint) -> LowRank:
+    def couple(self, couplings: Sequence[Coupling], kpoint: KPoint) -> LowRank:
         """Give the update with each atom's D."""
 
     def add_sensitivity(
@@ -83,7 +83,7 @@ class AtomicProjectors(ABC):
 
 
 class _MoleculeProjectors(AtomicProjectors):
-    def couple(self, couplings: Sequence[Array], kpoint: KPoint) -> LowRank:
+    def couple(self, couplings: Sequence[Coupling], kpoint: KPoint) -> LowRank:
         parts = zip(self._sites, self._loads, couplings, strict=True)
         return LowRank(self._basis.comm, [Columns(site.rows, P, D) for site, P, D in parts])
 
@@ -110,7 +110,7 @@ class _BlochProjectors(AtomicProjectors):
         self._pattern = Pattern(basis.size, widths, table[:, 0], table[:, 1], table[:, 2:])
         self._series = Series(self._pattern, self._pattern.collect(self._loads))
 
-    def couple(self, couplings: Sequence[Array], kpoint: KPoint) -> LowRank:
+    def couple(self, couplings: Sequence[Coupling], kpoint: KPoint) -> LowRank:
         return FoldedUpdate(self._basis.comm, self._series.at(kpoint), couplings)
 
     def add_sensitivity(
@@ -147,15 +147,19 @@ def _list_factors(
         yield states, [D @ overlaps * states.occupations for D, overlaps in parts]
 
 
-class Nonlocal(OperatorTerm):
-    """Its D is the same for both spins, and fixed."""
+class FixedUpdate(OperatorTerm):
+    """A term P D Pᴴ whose D is the same in all channels.
 
-    name = "nonlocal"
+    Args:
+        parts: The functions and the D of each atom that has any.
+    """
 
-    def __init__(self, basis: Basis, ions: Ions) -> None:
-        tables = {atom: s.projectors for atom, s in enumerate(ions.species) if s.projectors}
+    def __init__(
+        self, basis: Basis, ions: Ions, parts: Mapping[int, tuple[RadialTable, Coupling]]
+    ) -> None:
+        tables = {atom: table for atom, (table, _) in parts.items()}
         self._projectors = create_projectors(basis, ions, tables)
-        self._couplings = [ions.species[atom].coupling for atom in tables]
+        self._couplings = [coupling for _, coupling in parts.values()]
 
     def get_operator(self, spin: int, kpoint: KPoint = GAMMA) -> LowRank:
         return self._projectors.couple(self._couplings, kpoint)
@@ -165,3 +169,15 @@ class Nonlocal(OperatorTerm):
 
     def add_image(self, block: Array, image: Image) -> None:
         self._projectors.add_image(self.get_operator(image.spin, image.kpoint), block, image)
+
+
+class Nonlocal(FixedUpdate):
+    """The part of the pseudopotentials that is the same for both spins."""
+
+    name = "nonlocal"
+
+    def __init__(self, basis: Basis, ions: Ions) -> None:
+        atoms = enumerate(ions.species)
+        super().__init__(
+            basis, ions, {a: (s.projectors, s.coupling) for a, s in atoms if s.projectors}
+        )

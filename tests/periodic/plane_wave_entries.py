@@ -12,24 +12,27 @@ BOUNDS = {"energy": 1e-4, "forces": 5e-4, "stress": 1e-5, "moment": 0.01, "level
 
 
 def read_entries(data_dir):
-    """Give the scalar-relativistic, norm-conserving ones by name."""
+    """Give the norm-conserving ones by name."""
     entries = json.loads((data_dir / "plane_waves.json").read_text())["entries"]
-    return {each["id"]: each for each in entries if "dojo_sr" in each["pseudopotential"]}
+    return {each["id"]: each for each in entries if "dojo" in each["pseudopotential"]}
 
 
 def solve_entry(entry, data_dir, **options):
     atoms = Atoms(entry["symbols"], entry["positions"], cell=entry["cell"], pbc=entry["pbc"])
     if any(entry["initial_moments"]):
         atoms.set_initial_magnetic_moments(entry["initial_moments"])
-    names, values = entry["options"][::2], entry["options"][1::2]
+    words = [word for word in entry["options"] if word != "--spin-orbit"]
+    names, values = words[::2], words[1::2]
+    options["spin_orbit"] = "--spin-orbit" in entry["options"]
     options |= {name.removeprefix("--"): value for name, value in zip(names, values, strict=True)}
     pseudo = data_dir / entry["pseudopotential"]
-    return solve_kohn_sham(atoms, xc=entry["xc"], pseudo=pseudo, stress=True, **options)
+    options |= {"forces": True, "stress": any(entry["pbc"])}
+    return solve_kohn_sham(atoms, xc=entry["xc"], pseudo=pseudo, **options)
 
 
 def measure_deviations(result, entry):
     """Give the largest of each kind in `BOUNDS` that the entry has; the energy's has its sign."""
-    at_gamma = [levels[0] for levels in result.eigenvalues]
+    at_gamma = [levels[0] if result.pbc else levels for levels in result.eigenvalues]
     lowest = min(levels[0] for levels in at_gamma)
     pairs = zip(at_gamma, entry["gamma_levels"], strict=True)
     deviations = {

@@ -4,7 +4,8 @@ It is a NumPy archive, with checksums. ``header`` is JSON; ``points`` and ``cell
 ``pseudo/SYMBOL/…`` are the pseudopotentials. Each rank that wrote gives ``keys/RANK`` and
 ``rows/RANK``: its own rows of every channel's orbitals, side by side, then the Hartree potential.
 A row's key is ``cell · nodes + node`` for the first cell that has it, whatever the partition.
-``shared`` holds the enrichment's rows.
+``shared`` holds the enrichment's rows. Of spinors, the first of each Kramers pair is stored, as its
+four real components; see `fem_ks.linalg.spinors`.
 
 A periodic run stores only the orbitals at Γ. For the rest of the zone, ``bonding/RANK`` has the
 density less the neutral atoms' in the cells ``hosts/RANK``; see `PeriodicHamiltonian`.
@@ -20,7 +21,8 @@ from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.pseudo.data import Augmentation, ProjectorChannel, Pseudopotential, ValenceShell
 
 CHECKPOINT_NAME = "checkpoint.npz"
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
+SCALAR_VERSION = 2  # which releases that know no spinors still read
 MOLECULES_VERSION = 1  # which releases that know no lattice still read
 
 

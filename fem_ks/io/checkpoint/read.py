@@ -32,6 +32,7 @@ from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.resolution import Resolution
 from fem_ks.kohn_sham.settings import Settings, create_settings
 from fem_ks.kohn_sham.start import Start, start_from_density, start_from_orbitals
+from fem_ks.linalg.spinors import join_pairs
 from fem_ks.pseudo.data import Pseudopotential
 
 # For one atom: about what the density's interpolation costs, and what other k-points do to it.
@@ -119,7 +120,8 @@ class Checkpoint:
     def read_orbitals(self, discretisation: Discretisation) -> tuple[list[Array], Array]:
         """Give each spin's consistent block, at Γ, and the Hartree potential."""
         wanted, size = find_keys(discretisation), discretisation.space.size
-        counts = [len(f) for f in self.occupations]
+        has_spinors = self.settings.spin_orbit
+        counts = [len(f) * (2 if has_spinors else 1) for f in self.occupations]
         block = np.zeros((discretisation.enrichment.offsets[-1], sum(counts) + 1))
         with _open(self.comm, self.path) as file:
             block[size:] = file["shared"]
@@ -128,6 +130,8 @@ class Checkpoint:
                 if len(mine):
                     block[mine] = file[f"rows/{rank}"][stored]
         *blocks, hartree = (part.copy() for part in np.hsplit(block, np.cumsum(counts)))
+        if has_spinors:
+            blocks = [*map(join_pairs, blocks)]
         return blocks, hartree[:size, 0]
 
     def read_bonding(self, discretisation: Discretisation) -> Array:

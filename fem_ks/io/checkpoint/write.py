@@ -14,6 +14,7 @@ from fem_ks.io.checkpoint.layout import (
     CHECKPOINT_NAME,
     CHECKPOINT_VERSION,
     MOLECULES_VERSION,
+    SCALAR_VERSION,
     find_keys,
     list_pseudo_arrays,
     number_cells,
@@ -27,7 +28,8 @@ from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 
 _PERIODIC_SETTINGS = ("kpoints", "no_symmetry", "stress")  # which a reader of version 1 refuses
-_LATER_DEFAULTS = {"relativity": "none"}  # likewise, so they are left out while they say nothing
+# Likewise, so they are left out while they say nothing.
+_LATER_DEFAULTS = {"relativity": "none", "spin_orbit": False}
 
 
 def write_checkpoint(
@@ -63,7 +65,9 @@ def _write_archive(
     space, owned = discretisation.space, discretisation.space.halo.owned
     hartree = np.zeros((hamiltonian.basis.size, 1))
     hartree[: space.size, 0] = hamiltonian.engine.coulomb.solution
-    block = np.hstack([*(each.vectors for each in list_at_gamma(state.orbitals)), hartree])
+    block = np.hstack(
+        [*(each.components.vectors for each in list_at_gamma(state.orbitals)), hartree]
+    )
     piece = {"keys": find_keys(discretisation)[:owned], "rows": block[:owned], **piece}
     mesh = discretisation.gather_mesh()
     # Rank 0 takes the pieces one at a time, so that it never holds a whole orbital.
@@ -95,8 +99,9 @@ def _describe_run(hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]
     left_out = [name for name, value in _LATER_DEFAULTS.items() if job["settings"][name] == value]
     left_out += () if model.lattice else _PERIODIC_SETTINGS
     settings = {name: value for name, value in job["settings"].items() if name not in left_out}
+    version = SCALAR_VERSION if model.lattice else MOLECULES_VERSION
     return {
-        "format_version": CHECKPOINT_VERSION if model.lattice else MOLECULES_VERSION,
+        "format_version": CHECKPOINT_VERSION if model.spin_orbit else version,
         "job": {**job, "settings": settings},
         "ranks": hamiltonian.comm.size,
         "resolution": asdict(discretisation.resolution),
