@@ -19,7 +19,7 @@ from fem_ks.io.results import read_result
 from fem_ks.io.structures.read import Structure, read_structure, structure_from_atoms
 from fem_ks.jobs.ground_state import GroundState, create_ground_state
 from fem_ks.jobs.job import Job
-from fem_ks.kohn_sham.fields import Fields
+from fem_ks.kohn_sham.fields import Fields, augment_fields
 from fem_ks.kohn_sham.model import UserTerm
 from fem_ks.kohn_sham.periodic_fields import PeriodicFields
 from fem_ks.kohn_sham.settings import check_whole, create_settings
@@ -109,7 +109,7 @@ def load_ground_state(folder: str | Path, comm: MPI.Comm | None = None) -> Groun
     blocks = [block[:, : len(f)] for block, f in zip(blocks, occupations, strict=True)]
     parts = (discretisation, model, blocks, occupations, hartree)
     if not model.lattice:
-        return create_ground_state(record, Fields(*parts))
+        return create_ground_state(record, augment_fields(Fields(*parts)))
     return create_ground_state(
         record, PeriodicFields(*parts, checkpoint.read_bonding(discretisation))
     )

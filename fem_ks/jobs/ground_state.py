@@ -15,7 +15,7 @@ from fem_ks.core.parallel import on_root
 from fem_ks.fem.unknowns import Unknowns
 from fem_ks.io.field_files import write_cubes, write_fields
 from fem_ks.io.results import prepare_output
-from fem_ks.kohn_sham.fields import Fields, list_at_gamma
+from fem_ks.kohn_sham.fields import Fields, augment_fields, list_at_gamma
 from fem_ks.kohn_sham.observables import count_reported
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.periodic_fields import PeriodicFields
@@ -207,4 +207,4 @@ def extract_fields(solution: Solution, settings: Settings) -> Fields:
     )
     if isinstance(hamiltonian, PeriodicHamiltonian):
         return PeriodicFields(*parts, hamiltonian.sample_bonding(state.orbitals))
-    return Fields(*parts)
+    return augment_fields(Fields(*parts))

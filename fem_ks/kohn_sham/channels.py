@@ -63,8 +63,8 @@ class Orbitals(Eigenpairs):
     @property
     def states(self) -> States:
         """As the terms take them."""
-        each = self.components
-        return States(self.channel.spin, each.vectors, each.occupations, self.channel.kpoint)
+        each, channel = self.components, self.channel
+        return States(channel.spin, each.vectors, each.occupations, channel.kpoint, each.values)
 
     @property
     def components(self) -> "Orbitals":

@@ -1,20 +1,23 @@
 """A solution's orbitals, density and potential as functions of position, enrichment included."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import dolfinx
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
+from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.field_grid import Grid, Patch
 from fem_ks.kohn_sham.model import Model
 from fem_ks.linalg.spinors import measure_spinors, split_pairs
-from fem_ks.terms.base import Ions
+from fem_ks.terms.augmentation import AugmentationCharges
+from fem_ks.terms.base import Ions, States
+from fem_ks.terms.ultrasoft import Ultrasoft
 
 _DEEPEST = -1e3  # Ha; stands for the potential on a bare nucleus
 NEAREST = 1e-4  # bohr; the tables hold r V, which says nothing of V at the centre
@@ -29,6 +32,7 @@ class Fields:
     Attributes:
         blocks, occupations: Each spin's orbitals.
         hartree: The potential of ρ − ρ⁰, as a consistent vector.
+        moments: Each spin's, of the augmentation of a molecule's ultrasoft atoms.
     """
 
     discretisation: Discretisation
@@ -36,6 +40,7 @@ class Fields:
     blocks: Sequence[Array]
     occupations: Sequence[Array]
     hartree: Array
+    moments: Array | None = field(default=None, kw_only=True)
 
     @property
     def ions(self) -> Ions:
@@ -77,6 +82,14 @@ class Fields:
                 orbitals = measure_spinors(orbitals).repeat(2, axis=0)
             densities = weights[: self.model.spins] @ orbitals**2
             values[:, start:stop] = np.vstack([densities, hartree, orbitals])[chosen]
+        if self.moments is not None:
+            for name, sign in {"density": 1, "spin_density": -1}.items():
+                if name in names:
+                    moments = sign ** np.arange(len(self.moments)) @ self.moments
+                    charges = AugmentationCharges(self.ions)
+                    values[list(names).index(name)] += charges.evaluate(
+                        moments, self._locate(patches)
+                    )
         if "potential" in names:
             potential = values[list(names).index("potential")]
             self._add_atoms(potential, patches, self._locate(patches))
@@ -124,6 +137,17 @@ class Fields:
     def _list_orbitals(self) -> list[str]:
         channels = enumerate(self.occupations)
         return [self.name_orbital(i, spin) for spin, f in channels for i in range(len(f))]
+
+
+def augment_fields(fields: Fields) -> Fields:
+    """Give a molecule's fields with the augmentation of any ultrasoft atoms. Collective."""
+    ions, discretisation = fields.ions, fields.discretisation
+    if not ions.are_ultrasoft:
+        return fields
+    basis = EnrichedBasis(discretisation.enrichment, discretisation.quadrature, ions.positions)
+    pairs = enumerate(zip(fields.blocks, fields.occupations, strict=True))
+    channels = [States(spin, block, f) for spin, (block, f) in pairs]
+    return replace(fields, moments=Ultrasoft(basis, ions).measure(channels, len(channels)))
 
 
 def list_at_gamma(orbitals: Sequence[Orbitals]) -> list[Orbitals]:

@@ -31,6 +31,38 @@ class Point:
     density: Array
 
 
+class _AugmentedPairs:
+    """What ultrasoft atoms add to the product of two states of a spin's block; with none, 0."""
+
+    def __init__(self, hamiltonian: Hamiltonian, blocks: Sequence[Array]) -> None:
+        self._hamiltonian, self._quadrature = hamiltonian, hamiltonian.quadrature
+        term = hamiltonian.ultrasoft
+        self._charges = term.charges if term else None
+        self._moments = [term.measure_pairs(block) for block in blocks] if term else []
+
+    def expand(self, spin: int, gamma: Array) -> Array | float:
+        """Give the field of a density matrix."""
+        if not self._charges:
+            return 0.0
+        moments = np.tensordot(self._moments[spin], gamma)
+        return self._charges.expand(moments, self._quadrature, self._hamiltonian.model.components)
+
+    def integrate(self, spin: int, potential: Array) -> Array | float:
+        """Give the matrix of a potential's difference from the Hamiltonian's."""
+        if not self._charges:
+            return 0.0
+        change = potential[spin] - self._hamiltonian.potential[spin]
+        slopes = self._charges.integrate(change, self._quadrature)
+        return np.tensordot(slopes, self._moments[spin], 1)
+
+    def add_products(self, spin: int, products: Array) -> None:
+        """Add to the values of the pairs in the upper triangle."""
+        if self._charges:
+            moments = self._moments[spin]
+            i, j = np.triu_indices(moments.shape[1])
+            self._charges.add_values(moments[:, i, j].T, self._quadrature, products)
+
+
 class Frontier:
     """Its construction and its methods are collective.
 
@@ -66,6 +98,7 @@ class Frontier:
         self._fields = [
             hamiltonian.evaluate_states(self._list_functions(block)) for block in self.blocks
         ]
+        self._augmented = _AugmentedPairs(hamiltonian, self.blocks)
         self._variables = hamiltonian.compute_variables(list_occupied(below))
         # The derivative of those with respect to γ; shape (spins, variables, entries of γ).
         self._response = np.zeros((*self._variables.shape, len(self._aufbau)))
@@ -104,7 +137,7 @@ class Frontier:
             for by_tau in own[4:]:
                 half += np.tensordot(by_tau / 4 * psi[:, 1:], psi[:, 1:], ((1, 2), (1, 2)))
             half = sum_over_ranks(hamiltonian.comm, half.astype(float))
-            half = self._to_states(half)
+            half = self._to_states(half) + self._augmented.integrate(channel.spin, potential) / 2
             slopes.append(channel.weight * (np.diag(levels) + half + half.conj().T))
             energy += channel.weight * levels @ matrix.diagonal().real
         slope = self.ensembles.join(slopes) + np.tensordot(
@@ -119,6 +152,7 @@ class Frontier:
         products, places, signs, first = [], [], [], 0
         for channel, psi in zip(self._channels, self._fields, strict=True):
             own, place, sign = self._multiply_states(psi[:, 0])
+            self._augmented.add_products(channel.spin, own)
             own *= channel.weight
             products.append(own)
             places.append(first + place)
@@ -155,7 +189,7 @@ class Frontier:
             shares = self._to_functions(channel.weight * matrix).astype(psi.dtype)
             part = np.einsum("np,nkp->kp", shares @ psi[:, 0], psi)
             part[1:] *= 2
-            density[channel.spin, :4] += part
+            density[channel.spin, :4] += part + self._augmented.expand(channel.spin, shares)
             for tau in density[channel.spin, 4:]:
                 tau += np.einsum("nkp,nkp->p", np.tensordot(shares, psi[:, 1:], 1), psi[:, 1:]) / 2
         return density

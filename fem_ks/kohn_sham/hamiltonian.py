@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,10 +18,11 @@ from fem_ks.kohn_sham.channels import Channel, Orbitals, list_components, list_o
 from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.engines.base import Engine
 from fem_ks.kohn_sham.model import Model
-from fem_ks.linalg.pencil import Pencil
+from fem_ks.linalg.pencil import Matrix, Pencil, Updated
 from fem_ks.linalg.spinors import OnSpinors
-from fem_ks.terms.base import DependentTerm, FieldTerm, Image, OperatorTerm, total_density
+from fem_ks.terms.base import DependentTerm, FieldTerm, Image, OperatorTerm, States, total_density
 from fem_ks.terms.spin_orbit import SpinOrbit
+from fem_ks.terms.ultrasoft import Ultrasoft
 
 _STATES_AT_ONCE = 8
 _TAU_METRIC = 0.05  # about (δρ/δτ)² in the valence
@@ -37,6 +39,7 @@ class Hamiltonian:
         reference: The density of the neutral atoms; shape (components, points).
         potential: What the matrices now hold; shape (spins, components, points).
         slopes: Likewise for the dependent terms' variables, side by side; shape (spins, variables).
+        ultrasoft: The nonlocal term, if it changes the overlap and the density too.
     """
 
     def __init__(
@@ -53,6 +56,7 @@ class Hamiltonian:
         self.basis, self.terms, self.reference = engine.basis, terms, reference
         self.field_terms = [term for term in terms if isinstance(term, FieldTerm)]
         self.operator_terms = [term for term in terms if isinstance(term, OperatorTerm)]
+        self.ultrasoft = next((term for term in terms if isinstance(term, Ultrasoft)), None)
         self.potential: Array = np.zeros((model.spins, model.components, self.quadrature.size))
         self._dependent = [term for term in terms if isinstance(term, DependentTerm)]
         self._guess = np.hstack([np.empty((model.spins, 0)), *(t.guess for t in self._dependent)])
@@ -167,6 +171,8 @@ class Hamiltonian:
         """Put a potential into the matrices, in place of the one before."""
         self.engine.set_potential(potential, self.potential)
         self.potential = potential
+        if self.ultrasoft:
+            self.ultrasoft.screen(potential)
 
     def create_pencil(self, channel: Channel) -> Pencil:
         """Give a channel's eigenproblem, which holds until the next `set_potential`."""
@@ -174,6 +180,8 @@ class Hamiltonian:
         scalar = [term for term in self.operator_terms if not isinstance(term, SpinOrbit)]
         operators = [term.get_operator(spin, kpoint) for term in scalar]
         pencil = self.engine.create_pencil(spin, operators, kpoint)
+        if self.ultrasoft:
+            return replace(pencil, mass=Updated(pencil.mass, self.ultrasoft.get_overlap(kpoint)))
         if not channel.has_spinors:
             return pencil
         coupling = self.find_term(SpinOrbit).get_operator(spin, kpoint)
@@ -184,7 +192,15 @@ class Hamiltonian:
         density = np.zeros_like(self.potential)
         for each in list_components(orbitals):
             density[each.channel.spin] += self.engine.compute_density(each, self.model.components)
+        self.augment(density, [each.states for each in orbitals] if self.ultrasoft else [])
         return density
+
+    def augment(self, density: Array, channels: Sequence[States]) -> None:
+        """Add to a molecule's density what any ultrasoft atoms add to some orbitals'."""
+        if self.ultrasoft:
+            moments = self.ultrasoft.measure(channels, len(density))
+            for field, own in zip(density, moments, strict=True):
+                field += self.ultrasoft.charges.expand(own, self.quadrature, len(field))
 
     def compute_density_on(self, basis: EnrichedBasis, orbitals: Sequence[Orbitals]) -> Array:
         """Likewise at the points of the same basis under other rules."""
@@ -207,14 +223,11 @@ class Hamiltonian:
         """Give the inner products of two consistent blocks' columns."""
         if not (left.shape[1] and right.shape[1]):
             return np.zeros((left.shape[1], right.shape[1]))
-        mass = self.engine.mass
-        if self.model.spin_orbit:
-            mass = OnSpinors(mass.__matmul__)
-        return sum_over_ranks(self.comm, (mass @ np.ascontiguousarray(left)).conj().T @ right)
+        return sum_over_ranks(self.comm, (self._mass @ np.ascontiguousarray(left)).conj().T @ right)
 
     def multiply(self, left: Array, right: Array) -> float:
         """Give the trace of `overlap`."""
-        loads = self.engine.mass @ np.ascontiguousarray(left)
+        loads = self._mass @ np.ascontiguousarray(left)
         return float(sum_over_ranks(self.comm, np.vdot(loads, right)))
 
     def orthonormalise(self, block: Array) -> Array:
@@ -260,6 +273,8 @@ class Hamiltonian:
         image = Image(space, spin, fields, np.zeros((space.size, len(fields))), kpoint)
         for term in self.operator_terms:
             term.add_image(block, image)
+        if self.ultrasoft:
+            self.ultrasoft.add_overlap_image(-shifted, image)
         if not any(kpoint):
             return image.loads + np.transpose([space.load(quadrature, each) for each in fields])
         k = 2 * np.pi * self.model.lattice.inverse @ kpoint
@@ -283,14 +298,29 @@ class Hamiltonian:
             self.engine.add_sensitivity(
                 [o for o in own if o.channel.spin == spin], felt, sensitivity
             )
+        channels = [each.states for each in own]
+        if ultrasoft := self.ultrasoft:
+            ultrasoft.screen(potential)
         for operator_term in self.operator_terms:
-            operator_term.add_sensitivity([each.states for each in own], sensitivity)
+            operator_term.add_sensitivity(channels, sensitivity)
         for part in (sensitivity.atoms, sensitivity.corners, sensitivity.strain):
             part[:] = self.pools.add_up(part)
+        if ultrasoft:
+            ultrasoft.screen(self.potential)
+            moments = self.pools.add_up(ultrasoft.measure(channels, len(potential)))
+            for each, felt in zip(moments, potential, strict=True):
+                ultrasoft.charges.add_sensitivity(each, felt, sensitivity)
         for term in self.field_terms:
             term.add_sensitivity(density, sensitivity)
         self._add_unconverged_part(density, potential - self.potential, sensitivity)
         return sensitivity
+
+    @property
+    def _mass(self) -> Matrix:
+        """The overlap's matrix at Γ."""
+        if self.ultrasoft:
+            return Updated(self.engine.mass, self.ultrasoft.get_overlap())
+        return OnSpinors(self.engine.mass.__matmul__) if self.model.spin_orbit else self.engine.mass
 
     def _unpack(self, packed: Array) -> tuple[Array, Array]:
         density, variables = np.split(packed, [self.potential.size])

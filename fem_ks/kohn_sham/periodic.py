@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +30,14 @@ _GRID_PHASE, _BANDWIDTHS = 3.6, (7.0, 14.0)
 # What is symmetrised is the bonding over ρ⁰ plus this, in bohr⁻³. Otherwise the polynomials' error
 # at a sharp core spreads to the thin density nearby, where a GGA feels it: 1e-4 Ha in LiH.
 _THIN = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class _ZoneSum:
+    """One spin's density matrix on each cell, and the moments of any augmentation."""
+
+    matrices: CellMatrices
+    moments: Array | None
 
 
 class PeriodicHamiltonian(Hamiltonian):
@@ -66,10 +75,10 @@ class PeriodicHamiltonian(Hamiltonian):
         if self.model.sampling.needs_symmetry:
             scale = self._find_scale(basis.quadrature)
         for spin, field in enumerate(density):
-            matrices = self._sum_states(orbitals, spin)
-            field[:] = self._expand(basis, matrices, len(field))
+            total = self._sum_states(orbitals, spin)
+            field[:] = self._expand(basis, total, len(field))
             if self.model.sampling.needs_symmetry:
-                ratios = self._sample(matrices) / self._nodal_scale
+                ratios = self._sample(total) / self._nodal_scale
                 self._splines.append([*map(self._symmetriser.fit, ratios)])
                 added = self._evaluate_splines(self._splines[-1], basis.quadrature.x)
                 field += _multiply(added, scale)
@@ -148,19 +157,27 @@ class PeriodicHamiltonian(Hamiltonian):
         scale[0] += _THIN
         return scale
 
-    def _sum_states(self, orbitals: Sequence[Orbitals], spin: int) -> CellMatrices:
+    def _sum_states(self, orbitals: Sequence[Orbitals], spin: int) -> _ZoneSum:
         own = [each for each in self.select(orbitals) if each.channel.spin == spin]
         states = (
             (each.channel.kpoint, each.vectors, each.occupations) for each in list_components(own)
         )
-        return self.bloch.sum_states(states, self.pools.add_up, SINGLE)
+        moments = None
+        if self.ultrasoft:
+            moments = self.ultrasoft.measure([each.states for each in own], spin + 1)[spin]
+            moments = self.pools.add_up(moments)
+        return _ZoneSum(self.bloch.sum_states(states, self.pools.add_up, SINGLE), moments)
 
-    def _sample(self, matrices: CellMatrices) -> Array:
+    def _sample(self, total: _ZoneSum) -> Array:
         """One spin's bonding. Polynomials could not follow the whole density near the atoms."""
-        return self._expand(self._nodal_basis, matrices, self._sampled)[::4] - self._nodal_reference
+        return self._expand(self._nodal_basis, total, self._sampled)[::4] - self._nodal_reference
 
-    def _expand(self, basis: EnrichedBasis, matrices: CellMatrices, components: int) -> Array:
-        return self.pools.add_up(basis.share(self.pools.team).expand_density(matrices, components))
+    def _expand(self, basis: EnrichedBasis, total: _ZoneSum, components: int) -> Array:
+        shared = basis.share(self.pools.team)
+        field = self.pools.add_up(shared.expand_density(total.matrices, components))
+        if self.ultrasoft and total.moments is not None:
+            field += self.ultrasoft.charges.expand(total.moments, basis.quadrature, components)
+        return field
 
     def _evaluate_splines(self, splines: Sequence[Array], x: Array) -> Array:
         def evaluate(some: slice) -> Array:

@@ -35,8 +35,8 @@ from fem_ks.terms.hartree import Hartree
 from fem_ks.terms.hubbard import Hubbard
 from fem_ks.terms.ion_pairs import IonPairs
 from fem_ks.terms.local import Local
-from fem_ks.terms.projectors import Nonlocal
 from fem_ks.terms.spin_orbit import SpinOrbit
+from fem_ks.terms.ultrasoft import create_nonlocal
 
 if TYPE_CHECKING:
     from fem_ks.kohn_sham.engines.fenics import FenicsEngine
@@ -58,6 +58,11 @@ def choose_engine(model: Model, settings: Settings) -> Settings:
             "--kpoints 1,1,1, or leave it out"
         )
     method = find_method("lobpcg")
+    if model.ions.are_ultrasoft and eigensolver == "eps" and method not in PRECONDITIONED_METHODS:
+        raise InputError(
+            f"-eps_type {method} is not built for ultrasoft pseudopotentials; use one of "
+            + ", ".join(PRECONDITIONED_METHODS)
+        )
     if (engine, eigensolver) == ("native", "eps") and method not in PRECONDITIONED_METHODS:
         raise InputError(
             f"-eps_type {method} needs assembled matrices; use the engine fenics, or one of "
@@ -105,7 +110,7 @@ def create_hamiltonian(
         ExchangeCorrelation(quadrature, ions, model.functional, discretisation.pools.team),
         *map(adopt, model.terms),
         *([Background(quadrature, ions)] if ions.lattice.rank == 3 else []),
-        Nonlocal(basis, ions),
+        create_nonlocal(basis, ions),
         *([SpinOrbit(basis, ions)] if model.spin_orbit else []),
         *([Hubbard(basis, ions, model.hubbard, model.spins)] if model.hubbard else []),
         *_create_exchange(model, discretisation, engine, settings.accuracy),

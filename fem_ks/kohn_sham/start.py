@@ -12,6 +12,7 @@ from fem_ks.kohn_sham.guess import guess_density, guess_orbitals
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.linalg.spinors import spread_over_components
+from fem_ks.terms.base import States
 
 _FIRST_RESIDUAL = 0.1  # for one electron; what the free atoms' density typically has
 
@@ -73,4 +74,5 @@ def start_from_orbitals(
         density[channel.spin] += hamiltonian.basis.compute_density(
             columns, shares, density.shape[1]
         )
+        hamiltonian.augment(density, [States(channel.spin, block, f)])
     return Start(blocks, density, residual, occupations, is_minimised)

@@ -15,7 +15,20 @@ from fem_ks.fem.unknowns import Unknowns
 from fem_ks.linalg.blocks import LowRank
 from fem_ks.linalg.spinors import OnSpinors, join_spinors, split_spinors, spread_over_components
 
-type Matrix = CellMatrices | BlochMatrix | AssembledMatrix | OnSpinors
+type Matrix = CellMatrices | BlochMatrix | AssembledMatrix | OnSpinors | Updated
+
+
+@dataclass(frozen=True, eq=False)
+class Updated:
+    """A matrix plus a low-rank update. Its products are collective."""
+
+    sparse: Matrix
+    update: LowRank
+
+    def __matmul__(self, block: Array) -> Array:
+        product = self.sparse @ block
+        self.update.add_product(block, product)
+        return product
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +54,7 @@ class Pencil:
 
     def apply(self, block: Array) -> Array:
         """Multiply a consistent block by H, to give a partial one."""
-        product = self.sparse @ block
-        self.update.add_product(block, product)
-        return product
+        return Updated(self.sparse, self.update) @ block
 
     def for_spinors(self, coupling: LowRank, is_real: bool, is_paired: bool) -> "Pencil":
         """Give the same for spinors, with a further update that couples their components."""
@@ -63,18 +74,21 @@ class Pencil:
 
     @cached_property
     def matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """H and M for PETSc: shells unless assembled, and H of type ``lrc`` if it has an update."""
-        if not (
-            isinstance(self.sparse, AssembledMatrix) and isinstance(self.mass, AssembledMatrix)
-        ):
-            return self._create_shell(self.apply), self._create_shell(self.mass.__matmul__)
-        columns, signs = self.update.factorise(self.unknowns)
+        """H and M for PETSc: shells unless assembled, and of type ``lrc`` with an update."""
+        return self._convert(Updated(self.sparse, self.update)), self._convert(self.mass)
+
+    def _convert(self, matrix: Matrix) -> PETSc.Mat:
+        if isinstance(matrix, AssembledMatrix):
+            return matrix.petsc
+        if not (isinstance(matrix, Updated) and isinstance(matrix.sparse, AssembledMatrix)):
+            return self._create_shell(matrix.__matmul__)
+        columns, signs = matrix.update.factorise(self.unknowns)
         if not len(signs):
-            return self.sparse.petsc, self.mass.petsc
+            return matrix.sparse.petsc
         weights = PETSc.Vec().createSeq(len(signs))
         weights.array[:] = signs
         U = self.unknowns.wrap(columns).copy()  # PETSc's own memory, since H may outlive ours
-        return PETSc.Mat().createLRC(self.sparse.petsc, U, weights, None), self.mass.petsc
+        return PETSc.Mat().createLRC(matrix.sparse.petsc, U, weights, None)
 
     def _create_shell(self, operator: Callable[[Array], Array]) -> PETSc.Mat:
         unknowns = self.unknowns

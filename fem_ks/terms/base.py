@@ -37,6 +37,11 @@ class Ions:
     def charges(self) -> Array:
         return np.array([species.charge for species in self.species])
 
+    @property
+    def are_ultrasoft(self) -> bool:
+        """Whether any of them is."""
+        return any(species.augmentation for species in self.species)
+
     def items(self) -> list[tuple[Species, Array]]:
         """Each atom's species and position."""
         return list(zip(self.species, self.positions, strict=True))
@@ -72,12 +77,13 @@ class FieldTerm(ABC):
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """One channel's orbitals, as the columns of a consistent block, and their electrons."""
+    """One channel's orbitals, as the columns of a consistent block, their electrons and their ε."""
 
     spin: int
     block: Array
     occupations: Array
     kpoint: KPoint = GAMMA
+    levels: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

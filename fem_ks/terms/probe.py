@@ -12,6 +12,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.xc import Functional, create_functional
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.pseudo.atom import FreeAtom
+from fem_ks.pseudo.augmentation import slice_channels
 from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.pseudo.responses import evaluate_radial
 from fem_ks.radial.screening import estimate_core_tau
@@ -72,6 +73,8 @@ def _define_probe(
             # The energy is quadratic in the integral ⟨β|ψ⟩, so that integral's error counts twice.
             parts += 2 * R * _apply_projectors(atom, pseudo, r)
         rho = np.array([shares @ R**2, 2 * shares @ (R * slope)])
+        augmentation = np.array([atom.augmentation_density(r, order) for order in (0, 1)])
+        rho += augmentation
         tau = evaluate_tau(atom, r) if functional.is_meta else 0 * r
         if pseudo and pseudo.core_density is not None:
             core = Spline(pseudo.r, pseudo.core_density)
@@ -79,7 +82,7 @@ def _define_probe(
             tau += estimate_core_tau(core(r), core(r, 1))
         total = functional.evaluate(rho[:1], rho[None, 1:], tau[None])[0]
         if not xc_alone:
-            total += shares @ parts
+            total += shares @ parts + augmentation[0] * neutral.potential.evaluate_on_axis(r)[0]
         return total * fade(r, 0.5 * neutral.reach, neutral.reach)
 
     return evaluate
@@ -95,12 +98,18 @@ def evaluate_tau(atom: FreeAtom, r: Array) -> Array:
 
 
 def _apply_projectors(atom: FreeAtom, pseudo: Pseudopotential, r: Array) -> Array:
-    """The nonlocal potential times each orbital; shape (orbitals, points)."""
+    """The nonlocal part of H − εS times each orbital; shape (orbitals, points)."""
     products = np.zeros((len(atom.orbitals), len(r)))
     for channel in pseudo.channels:
         beta = Spline(pseudo.r, channel.projectors)
         loads = atom.basis.load(atom.basis.r * beta(atom.basis.r))
+        D, q = channel.coupling, 0.0
+        if pseudo.augmentation:
+            own = slice_channels(pseudo.channels)[channel.l]
+            D, q = atom.screened_coupling(channel.l), pseudo.augmentation.charges[own, own]
         for row, orbital in enumerate(atom.orbitals):
             if orbital.l == channel.l:
-                products[row] = loads @ orbital.coefficients @ channel.coupling @ beta(r)
+                products[row] = (
+                    loads @ orbital.coefficients @ (D - orbital.eigenvalue * q) @ beta(r)
+                )
     return products

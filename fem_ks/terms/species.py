@@ -23,6 +23,7 @@ from fem_ks.pseudo.responses import RadialState, evaluate_radial, measure_radius
 from fem_ks.radial.screening import estimate_core_tau
 from fem_ks.radial.spectrum import diagonalise
 from fem_ks.radial.spline import Spline
+from fem_ks.terms.augmentation_table import tabulate_augmentation
 from fem_ks.terms.cloud import Cloud
 from fem_ks.terms.exchange.products import tabulate_products
 from fem_ks.terms.neutral_atom import NeutralAtom, fade
@@ -69,6 +70,7 @@ class Species:
         core: The model core of the nonlinear core correction, if there is one.
         projectors: The Kleinman-Bylander projectors β Y_lm, filtered to the bandwidth, if any.
         coupling: The matrix D between them.
+        augmentation: Their Q_ij, if they are ultrasoft.
         filter_error: What filtering does to the free atom's energy, in Ha.
         core_error: What its tables miss of an all-electron atom's energy, in Ha.
         probe: A function that tells how good a quadrature is for this atom.
@@ -104,6 +106,7 @@ class Species:
         )
         self.core = _tabulate_core(pseudo, functional)
         self.projectors, self.coupling = _tabulate_projectors(filtered)
+        self.augmentation = tabulate_augmentation(filtered)
         self.probe = create_probe(self.atom, self.neutral, filtered, functional)
         self.xc_probe = (
             create_probe(self.atom, self.neutral, filtered, functional, xc_alone=True)
@@ -114,8 +117,12 @@ class Species:
         self.probe_integral = self.probe.integrate()
 
     def tabulate_shell(self, orbital: FreeOrbital) -> RadialTable:
-        """Give the functions of one of the free atom's shells."""
-        return self._tabulate([RadialState(orbital.l, orbital.coefficients)])
+        """Give the functions of one of the free atom's shells, times its own S if it has one."""
+        coefficients = orbital.coefficients
+        if self.augmentation:
+            loads = self.atom.overlap(orbital.l) @ coefficients
+            coefficients = np.linalg.solve(self.atom.basis.mass, loads)
+        return self._tabulate([RadialState(orbital.l, coefficients)])
 
     def _tabulate_tau(self) -> RadialTable:
         reach = self.neutral.reach
@@ -206,7 +213,7 @@ def _solve_atom(
     atom = solve_free_atom(pseudo or symbol, functional, tolerance=_ATOM_TOLERANCE, zora=zora)
     if not pseudo or 3 not in {c.l for c in pseudo.channels} - {o.l for o in atom.orbitals}:
         return atom
-    levels, states = diagonalise(atom.basis, atom.hamiltonian(3))
+    levels, states = diagonalise(atom.ion.overlap(3), atom.hamiltonian(3))
     shell = FreeOrbital(max(o.n for o in atom.orbitals) - 2, 3, 0.0, float(levels[0]), states[0])
     if shell.eigenvalue < 0 and measure_radius(atom, shell) < _COLLAPSED_RADIUS:
         return replace(atom, orbitals=(*atom.orbitals, shell))
