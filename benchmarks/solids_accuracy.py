@@ -1,4 +1,4 @@
-"""Compare with pw.x on the norm-conserving entries of plane_waves.json, spin-orbit included.
+"""Compare with pw.x on the entries of plane_waves.json, spin-orbit and ultrasoft included.
 
     python benchmarks/solids_accuracy.py [NAME ...] [--accuracy TOL]
     mpirun -n 2 python benchmarks/solids_accuracy.py

@@ -29,6 +29,7 @@ from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.model import Model, UserTerm, create_model
 from fem_ks.kohn_sham.observables import collect_observables, extract_matrices
+from fem_ks.kohn_sham.relativity_input import warn_about_relativity
 from fem_ks.kohn_sham.resolution import choose_resolution, refuse_low_degree
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import choose_engine
@@ -83,6 +84,7 @@ class Job:
         structure, settings = settle_charge_and_spin(structure, settings, earlier)
         self.settings = replace(settings, xc=choice.xc)
         self.warnings = [*structure.warnings, *choice.warnings]
+        self.warnings += warn_about_relativity(settings, choice.species)
         for warning in self.warnings:
             logger.warning("%s", warning)
         with self._watch("atoms"):

@@ -15,7 +15,8 @@ from fem_ks.core.symmetry import Symmetry, find_symmetry
 from fem_ks.core.xc import Functional
 from fem_ks.core.xc_names import find_parts
 from fem_ks.kohn_sham.channels import Channel, create_channels
-from fem_ks.kohn_sham.refusals import refuse_relativity, refuse_unbuilt
+from fem_ks.kohn_sham.refusals import refuse_unbuilt
+from fem_ks.kohn_sham.relativity_input import refuse_relativity
 from fem_ks.kohn_sham.settings import Settings, read_hubbard
 from fem_ks.kohn_sham.spin_orbit_input import refuse_for_spin_orbit
 from fem_ks.pseudo.data import Pseudopotential

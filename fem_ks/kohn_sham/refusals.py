@@ -1,4 +1,4 @@
-"""The options that do not go together, or with a lattice, or with the lack of one."""
+"""The options that do not go with a lattice, or with the lack of one."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,6 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.lattice import Lattice
 from fem_ks.core.xc import Functional
 from fem_ks.kohn_sham.settings import Settings
-from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.terms.external import UniformField
 
 
@@ -46,24 +45,6 @@ def refuse_unbuilt(
             raise InputError(f"a uniform field along a {kind}'s periodic axes is not built; {cure}")
     if any(not isinstance(term, UniformField) for term in terms):
         raise InputError(f"terms of your own are not built for a periodic {kind}")
-
-
-def refuse_relativity(
-    settings: Settings, functional: Functional, pseudos: Sequence[Pseudopotential | None]
-) -> None:
-    """Likewise for ZORA, given each atom's pseudopotential."""
-    if settings.relativity == "none":
-        return
-    if all(pseudos):
-        raise InputError(
-            "--relativity zora acts on all-electron atoms, and there are none; a pseudopotential "
-            "has its own relativity, so leave it out, or add --pseudo all-electron"
-        )
-    if functional.is_meta:
-        raise InputError(
-            f"a meta-GGA ({functional.name}) is not built for --relativity zora, whose τ is "
-            "infinite at a nucleus; take another functional, or pseudopotentials"
-        )
 
 
 def refuse_open_kpoints(lattice: Lattice, counts: Sequence[int] | None) -> None:

@@ -12,9 +12,9 @@ BOUNDS = {"energy": 1e-4, "forces": 5e-4, "stress": 1e-5, "moment": 0.01, "level
 
 
 def read_entries(data_dir):
-    """Give the norm-conserving ones by name."""
+    """Give them by name."""
     entries = json.loads((data_dir / "plane_waves.json").read_text())["entries"]
-    return {each["id"]: each for each in entries if "dojo" in each["pseudopotential"]}
+    return {each["id"]: each for each in entries}
 
 
 def solve_entry(entry, data_dir, **options):

@@ -3,40 +3,11 @@
 import numpy as np
 import pytest
 from ase import Atoms
-from molecules import create_job
-from periodic.solids import ROUGH, create_pair, create_polar_slab, create_polar_wire
+from periodic.solids import compare_slopes, create_pair, create_polar_slab, create_polar_wire
 from pseudo_files import CP2K_WITH_CORE
 
 mpi = pytest.mark.mpi
 SMEARED = {"smearing": "gaussian:0.03"}
-LENGTH = 4.0  # bohr; the strain is the atoms' step over this
-
-
-def compare_slopes(atoms, moves=None, strain=None, step=0.004, **options):
-    """Along a motion of the atoms and a strain at once, which are random unless given."""
-    job = create_job(atoms, forces=True, **ROUGH | options)
-    solution, random = job.solve(), np.random.default_rng(0)
-    model = solution.hamiltonian.model
-    positions, lattice = model.ions.positions, model.lattice
-    moves = random.normal(size=positions.shape) if moves is None else np.array(moves, float)
-    strain = random.normal(size=(3, 3)) if strain is None else np.array(strain, float)
-    along = np.eye(3) - lattice.across
-    strain = along @ (strain + strain.T) @ along
-    moves, strain = moves / np.linalg.norm(moves), strain / np.linalg.norm(strain) / LENGTH
-
-    def find_energy(t):
-        F = np.eye(3) + t * strain
-        moved = job.solver.follow_atoms(
-            solution, (positions + t * moves) @ F, lattice.with_cell(lattice.cell @ F)
-        )
-        assert moved.state.converged
-        return moved.free_energy
-
-    slope = (find_energy(step) - find_energy(-step)) / (2 * step)
-    parts = -np.sum(solution.forces * moves), np.sum(solution.stress * strain) * lattice.volume
-    assert min(map(abs, parts)) > 5e-4
-    assert sum(parts) == pytest.approx(slope, abs=2e-5)  # 1e-6 Ha/bohr³ in these cells
-    return solution
 
 
 HYDRIDE, SLAB = create_pair("LiH"), create_polar_slab()

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
-from periodic.solids import create_pair
+from periodic.solids import compare_slopes, create_pair
 from periodic.test_bands import count_electrons
-from periodic.test_slopes import compare_slopes
 from spin_orbit.heavy_atoms import choose_options
 
 from fem_ks import compute_bands, load_ground_state, solve_kohn_sham

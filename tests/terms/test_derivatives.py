@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from ase import Atoms
-from molecules import create_job
+from molecules import assert_forces_are_the_slope, create_job
 
 from fem_ks import BilinearForm, EnergyDensity, ExternalPotential, Term
 from fem_ks.kohn_sham.channels import list_occupied
@@ -113,20 +113,6 @@ def test_exact_exchanges_operator_is_the_derivative_of_its_energy(xc):
     product = np.zeros_like(X)
     term.get_operator(1).add_product(X, product)
     assert 2 * comm.allreduce(np.sum(change * product * shares)) == pytest.approx(slope, 3e-4)
-
-
-def assert_forces_are_the_slope(job, step=0.004):
-    solution = job.solve()
-    positions = solution.hamiltonian.model.ions.positions
-    direction = np.random.default_rng(0).normal(size=positions.shape)
-    direction /= np.linalg.norm(direction)
-    ahead, behind = (
-        job.solver.follow_atoms(solution, positions + move * direction).free_energy
-        for move in (step, -step)
-    )
-    force = np.sum(solution.forces * direction)
-    assert abs(force) > 1e-3
-    assert force == pytest.approx((behind - ahead) / (2 * step), abs=2e-5)
 
 
 @pytest.mark.slow
