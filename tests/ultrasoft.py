@@ -85,7 +85,7 @@ def _soften(hard, atom, orbital):
     return ProjectorChannel(l, np.linalg.solve(B.T, chi), (D + D.T) / 2), R
 
 
-def write_augmentation_v2(r, ls, functions, charges):
+def _write_augmentation_v2(r, ls, functions, charges):
     """The tag for Q^L_ij of shape (L, n, n, points)."""
     tables = [
         files.tag(f"PP_QIJL.{i + 1}.{j + 1}.{L}", r**2 * functions[L, i, j])
@@ -108,7 +108,7 @@ def write_upf_v2(pseudo):
         np.vstack([channel.projectors for channel in pseudo.channels]),
         coupling,
         pseudo.local,
-        write_augmentation_v2(pseudo.r, ls, augmentation.functions, augmentation.charges),
+        _write_augmentation_v2(pseudo.r, ls, augmentation.functions, augmentation.charges),
         states=(),
         element=pseudo.symbol,
         pseudo_type="USPP",
@@ -117,3 +117,33 @@ def write_upf_v2(pseudo):
         functional=spell_for_espresso(pseudo.xc),
         z_valence=pseudo.z_valence,
     )
+
+
+# A file in closed form: the projectors of pseudo_files in the order p, s, s, and
+# Q_ij = STRENGTHS_ij exp(−4r²), but for STRENGTHS_ij r^L Σ_k SERIES_Lk r^2k inside INNER_RADII_L.
+GAUSSIAN_LS = (1, 0, 0)
+STRENGTHS = np.array([[0.9, 0.2, 0.3], [0.2, 0.7, 0.1], [0.3, 0.1, 0.5]])
+INNER_RADII = np.array([0.31, 0.52, 0.73])
+SERIES = np.array([[1.0, -4.0, 8.0, -32 / 3], [1.2, -1.0, 0.5, 0.0], [0.8, -1.0, 0.0, 0.3]])
+GAUSSIAN_CHARGES = STRENGTHS * np.equal.outer(GAUSSIAN_LS, GAUSSIAN_LS) * np.sqrt(np.pi) / 32
+
+
+def write_gaussian_upf(version, r, has_series=True):
+    """The text of that file, with one table for all L."""
+    pairs, order = list(combinations_with_replacement(range(3), 2)), [2, 0, 1]
+    table, terms = r**2 * np.exp(-4 * r**2), SERIES.shape[1] * has_series
+    rest = {"betas": files.projectors(r)[order], "coupling": files.COUPLING[np.ix_(order, order)]}
+    if version == 2:
+        series = files.tag("PP_QFCOEF", np.multiply.outer(STRENGTHS, SERIES))
+        tags = [files.tag("PP_Q", GAUSSIAN_CHARGES)]
+        tags += [series, files.tag("PP_RINNER", INNER_RADII)] * has_series
+        tags += [files.tag(f"PP_QIJ.{i + 1}.{j + 1}", STRENGTHS[i, j] * table) for i, j in pairs]
+        extra = files.tag("PP_AUGMENTATION", "".join(tags), q_with_l="F", nqf=terms, nqlc=3)
+        return files.upf_v2(r, GAUSSIAN_LS, extra=extra, pseudo_type="US", **rest)
+    radii = "\n".join(f"{L + 1} {radius}" for L, radius in enumerate(INNER_RADII))
+    body = f"{terms} nqf\n" + files.tag("PP_RINNER", radii) * has_series
+    for i, j in pairs:
+        body += f"{i + 1} {j + 1} {GAUSSIAN_LS[j]} i j (l(j))\n{GAUSSIAN_CHARGES[i, j]} Q_int\n"
+        body += files.rows(STRENGTHS[i, j] * table) + "\n"
+        body += files.tag("PP_QFCOEF", STRENGTHS[i, j] * SERIES) * has_series
+    return files.upf_v1(r, "US", files.tag("PP_QIJ", body), GAUSSIAN_LS, **rest)

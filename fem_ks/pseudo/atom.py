@@ -6,7 +6,7 @@ ordinary run must not wait for SciPy to load.
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,7 +35,7 @@ from fem_ks.radial.screening import (
     is_local,
     require_local,
 )
-from fem_ks.radial.spectrum import update_states
+from fem_ks.radial.spectrum import diagonalise, update_states
 
 logger = logging.getLogger(__name__)
 
@@ -231,6 +231,19 @@ def solve_free_atom(
         )
     )
     return FreeAtom(tuple(orbitals), ion, scf, mean_field)
+
+
+def replace_pseudopotential(atom: FreeAtom, pseudo: Pseudopotential) -> FreeAtom:
+    """Give the orbitals of a slightly different pseudopotential, with the screening held fixed."""
+    atom = replace(atom, ion=Ion(pseudo, atom.basis))
+    ls = {orbital.l for orbital in atom.orbitals}
+    spectra = {l: diagonalise(atom.ion.overlap(l), atom.hamiltonian(l)) for l in ls}
+    orbitals = []
+    for orbital in atom.orbitals:
+        values, vectors = spectra[orbital.l]
+        same = np.argmin(abs(values - orbital.eigenvalue))
+        orbitals.append(replace(orbital, eigenvalue=values[same], coefficients=vectors[same]))
+    return replace(atom, orbitals=tuple(orbitals))
 
 
 def _solve_local(

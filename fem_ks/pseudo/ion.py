@@ -32,13 +32,13 @@ class AugmentedChannel:
     def __init__(
         self, basis: RadialBasis, loads: Array, grid: Array, functions: Array, charges: Array
     ) -> None:
-        self._loads, self._functions = loads, Spline(grid, functions)
+        self.loads, self.charges, self._functions = loads, charges, Spline(grid, functions)
         self.overlap = Overlap(basis.mass + loads.T @ charges @ loads)
         self.values = basis.r**2 * basis.project(self._functions, grid)
 
     def occupy(self, states: Array, occupations: Array) -> Array:
         """Give Σ f ⟨β_i|ψ⟩⟨ψ|β_j⟩ of states with shape (states, size)."""
-        projections = states @ self._loads.T
+        projections = states @ self.loads.T
         return projections.T * occupations @ projections
 
     def evaluate_density(self, occupancy: Array, r: ArrayLike, derivative: int = 0) -> Array:
@@ -52,6 +52,7 @@ class Ion:
     Only with ``spin_orbit`` can it be asked for a j. Without a j, H is the average over j.
 
     Attributes:
+        species: The pseudopotential, or the symbol of the bare nucleus.
         local: The local potential at the quadrature points, in Ha.
         core: The model core's ρ and dρ/dr there, shape (2, points), if there is one.
         zora: The V(r) in ZORA's kinetic energy, if that is the one.
@@ -65,7 +66,7 @@ class Ion:
         spin_orbit: bool = False,
         zora: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.basis, self.zora, r = basis, zora, basis.r
+        self.species, self.basis, self.zora, r = species, basis, zora, basis.r
         self.core: Array | None = None
         self.augmented: dict[int, AugmentedChannel] = {}
         self._loads: dict[tuple[int, float | None], Array] = {}

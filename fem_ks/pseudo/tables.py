@@ -8,8 +8,8 @@ from ase.data import atomic_numbers
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.pseudo.augmentation import pad_augmentation
-from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
+from fem_ks.pseudo.augmentation import create_augmentation, pad_augmentation
+from fem_ks.pseudo.data import Augmentation, ProjectorChannel, Pseudopotential
 
 MAX_L = 3
 MIN_POINTS = 16
@@ -160,11 +160,9 @@ def finish_tables(raw: Pseudopotential) -> Pseudopotential:
         trimmed = [trim_tail(r, projector[:end], what) for projector in channel.projectors]
         return pad_channel(replace(channel, projectors=np.array(trimmed)), _FADE_POINTS)
 
-    augmentation = raw.augmentation
-    if augmentation:
-        if augmentation.functions[..., end - 1 :].any():
-            raise InputError(f"the augmentation has not died out at r = {r[-1]:.3g} bohr")
-        augmentation = replace(augmentation, functions=augmentation.functions[..., :end])
+    def finish_augmentation(functions: Array) -> Augmentation:
+        is_kept = trim_tail(r, abs(functions).max(axis=(0, 1, 2)), "the augmentation") > 0
+        return pad_augmentation(create_augmentation(r, functions * is_kept), _FADE_POINTS)
 
     return replace(
         raw,
@@ -174,7 +172,8 @@ def finish_tables(raw: Pseudopotential) -> Pseudopotential:
         j_channels=tuple(map(finish, raw.j_channels)),
         core_density=core,
         warnings=warnings,
-        augmentation=augmentation and pad_augmentation(augmentation, _FADE_POINTS),
+        augmentation=raw.augmentation
+        and finish_augmentation(raw.augmentation.functions[..., :end]),
     )
 
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 import pseudo_files as files
 import pytest
+import ultrasoft
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -20,6 +21,8 @@ SAMPLES = {
     "UPF v1": files.upf_v1(COARSE),
     "UPF v2, j pairs": files.upf_with_j_pairs(2, COARSE),
     "UPF v1, j pairs, slash last": files.put_slashes_last(files.upf_with_j_pairs(1, COARSE)),
+    "UPF v1, ultrasoft": ultrasoft.write_gaussian_upf(1, COARSE),
+    "UPF v2, ultrasoft": ultrasoft.write_gaussian_upf(2, COARSE),
     "psp8": files.psp8(COARSE),
     "psp8, spin-orbit": files.psp8(COARSE, spin_orbit=True),
     "pspcod 3": files.HGH_3,
@@ -61,7 +64,13 @@ def assert_sound_or_refused(path, content, suffix=""):
         pseudo = resolve_pseudopotentials(["Si"], [f"{path}{suffix}"], "lda").species["Si"]
         assert np.all(np.diff(pseudo.r) > 0)
         core = [] if pseudo.core_density is None else [pseudo.core_density]
-        for table in (pseudo.local, *core, *(channel.projectors for channel in pseudo.channels)):
+        functions = [pseudo.augmentation.functions] if pseudo.augmentation else []
+        for table in (
+            pseudo.local,
+            *core,
+            *functions,
+            *(channel.projectors for channel in pseudo.channels),
+        ):
             assert table.shape[-1] == len(pseudo.r)
             assert np.isfinite(table).all()
 

@@ -7,11 +7,13 @@ import pytest
 from scipy.linalg import eigh
 from ultrasoft import create_twins
 
-from fem_ks import InputError, write_upf
+from fem_ks import InputError, check_pseudopotential, solve_atom, write_upf
 from fem_ks.core.xc import create_functional
 from fem_ks.pseudo.atom import solve_free_atom
 from fem_ks.pseudo.augmentation import create_augmentation
 from fem_ks.pseudo.data import ValenceShell
+from fem_ks.pseudo.generator.compare import find_ghosts
+from fem_ks.pseudo.ion import Ion
 from fem_ks.pseudo.responses import evaluate_radial, polarise
 
 LDA, PBE = create_functional("lda"), create_functional("pbe")
@@ -96,3 +98,26 @@ def test_a_negative_norm_is_refused():
 def test_writing_is_refused(tmp_path):
     with pytest.raises(InputError, match="ultrasoft pseudopotential cannot be written"):
         write_upf(tmp_path / "H.upf", create_twins("H", "lda")[1])
+
+
+def test_the_check_gives_what_it_gives_for_the_twin():
+    hard, soft = (check_pseudopotential(p, configurations=[]) for p in create_twins("H", "lda"))
+    assert (soft.passed, soft.ghosts) == (True, ())
+    assert soft.eigenvalues[0].limit == pytest.approx(hard.eigenvalues[0].limit, abs=1e-6)
+    # The radii differ, so each is compared with the all-electron atom.
+    curves = soft.log_derivatives
+    assert abs(np.sin(np.arctan(curves.pseudo) - np.arctan(curves.all_electron))).max() < 0.01
+
+
+def test_a_ghost_is_found_by_the_generalised_problem():
+    """The projection on the second reference state is made attractive; the 1s has none on it."""
+    soft = create_twins("H", "lda")[1]
+    (channel,) = soft.channels
+    spoilt = replace(
+        soft, channels=(replace(channel, coupling=channel.coupling - np.diag([0, 9])),)
+    )
+    good, true = solve_free_atom(soft, LDA), solve_atom("H", xc="lda")
+    atom = replace(good, ion=Ion(spoilt, good.basis))
+    (ghost,) = find_ghosts(true, atom, (0, None), 1)
+    lowest, second = eigh(atom.hamiltonian(0), atom.overlap(0), eigvals_only=True)[:2]
+    assert [ghost.energy, second] == pytest.approx([lowest, good.orbitals[0].eigenvalue], abs=1e-5)

@@ -75,6 +75,9 @@ def read_upf_tables(text: str) -> UpfTables:
     header = document.find("PP_HEADER")
     tables = _read_v2(document, header) if header.attributes else _read_v1(document, header, text)
     document.check_complete()
+    has_q = document.find_all("PP_QIJ") or document.find_all("PP_QIJL")
+    if tables.augmentation is None and tables.projectors and any(t.body.strip() for t in has_q):
+        raise InputError("its header says that it is norm-conserving, but it has augmentation")
     return tables
 
 

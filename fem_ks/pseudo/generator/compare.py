@@ -23,6 +23,8 @@ type Channel = tuple[int, float | None]
 # Ha. Shallower states are held by the box as much as by the atom.
 _BOUND = -5e-3
 _SPARE_STATES = 4
+# Ha, and a share of the true level. So far off, a level is a poor one and not yet a ghost.
+_NEAR, _NEAR_SHARE = 0.02, 0.25
 _ENERGY_POINTS = 161
 
 
@@ -104,11 +106,24 @@ def find_ghosts(true: Atom, smooth: FreeAtom, channel: Channel, lowest_n: int) -
     levels = [Level(lowest_n + i, l, kappa) for i in range(np.count_nonzero(bound) + _SPARE_STATES)]
     equation = RadialEquation(true.basis, levels, choose_speed_of_light(true.relativity))
     equation.solve(find_potential(true))
+    if l in smooth.ion.augmented:  # Its states lack too much of their norm to be compared.
+        return [Ghost(l, e, j) for e in _find_unmatched(energies[bound], equation.eigenvalues)]
     values = smooth.basis.evaluate(states[bound], true.basis.r)
     spanned = (((values * true.basis.weights) @ equation.large.T) ** 2).sum(axis=1)
     # A ghost that mixes with a true state leaves half of each unspanned: count them together.
     count = max(np.count_nonzero(spanned < 0.5), int((1 - spanned).sum() + 0.25))
     return [Ghost(l, float(energies[i]), j) for i in sorted(np.argsort(spanned)[:count])]
+
+
+def _find_unmatched(levels: Array, true_levels: Array) -> list[float]:
+    """The levels that are left when each true one has taken the nearest that is close enough."""
+    gaps = abs(levels[:, None] - true_levels)
+    gaps[gaps > _NEAR + _NEAR_SHARE * abs(true_levels)] = np.inf
+    is_left = np.ones(len(levels), dtype=bool)
+    while np.isfinite(gaps).any():
+        own, true = np.unravel_index(np.argmin(gaps), gaps.shape)
+        is_left[own], gaps[own], gaps[:, true] = False, np.inf, np.inf
+    return levels[is_left].tolist()
 
 
 def compare_scattering(
@@ -132,9 +147,9 @@ def compare_scattering(
     energies = np.linspace(min(lowest - 0.5, -1.0), 1.0, _ENERGY_POINTS)
     basis, curves = smooth.basis, []
     for l, j in channels:
-        hamiltonian = smooth.hamiltonian(l, j)
+        hamiltonian, overlap = smooth.hamiltonian(l, j), smooth.overlap(l)
         exact = [scatter_off_atom(true, l, e, radius + 0.01, j) for e in energies]
-        approximate = [solve_regular(basis, hamiltonian - e * basis.mass, reach) for e in energies]
+        approximate = [solve_regular(basis, hamiltonian - e * overlap, reach) for e in energies]
         curves.append(
             [
                 b.evaluate(np.array(states), radius, 1) / b.evaluate(np.array(states), radius)

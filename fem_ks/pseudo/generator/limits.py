@@ -31,7 +31,8 @@ def limit_level(
     if _is_semicore(pseudo.symbol, orbital) and _has_gth_form(pseudo):
         return max(NOTICEABLE, _SEMICORE_SHARE * abs(true_level))
     basis = atom.basis
-    charges = basis.at_quadrature(orbital.coefficients) ** 2 * basis.weights
+    density = atom.ion.compute_density(orbital.l, orbital.coefficients[None], np.ones(1))
+    charges = density * basis.weights
     repulsion = charges @ (1 / np.maximum.outer(basis.r, basis.r)) @ charges  # Slater's F⁰
     return max(NOTICEABLE, _MISPLACED_CHARGE * float(repulsion))
 
