@@ -54,7 +54,8 @@ def warn_about_spin_orbit(choice: PseudoChoice, is_on: bool) -> tuple[str, ...]:
     left_out = (AVERAGED_OVER_J, SPIN_ORBIT_LEFT_OUT)
     if not is_on:
         return tuple(
-            w + "; --spin-orbit includes it" * w.endswith(left_out) for w in choice.warnings
+            w + "; to keep the coupling, add --spin-orbit" * w.endswith(left_out)
+            for w in choice.warnings
         )
     lacking = [
         symbol

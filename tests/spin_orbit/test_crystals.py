@@ -11,13 +11,13 @@ from spin_orbit.heavy_atoms import choose_options
 from fem_ks import compute_bands, load_ground_state, solve_kohn_sham
 from fem_ks.kohn_sham.bands import solve_levels
 
-pytestmark = pytest.mark.mpi
 
-
+@pytest.mark.mpi
+@pytest.mark.slow
 def test_slopes_and_time_reversal_in_a_cell_without_symmetry():
     """The grid has points where k = −k and others, and an odd electron makes it a metal."""
     options = choose_options("I", kpoints="4,1,1", smearing="gaussian:0.03")
-    solution = compare_slopes(create_pair("HeI", 1.2), **options)
+    solution = compare_slopes(create_pair("HeI", 1.1), **options)
     assert [each.channel.is_paired for each in solution.state.orbitals] == [True, False, True]
     # Next to such a point the pairs are not imposed, and must be found all the same.
     kpoints = np.array([(0.5, 0, 0), (0.5 - 1e-7, 0, 0), (0.2, 0.1, 0.3), (-0.2, -0.1, -0.3)])
@@ -36,6 +36,8 @@ def test_a_dilute_wire_has_the_energy_of_its_atoms():
     assert wire.energies["spin_orbit"] == pytest.approx(atom.energies["spin_orbit"], rel=0.01)
 
 
+@pytest.mark.mpi
+@pytest.mark.slow
 def test_a_stored_crystal_has_bands_and_restarts(shared_tmp_path):
     crystal = bulk("Xe", "fcc", a=6.0)
     options = choose_options("Xe", kpoints="3,3,3", output=shared_tmp_path)

@@ -48,4 +48,4 @@ def test_the_warnings_say_which_atoms_lack_the_coupling():
     (warning,) = create_job(atoms, **choose_options("I")).warnings
     assert warning.startswith("Xe is heavy, but gets no spin-orbit coupling")
     (warning,) = create_job(atoms, **choose_options("I", spin_orbit=False)).warnings
-    assert warning.endswith("left out; --spin-orbit includes it")
+    assert warning.endswith("left out; to keep the coupling, add --spin-orbit")

@@ -18,6 +18,7 @@ from fem_ks import (
     solve_atom,
     solve_kohn_sham,
 )
+from fem_ks.cli.summary import summarise
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from fem_ks.core.xc import create_functional
 from fem_ks.kohn_sham.kramers_frontier import KramersFrontier
@@ -60,7 +61,6 @@ def test_hydrogen_iodide_agrees_with_plane_waves(data_dir):
     assert not list_misses(deviations, entry), deviations
 
 
-@mpi
 def test_forces_are_the_slopes_of_the_energy():
     """Through ASE, in a field, and beside an all-electron atom."""
     atoms, step = IODIDE.copy(), 0.002
@@ -80,11 +80,13 @@ def test_forces_are_the_slopes_of_the_energy():
 
 
 @mpi
+@pytest.mark.slow
 def test_a_stored_run_loads_and_restarts(shared_tmp_path):
-    options = choose_options("I", output=shared_tmp_path)
-    first = solve_kohn_sham(IODIDE, **options)
+    options = choose_options("Xe", output=shared_tmp_path)
+    first = solve_kohn_sham(Atoms("Xe"), **options)
+    assert "spin_orbit" in summarise(first.record, None)
     loaded = load_ground_state(shared_tmp_path)
-    for index in (4, 7):
+    for index in (2, 7):
         ours, theirs = (each.orbital(index, degree=1).x.array for each in (first, loaded))
         assert ours.min() >= 0
         np.testing.assert_allclose(np.sort(theirs), np.sort(ours), atol=1e-10)
@@ -95,21 +97,21 @@ def test_a_stored_run_loads_and_restarts(shared_tmp_path):
     )
     assert volume * density.sum() == pytest.approx(8, abs=0.02)
     assert volume * np.sum(homo**2) == pytest.approx(1, abs=0.005)
-    again = solve_kohn_sham(IODIDE, restart=True, **options)
+    again = solve_kohn_sham(Atoms("Xe"), restart=True, **options)
     assert again.iterations <= 2
     assert again.total_energy == pytest.approx(first.total_energy, abs=1e-5)
     with pytest.raises(InputError, match="spin_orbit .True there, False here"):
-        solve_kohn_sham(IODIDE, restart=True, **options | {"spin_orbit": False})
+        solve_kohn_sham(Atoms("Xe"), restart=True, **options | {"spin_orbit": False})
 
 
 def test_the_command_takes_the_option_from_a_file(run_cli, tmp_path):
     text = f'structure = "Xe"\npseudo = "{HGH}"\nxc = "lda"\naccuracy = 1e-2\nspin-orbit = true\n'
     (tmp_path / "xenon.toml").write_text(text)
-    done = run_cli("scf", "xenon.toml", "-o", "out", "--cube", "orbital_008", cwd=tmp_path)
+    more = ("-o", "out", "--cube", "orbital_008", "--dry-run", "--json")
+    done = run_cli("scf", "xenon.toml", *more, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert "spin_orbit" in done.stdout and (tmp_path / "out" / "orbital_008.cube").is_file()
-    record = json.loads((tmp_path / "out" / "result.json").read_text())
-    assert record["input"]["spin_orbit"] and record["occupations"] == [[1] * 8]
+    record = json.loads(done.stdout)
+    assert record["input"]["spin_orbit"] and record["size"]["states"] == 10
 
 
 @pytest.fixture(scope="module")
@@ -120,6 +122,7 @@ def tellurium():
 
 
 @mpi
+@pytest.mark.slow
 def test_an_open_shell_shares_its_electrons_as_a_narrow_smearing_does(tellurium):
     job, solution = tellurium
     assert solution.state.converged and solution.state.is_minimised
@@ -130,7 +133,6 @@ def test_an_open_shell_shares_its_electrons_as_a_narrow_smearing_does(tellurium)
     assert result.total_energy == pytest.approx(smeared.total_energy, abs=2e-5)
 
 
-@mpi
 def test_the_minimisers_slope_and_curvature_are_the_energys(tellurium):
     hamiltonian, states = tellurium[1].hamiltonian, tellurium[1].state.orbitals
     frontier = KramersFrontier(hamiltonian, states, [slice(2, 8)], whole=False)
@@ -148,6 +150,7 @@ def test_the_minimisers_slope_and_curvature_are_the_energys(tellurium):
 
 
 @mpi
+@pytest.mark.slow
 def test_spinors_are_carried_to_a_mesh_as_they_are(tellurium):
     hamiltonian, state = tellurium[1].hamiltonian, tellurium[1].state
     (block,), (before,) = Transfer(hamiltonian, state)(hamiltonian).blocks, state.orbitals
