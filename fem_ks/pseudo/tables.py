@@ -35,7 +35,8 @@ def refuse_kind(kind: str) -> InputError:
     """The error for a sound file that fem-ks cannot use."""
     return InputError(
         f"this is {kind}, which fem-ks cannot use; take a norm-conserving UPF or psp8 file "
-        "(from PseudoDojo or SG15, or made with `fem-ks pseudo generate`), or --pseudo gth"
+        "(from PseudoDojo or SG15, or made with `fem-ks pseudo generate`), an ultrasoft UPF file "
+        "without spin-orbit coupling, or --pseudo gth"
     )
 
 

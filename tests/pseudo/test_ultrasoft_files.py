@@ -58,6 +58,13 @@ def test_a_projector_without_a_bare_coupling_is_kept(read):
     assert [len(channel.projectors) for channel in pseudo.channels] == [2, 1]
 
 
+def test_a_table_may_be_marked_as_null(read):
+    text = ultrasoft.write_gaussian_upf(2, files.EVEN_GRID, has_series=False)
+    null = '<PP_QIJ.1.2 is_null="T"/>'
+    pseudo = read(re.sub(r"<PP_QIJ\.1\.2>.*</PP_QIJ\.1\.2>", null, text, flags=re.DOTALL))
+    assert pseudo.augmentation.functions[1, 2].any(axis=1).tolist() == [False, True, False]
+
+
 def test_integrals_are_simpsons_up_to_the_cutoff_index(read):
     """As in pw.x. Here the index cuts the tables off where they are far from zero."""
     end, r = 51, files.EVEN_GRID

@@ -15,7 +15,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import Lines, located, parse_integer
 from fem_ks.pseudo.augmentation import list_multipoles
-from fem_ks.pseudo.formats.markup import Document, Tag, parse_flag, take_values
+from fem_ks.pseudo.formats.markup import Document, parse_flag, take_values
 from fem_ks.pseudo.tables import check_magnitude
 
 _MOST_TERMS = 100
@@ -74,7 +74,10 @@ def read_v2_augmentation(document: Document, r: Array, ls: Sequence[int]) -> Aug
     for i, j in combinations_with_replacement(range(n), 2):
         for L in list_multipoles(ls[i], ls[j]):
             name = f"PP_QIJL.{i + 1}.{j + 1}.{L}" if has_each_l else f"PP_QIJ.{i + 1}.{j + 1}"
-            table = _find(tags, name, tag).read_numbers(len(r))
+            if name not in tags:
+                raise InputError(f"{tag.place} has no <{name}>")
+            is_null = tags[name].get("is_null", parse_flag, False)
+            table = np.zeros_like(r) if is_null else tags[name].read_numbers(len(r))
             with located(tag.place):
                 functions[L, i, j] = functions[L, j, i] = _join(r, table, L, series[j, i], radii)
     return AugmentationTables(functions, document.find("PP_Q").read_numbers(n * n).reshape(n, n))
@@ -86,12 +89,6 @@ def _parse_terms(word: str) -> int:
 
 def _allocate(r: Array, ls: Sequence[int]) -> Array:
     return np.zeros((2 * max(ls) + 1, len(ls), len(ls), len(r)))
-
-
-def _find(tags: dict[str, Tag], name: str, parent: Tag) -> Tag:
-    if name not in tags:
-        raise InputError(f"{parent.place} has no <{name}>")
-    return tags[name]
 
 
 def _take_exactly(lines: Lines, count: int) -> Array:
