@@ -49,7 +49,7 @@ def test_an_open_shell_has_its_twins_ground_state():
 @pytest.mark.mpi
 @pytest.mark.slow
 def test_forces_of_a_radical():
-    options = MIXED | {"xc": "pbe", "accuracy": 1e-2}
+    options = MIXED | {"xc": "pbe", "accuracy": 1e-2, "smearing": "gaussian:0.02"}
     assert_forces_are_the_slope(create_job(RADICAL, forces=True, **options))
 
 
