@@ -90,7 +90,7 @@ class Species:
         self.bandwidth = find_bandwidth(atom, _HARDNESS_ENERGY)
         self.neutral = NeutralAtom(atom, self.charge, pseudo, is_periodic)
         self.zora = _tabulate_zora(atom, self.neutral)
-        self.filtered = filtered = pseudo and filter_projectors(pseudo, bandwidth)
+        self.filtered = filtered = pseudo and filter_projectors(pseudo, bandwidth, atom)
         self.atom = atom
         if filtered and filtered is not pseudo:
             self.atom = replace_pseudopotential(atom, filtered)
