@@ -41,6 +41,7 @@ logger = logging.getLogger(__name__)
 
 _RADIUS = 40.0  # bohr; caesium's 6s, the widest ground-state orbital, feels it by under 1e-9 Ha
 _DEGREE = 10
+_HEAVY_DEGREE = 13  # beyond neon; at 10, the slopes' jumps between elements spoil a core's tables
 _CUSP_ACCURACY = 1e-5  # Ha; what ZORA's singularity then costs is about a hundredth of it
 _MOST_GENERALISED_STEPS = 40  # a loop that is going well takes 10 to 25
 
@@ -280,7 +281,8 @@ def _create_basis(species: Pseudopotential | str, speed_of_light: float) -> Radi
     if isinstance(species, str):
         charge = find_atomic_number(species)
         edges = grade_edges(1.5 / charge, _RADIUS, 1.7)
-        return RadialBasis(close_in_on_cusp(edges, charge, speed_of_light, _CUSP_ACCURACY), _DEGREE)
+        edges = close_in_on_cusp(edges, charge, speed_of_light, _CUSP_ACCURACY)
+        return RadialBasis(edges, _DEGREE if charge <= 10 else _HEAVY_DEGREE)
     if species.augmentation:
         # Its projectors end abruptly; in the usual basis, that costs nickel 3e-5 Ha.
         inner = np.linspace(0, 2.5, 10, endpoint=False)

@@ -28,6 +28,8 @@ _CORE = 0.02  # bohr, over Z; a quarter of the way to the nearest Lagrange node
 # A table's noise in V + Z/r far out reaches many atoms of a solid: 1e-3 Ha in PseudoDojo's copper.
 # So there it ends about 6 bohr, as that table's psp8 files do, if it is no more than noise (in Ha).
 _TAIL, _TAIL_NOISE = (5.5, 6.5), 1e-4
+# Ultrasoft tables have a faint, smooth tail, which pw.x takes to 10 bohr: 2e-4 Ha in GBRV's nickel.
+_WHOLE_TAIL = 10.5
 
 
 def fade(r: Array, start: float, stop: float) -> Array:
@@ -77,21 +79,23 @@ class NeutralAtom:
                 partial(grid.interpolate, values), reach, spacing=self.spacing
             )
 
+        keeps_tail = bool(pseudo and pseudo.augmentation)
+        end = max(reach, _WHOLE_TAIL) if keeps_tail else reach
+
         def potential(r: Array) -> Array:
             ionic = -charge / r
+            screening = np.where(r > reach, -ionic, grid.interpolate(hartree, r))
             if pseudo:
                 rest = np.where(r < pseudo.r[-1], Spline(pseudo.r, pseudo.local)(r) - ionic, 0)
                 is_noise = is_periodic and abs(rest[r > _TAIL[0]]).max(initial=0) < _TAIL_NOISE
-                ionic += rest * (fade(r, *_TAIL) if is_noise else 1)
-            return (ionic + grid.interpolate(hartree, r)) * fade(r, 0.9 * reach, reach)
+                ionic += rest * (fade(r, *_TAIL) if is_noise and not keeps_tail else 1)
+            return (ionic + screening) * fade(r, 0.9 * end, end)
 
         self.charge, self.reach = charge, reach
         self.self_energy = float(grid.weights @ (area * rho * hartree)) / 2
         self.shortfall = 2 * np.pi / 3 * float(grid.weights @ (area * rho * r**2))
         self.density = tabulate(rho)
-        self.potential = RadialTable.spherical(
-            potential, reach, singular=True, spacing=self.spacing
-        )
+        self.potential = RadialTable.spherical(potential, end, singular=True, spacing=self.spacing)
         self.table_error = 0.0 if pseudo else self.potential.measure_error(potential, atom.density)
         self._primitive = tabulate(grid.accumulate(unscreened) - grid.weights @ unscreened)
         self._unscreened = tabulate(unscreened)

@@ -103,7 +103,7 @@ def _apply_projectors(atom: FreeAtom, pseudo: Pseudopotential, r: Array) -> Arra
     for channel in pseudo.channels:
         beta = Spline(pseudo.r, channel.projectors)
         loads = atom.basis.load(atom.basis.r * beta(atom.basis.r))
-        D, q = channel.coupling, 0.0
+        D, q = channel.coupling, np.zeros_like(channel.coupling)
         if pseudo.augmentation:
             own = slice_channels(pseudo.channels)[channel.l]
             D, q = atom.screened_coupling(channel.l), pseudo.augmentation.charges[own, own]

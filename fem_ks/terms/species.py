@@ -1,6 +1,6 @@
 """All that the three-dimensional problem needs to know of one kind of atom, as radial tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from fem_ks.core.parallel import shared_errors
 from fem_ks.core.xc import Functional
 from fem_ks.fem.radial_table import L_MAX, RadialTable
 from fem_ks.pseudo.atom import FreeAtom, FreeOrbital, solve_free_atom
-from fem_ks.pseudo.data import Pseudopotential
+from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
 from fem_ks.pseudo.filtering import (
     filter_projectors,
     find_bandwidth,
@@ -105,7 +105,10 @@ class Species:
             self.neutral.density, self._tabulate_tau() if functional.is_meta else None
         )
         self.core = _tabulate_core(pseudo, functional)
-        self.projectors, self.coupling = _tabulate_projectors(filtered)
+        self.projectors: RadialTable | None = None
+        self.coupling: Array = np.zeros((0, 0))
+        if filtered and filtered.channels:
+            self.projectors, self.coupling = tabulate_channels(filtered.r, filtered.channels)
         self.augmentation = tabulate_augmentation(filtered)
         self.probe = create_probe(self.atom, self.neutral, filtered, functional)
         self.xc_probe = (
@@ -245,15 +248,14 @@ def _tabulate_core(pseudo: Pseudopotential | None, functional: Functional) -> Cl
     )
 
 
-def _tabulate_projectors(pseudo: Pseudopotential | None) -> tuple[RadialTable | None, Array]:
-    if not pseudo or not pseudo.channels:
-        return None, np.zeros((0, 0))
-    values = np.vstack([channel.projectors for channel in pseudo.channels])
-    ls = [channel.l for channel in pseudo.channels for _ in channel.projectors]
-    table = RadialTable(Spline(pseudo.r, values), ls, find_reach(pseudo.r, values))
-    coupling, first = np.zeros((table.size, table.size)), 0
-    for channel in pseudo.channels:
-        block = np.kron(channel.coupling, np.eye(2 * channel.l + 1))
-        coupling[first : first + len(block), first : first + len(block)] = block
-        first += len(block)
-    return table, coupling
+def tabulate_channels(
+    r: Array,
+    channels: Sequence[ProjectorChannel],
+    angular: Callable[[int], Array] = lambda l: np.eye(2 * l + 1),
+) -> tuple[RadialTable, Array]:
+    """Give the functions β Y_lm, and the matrix between them, from each l's between its angles."""
+    ls = [each.l for each in channels for _ in each.projectors]
+    beta = np.vstack([each.projectors for each in channels])
+    blocks = [np.kron(each.coupling, angular(each.l)) for each in channels]
+    rows = [[a if a is b else np.zeros((len(a), len(b))) for b in blocks] for a in blocks]
+    return RadialTable(Spline(r, beta), ls, find_reach(r, beta)), np.block(rows)

@@ -5,7 +5,6 @@ holds their mean, and this is the rest: V_l = (V_{l+½} − V_{l−½}) / (l + �
 Phys. Rev. B 25, 2103 (1982).
 """
 
-from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cache
@@ -20,13 +19,11 @@ from fem_ks.linalg.blocks import Coupling
 from fem_ks.linalg.spinors import SpinCoupling
 from fem_ks.pseudo.atom import Ion
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
-from fem_ks.pseudo.filtering import find_reach
 from fem_ks.pseudo.spin_orbit import average_over_j, list_js, weigh_j
 from fem_ks.radial.spectrum import diagonalise
-from fem_ks.radial.spline import Spline
 from fem_ks.terms.base import Ions
 from fem_ks.terms.projectors import FixedUpdate
-from fem_ks.terms.species import Shells, Species
+from fem_ks.terms.species import Shells, Species, tabulate_channels
 
 _SPIN = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
 _CANCELLED = 1e-12  # of the largest coupling; what rounding leaves of a part that both j share
@@ -51,7 +48,7 @@ def add_spin_orbit(species: Species) -> Species:
     other, pseudo = copy(species), species.filtered
     # Filtering and averaging do not quite commute, and the two terms must add up to each j's.
     mean = average_over_j(pseudo.j_channels)
-    other.projectors, other.coupling = _tabulate(pseudo.r, mean, lambda l: np.eye(2 * l + 1))
+    other.projectors, other.coupling = tabulate_channels(pseudo.r, mean)
     other.enrichment = [*species.enrichment, *_tabulate_changes(species, pseudo)]
     return other
 
@@ -110,16 +107,5 @@ def _tabulate_changes(species: Species, pseudo: Pseudopotential) -> list[Shells]
 def _tabulate_spin_orbit(pseudo: Pseudopotential | None) -> tuple[RadialTable, Coupling] | None:
     if not (pseudo and (channels := list_spin_orbit_channels(pseudo))):
         return None
-    table, coupling = _tabulate(pseudo.r, channels, couple_l_and_s)
+    table, coupling = tabulate_channels(pseudo.r, channels, couple_l_and_s)
     return table, SpinCoupling(coupling)
-
-
-def _tabulate(
-    r: Array, channels: Sequence[ProjectorChannel], angular: Callable[[int], Array]
-) -> tuple[RadialTable, Array]:
-    """The functions β Y_lm, and the matrix between them, given each l's between its angles."""
-    ls = [each.l for each in channels for _ in each.projectors]
-    beta = np.vstack([each.projectors for each in channels])
-    blocks = [np.kron(each.coupling, angular(each.l)) for each in channels]
-    rows = [[a if a is b else np.zeros((len(a), len(b))) for b in blocks] for a in blocks]
-    return RadialTable(Spline(r, beta), ls, find_reach(r, beta)), np.block(rows)
