@@ -31,7 +31,7 @@ COMMANDS = {
     "relax": "ground state, then the relaxed geometry",
     "bands": "band structure and density of states of a periodic run",
     "atom": "radial all-electron atom",
-    "pseudo": "generate or check a norm-conserving pseudopotential",
+    "pseudo": "generate or check a pseudopotential",
     "schroedinger": "one-particle eigenstates in 1D, 2D or 3D",
     "plot": "pictures of a finished run",
     "info": "versions, and what is wrong with this installation",

@@ -56,6 +56,8 @@ def _doubt_accuracy(solution: Solution, settings: Settings) -> list[str]:
         cure = denser
     elif worst == "smearing":
         cure = f"a --smearing narrower than {solution.state.filling.smearing}, and {denser}"
+    elif worst == "core":
+        cure = "a smoother pseudopotential, as the error is in an atom's core and not in the mesh"
     elif worst == "domain":
         cure = "a larger mesh"
     else:

@@ -42,7 +42,7 @@ class ErrorEstimate:
         tau: From the quadrature of a meta-GGA, which has finer features than the free atoms show.
         smearing, kpoints: From a width and a grid that were chosen here. One that the user names
             is no error.
-        core: From the tables of all-electron atoms; its sign is not known.
+        core: From all-electron atoms' tables and ultrasoft ones' filter; its sign is not known.
     """
 
     orbitals: float

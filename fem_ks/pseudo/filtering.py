@@ -31,6 +31,7 @@ _EXTRA_REACH = 8.0  # over the bandwidth
 _ORBITAL_DECAY, _ALIASING = 7.0, 3e-5
 _NEGLIGIBLE = 1e-9  # of a function's peak
 _ULTRASOFT_BANDWIDTH = 9.0  # bohr⁻¹; 81 Ry, about twice the cutoff that such files are made for
+_NOT_TRANSFERRED = 0.15  # of the energy that is put back; as in nickel, against pw.x at 700 Ry
 _ATOM_TOLERANCE = 1e-3  # Ha; the screening enters only a correction
 
 
@@ -47,7 +48,20 @@ def find_bandwidth(atom: FreeAtom, energy: float) -> float:
     return min(bandwidth, _measure_bandwidth(filtered, energy))
 
 
+def estimate_ultrasoft_error(atom: FreeAtom, bandwidth: float) -> float:
+    """Give about what the filter leaves wrong in a compound, though the free atom is right."""
+    if not atom.ion.augmented:
+        return 0.0
+    return _NOT_TRANSFERRED * float(np.interp(bandwidth, *_sum_short_waves(atom)))
+
+
 def _measure_bandwidth(atom: FreeAtom, energy: float) -> float:
+    q, above = _sum_short_waves(atom)
+    return float(q[np.sum(above > energy) - 1])
+
+
+def _sum_short_waves(atom: FreeAtom) -> tuple[Array, Array]:
+    """Wave numbers, and the orbitals' kinetic energy above each."""
     r = np.arange(_SPACING, 6.0, _SPACING)
     window = np.exp(-((r / 3.5) ** 8))  # smooth, so it adds no short waves
     q, weights = _list_waves(_SPACING)
@@ -55,8 +69,7 @@ def _measure_bandwidth(atom: FreeAtom, energy: float) -> float:
     for orbital in atom.orbitals:
         radial = window * atom.basis.evaluate(orbital.coefficients, r) / r
         spectrum += orbital.occupation * (_create_transform(orbital.l, r) @ radial) ** 2
-    above = np.cumsum((spectrum * weights * q**2 / 2)[::-1])[::-1]
-    return float(q[np.sum(above > energy) - 1])
+    return q, np.cumsum((spectrum * weights * q**2 / 2)[::-1])[::-1]
 
 
 def filter_projectors(

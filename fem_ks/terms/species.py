@@ -14,6 +14,7 @@ from fem_ks.fem.radial_table import L_MAX, RadialTable
 from fem_ks.pseudo.atom import FreeAtom, FreeOrbital, solve_free_atom
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
 from fem_ks.pseudo.filtering import (
+    estimate_ultrasoft_error,
     filter_projectors,
     find_bandwidth,
     find_reach,
@@ -72,7 +73,7 @@ class Species:
         coupling: The matrix D between them.
         augmentation: Their Q_ij, if they are ultrasoft.
         filter_error: What filtering does to the free atom's energy, in Ha.
-        core_error: What its tables miss of an all-electron atom's energy, in Ha.
+        core_error: What an all-electron atom's tables, or an ultrasoft one's filter, miss, in Ha.
         probe: A function that tells how good a quadrature is for this atom.
         xc_probe: A meta-GGA's part of it.
     """
@@ -116,7 +117,11 @@ class Species:
             if functional.is_meta
             else None
         )
-        self.core_error = 0.0 if pseudo else estimate_core_error(atom, self.neutral)
+        self.core_error = (
+            estimate_ultrasoft_error(atom, bandwidth)
+            if pseudo
+            else estimate_core_error(atom, self.neutral)
+        )
         self.probe_integral = self.probe.integrate()
 
     def tabulate_shell(self, orbital: FreeOrbital) -> RadialTable:

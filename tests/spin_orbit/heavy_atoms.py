@@ -1,5 +1,6 @@
 """Small systems with spin-orbit coupling. Lengths are in Å."""
 
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,7 +15,7 @@ IODIDE = Atoms("HI", [(0.1, 0, 0), (1.0, 0.8, 1.2)])
 
 
 def read_hgh(symbol):
-    return read_pseudopotential(HGH, symbol, PADE)
+    return replace(read_pseudopotential(HGH, symbol, PADE), source=HGH.name)
 
 
 def choose_options(*symbols, **more):

@@ -22,7 +22,7 @@ from fem_ks.pseudo.data import Augmentation, ProjectorChannel, Pseudopotential, 
 
 CHECKPOINT_NAME = "checkpoint.npz"
 CHECKPOINT_VERSION = 3
-SCALAR_VERSION = 2  # which releases that know no spinors still read
+SCALAR_VERSION = 2  # which releases that know no spinors or ultrasoft atoms still read
 MOLECULES_VERSION = 1  # which releases that know no lattice still read
 
 

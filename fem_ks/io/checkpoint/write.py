@@ -101,7 +101,9 @@ def _describe_run(hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]
     settings = {name: value for name, value in job["settings"].items() if name not in left_out}
     version = SCALAR_VERSION if model.lattice else MOLECULES_VERSION
     return {
-        "format_version": CHECKPOINT_VERSION if model.spin_orbit else version,
+        "format_version": CHECKPOINT_VERSION
+        if model.spin_orbit or model.ions.are_ultrasoft
+        else version,
         "job": {**job, "settings": settings},
         "ranks": hamiltonian.comm.size,
         "resolution": asdict(discretisation.resolution),
