@@ -8,12 +8,15 @@ from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices, find_distinct
 from fem_ks.core.team import Team
+from fem_ks.fem.bordered import BorderedMatrices, create_no_border
 from fem_ks.fem.cell_matrices import CellMatrices, Layout
 from fem_ks.fem.enrichment import Enrichment
 from fem_ks.fem.kernels import Struct, call_kernel
 from fem_ks.fem.lagrange import LagrangeSpace, integrate_products, tabulate_rule
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.radial_table import RadialTable
+
+type Matrices = CellMatrices | BorderedMatrices
 
 
 class Basis(Protocol):
@@ -92,28 +95,32 @@ class EnrichedBasis:
         return other
 
     def create_mass_and_kinetic(self) -> tuple[CellMatrices, CellMatrices]:
-        """Give the matrices of ∫ u v and ½ ∫ ∇u·∇v."""
-        mass, kinetic = (np.zeros(self.layout.matrix_start[-1]) for _ in range(2))
-        products = integrate_products(self.space.degree)
+        """Give the cells' matrices of ∫ u v and ½ ∫ ∇u·∇v."""
+        size = self.layout.matrix_start[-1]
+        mass, kinetic = (CellMatrices(self.layout, np.zeros(size)) for _ in range(2))
+        self.add_mass_and_kinetic(mass, kinetic)
+        return mass, kinetic
+
+    def add_mass_and_kinetic(self, mass: Matrices, kinetic: Matrices) -> None:
+        """Add those to two matrices of one kind."""
         call_kernel(
             "integrate_mass_and_kinetic",
             basis=self.struct,
-            products=products,
-            mass=mass,
-            kinetic=kinetic,
+            border=_find_border(mass),
+            products=integrate_products(self.space.degree),
+            mass=mass.edit(),
+            kinetic=kinetic.edit(),
         )
-        return CellMatrices(self.layout, mass), CellMatrices(self.layout, kinetic)
 
-    def add_potential(self, matrices: CellMatrices, field: Array, single: bool = False) -> None:
+    def add_potential(self, matrices: Matrices, field: Array, single: bool = False) -> None:
         """Add the matrix of ∫ V u v + h·∇(u v) + ½ t ∇u·∇v, for a field of V, maybe h and maybe t.
 
         Args:
             single: Work in single precision, which is enough for a small change.
         """
+        target = {"border": _find_border(matrices), "matrices": matrices.edit()}
         precision = np.float32 if single else np.float64
-        call_kernel(
-            "add_potential", precision, basis=self.struct, potential=field, matrices=matrices.edit()
-        )
+        call_kernel("add_potential", precision, basis=self.struct, potential=field, **target)
 
     def compute_density(self, block: Array, occupations: Array, components: int) -> Array:
         """Work in the block's precision."""
@@ -158,3 +165,9 @@ class EnrichedBasis:
         place = {"table": table.struct, "centre": centre, "cells": cells}
         call_kernel("load_centred", basis=self.struct, **place, out=loads)
         return loads
+
+
+def _find_border(matrices: Matrices) -> Struct:
+    if isinstance(matrices, BorderedMatrices):
+        return matrices.border.struct
+    return create_no_border(len(matrices.values))

@@ -16,7 +16,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices, find_distinct, join_ranges
 from fem_ks.core.kpoints import KPoint
-from fem_ks.fem.basis import EnrichedBasis
+from fem_ks.fem.basis import EnrichedBasis, Matrices
 from fem_ks.fem.cell_matrices import CellMatrices, Layout
 from fem_ks.fem.enrichment import Enrichment
 from fem_ks.fem.folding import DOUBLE, Pattern, Phases, Series, as_real
@@ -63,7 +63,7 @@ class BlochBasis(EnrichedBasis):
         values = basis.evaluate(as_real(block[rows] * Phases(shifts)(kpoint)[:, None]), components)
         return values[::2] + 1j * values[1::2] if any(kpoint) else values
 
-    def part(self, matrices: CellMatrices, add_up: AddUp = np.asarray) -> "BlochMatrices":
+    def part(self, matrices: Matrices, add_up: AddUp = np.asarray) -> "BlochMatrices":
         """Give a matrix in the form that serves every k."""
         lagrange, border = self._allocate()
         self._part(False, matrices.values.astype(float, copy=False), lagrange, border)

@@ -27,6 +27,7 @@ class Layout:
             start=self.start,
             rows=self.rows,
             matrix_start=self.matrix_start,
+            order=self._order_by_rows(),
         )
 
     def list_rows(self, cells: Indices) -> Indices:
@@ -38,6 +39,11 @@ class Layout:
         cell = np.repeat(np.arange(len(self.widths)), self.widths)
         place = np.arange(len(cell)) - self.start[cell]
         return self.matrix_start[cell] + place * (self.widths[cell] + 1)
+
+    def _order_by_rows(self) -> Indices:
+        """Rows with near numbers are near in space, and so are cells with near means of them."""
+        sums = np.diff(np.r_[0, np.cumsum(self.rows)][self.start])
+        return np.argsort(sums / np.maximum(self.widths, 1), kind="stable")
 
 
 class CellMatrices:
@@ -56,10 +62,8 @@ class CellMatrices:
         self.add_product(block, product)
         return product
 
-    def add_product(
-        self, block: Array, out: Array, skipped_rows: int = 0, skipped_columns: int = 0
-    ) -> None:
-        """Add the product to ``out``, leaving out each cell matrix's first rows or columns."""
+    def add_product(self, block: Array, out: Array) -> None:
+        """Add the product to ``out``."""
         values = self.values
         if block.itemsize < values.itemsize:
             if self._single is None:
@@ -70,8 +74,6 @@ class CellMatrices:
             block.dtype,
             layout=self.layout.struct,
             matrices=values,
-            skipped_rows=skipped_rows,
-            skipped_columns=skipped_columns,
             block=np.ascontiguousarray(block),
             out=out,
         )

@@ -1,6 +1,7 @@
 """The eigensolvers' preconditioners: ½K + shift·M in the enriched basis stands for H − εM."""
 
 from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,8 +11,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.basis import EnrichedBasis
-from fem_ks.fem.cell_matrices import CellMatrices
-from fem_ks.fem.kernels import call_kernel
+from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.linalg.blocks import to_single
 from fem_ks.linalg.mumps import Factors
 from fem_ks.linalg.preconditioners import Preconditioner, create_preconditioner
@@ -61,11 +61,6 @@ def create_levels(basis: EnrichedBasis, levels: Sequence[float]) -> dict[float, 
     return {s: create_preconditioner(basis.space, basis.quadrature, 0.5, s) for s in shifts}
 
 
-def regularise(blocks: Array) -> Array:
-    """Lift the diagonal of the enrichment's blocks, so that they can be inverted."""
-    return blocks + np.eye(blocks.shape[-1]) * (_RELATIVE_FLOOR * blocks + _FLOOR)
-
-
 class Shifted:
     """Gives each column the shift that suits its level, so that core states converge too.
 
@@ -90,48 +85,40 @@ def _find_nearest(shifts: Array, levels: Array) -> Indices:
     return np.argmin(abs(np.log(np.maximum(-levels, shifts[0])[:, None] / shifts)), axis=1)
 
 
-class Bordered:
-    """Extends a preconditioner of ½K + shift·M from the Lagrange rows to the enrichment rows.
+class Columns(Protocol):
+    """The border C of a matrix L + C Eᵀ + E Cᴴ, whose E picks the enrichment's rows."""
 
-    It is one symmetric Gauss-Seidel sweep, with a small dense block for each atom.
+    def expand(self, factors: Array, out: Array) -> None: ...
+
+    def project(self, block: Array, out: Array) -> None: ...
+
+
+class Bordered:
+    """Extends a preconditioner from the Lagrange rows to the enrichment's. Collective.
+
+    It is one symmetric Gauss-Seidel sweep over the two, which is exact on the enrichment's.
+
+    Args:
+        half: This rank's part of Eᵀ C.
     """
 
     def __init__(
-        self,
-        basis: EnrichedBasis,
-        kinetic: CellMatrices,
-        mass: CellMatrices,
-        shift: float,
-        lagrange: Preconditioner,
+        self, space: LagrangeSpace, border: Columns, half: Array, lagrange: Preconditioner
     ) -> None:
-        self._lagrange, self._space = lagrange, basis.space
-        values = np.multiply(mass.values, shift, dtype=np.float32)
-        values += kinetic.values
-        self._matrices = CellMatrices(basis.layout, values)
-        sites = basis.enrichment.sites
-        atoms = np.array([site.atom for site in sites for _ in range(site.table.size)], dtype=int)
-        sizes = np.bincount(atoms)
-        widest = int(sizes.max(initial=1))
-        self._present = np.arange(widest) < sizes[:, None]
-        blocks: Array = np.zeros((len(sizes), widest, widest))
-        places = np.flatnonzero(self._present)
-        arguments = {"matrices": values, "first_shared": basis.space.size, "place": places}
-        call_kernel("add_group_blocks", basis=basis.struct, **arguments, out=blocks)
-        self._inverses = np.linalg.inv(regularise(sum_over_ranks(basis.comm, blocks)))
+        self._space, self._border, self._lagrange = space, border, lagrange
+        half = sum_over_ranks(space.comm, half)
+        corner = half + half.conj().T
+        corner[np.diag_indices_from(corner)] += _RELATIVE_FLOOR * corner.diagonal() + _FLOOR
+        self._inverse = np.linalg.inv(corner)
 
     def __call__(self, loads: Array) -> Array:
-        n, nodes = self._space.size, self._space.nodes
-        rest = loads.astype(np.float32, order="C")
-        result = np.zeros_like(rest)
-        result[n:] = -self._solve_atoms(loads[n:])
-        self._matrices.add_product(result, rest, skipped_columns=nodes)
-        result[:n], result[n:] = self._lagrange(rest[:n]), -result[n:]
-        rest[n:] = 0
-        self._matrices.add_product(result, rest, skipped_rows=nodes)
-        result[n:] += self._solve_atoms(loads[n:] - rest[n:])
-        return result
+        n, block = self._space.size, to_single(loads)
+        self._border.expand(to_single(-self._solve_corner(loads[n:])), block)
+        block[:n], block[n:] = self._lagrange(block[:n]), 0
+        coupled = np.zeros_like(block[n:])
+        self._border.project(block, coupled)
+        block[n:] = self._solve_corner(loads[n:] - coupled)
+        return block
 
-    def _solve_atoms(self, loads: Array) -> Array:
-        padded = np.zeros((*self._present.shape, loads.shape[1]))
-        padded[self._present] = sum_over_ranks(self._space.comm, loads)
-        return (self._inverses @ padded)[self._present]
+    def _solve_corner(self, loads: Array) -> Array:
+        return self._inverse @ sum_over_ranks(self._space.comm, loads)

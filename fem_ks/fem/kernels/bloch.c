@@ -38,8 +38,8 @@ void NAMED(apply_shifted)(const Shifts *shifts, const Real *matrices, const Real
   Int vectors = NAMED(count_vectors)(columns);
   Vector *x = allocate_bytes(2 * layout->widest * vectors * VECTOR_BYTES);
   Vector *y = x + layout->widest * vectors;
-  EACH(cell, layout->cells) {
-    Int n = width(layout, cell);
+  EACH(visit, layout->cells) {
+    Int cell = layout->order[visit], n = width(layout, cell);
     NAMED(gather_shifted)(shifts, cell, phases, parts, block, columns, x);
     NAMED(product)(n, vectors, n, matrices + layout->matrix_start[cell], 1, n, x, y);
     NAMED(turn)(shifts, cell, phases, parts, -1, vectors, y);

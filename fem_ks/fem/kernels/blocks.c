@@ -108,36 +108,59 @@ static void NAMED(gather_cell)(const Layout *layout, Int cell, const Real *block
   NAMED(gather)(rows, width(layout, cell), block, columns, out);
 }
 
-/* out += A block for the sum A of the cells' symmetric matrices, less each one's first
- * `skipped_rows` rows or its first `skipped_columns` columns. */
-void NAMED(apply_matrices)(const Layout *layout, const Real *matrices, Int skipped_rows,
-                           Int skipped_columns, const Real *block, Int columns, Real *out) {
+/* out += A block for the sum A of the cells' symmetric matrices. */
+void NAMED(apply_matrices)(const Layout *layout, const Real *matrices, const Real *block,
+                           Int columns, Real *out) {
   Int vectors = NAMED(count_vectors)(columns);
   Real *restrict x = allocate_bytes(layout->widest * vectors * VECTOR_BYTES);
   Real *restrict y = allocate_bytes(layout->widest * vectors * VECTOR_BYTES);
-  EACH(cell, layout->cells) {
-    const Int *rows = layout->rows + layout->start[cell], size = width(layout, cell);
+  EACH(visit, layout->cells) {
+    const Int cell = columns == 1 ? visit : layout->order[visit];
+    const Int *rows = layout->rows + layout->start[cell], n = width(layout, cell);
     const Real *A = matrices + layout->matrix_start[cell];
-    Int m = size - skipped_rows, k = size - skipped_columns;
-    if (!m || !k) continue;
     if (columns == 1) {
-      A += skipped_columns * size + skipped_rows;
-      EACH(i, m) y[i] = 0;
-      EACH(j, k) {
-        Real factor = block[rows[skipped_columns + j]];
-        EACH(i, m) y[i] += factor * A[j * size + i];
+      EACH(i, n) y[i] = 0;
+      EACH(j, n) {
+        Real factor = block[rows[j]];
+        EACH(i, n) y[i] += factor * A[j * n + i];
       }
-      EACH(i, m) out[rows[skipped_rows + i]] += y[i];
+      EACH(i, n) out[rows[i]] += y[i];
       continue;
     }
-    NAMED(gather_padded)(rows + skipped_columns, k, layout->size, block, columns, (Vector *)x);
-    /* By symmetry, read whole rows of the matrix in either case. */
-    A += (skipped_rows + skipped_columns) * size;
-    if (skipped_rows) NAMED(product)(m, vectors, k, A, size, 1, (Vector *)x, (Vector *)y);
-    else NAMED(product)(m, vectors, k, A, 1, size, (Vector *)x, (Vector *)y);
-    NAMED(scatter_padded)(rows + skipped_rows, m, layout->size, (Vector *)y, columns, out);
+    NAMED(gather_padded)(rows, n, layout->size, block, columns, (Vector *)x);
+    NAMED(product)(n, vectors, n, A, 1, n, (Vector *)x, (Vector *)y);
+    NAMED(scatter_padded)(rows, n, layout->size, (Vector *)y, columns, out);
   }
   free(x), free(y);
+}
+
+/* out += C factors if it expands, and sums += C^T block if it projects. Those two have only the
+ * last, `shared` rows. */
+void NAMED(apply_border)(const Border *border, const Real *values, Int expands, Int projects,
+                         Int columns, Int shared, const Real *block, Real *out,
+                         const Real *factors, Real *sums) {
+  const Int vectors = NAMED(count_vectors)(columns), size = border->rows->size;
+  Vector *on_rows = allocate_bytes(border->rows->widest * vectors * VECTOR_BYTES);
+  Vector *on_columns = allocate_bytes(border->columns->widest * vectors * VECTOR_BYTES);
+  Int *places = allocate_bytes(border->columns->widest * sizeof(Int));
+  EACH(panel, border->rows->cells) {
+    const Int m = width(border->rows, panel), k = width(border->columns, panel);
+    if (!m || !k) continue;
+    const Int *rows = border->rows->rows + border->rows->start[panel];
+    const Real *C = values + border->row_start[rows[0]];
+    EACH(j, k) places[j] = border->columns->rows[border->columns->start[panel] + j] - size + shared;
+    if (expands) {
+      NAMED(gather_padded)(places, k, shared, factors, columns, on_columns);
+      NAMED(product)(m, vectors, k, C, k, 1, on_columns, on_rows);
+      NAMED(scatter_padded)(rows, m, size, on_rows, columns, out);
+    }
+    if (projects) {
+      NAMED(gather_padded)(rows, m, size, block, columns, on_rows);
+      NAMED(product)(k, vectors, m, C, 1, k, on_rows, on_columns);
+      NAMED(scatter_padded)(places, k, shared, on_columns, columns, sums);
+    }
+  }
+  free(on_rows), free(on_columns), free(places);
 }
 
 /* fine += T coarse, or coarse += T^T fine. */

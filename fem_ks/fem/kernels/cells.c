@@ -103,16 +103,37 @@ void tabulate_enrichment(const Basis *basis) {
   free(N), free(f), free(If), free(nodal);
 }
 
+/* Adds a cell's symmetric matrix to the cells' whole ones, or to their Lagrange blocks and a border. */
+static void add_cell_matrix(const Basis *basis, const Border *border, Int cell,
+                            const double *restrict A, double *restrict matrices) {
+  const Int rows = width(basis->layout, cell), nodes = basis->nodes;
+  if (!border->rows->cells) {
+    EACH(i, rows * rows) matrices[basis->layout->matrix_start[cell] + i] += A[i];
+    return;
+  }
+  EACH(i, nodes) EACH(j, nodes) matrices[(cell * nodes + i) * nodes + j] += A[i * rows + j];
+  EACH(i, rows) {
+    const Int row = basis->layout->rows[basis->layout->start[cell] + i];
+    const Int *site_start = border->site_start + border->panel[row] * border->sites;
+    const double *own = A + i * rows + nodes, share = i < nodes ? 1 : 0.5;
+    for (Int link = basis->link_start[cell]; link < basis->link_start[cell + 1]; link++) {
+      double *entries = matrices + border->row_start[row] + site_start[border->link_site[link]];
+      EACH(f, basis->site_table[basis->link_site[link]]->functions) entries[f] += share * *own++;
+    }
+  }
+}
+
 /* Both matrices, given products[a][b][i][j] of the reference cell for their Lagrange parts. */
-void integrate_mass_and_kinetic(const Basis *basis, const double *products, double *mass,
-                                double *kinetic) {
+void integrate_mass_and_kinetic(const Basis *basis, const Border *border, const double *products,
+                                double *mass, double *kinetic) {
   const Quadrature *q = basis->quadrature;
   Int nodes = basis->nodes, widest = basis->layout->widest;
   Lane *B = allocate(4 * widest), *weighted = allocate(widest);
+  double *M = allocate_bytes(2 * widest * widest * sizeof(double));
   EACH(cell, q->cells) {
     Int rows = width(basis->layout, cell), functions = rows - nodes;
-    double *M = mass + basis->layout->matrix_start[cell], determinant = 0;
-    double *K = kinetic + basis->layout->matrix_start[cell];
+    double *K = M + rows * rows, determinant = 0;
+    memset(M, 0, 2 * rows * rows * sizeof(double));
     EACH(p, length(q, cell)) determinant += 6 * q->weights[q->start[cell] + p];
     EACH(i, nodes) EACH(j, nodes) M[i * rows + j] = determinant * products[i * nodes + j];
     for (Int a = 1; a < 4; a++) for (Int b = 1; b < 4; b++) {
@@ -133,8 +154,9 @@ void integrate_mass_and_kinetic(const Basis *basis, const double *products, doub
     }
     EACH(i, nodes) for (Int j = nodes; j < rows; j++)
       M[i * rows + j] = M[j * rows + i], K[i * rows + j] = K[j * rows + i];
+    add_cell_matrix(basis, border, cell, M, mass), add_cell_matrix(basis, border, cell, K, kinetic);
   }
-  free(B), free(weighted);
+  free(B), free(weighted), free(M);
 }
 
 /* out[column][component][point] = the block's functions. */
@@ -173,24 +195,6 @@ void load_centred(const Basis *basis, const Table *table, const double *centre, 
     scatter(basis->layout->rows + basis->layout->start[cell], rows, sum, F, out);
   }
   free(B), free(f), free(sum);
-}
-
-/* out[group][i][j] += the entries of the cells' matrices between two shared rows of one group.
- * A shared row's `place` is group * stride + i. */
-void add_group_blocks(const Basis *basis, const float *matrices, Int first_shared, const Int *place,
-                      Int stride, double *out) {
-  EACH(cell, basis->layout->cells) {
-    const Int n = width(basis->layout, cell);
-    const Int *rows = basis->layout->rows + basis->layout->start[cell];
-    const float *matrix = matrices + basis->layout->matrix_start[cell];
-    for (Int i = basis->nodes; i < n; i++) {
-      Int row = place[rows[i] - first_shared], first = row - row % stride;
-      for (Int j = basis->nodes; j < n; j++) {
-        Int column = place[rows[j] - first_shared] - first;
-        if (0 <= column && column < stride) out[row * stride + column] += matrix[i * n + j];
-      }
-    }
-  }
 }
 
 /* Parts the cells' symmetric matrices into their Lagrange blocks and a border, or, transposed, fills

@@ -7,7 +7,8 @@
 
 typedef int64_t Int;
 
-/* The rows of a block that each cell touches, and where the cell's matrix is stored. */
+/* The rows of a block that each cell touches, and where the cell's matrix is stored. In `order`,
+ * a cell's rows are mostly still in the cache from the cells before. */
 typedef struct {
   Int cells;
   Int widest;
@@ -16,7 +17,21 @@ typedef struct {
   const Int *start /* [cells+1] */;
   const Int *rows /* [*] < size */;
   const Int *matrix_start /* [cells+1] < stored+1 */;
+  const Int *order /* [cells] < cells */;
 } Layout;
+
+/* The panels of a matrix's border, as the cells of two layouts; see fem/bordered.py. A row's values
+ * for a site start at `row_start` plus its panel's `site_start`. */
+typedef struct {
+  const Layout *rows;
+  const Layout *columns;
+  Int stored;
+  Int sites;
+  const Int *row_start /* [rows.size] < stored+1 */;
+  const Int *panel /* [rows.size] < rows.cells */;
+  const Int *site_start /* [rows.cells][sites] < columns.widest+1 */;
+  const Int *link_site /* [*] < sites */;
+} Border;
 
 /* A matrix from coarse rows to fine ones, with equally many entries in each fine row. */
 typedef struct {
@@ -146,10 +161,11 @@ void combine_centred(const Table *table, const double *centre /* [3] */,
 
 void tabulate_enrichment(const Basis *basis);
 
-void integrate_mass_and_kinetic(const Basis *basis,
+/* With a border of no panels, the matrices are the cells' whole ones. */
+void integrate_mass_and_kinetic(const Basis *basis, const Border *border,
                                 const double *products /* [4][4][basis.nodes][basis.nodes] */,
-                                double *mass /* [basis.layout.stored] */,
-                                double *kinetic /* [basis.layout.stored] */);
+                                double *mass /* [border.stored] */,
+                                double *kinetic /* [border.stored] */);
 
 void evaluate_block(const Basis *basis, const double *block /* [basis.layout.size][columns] */,
                     Int columns, Int components,
@@ -158,10 +174,6 @@ void evaluate_block(const Basis *basis, const double *block /* [basis.layout.siz
 void load_centred(const Basis *basis, const Table *table, const double *centre /* [3] */,
                   const Int *cells /* [n_cells] < basis.quadrature.cells */, Int n_cells,
                   double *out /* [basis.layout.size][table.functions] */);
-
-void add_group_blocks(const Basis *basis, const float *matrices /* [basis.layout.stored] */,
-                      Int first_shared, const Int *place /* [*] */, Int stride,
-                      double *out /* [*][stride][stride] */);
 
 void part_matrices(const Basis *basis, Int transposed,
                    double *matrices /* [basis.layout.stored] */, double *lagrange /* [*] */,

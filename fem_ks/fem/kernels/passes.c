@@ -80,14 +80,15 @@ static void NAMED(copy_slopes)(const Basis *basis, Int cell, Int first, Int n, I
 
 /* matrices += integral of V u v + h . grad(u v) + t grad u . grad v / 2, where
  * potential[ingredient][point] holds V, h, t. */
-void NAMED(add_potential)(const Basis *basis, const double *potential, Int ingredients,
-                          double *matrices) {
+void NAMED(add_potential)(const Basis *basis, const Border *border, const double *potential,
+                          Int ingredients, double *matrices) {
   const Quadrature *q = basis->quadrature;
   Int widest = basis->layout->widest, nodes = basis->nodes;
   Int components = ingredients > TAU ? GRADIENT : ingredients;
   Strip *restrict B = allocate_bytes(widest * sizeof(Strip)), factor[4], pulled[3];
   Strip *restrict weighted = allocate_bytes(widest * sizeof(Strip));
   Real *half = allocate_bytes(widest * widest * sizeof(Real));
+  double *whole = allocate_bytes(widest * widest * sizeof(double));
   EACH_SHARED_CELL(cell, basis) {
     Int rows = width(basis->layout, cell);
     EACH_CHUNK_OF(cell, q, first, n) {
@@ -126,10 +127,10 @@ void NAMED(add_potential)(const Basis *basis, const double *potential, Int ingre
         NAMED(multiply)("NT", rows, rows, n, weighted, CHUNK, B, CHUNK, 1, half, rows);
       }
     }
-    double *matrix = matrices + basis->layout->matrix_start[cell];
-    EACH(i, rows) EACH(j, rows) matrix[i * rows + j] += half[i * rows + j] + half[j * rows + i];
+    EACH(i, rows) EACH(j, rows) whole[i * rows + j] = half[i * rows + j] + half[j * rows + i];
+    add_cell_matrix(basis, border, cell, whole, matrices);
   }
-  free(B), free(weighted), free(half);
+  free(B), free(weighted), free(half), free(whole);
 }
 
 /* density[ingredient][point] = a density matrix's density, its gradient, and tau. */

@@ -6,13 +6,13 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.kpoints import GAMMA, KPoint
+from fem_ks.fem.basis import Matrices
 from fem_ks.fem.bloch import BlochBasis
-from fem_ks.fem.cell_matrices import CellMatrices
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.engines.base import Operators
 from fem_ks.kohn_sham.engines.native import NativeEngine
-from fem_ks.linalg.bloch_preconditioner import Twisted
+from fem_ks.linalg.bloch_preconditioner import create_twisted
 from fem_ks.linalg.orbital_preconditioner import Shifted
 from fem_ks.linalg.pencil import Pencil
 
@@ -30,7 +30,7 @@ class BlochEngine(NativeEngine):
     def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
         waves = np.exp(self._angles @ kpoint * 1j) if any(kpoint) else np.ones(len(self._angles))
         parts = {
-            shift: Twisted(
+            shift: create_twisted(
                 self.basis.space, self._borders[shift].at(kpoint), lagrange, waves[:, None]
             )
             for shift, lagrange in self._levels.items()
@@ -55,7 +55,10 @@ class BlochEngine(NativeEngine):
     def _evaluate(self, block: Array, components: int, kpoint: KPoint) -> Array:
         return self.basis.evaluate_at(kpoint, block, components)
 
-    def _prepare(self, kinetic: CellMatrices, mass: CellMatrices) -> None:
+    def _create_mass_and_kinetic(self) -> tuple[Matrices, Matrices]:
+        return self.basis.create_mass_and_kinetic()
+
+    def _prepare(self, kinetic: Matrices, mass: Matrices) -> None:
         basis, quadrature = self.basis, self.basis.quadrature
         self._masses, stiffness = basis.part(mass), basis.part(kinetic).border
         self._borders = {s: stiffness.add(self._masses.border, s) for s in self._levels}

@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.kpoints import GAMMA, KPoint
-from fem_ks.fem.basis import EnrichedBasis
-from fem_ks.fem.cell_matrices import CellMatrices
+from fem_ks.fem.basis import EnrichedBasis, Matrices
+from fem_ks.fem.bordered import Border, BorderedMatrices
 from fem_ks.fem.poisson import OpenPoisson, create_poisson
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.kohn_sham.channels import Orbitals
@@ -36,7 +36,7 @@ class NativeEngine:
         space, quadrature = discretisation.space, discretisation.quadrature
         self._positions, self.unknowns = model.ions.positions, discretisation.unknowns
         self.basis = self._basis_type(discretisation.enrichment, quadrature, self._positions)
-        self.mass, kinetic = self.basis.create_mass_and_kinetic()
+        self.mass, kinetic = self._create_mass_and_kinetic()
         self._zora = create_zora(quadrature, model.ions)
         if self._zora:
             self.basis.add_potential(kinetic, self._zora.extend(np.empty((0, quadrature.size))))
@@ -100,12 +100,20 @@ class NativeEngine:
     def _evaluate(self, block: Array, components: int, kpoint: KPoint) -> Array:
         return self.basis.evaluate(block, components)
 
-    def _prepare(self, kinetic: CellMatrices, mass: CellMatrices) -> None:
+    def _create_mass_and_kinetic(self) -> tuple[Matrices, Matrices]:
+        border = Border(self.basis.enrichment, self.basis.quadrature)
+        mass, kinetic = BorderedMatrices(border), BorderedMatrices(border)
+        self.basis.add_mass_and_kinetic(mass, kinetic)
+        return mass, kinetic
+
+    def _prepare(self, kinetic: Matrices, mass: Matrices) -> None:
         """Set the preconditioner up, before any potential is added to the kinetic matrices."""
-        levels = self._levels.items()
-        self._precondition = Shifted(
-            {s: Bordered(self.basis, kinetic, mass, s, P) for s, P in levels}
-        )
+        assert isinstance(kinetic, BorderedMatrices) and isinstance(mass, BorderedMatrices)
+        parts = {}
+        for shift, lagrange in self._levels.items():
+            matrix = kinetic.add(mass, shift)
+            parts[shift] = Bordered(self.basis.space, matrix, matrix.extract_corner(), lagrange)
+        self._precondition = Shifted(parts)
 
     def _join(self, operators: Operators) -> LowRank:
         updates = [each for each in operators if isinstance(each, LowRank)]
