@@ -1,13 +1,14 @@
 """The rotations that map a crystal or a slab onto itself, as spglib finds them."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import lcm
 
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices, Mask
+from fem_ks.core.harmonics import evaluate_harmonics
 from fem_ks.core.lattice import Lattice
 
 _TOLERANCE = 3e-5  # bohr; above a file's rounding, and below any step of a finite difference
@@ -44,6 +45,17 @@ class Symmetry:
         return np.mean(
             [vectors[atoms] @ R for R, atoms in zip(self._turns, self.atoms, strict=True)], axis=0
         )
+
+    def average_expansions(self, coefficients: Mapping[int, Array], l: int) -> dict[int, Array]:
+        """Likewise of some atoms' functions, as coefficients (..., 2l + 1) of real harmonics."""
+        x = np.random.default_rng(0).normal(size=(3, 8 * l + 4))
+        inverse = np.linalg.pinv(evaluate_harmonics(l, x)[l * l :])
+        turns = [evaluate_harmonics(l, R @ x)[l * l :] @ inverse for R in self._turns]
+        return {
+            atom: np.mean([coefficients[b] @ D for b, D in zip(images, turns, strict=True)], axis=0)
+            for atom, images in enumerate(self.atoms.T.tolist())
+            if atom in coefficients
+        }
 
     def average_tensor(self, tensor: Array) -> Array:
         """Give the symmetric part of a 3 × 3 tensor."""

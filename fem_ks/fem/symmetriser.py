@@ -23,11 +23,11 @@ class Symmetriser:
     """For fields that are given at the Lagrange nodes of a degree in each cell.
 
     Args:
-        spacing: The grid's largest, in bohr.
+        spacing: The grid's largest along each axis, in bohr.
     """
 
     def __init__(
-        self, quadrature: Quadrature, symmetry: Symmetry, degree: int, spacing: float
+        self, quadrature: Quadrature, symmetry: Symmetry, degree: int, spacing: Array
     ) -> None:
         self._comm, self._degree, self._origin = quadrature.comm, degree, symmetry.origin
         counts = np.ceil(np.linalg.norm(symmetry.box, axis=1) / spacing).astype(int)

@@ -145,9 +145,8 @@ def augment_fields(fields: Fields) -> Fields:
     if not ions.are_ultrasoft:
         return fields
     basis = EnrichedBasis(discretisation.enrichment, discretisation.quadrature, ions.positions)
-    pairs = enumerate(zip(fields.blocks, fields.occupations, strict=True))
-    channels = [States(spin, block, f) for spin, (block, f) in pairs]
-    return replace(fields, moments=Ultrasoft(basis, ions).measure(channels, len(channels)))
+    term, pairs = Ultrasoft(basis, ions), zip(fields.blocks, fields.occupations, strict=True)
+    return replace(fields, moments=np.array([term.measure([States(0, *each)]) for each in pairs]))
 
 
 def list_at_gamma(orbitals: Sequence[Orbitals]) -> list[Orbitals]:

@@ -198,9 +198,9 @@ class Hamiltonian:
     def augment(self, density: Array, channels: Sequence[States]) -> None:
         """Add to a molecule's density what any ultrasoft atoms add to some orbitals'."""
         if self.ultrasoft:
-            moments = self.ultrasoft.measure(channels, len(density))
-            for field, own in zip(density, moments, strict=True):
-                field += self.ultrasoft.charges.expand(own, self.quadrature, len(field))
+            for spin, field in enumerate(density):
+                moments = self._measure_moments(self.ultrasoft, channels, spin)
+                field += self.ultrasoft.charges.expand(moments, self.quadrature, len(field))
 
     def compute_density_on(self, basis: EnrichedBasis, orbitals: Sequence[Orbitals]) -> Array:
         """Likewise at the points of the same basis under other rules."""
@@ -307,13 +307,23 @@ class Hamiltonian:
             part[:] = self.pools.add_up(part)
         if ultrasoft:
             ultrasoft.screen(self.potential)
-            moments = self.pools.add_up(ultrasoft.measure(channels, len(potential)))
-            for each, felt in zip(moments, potential, strict=True):
-                ultrasoft.charges.add_sensitivity(each, felt, sensitivity)
+            for spin, felt in enumerate(potential):
+                moments = self._measure_moments(ultrasoft, channels, spin)
+                ultrasoft.charges.add_sensitivity(moments, felt, sensitivity)
         for term in self.field_terms:
             term.add_sensitivity(density, sensitivity)
         self._add_unconverged_part(density, potential - self.potential, sensitivity)
         return sensitivity
+
+    def _measure_moments(self, term: Ultrasoft, channels: Sequence[States], spin: int) -> Array:
+        """One spin's augmentation, from this pool's channels. It is too sharp for a grid, so any
+        symmetry is imposed here.
+        """
+        moments = self.pools.add_up(term.measure(each for each in channels if each.spin == spin))
+        sampling = self.model.sampling
+        if sampling.symmetry and sampling.needs_symmetry:
+            return term.charges.symmetrise(moments, sampling.symmetry)
+        return moments
 
     @property
     def _mass(self) -> Matrix:

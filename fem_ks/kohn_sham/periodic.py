@@ -164,8 +164,7 @@ class PeriodicHamiltonian(Hamiltonian):
         )
         moments = None
         if self.ultrasoft:
-            moments = self.ultrasoft.measure([each.states for each in own], spin + 1)[spin]
-            moments = self.pools.add_up(moments)
+            moments = self._measure_moments(self.ultrasoft, [each.states for each in own], spin)
         return _ZoneSum(self.bloch.sum_states(states, self.pools.add_up, SINGLE), moments)
 
     def _sample(self, total: _ZoneSum) -> Array:
@@ -216,7 +215,11 @@ class PeriodicHamiltonian(Hamiltonian):
         symmetry = self.model.sampling.symmetry
         assert symmetry
         hardest = np.clip(max(each.bandwidth for each in self.model.ions.species), *_BANDWIDTHS)
-        return Symmetriser(self.quadrature, symmetry, self._nodes.degree, _GRID_PHASE / hardest)
+        # The grid follows a strain, as the mesh does. One more point would put a step in the energy.
+        now, first = self.model.lattice, self.discretisation.first_lattice
+        stretch = np.linalg.norm(now.vectors, axis=1) / np.linalg.norm(first.vectors, axis=1)
+        spacing = _GRID_PHASE / hardest * stretch
+        return Symmetriser(self.quadrature, symmetry, self._nodes.degree, spacing)
 
 
 def _multiply(density: Array, scale: Array) -> Array:

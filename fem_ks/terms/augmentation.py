@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.symmetry import Symmetry
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.fem.sensitivity import Sensitivity
@@ -65,6 +66,19 @@ class AugmentationCharges:
             ranges = quadrature.list_ranges(cells)
             table.project(weighted, slopes[self.places[atom]], centre, quadrature.x, ranges)
         return sum_over_ranks(quadrature.comm, slopes)
+
+    def symmetrise(self, moments: Array, symmetry: Symmetry) -> Array:
+        """Give the moments of the charge's symmetric part. Not collective."""
+        averaged = moments.copy()
+        for L in {L for table in self._tables.values() for L in table.ls.tolist()}:
+            places = {
+                atom: self.places[atom].start + np.flatnonzero(t.ls.repeat(2 * t.ls + 1) == L)
+                for atom, t in self._tables.items()
+            }
+            shells = {atom: moments[each].reshape(-1, 2 * L + 1) for atom, each in places.items()}
+            for atom, each in symmetry.average_expansions(shells, L).items():
+                averaged[places[atom]] = each.ravel()
+        return averaged
 
     def add_sensitivity(self, moments: Array, potential: Array, sensitivity: Sensitivity) -> None:
         """Add the change of ∫ potential · charge, with the moments and the weights held fixed."""

@@ -63,14 +63,14 @@ class Ultrasoft(Nonlocal):
         bare = self._projectors.couple(self._bare, states.kpoint)
         return float(bare.compute_expectations(states.block) @ states.occupations)
 
-    def measure(self, channels: Iterable[States], spins: int) -> Array:
-        """Give the moments of some channels' augmentation; shape (spins, moments)."""
-        moments = np.zeros((spins, self.charges.size))
+    def measure(self, channels: Iterable[States]) -> Array:
+        """Give the moments of some channels' augmentation."""
+        moments = np.zeros(self.charges.size)
         for states in channels:
             overlaps = self.get_overlap(states.kpoint).project(states.block)
             for part, place, weights in self._parts:
                 occupancy = (overlaps[part] * states.occupations @ overlaps[part].conj().T).real
-                moments[states.spin, place] += np.tensordot(weights, occupancy)
+                moments[place] += np.tensordot(weights, occupancy)
         return moments
 
     def measure_pairs(self, block: Array) -> Array:
