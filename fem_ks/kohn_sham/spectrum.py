@@ -13,6 +13,7 @@ from fem_ks.kohn_sham.convergence import find_tolerance
 from fem_ks.kohn_sham.filling import EMPTY, Filler, count_occupied
 from fem_ks.kohn_sham.guess import guess_orbitals, guess_tight_shells
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import create_eigensolver
 from fem_ks.linalg.davidson import Davidson
@@ -22,6 +23,9 @@ from fem_ks.linalg.pencil import Eigenpairs
 _INEXACTNESS = 0.035
 _LEAST_ERROR = 0.15  # and in a solid it need never be below this share of the last step's
 _SINGLE_ERROR = 1e-4  # for one atom; above it, a solid's orbitals are found in single precision
+_SINGLE_RESIDUAL = 10  # and a large molecule's, while its residual is so many times the last one's
+_DEEPEST_SINGLE = -8.0  # Ha; single precision blurs a level in proportion, so no core may have it
+_MANY_STATES, _SLACK = 24, 10.0  # with so many, a few that lag are not worth a step of their own
 _EIGENSTEPS = 6  # the most in one pass of the loop
 _EMPTY_TOLERANCE, _SPARE_TOLERANCE = 1e-6, 1e-3  # Ha; for empty states asked for, and the others
 _FAINT_TOLERANCE = 1e-5  # Ha; for states that hold a tiny part of an electron
@@ -45,11 +49,11 @@ class Spectrum:
         self.filler = Filler(hamiltonian.model, settings)
         self._is_minimising, self._per_orbital = False, hamiltonian.model.states_per_orbital
         self._next_search = _FIRST_SEARCH
-        self._least_error, self._single_error = 0.0, np.inf
-        if (model := hamiltonian.model).lattice:
-            self._least_error = _LEAST_ERROR * find_tolerance(settings, model)
-            self._single_error = _SINGLE_ERROR * np.sqrt(len(model.ions))
         self.counts = [max(pair) for pair in zip(self.filler.count_states(), widths, strict=True)]
+        model, has_many = hamiltonian.model, max(self.counts) >= _MANY_STATES
+        self._least_error = _LEAST_ERROR * find_tolerance(settings, model) * bool(model.lattice)
+        self._single_error = _find_single_error(model, settings, has_many)
+        self._slack, self._is_rough = _SLACK if has_many else 1.0, False
 
     def solve(
         self, starts: Sequence[Array | Orbitals], residual: float
@@ -60,6 +64,7 @@ class Spectrum:
             starts: The last step's orbitals, or blocks whose span holds rough ones.
         """
         channels = self._hamiltonian.model.channels
+        self._is_rough = self._find_error(residual) > self._single_error and not self._is_minimising
         parts = zip(channels, starts, self.counts, strict=True)
         pairs = solve_in_pools(
             self._hamiltonian, [partial(self._solve_channel, *each, residual) for each in parts]
@@ -72,6 +77,8 @@ class Spectrum:
     ) -> tuple[list[Orbitals], list[slice]]:
         """Add states until there is one beyond each window near the Fermi level; give those too."""
         self._is_minimising = True
+        if self._is_rough:  # the minimiser compares energies
+            states, _ = self.solve(states, residual)
         if residual < self._next_search:
             self._next_search = residual / _SEARCH_INTERVAL
             states = self._search_shells(states, residual)
@@ -90,10 +97,16 @@ class Spectrum:
 
     def is_settled(self, orbitals: Orbitals, residual: float) -> bool:
         """Whether the states are good enough for their density's residual to be believed."""
+        if self._is_rough and not self._hamiltonian.model.lattice:
+            return False
         allowed = _share_tolerance(residual**2, orbitals.per_band)
         occupied, empty = np.split(orbitals.errors, [len(allowed)])
         wanted = empty[: self._settings.empty_states]
         return bool(np.all(occupied < allowed) and np.all(wanted < _EMPTY_TOLERANCE))
+
+    def _find_error(self, residual: float) -> float:
+        """What the orbitals' error may be, given the density's."""
+        return max(_INEXACTNESS * residual, self._least_error)
 
     def _search_shells(self, states: list[Orbitals], residual: float) -> list[Orbitals]:
         """Look for empty states of d and f shells, which the eigensolver cannot see from afar.
@@ -134,14 +147,14 @@ class Spectrum:
         occupied = count_occupied(occupations)
         tolerances = np.full(count, _SPARE_TOLERANCE)
         tolerances[occupied : occupied + empty] = max(0.01 * residual**2, _EMPTY_TOLERANCE / 10)
-        error = max(_INEXACTNESS * residual, self._least_error)
+        error = self._find_error(residual)
         tolerances[:occupied] = _share_tolerance(error**2 / max(occupied, 1), occupations)
         if self._is_minimising:
             tolerances[:occupied] *= _FOR_SOFT_MODES
             tolerances[occupied:] = np.minimum(tolerances[occupied:], residual**2)
         steps = _EIGENSTEPS * (5 if is_far else 1)
-        is_rough = error > self._single_error
-        solver = create_eigensolver(hamiltonian.model, self._settings, Davidson(steps, is_rough))
+        davidson = Davidson(steps, self._is_rough, self._slack)
+        solver = create_eigensolver(hamiltonian.model, self._settings, davidson)
         return solver.solve(hamiltonian.create_pencil(channel), block, tolerances)
 
 
@@ -156,6 +169,18 @@ def solve_in_pools(
             i: each for part in hamiltonian.pools.across.allgather(bare) for i, each in part.items()
         } | own
     return [own[index] for index in range(len(tasks))]
+
+
+def _find_single_error(model: Model, settings: Settings, has_many: bool) -> float:
+    """The orbitals' error above which they may be found in single precision."""
+    levels = [each.eigenvalue for species in model.ions.species for each in species.atom.orbitals]
+    if not levels or min(levels) < _DEEPEST_SINGLE:
+        return np.inf
+    if model.lattice:
+        return _SINGLE_ERROR * float(np.sqrt(len(model.ions)))
+    if has_many and not model.functional.exchange:
+        return _INEXACTNESS * _SINGLE_RESIDUAL * find_tolerance(settings, model)
+    return np.inf
 
 
 def _share_tolerance(tolerance: float, occupations: Array) -> Array:

@@ -48,6 +48,10 @@ class Columns:
     loads: Array
     coupling: Coupling
 
+    def match(self, block: Array) -> Array:
+        """Give the loads in a block's precision, which spares converting the block."""
+        return to_single(self.loads) if block.real.itemsize == 4 else self.loads
+
 
 class LowRank:
     """The update P D Pᴴ, with P sparse and D block diagonal."""
@@ -59,13 +63,14 @@ class LowRank:
     def add_product(self, block: Array, out: Array) -> None:
         """Add the product with a consistent block to a partial one."""
         for part, overlaps in zip(self.parts, self.project(block), strict=True):
-            out[part.rows] += part.loads @ (part.coupling @ overlaps)
+            factors = (part.coupling @ overlaps).astype(out.dtype)
+            out[part.rows] += part.match(out) @ factors
 
     def project(self, block: Array) -> list[Array]:
         """Give Pᴴ times a consistent block, part by part."""
         overlaps: Array = np.zeros((self.rank, block.shape[1]), np.result_type(block, float))
         for part, place in zip(self.parts, self._places, strict=True):
-            overlaps[place] = multiply_blocks(part.loads, block[part.rows])
+            overlaps[place] = multiply_blocks(part.match(block), block[part.rows])
         overlaps = sum_over_ranks(self._comm, overlaps)
         return [overlaps[place] for place in self._places]
 

@@ -27,10 +27,12 @@ class Davidson:
 
     Attributes:
         is_rough: Whether all is in single precision, which blurs the values by about 1e-7.
+        slack: How many times its tolerance an error may be, if on average they are within theirs.
     """
 
     max_steps: int
     is_rough: bool = False
+    slack: float = 1.0
 
     def solve(self, pencil: Pencil, start: Array, tolerances: Array) -> Eigenpairs:
         algebra = KramersAlgebra() if pencil.is_paired else Algebra()
@@ -38,14 +40,18 @@ class Davidson:
         left, start = self.max_steps, to_single(start) if self.is_rough else start
         while True:
             steps = min(left, _STEPS_PER_RESTART)
-            pairs = _expand_subspace(pencil, algebra, start, tolerances, steps)
+            pairs = _expand_subspace(pencil, algebra, start, tolerances, steps, self.slack)
             start, left = pairs.vectors, left - steps
-            if not left or np.all(pairs.errors <= tolerances):
+            if not left or _is_enough(pairs.errors / tolerances, self.slack):
                 return replace(pairs, vectors=algebra.unfold(to_double(pairs.vectors)))
 
 
+def _is_enough(ratios: Array, slack: float) -> bool:
+    return bool(ratios.max() <= slack and ratios.mean() <= 1)
+
+
 def _expand_subspace(
-    pencil: Pencil, algebra: Algebra, X: Array, tolerances: Array, steps: int
+    pencil: Pencil, algebra: Algebra, X: Array, tolerances: Array, steps: int, slack: float
 ) -> Eigenpairs:
     comm, count = pencil.unknowns.comm, len(tolerances)
     HX, MX = pencil.apply(X), pencil.mass @ X
@@ -81,8 +87,9 @@ def _expand_subspace(
         H, M = _border(H, new_H), _border(M, new_M)
         values, rotation = algebra.solve(comm, H, M, count, count)
         errors[active] = _GAIN * algebra.share_least(before)
-        if not len(active := np.flatnonzero(errors > tolerances)):
+        if _is_enough(errors / tolerances, slack):
             break
+        active = np.flatnonzero(errors > tolerances)
     X = algebra.combine(X, (first_rotation @ rotation[:count]).astype(X.dtype))
     X += _combine(algebra, corrections, rotation[count:])
     return Eigenpairs(values, X, errors)

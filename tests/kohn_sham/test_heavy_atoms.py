@@ -82,3 +82,10 @@ def test_forces_and_stress_with_zora():
 def test_what_is_not_built_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         solve_kohn_sham("He", **options)
+
+
+def test_a_core_in_a_crystal_is_not_blurred_by_single_precision():
+    """The atoms are too far apart to feel each other."""
+    result = solve_kohn_sham(Atoms("Xe", cell=[10] * 3, pbc=True), kpoints="1,1,1", **ZORA)
+    exact = solve_atom("Xe", relativity="zora").total_energy
+    assert result.total_energy == pytest.approx(exact, abs=5e-5)
