@@ -10,8 +10,10 @@ import pytest
 
 from fem_ks.runtime.abort import abort_all_ranks
 from fem_ks.runtime.launch import find_mpirun
+from fem_ks.runtime.memory import keep_freed_memory
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+keep_freed_memory()
 
 CHECKOUT = Path(__file__).parents[1]
 TIMEOUT = 300  # seconds; only there to end a run that hangs

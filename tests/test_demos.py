@@ -20,6 +20,9 @@ IN_PARALLEL = [
 ]
 
 
+ARGUMENTS = {"gold_dimer": ["scalar"]}  # its all-electron points take minutes
+
+
 def test_demos_are_found():
     assert DEMOS
 
@@ -27,5 +30,7 @@ def test_demos_are_found():
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "ranks"), [*product(DEMOS, [1]), *product(IN_PARALLEL, [2])])
 def test_demo(name, ranks, run_python, tmp_path):
-    run = run_python(FOLDER / f"demo_{name}.py", ranks=ranks, cwd=tmp_path)
+    run = run_python(
+        FOLDER / f"demo_{name}.py", *ARGUMENTS.get(name, []), ranks=ranks, cwd=tmp_path
+    )
     assert run.returncode == 0, run.stdout + run.stderr

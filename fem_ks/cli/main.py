@@ -21,6 +21,7 @@ from fem_ks.cli.outcome import DONE
 from fem_ks.core.errors import InputError
 from fem_ks.core.spelling import suggest
 from fem_ks.runtime.launch import detect_launch, forget_launcher, join_ranks
+from fem_ks.runtime.memory import keep_freed_memory
 from fem_ks.runtime.threads import default_to_one_thread
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ _SPEAKING_TIME = 3.0  # seconds left to rank 0 to report, when there is no MPI t
 def main() -> NoReturn:
     """Run the command in ``sys.argv``, and exit with its status."""
     default_to_one_thread()
+    keep_freed_memory()
     _keep_signals_from_petsc()
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     words = sys.argv[1:]

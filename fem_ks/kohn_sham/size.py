@@ -18,6 +18,7 @@ from fem_ks.kohn_sham.settings import Settings
 _LIBRARY_BYTES = 190e6  # Python, DOLFINx and PETSc on one rank, as measured
 _BYTES_PER_COEFFICIENT = 90  # of an orbital, with the eigensolver's work space
 _SPINOR_FACTOR = 2.5  # a spinor is four real functions, but the work space holds one of each pair
+_BORDER_SHARE = 0.2  # of the cells' enriched entries, once added up; as in benzene and C60
 _FEWEST_DOFS_PER_ATOM = 200  # at the lowest accuracy
 
 
@@ -49,7 +50,8 @@ def measure_size(model: Model, settings: Settings, discretisation: Discretisatio
     spinor_factor = _SPINOR_FACTOR if model.spin_orbit else 1
     memory = _LIBRARY_BYTES + (
         16 * (widths - space.nodes) @ np.diff(quadrature.start)  # the enrichment's values
-        + (16 + 12 * model.spins) * np.sum(widths**2)  # M, H and the preconditioner
+        + (16 + 12 * model.spins)
+        * _count_entries(model, settings, discretisation)  # M, H and the preconditioner
         + 75 * (settings.engine == "fenics") * np.sum(widths**2)  # its factors, as measured
         + 28 * len(widths) * space.nodes**2  # Poisson, multigrid and the error estimate
         + 8 * quadrature.size * (12 + 24 * model.spins * model.components)  # mostly the mixer
@@ -70,6 +72,15 @@ def measure_size(model: Model, settings: Settings, discretisation: Discretisatio
     return Size(
         int(cells), space.degree, n_dofs, int(points), sum(counts), pools.world.size, float(memory)
     )
+
+
+def _count_entries(model: Model, settings: Settings, discretisation: Discretisation) -> float:
+    """Those of one matrix on this rank."""
+    widths = discretisation.enrichment.layout.widths
+    whole, lagrange = float(np.sum(widths**2)), len(widths) * discretisation.space.nodes**2
+    if model.lattice or settings.engine == "fenics":
+        return whole
+    return lagrange + _BORDER_SHARE * (whole - lagrange)
 
 
 def _measure_bloch(model: Model, discretisation: Discretisation, bands: int) -> float:
