@@ -215,7 +215,7 @@ class PeriodicHamiltonian(Hamiltonian):
         symmetry = self.model.sampling.symmetry
         assert symmetry
         hardest = np.clip(max(each.bandwidth for each in self.model.ions.species), *_BANDWIDTHS)
-        # The grid follows a strain, as the mesh does. One more point would put a step in the energy.
+        # The grid follows a strain, as the mesh does. A new point would put a step in the energy.
         now, first = self.model.lattice, self.discretisation.first_lattice
         stretch = np.linalg.norm(now.vectors, axis=1) / np.linalg.norm(first.vectors, axis=1)
         spacing = _GRID_PHASE / hardest * stretch

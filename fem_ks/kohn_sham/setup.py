@@ -41,6 +41,10 @@ from fem_ks.terms.ultrasoft import create_nonlocal
 if TYPE_CHECKING:
     from fem_ks.kohn_sham.engines.fenics import FenicsEngine
 
+_HEAVIEST_FOR_EPS = (
+    54  # an ion's charge; LOBPCG is slow on xenon's core, and breaks down on radon's
+)
+
 
 def choose_engine(model: Model, settings: Settings) -> Settings:
     """Fill in the engine and the eigensolver, and refuse those that cannot serve."""
@@ -49,7 +53,8 @@ def choose_engine(model: Model, settings: Settings) -> Settings:
     engine = settings.engine or ("fenics" if needs else "native")
     if engine == "native" and needs:
         raise InputError(f"the native engine cannot take {needs[0]}; use the engine fenics")
-    eigensolver = settings.eigensolver or ("eps" if engine == "fenics" else "block")
+    suits_eps = engine == "fenics" and model.ions.charges.max(initial=0) <= _HEAVIEST_FOR_EPS
+    eigensolver = settings.eigensolver or ("eps" if suits_eps else "block")
     leaves_gamma = model.lattice and tuple(settings.kpoints or ()) != (1, 1, 1)
     if leaves_gamma and (engine == "fenics" or eigensolver == "eps"):
         choice = "engine fenics" if engine == "fenics" else "eigensolver eps"

@@ -8,6 +8,9 @@ from fem_ks.radial.basis import RadialBasis
 # The squared sine of the angle by which one step turns a state: beyond the first it may be heading
 # for another level, and below the second it is exact to rounding error, convergence being cubic.
 _LARGEST_TURN, _LAST_TURN = 0.05, 1e-8
+_STIFFEST = (
+    1e11  # Ha; the rounding of so high a level, as in ZORA's tiny elements, blurs the lowest
+)
 _SHIFT_OFFSET = 1e-9  # Ha; keeps the shifted matrix from being exactly singular
 
 
@@ -25,7 +28,17 @@ class Overlap:
 def diagonalise(basis: RadialBasis | Overlap, hamiltonian: Array) -> tuple[Array, Array]:
     """Give all eigenvalues, ascending, and the coefficients of the states as rows."""
     values, vectors = np.linalg.eigh(basis.whitening @ hamiltonian @ basis.whitening.T)
+    if values[-1] > _STIFFEST:
+        return _diagonalise_inverse(basis.mass, hamiltonian, 2 * min(values[0], -1e3))
     return values, vectors.T @ basis.whitening
+
+
+def _diagonalise_inverse(mass: Array, hamiltonian: Array, floor: float) -> tuple[Array, Array]:
+    """Through (H − floor)⁻¹, which keeps the low states' digits, and loses the highest ones'."""
+    factor = np.linalg.inv(np.linalg.cholesky(hamiltonian - floor * mass))
+    inverses, vectors = np.linalg.eigh(factor @ mass @ factor.T)
+    inverses = np.maximum(inverses[::-1], 1e-30)
+    return floor + 1 / inverses, vectors.T[::-1] @ factor / np.sqrt(inverses)[:, None]
 
 
 def update_states(

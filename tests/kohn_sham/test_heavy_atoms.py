@@ -89,3 +89,10 @@ def test_a_core_in_a_crystal_is_not_blurred_by_single_precision():
     result = solve_kohn_sham(Atoms("Xe", cell=[10] * 3, pbc=True), kpoints="1,1,1", **ZORA)
     exact = solve_atom("Xe", relativity="zora").total_energy
     assert result.total_energy == pytest.approx(exact, abs=5e-5)
+
+
+def test_uraniums_free_atom_with_zora_is_the_radial_solvers():
+    """Rounding in its tiny innermost elements must not lose the 6d shell."""
+    (species,) = create_job(Atoms("U"), **ZORA).model.ions.species
+    exact = solve_atom("U", relativity="zora").total_energy
+    assert species.atom.total_energy == pytest.approx(exact, abs=1e-6)
