@@ -123,12 +123,18 @@ def _read_peaks(pid):
     return peaks
 
 
-def run_fem_ks(atoms, *options, ranks=2):
-    """Run ``fem-ks scf`` under mpirun. A periodic structure's energy is the free energy."""
+def run_fem_ks(atoms, *options, ranks=2, source=None):
+    """Run ``fem-ks scf`` under mpirun, perhaps from the checkout ``source``.
+
+    A periodic structure's energy is the free energy.
+    """
+    environment = ENVIRONMENT | ({"PYTHONPATH": str(source)} if source else {})
     with tempfile.TemporaryDirectory() as folder:
         atoms.write(Path(folder, "in.xyz"))
         command = [find_mpirun(), "-n", str(ranks), sys.executable, "-m", "fem_ks", "scf", "in.xyz"]
-        output, seconds, memory = measure([*command, "--json", *map(str, options)], folder)
+        output, seconds, memory = measure(
+            [*command, "--json", *map(str, options)], folder, environment
+        )
     record = json.loads(output)
     energy = record["free_energy" if atoms.pbc.any() else "total_energy"]
     return Run(energy, seconds, memory, record)
