@@ -12,7 +12,7 @@ from ase.build import molecule
 from ase.dft.bandgap import bandgap
 from ase.dft.dos import DOS
 from ase.mep import NEB
-from ase.optimize import BFGS
+from ase.optimize import FIRE
 from ase.units import Hartree, invcm
 from ase.vibrations import Infrared, Vibrations
 from mpi4py import MPI
@@ -98,8 +98,8 @@ def test_the_barrier_of_hydrogen_exchange():
         for line in ([0, 0.75, 2.75], [0.35, 1.25, 2.35], [0, 2.0, 2.75])
     ]
     band = NEB(images, climb=True, method="improvedtangent")
-    # A climbing image's forces are no gradient, so rounding decides how long BFGS takes: 15 to 30+.
-    assert BFGS(band, logfile=None).run(fmax=0.003, steps=100)
+    # A climbing image's forces are no gradient, so rounding would decide whether BFGS converges.
+    assert FIRE(band, logfile=None).run(fmax=0.003, steps=100)
     first, saddle, _ = (image.get_potential_energy() for image in images)
     assert saddle - first == pytest.approx(0.136, abs=0.01)
     assert np.diff(images[1].positions[:, 2]) == pytest.approx(0.9375, abs=0.015)

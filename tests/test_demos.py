@@ -7,10 +7,8 @@ import pytest
 
 FOLDER = Path(__file__).parents[1] / "demos"
 DEMOS = sorted(path.stem.removeprefix("demo_") for path in FOLDER.glob("demo_*.py"))
-# One of each kind; all of them would take minutes more.
+# The kinds that few other tests run on two ranks; all of them would take minutes more.
 IN_PARALLEL = [
-    "ase",
-    "bands",
     "nuclei_2d",
     "own_mesh",
     "planar_dot",

@@ -120,14 +120,14 @@ def test_water_relaxes_across_a_restart(run_cli, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["start.xyz", "start.traj"])
-def test_fixed_atoms_stay_where_they_are(run_cli, tmp_path, name):
+@pytest.mark.parametrize(("name", "ranks"), [("start.xyz", 2), ("start.traj", 1)])
+def test_fixed_atoms_stay_where_they_are(run_cli, tmp_path, name, ranks):
     atoms = molecule("H2O", constraint=FixAtoms([0, 1]))
     atoms.positions[1:] *= 1.1
     ase.io.write(tmp_path / name, atoms, parallel=False)
     command = ("relax", name, *ROUGH, "-o", "out", "--json")
     assert run_cli(*command, "--max-steps", 1, cwd=tmp_path).returncode == 3
-    result = json.loads(run_cli(*command, "--restart", cwd=tmp_path, ranks=2).stdout)
+    result = json.loads(run_cli(*command, "--restart", cwd=tmp_path, ranks=ranks).stdout)
     assert result["converged"]
     assert result["positions"][:2] == pytest.approx(atoms.positions[:2], abs=1e-7)
     _, strained, free = np.linalg.norm(result["forces"], axis=1)

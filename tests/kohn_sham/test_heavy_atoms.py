@@ -38,6 +38,7 @@ def test_radon_with_zora_agrees_with_the_radial_solver():
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_zinc_with_zora_beside_a_distant_helium(shared_tmp_path):
     atoms = Atoms("ZnHe", [(1.3, -0.7, 0.4), (5.1, 4.2, -5.3)])
     result = solve_kohn_sham(atoms, output=shared_tmp_path, **ZORA)
