@@ -1,6 +1,7 @@
-"""Short names for array types, and two operations on indices that NumPy lacks."""
+"""Short names for array types, and a few operations that NumPy lacks."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,13 @@ def join_ranges(starts: Indices, stops: Indices) -> Indices:
     """Give the ranges [start, stop), one after another."""
     counts = stops - starts
     return np.arange(counts.sum()) + np.repeat(stops - counts.cumsum(), counts)
+
+
+def join_diagonal(blocks: Sequence[Array]) -> Array:
+    """Give the matrix that has some blocks along its diagonal. It spares loading SciPy."""
+    return np.block(
+        [[a if a is b else np.zeros((len(a), b.shape[1])) for b in blocks] for a in blocks]
+    )
 
 
 def find_distinct(table: Indices) -> tuple[Indices, Indices]:

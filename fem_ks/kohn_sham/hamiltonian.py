@@ -192,15 +192,14 @@ class Hamiltonian:
         density = np.zeros_like(self.potential)
         for each in list_components(orbitals):
             density[each.channel.spin] += self.engine.compute_density(each, self.model.components)
-        self.augment(density, [each.states for each in orbitals] if self.ultrasoft else [])
+            self.augment(density, each.states)
         return density
 
-    def augment(self, density: Array, channels: Sequence[States]) -> None:
-        """Add to a molecule's density what any ultrasoft atoms add to some orbitals'."""
-        if self.ultrasoft:
-            for spin, field in enumerate(density):
-                moments = self._measure_moments(self.ultrasoft, channels, spin)
-                field += self.ultrasoft.charges.expand(moments, self.quadrature, len(field))
+    def augment(self, density: Array, states: States) -> None:
+        """Add to a molecule's density what any ultrasoft atoms add to one spin's orbitals'."""
+        if term := self.ultrasoft:
+            moments = term.measure([states])
+            density[states.spin] += term.charges.expand(moments, self.quadrature, density.shape[1])
 
     def compute_density_on(self, basis: EnrichedBasis, orbitals: Sequence[Orbitals]) -> Array:
         """Likewise at the points of the same basis under other rules."""

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, join_diagonal
 from fem_ks.core.ensembles import Ensembles
 from fem_ks.core.parallel import on_root
 from fem_ks.kohn_sham.channels import Orbitals
@@ -75,9 +75,7 @@ class Minimiser:
         if len(turns) < len(self._blocks):
             self._curvature = frontier.estimate_curvature(point.gamma)
             return
-        turn = np.block(
-            [[a if a is b else np.zeros((len(a), b.shape[1])) for b in turns] for a in turns]
-        )
+        turn = join_diagonal(turns)
         self._curvature = turn @ self._curvature @ turn.T
 
     def _descend(self, frontier: Frontier, point: Point, residual: float) -> Point:

@@ -41,9 +41,8 @@ from fem_ks.terms.ultrasoft import create_nonlocal
 if TYPE_CHECKING:
     from fem_ks.kohn_sham.engines.fenics import FenicsEngine
 
-_HEAVIEST_FOR_EPS = (
-    54  # an ion's charge; LOBPCG is slow on xenon's core, and breaks down on radon's
-)
+# An ion's charge. LOBPCG is slow on xenon's core, and breaks down on radon's.
+_HEAVIEST_FOR_EPS = 54
 
 
 def choose_engine(model: Model, settings: Settings) -> Settings:

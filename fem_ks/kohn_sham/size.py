@@ -48,10 +48,10 @@ def measure_size(model: Model, settings: Settings, discretisation: Discretisatio
     widths, rows = discretisation.enrichment.layout.widths, discretisation.enrichment.offsets[-1]
     counts = Filler(model, settings).count_states()
     spinor_factor = _SPINOR_FACTOR if model.spin_orbit else 1
+    entries = _count_entries(model, settings, discretisation)
     memory = _LIBRARY_BYTES + (
         16 * (widths - space.nodes) @ np.diff(quadrature.start)  # the enrichment's values
-        + (16 + 12 * model.spins)
-        * _count_entries(model, settings, discretisation)  # M, H and the preconditioner
+        + (16 + 12 * model.spins) * entries  # M, H and the preconditioner
         + 75 * (settings.engine == "fenics") * np.sum(widths**2)  # its factors, as measured
         + 28 * len(widths) * space.nodes**2  # Poisson, multigrid and the error estimate
         + 8 * quadrature.size * (12 + 24 * model.spins * model.components)  # mostly the mixer

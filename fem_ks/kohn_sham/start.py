@@ -74,5 +74,5 @@ def start_from_orbitals(
         density[channel.spin] += hamiltonian.basis.compute_density(
             columns, shares, density.shape[1]
         )
-        hamiltonian.augment(density, [States(channel.spin, block, f)])
+        hamiltonian.augment(density, States(channel.spin, block, f))
     return Start(blocks, density, residual, occupations, is_minimised)

@@ -65,9 +65,9 @@ def _define_probe(
 
     def evaluate(r: Array) -> Array:
         R, slope = (evaluate_radial(atom, coefficients, r, order) for order in (0, 1))
-        K = atom.ion.inverse_mass(r)
+        K, local = atom.ion.inverse_mass(r), neutral.potential.evaluate_on_axis(r)[0]
         centrifugal = K * ls * (ls + 1) / (2 * np.maximum(r, innermost) ** 2)
-        potential = centrifugal + neutral.potential.evaluate_on_axis(r) - levels
+        potential = centrifugal + local - levels
         parts = K * slope**2 / 2 + potential * R**2
         if pseudo:
             # The energy is quadratic in the integral ⟨β|ψ⟩, so that integral's error counts twice.
@@ -82,7 +82,7 @@ def _define_probe(
             tau += estimate_core_tau(core(r), core(r, 1))
         total = functional.evaluate(rho[:1], rho[None, 1:], tau[None])[0]
         if not xc_alone:
-            total += shares @ parts + augmentation[0] * neutral.potential.evaluate_on_axis(r)[0]
+            total += shares @ parts + augmentation[0] * local
         return total * fade(r, 0.5 * neutral.reach, neutral.reach)
 
     return evaluate

@@ -7,7 +7,7 @@ import numpy as np
 from ase.data import atomic_numbers
 from mpi4py import MPI
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, join_diagonal
 from fem_ks.core.parallel import shared_errors
 from fem_ks.core.xc import Functional
 from fem_ks.fem.radial_table import L_MAX, RadialTable
@@ -262,5 +262,4 @@ def tabulate_channels(
     ls = [each.l for each in channels for _ in each.projectors]
     beta = np.vstack([each.projectors for each in channels])
     blocks = [np.kron(each.coupling, angular(each.l)) for each in channels]
-    rows = [[a if a is b else np.zeros((len(a), len(b))) for b in blocks] for a in blocks]
-    return RadialTable(Spline(r, beta), ls, find_reach(r, beta)), np.block(rows)
+    return RadialTable(Spline(r, beta), ls, find_reach(r, beta)), join_diagonal(blocks)

@@ -100,10 +100,10 @@ def _describe_run(hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]
     left_out += () if model.lattice else _PERIODIC_SETTINGS
     settings = {name: value for name, value in job["settings"].items() if name not in left_out}
     version = SCALAR_VERSION if model.lattice else MOLECULES_VERSION
+    if model.spin_orbit or model.ions.are_ultrasoft:
+        version = CHECKPOINT_VERSION
     return {
-        "format_version": CHECKPOINT_VERSION
-        if model.spin_orbit or model.ions.are_ultrasoft
-        else version,
+        "format_version": version,
         "job": {**job, "settings": settings},
         "ranks": hamiltonian.comm.size,
         "resolution": asdict(discretisation.resolution),
