@@ -15,7 +15,8 @@ from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.lagrange import LagrangeSpace, interpolate_cells, tabulate_rule
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
-from fem_ks.linalg.preconditioners import Factorisation, assemble_cells
+from fem_ks.linalg.direct import Factorisation
+from fem_ks.linalg.preconditioners import assemble_cells
 from fem_ks.terms.base import total_density
 
 _DEGREE = 2  # only long waves need damping

@@ -17,7 +17,8 @@ from fem_ks.fem.quadrature import Quadrature, read_corners
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.fem.rules import Rule
 from fem_ks.linalg.blocks import multiply_columns
-from fem_ks.linalg.preconditioners import Factorisation, Multigrid, assemble_cells
+from fem_ks.linalg.direct import Factorisation
+from fem_ks.linalg.preconditioners import Multigrid, assemble_cells
 
 pytestmark = pytest.mark.mpi
 CENTRE = np.array([0.1, -0.2, 0.05])

@@ -1,6 +1,6 @@
 """The C kernels for work on quadrature points, compiled on first use. None communicates.
 
-kernels.h and real.h declare them, and every array is checked against that on its way in.
+The headers declare them, and every array is checked against that on its way in.
 """
 
 import ctypes
@@ -62,7 +62,8 @@ def _find_kernel(name: str, precision: Any) -> Call:
 
 @cache
 def _read_headers() -> tuple[cffi.FFI, dict[str, Declaration]]:
-    text, template = ((_FOLDER / name).read_text("utf-8") for name in ("kernels.h", "real.h"))
+    text = (_FOLDER / "kernels.h").read_text("utf-8")
+    template = "".join((_FOLDER / name).read_text("utf-8") for name in ("blocks.h", "real.h"))
     for real, suffix in (("double", ""), ("float", "_single")):
         text += re.sub(r"NAMED\((\w+)\)", rf"\1{suffix}", template).replace("Real", real)
     ffi = cffi.FFI()

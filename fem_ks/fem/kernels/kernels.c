@@ -1,4 +1,4 @@
-/* The kernels of the three-dimensional solver, which kernels.h and real.h declare. */
+/* The kernels of the three-dimensional solver, which the headers here declare. */
 
 #include <math.h>
 #include <stdint.h>
@@ -22,6 +22,7 @@ static Int width(const Layout *layout, Int cell) {
 /* Four of the files are included once for each precision. */
 #define Real float
 #define NAMED(name) name##_single
+#include "blocks.h"
 #include "real.h"
 #include "blocks.c"
 #include "bloch.c"
@@ -29,6 +30,7 @@ static Int width(const Layout *layout, Int cell) {
 #undef NAMED
 #define Real double
 #define NAMED(name) name
+#include "blocks.h"
 #include "real.h"
 #include "blocks.c"
 #include "bloch.c"
