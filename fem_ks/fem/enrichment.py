@@ -58,6 +58,8 @@ class Enrichment:
 
     Attributes:
         offsets: Each site's first row, and the number of rows at the end.
+        numbers: The place of each row after the Lagrange ones among all sites' functions.
+        total: The number of those functions.
         link_cell, link_site, link_ramp, link_shift: One entry for each cell and image of a site
             that meet, by cell. A site's ramp is the same in all its images.
     """
@@ -75,6 +77,8 @@ class Enrichment:
         self.space, self.sites = space, sites
         sizes = np.array([site.table.size for site in sites], dtype=np.int64)
         self.offsets = space.size + np.r_[0, np.cumsum(sizes)]
+        self.total = int(sizes.sum())
+        self.numbers = np.arange(self.total)
         needy = team.map(
             lambda s: self._find_needs(quadrature, s, positions[s.atom], tolerance), sites
         )
@@ -87,6 +91,14 @@ class Enrichment:
         self.link_shift = table[:, 2:5].astype(np.int64)
         self.link_ramp = table[:, 5:].astype(float, order="C")
         self.layout = self._lay_out(sizes[self.link_site])
+
+    def gather_sites(self, block: Array) -> Array:
+        """Give every rank all sites' rows of a consistent block. Collective."""
+        return block[self.space.size :].copy()
+
+    def select_sites(self, whole: Array) -> Array:
+        """The reverse: give the rows that follow the Lagrange ones in this rank's block."""
+        return whole[self.numbers]
 
     def locate_links(self, lattice: Lattice, positions: Array) -> Array:
         """Give the centre of each link's functions."""
