@@ -1,12 +1,17 @@
 """The geometry of one rank's straight-sided simplices, placed in three dimensions."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.arrays import Array, Indices, join_ranges
 from fem_ks.core.lattice import Lattice
+from fem_ks.fem.radial_table import RadialTable
+
+_NEAR = 1e-8  # bohr; two points so close in every coordinate are the same
+_SLANT = np.array([0.31, 0.17, 0.43])  # across no plane of symmetry; its entries add up to under 1
 
 
 class Cells:
@@ -53,6 +58,15 @@ class Cells:
         beyond_faces = -hats / np.linalg.norm(gradients, axis=2)
         return near[beyond_faces.max(axis=1) < reach]
 
+    def find_corners(self, points: Array) -> tuple[Indices, Indices]:
+        """Find the corners that lie on each of some points in turn: their cells, and which."""
+        corners = self.corners.reshape(-1, 3)
+        order = np.argsort(heights := corners @ _SLANT)
+        first, stop = np.searchsorted(heights[order], points @ _SLANT + [[-_NEAR], [_NEAR]])
+        level = order[join_ranges(first, stop)]
+        is_on = abs(corners[level] - points.repeat(stop - first, axis=0)).max(axis=1) < _NEAR
+        return np.divmod(level[is_on], self.dim + 1)
+
     def find_images(
         self, lattice: Lattice, centre: Array, reach: float
     ) -> Iterator[tuple[Indices, Array, Indices]]:
@@ -60,16 +74,27 @@ class Cells:
 
         With no lattice that is the ball itself, even if it meets none.
         """
-        if not lattice:
-            yield np.zeros(3, dtype=np.int64), centre, self.find_near(centre, reach)
-        elif len(self):
-            middle = self.centroids.mean(axis=0)
-            along = (self.corners - middle) @ (np.eye(3) - lattice.across)
-            offset = (centre - middle) @ (np.eye(3) - lattice.across)
-            for shift in lattice.list_shifts(offset, reach + np.linalg.norm(along, axis=2).max()):
-                image = centre + shift @ lattice.vectors
-                if len(near := self.find_near(image, reach)):
-                    yield shift, image, near
+        for shift in self._list_shifts(lattice, centre, reach):
+            image = centre + shift @ lattice.vectors
+            if len(near := self.find_near(image, reach)) or not lattice:
+                yield shift, image, near
+
+    def group_images(
+        self, lattice: Lattice, functions: Iterable[tuple[RadialTable, Array]]
+    ) -> dict[RadialTable, Array]:
+        """Give each table all images of its centres that may reach a cell; shape (images, 3)."""
+        groups = defaultdict(list)
+        for table, centre in functions:
+            shifts = self._list_shifts(lattice, centre, table.reach)
+            groups[table].append(centre + shifts @ lattice.vectors)
+        return {table: np.vstack(images) for table, images in groups.items()}
+
+    def _list_shifts(self, lattice: Lattice, centre: Array, reach: float) -> Indices:
+        if not (lattice and len(self)):
+            return np.zeros((0 if lattice else 1, 3), dtype=np.int64)
+        middle, along = self.centroids.mean(axis=0), np.eye(3) - lattice.across
+        extent = np.linalg.norm((self.corners - middle) @ along, axis=2).max()
+        return lattice.list_shifts((centre - middle) @ along, reach + extent)
 
 
 def measure_spans(edges: Array) -> Array:

@@ -210,9 +210,8 @@ class Quadrature:
         The shape is (components, points). With 4 components, the gradient follows the value.
         """
         total = np.zeros((components, self.size))
-        for table, centre in functions:
-            for _, image, cells in self.find_images(centre, table.reach):
-                table.add_to(total[:, None], image, self.x, self.list_ranges(cells))
+        for table, centres in self.cells.group_images(self.lattice, functions).items():
+            table.superpose(centres, self.x, self.start, total)
         return total
 
 

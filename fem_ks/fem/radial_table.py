@@ -134,6 +134,14 @@ class RadialTable:
         """
         call_kernel("add_centred", table=self.struct, centre=centre, x=x, ranges=ranges, out=out)
 
+    def superpose(self, centres: Array, x: Array, start: Indices, out: Array) -> None:
+        """Add a spherical function about many centres to a field of shape (1 or 4, n).
+
+        Args:
+            start: The bounds of runs of the points x that are close together, such as a cell's.
+        """
+        call_kernel("superpose", table=self.struct, centres=centres, x=x, start=start, out=out)
+
     def combine(
         self, factors: Array, field: Array, centre: Array, x: Array, ranges: Indices
     ) -> None:

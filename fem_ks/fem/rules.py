@@ -88,27 +88,19 @@ def choose_rules(
     if cells.dim == 2:  # where there are no atoms
         return [create_rule(degree, cells.dim)] * len(cells), np.zeros(len(cells))
     apexes, are_steep = np.full(len(cells), NO_APEX), np.zeros(len(cells), dtype=bool)
-    images = [
-        (table, image, near)
-        for table, centre in probes
-        for _, image, near in cells.find_images(lattice, centre, table.reach)
-    ]
-    for table, centre, near in images:
-        cell, vertex = np.nonzero(np.abs(cells.corners[near] - centre).max(axis=2) < 1e-8)
-        apexes[near[cell]], are_steep[near[cell]] = vertex, table.is_steep
+    images = cells.group_images(lattice, probes)
+    for table, centres in images.items():
+        cell, vertex = cells.find_corners(centres)
+        apexes[cell], are_steep[cell] = vertex, table.is_steep
 
     def integrate(rule: Rule, chosen: Indices) -> Array:
         return team.map_points(lambda some: integrate_alone(rule, chosen[some]), len(chosen))
 
     def integrate_alone(rule: Rule, chosen: Indices) -> Array:
         x, count = cells.map_points(rule.hats, chosen), len(rule.weights)
-        values = np.zeros((1, 1, x.shape[1]))
-        places = np.full(len(cells), -1)
-        places[chosen] = np.arange(len(chosen))
-        for table, centre, near in images:
-            starts = count * places[near][places[near] >= 0]
-            if len(starts):
-                table.add_to(values, centre, x, np.column_stack([starts, starts + count]))
+        values = np.zeros((1, x.shape[1]))
+        for table, centres in images.items():
+            table.superpose(centres, x, count * np.arange(len(chosen) + 1), values)
         return values.reshape(-1, count) @ rule.weights * cells.determinants[chosen]
 
     rules, errors = np.empty(len(cells), dtype=object), np.zeros(len(cells))

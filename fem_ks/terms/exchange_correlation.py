@@ -8,6 +8,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.team import ALONE, Team
 from fem_ks.core.xc import Functional
+from fem_ks.fem.pbe import PBE_FORMS, evaluate_pbe
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.terms.base import FieldTerm, Ions
@@ -72,6 +73,8 @@ class ExchangeCorrelation(FieldTerm):
 
     def _stack(self, density: Array) -> Array:
         """The energy density, and below it each spin's potential."""
+        if self._functional.parts in PBE_FORMS:
+            return evaluate_pbe(self._functional.parts, density[:, :4])
         tau = density[:, 4] if self._functional.is_meta else None
         energy, *slopes = self._functional.evaluate(density[:, 0], density[:, 1:4], tau)
         parts = [x[spin] for spin in range(len(density)) for x in slopes if x is not None]

@@ -15,7 +15,7 @@ _PARAMETER = re.compile(
     r"\s*(?P<const>const )?(?P<type>\w+) \(?(?P<stars>\*const \*|\*?)(?P<name>\w+)[])\[\d]*"
     r"( /\* (?P<shape>\S*\])? ?(< (?P<bound>\S+))? \*/)?"
 )
-_COUNTS = {"components": (1, 4), "ingredients": (1, 4, 5), "parts": (1, 2)}
+_COUNTS = {"components": (1, 4), "ingredients": (1, 4, 5), "parts": (1, 2), "spins": (1, 2)}
 
 
 @dataclass(frozen=True)

@@ -26,25 +26,29 @@ typedef struct {
   int interval[CHUNK];
 } Polar;
 
-static void locate(const Table *table, const double *centre, const double *x, Int stride, Int n,
-                   Int l_max, Polar *restrict polar) {
-  /* The knots are even in the square root of r, or in the root of that. */
-  const double last = table->intervals, is_steep = table->is_steep;
-  const double scale = last * last * (is_steep ? last * last : 1) / table->reach;
+/* The knots are even in the square root of r, or in the root of that. */
+INLINE void find_intervals(const Table *table, int is_steep, const double *centre, const double *x,
+                           Int stride, Int n, Polar *restrict polar) {
+  const double last = table->intervals, power = last * last * (is_steep ? last * last : 1);
+  const double scale = power / table->reach, step = 1 / scale;
   Lane *m = polar->monomials;
   EACH(p, n) {
     /* The nudge gives a direction to a point that lies on the centre. */
     double dx = x[p] - centre[0], dy = x[stride + p] - centre[1];
     double dz = x[2 * stride + p] - centre[2] + 1e-30;
     double r = sqrt(dx * dx + dy * dy + dz * dz), root = sqrt(r * scale);
-    if (is_steep) root = sqrt(root);
-    int interval = root < last ? root : last;
-    double square = (double)interval * interval;
-    polar->interval[p] = interval;
-    polar->offset[p] = r - square * (is_steep ? square : 1) * (1 / scale);
-    double inverse = polar->inverse[p] = 1 / r;
+    int interval = polar->interval[p] = at_most(is_steep ? sqrt(root) : root, last);
+    double square = (double)interval * interval, inverse = polar->inverse[p] = 1 / r;
+    polar->offset[p] = r - square * (is_steep ? square : 1) * step;
     m[0][p] = 1, m[1][p] = dx * inverse, m[2][p] = dy * inverse, m[3][p] = dz * inverse;
   }
+}
+
+static void locate(const Table *table, const double *centre, const double *x, Int stride, Int n,
+                   Int l_max, Polar *restrict polar) {
+  if (table->is_steep) find_intervals(table, 1, centre, x, stride, n, polar);
+  else find_intervals(table, 0, centre, x, stride, n, polar);
+  Lane *m = polar->monomials;
   /* Each degree is x times all of the one before, y times those with no x, and z times the last. */
   for (Int degree = 2, k = 4; degree <= l_max; degree++) {
     Int stop = k, counts[3] = {degree * (degree + 1) / 2, degree, 1};
@@ -53,21 +57,21 @@ static void locate(const Table *table, const double *centre, const double *x, In
   }
 }
 
-/* R, R' and R'' of one shell. */
-static void interpolate(const Table *table, Int shell, const Polar *polar, Int n,
+/* The first few of R, R' and R'' of one shell. */
+static void interpolate(const Table *table, Int shell, const Polar *restrict polar, Int n, Int orders,
                         Lane *restrict radial) {
   const double(*cubics)[4] = table->cubics + shell * (table->intervals + 1);
-  EACH(p, n) {
-    const double *c = cubics[polar->interval[p]], t = polar->offset[p];
-    radial[0][p] = c[0] + t * (c[1] + t * (c[2] + t * c[3]));
-    radial[1][p] = c[1] + t * (2 * c[2] + 3 * t * c[3]);
-    radial[2][p] = 2 * c[2] + 6 * t * c[3];
+  const double *t = polar->offset, *inverse = polar->inverse;
+  double c[CHUNK][4];
+  EACH(p, n) memcpy(c[p], cubics[polar->interval[p]], sizeof c[p]);
+  if (orders == 1) EACH(p, n) radial[0][p] = c[p][0] + t[p] * (c[p][1] + t[p] * (c[p][2] + t[p] * c[p][3]));
+  else EACH(p, n) {
+    radial[0][p] = c[p][0] + t[p] * (c[p][1] + t[p] * (c[p][2] + t[p] * c[p][3]));
+    radial[1][p] = c[p][1] + t[p] * (2 * c[p][2] + 3 * t[p] * c[p][3]);
+    radial[2][p] = 2 * c[p][2] + 6 * t[p] * c[p][3];
   }
-  if (table->over_r) EACH(p, n) {
-    radial[0][p] *= polar->inverse[p];
-    radial[1][p] = (radial[1][p] - radial[0][p]) * polar->inverse[p];
-    radial[2][p] = (radial[2][p] - 2 * radial[1][p]) * polar->inverse[p];
-  }
+  if (table->over_r) EACH(k, orders) EACH(p, n)
+    radial[k][p] = (radial[k][p] - (k ? k * radial[k - 1][p] : 0)) * inverse[p];
 }
 
 /* A solid harmonic and its derivatives on the unit sphere. */
@@ -93,7 +97,7 @@ static void tabulate(const Table *table, const double *centre, const double *x, 
   const Lane *unit = polar.monomials + 1;
   EACH(shell, table->shells) {
     Int l = table->l[shell];
-    interpolate(table, shell, &polar, n, radial);
+    interpolate(table, shell, &polar, n, 3, radial);
     EACH(p, n) ratio[p] = radial[0][p] * polar.inverse[p], slope[p] = radial[1][p] - l * ratio[p];
     for (Int lm = l * l; lm < (l + 1) * (l + 1); lm++, f++) {
       harmonic(table, lm, &polar, n, components, S);

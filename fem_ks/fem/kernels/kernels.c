@@ -1,5 +1,8 @@
 /* The kernels of the three-dimensional solver, which the headers here declare. */
 
+/* No one reads the floating-point flags, and minding them keeps a loop with a choice in it scalar. */
+#pragma GCC optimize("no-trapping-math", "no-math-errno")
+
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -34,7 +37,10 @@ static Int width(const Layout *layout, Int cell) {
 #include "real.h"
 #include "blocks.c"
 #include "bloch.c"
+#include "elementary.c"
 #include "centred.c"
+#include "spherical.c"
+#include "pbe.c"
 #include "cells.c"
 #include "passes.c"
 #include "sensitivity.c"

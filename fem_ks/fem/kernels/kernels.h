@@ -148,6 +148,23 @@ typedef struct {
   const float *const *matrices /* [layout.cells][*][*] */;
 } Fronts;
 
+/* A functional of PBE's form: the share of its exchange that is kept, and its constants. */
+typedef struct {
+  double exchange;
+  double kappa;
+  double mu;
+  double beta;
+} Pbe;
+
+void evaluate_pbe(const Pbe *pbe, const double *density /* [spins][4][points] */, Int spins,
+                  Int points, double *energy /* [points] */,
+                  double *potential /* [spins][4][points] */);
+
+void superpose(const Table *table, const double (*centres)[3] /* [count][3] */, Int count,
+               const double *x /* [3][points] */, Int points,
+               const Int *start /* [runs+1] < points+1 */, Int runs, Int components,
+               double *out /* [components][points] */);
+
 void add_centred(const Table *table, const double *centre /* [3] */,
                  const double *x /* [3][points] */, Int points,
                  const Int (*ranges)[2] /* [n_ranges][2] < points+1 */, Int n_ranges,
