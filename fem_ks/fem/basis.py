@@ -16,7 +16,10 @@ from fem_ks.fem.lagrange import LagrangeSpace, integrate_products, tabulate_rule
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.radial_table import RadialTable
 
+_PADDING = 16  # the kernels read whole vectors, of at most so many numbers
+
 type Matrices = CellMatrices | BorderedMatrices
+type Real = type[np.floating]
 
 
 class Basis(Protocol):
@@ -60,7 +63,7 @@ class EnrichedBasis:
         sites = [enrichment.sites[site] for site in images[:, 0]]
         self.images = np.array([site.atom for site in sites], dtype=np.int64), images[:, 1:]
         stored = 4 * (self.layout.widths - self.space.nodes) * np.diff(quadrature.start)
-        tables = [tabulate_rule(self.space.degree, group.rule) for group in quadrature.groups]
+        tables = [_pad(table) for table in self._tabulate_rules()]
         self.struct = Struct(
             "Basis",
             quadrature=quadrature.struct,
@@ -77,7 +80,7 @@ class EnrichedBasis:
             site_centre=positions[self.images[0]] + self.images[1] @ quadrature.lattice.vectors,
             value_start=np.r_[0, np.cumsum(stored)],
             # Single precision rounds only the small remainder f − If, and alike in every matrix.
-            values=np.empty(stored.sum(), dtype=np.float32),
+            values=np.zeros(stored.sum() + _PADDING, dtype=np.float32),
         )
         call_kernel("tabulate_enrichment", basis=self.struct)
 
@@ -108,6 +111,7 @@ class EnrichedBasis:
             basis=self.struct,
             border=_find_border(mass),
             products=integrate_products(self.space.degree),
+            by_point=[_pad(table.swapaxes(1, 2)) for table in self._tabulate_rules()],
             mass=mass.edit(),
             kinetic=kinetic.edit(),
         )
@@ -122,22 +126,32 @@ class EnrichedBasis:
         precision = np.float32 if single else np.float64
         call_kernel("add_potential", precision, basis=self.struct, potential=field, **target)
 
-    def compute_density(self, block: Array, occupations: Array, components: int) -> Array:
-        """Work in the block's precision."""
+    def compute_density(
+        self, block: Array, occupations: Array, components: int, real: Real | None = None
+    ) -> Array:
+        """Work in a precision, by default the block's. A contiguous block is not copied."""
         density = np.zeros((components, self.quadrature.size))
-        if (chosen := abs(occupations) > 1e-14).any():
-            block = np.ascontiguousarray(block[:, chosen])
-            weighted = block * occupations[chosen].astype(block.dtype)
-            arguments = {"block": block, "weighted": weighted, "density": density}
-            call_kernel("compute_density", block.dtype, basis=self.struct, **arguments)
+        if len(occupations) != block.shape[1]:
+            raise ValueError(f"{len(occupations)} occupations for {block.shape[1]} columns")
+        if count := len(np.trim_zeros(abs(occupations) > 1e-14, "b")):
+            block, is_single = np.ascontiguousarray(block), block.dtype == np.float32
+            states = Struct(
+                "Occupied",
+                layout=self.layout.struct,
+                occupations=np.array(occupations[:count], dtype=float),
+                block=np.empty((len(block), 0)) if is_single else block,
+                single=block if is_single else np.empty((len(block), 0), np.float32),
+            )
+            arguments = {"basis": self.struct, "states": states, "density": density}
+            call_kernel("compute_density", real or block.dtype, **arguments)
         return density
 
     def expand_density(
-        self, matrices: CellMatrices, components: int, real: type[np.floating] = np.float32
+        self, matrices: CellMatrices, components: int, real: Real = np.float32
     ) -> Array:
         """Give `compute_density` of a density matrix, by default in single precision."""
-        density, values = np.zeros((components, self.quadrature.size)), matrices.values
-        arguments = {"matrices": values.astype(real), "density": density}
+        density = np.zeros((components, self.quadrature.size))
+        arguments = {"matrices": matrices.values.astype(float, copy=False), "density": density}
         call_kernel("expand_density", real, basis=self.struct, **arguments)
         return density
 
@@ -165,6 +179,15 @@ class EnrichedBasis:
         place = {"table": table.struct, "centre": centre, "cells": cells}
         call_kernel("load_centred", basis=self.struct, **place, out=loads)
         return loads
+
+    def _tabulate_rules(self) -> list[Array]:
+        return [tabulate_rule(self.space.degree, group.rule) for group in self.quadrature.groups]
+
+
+def _pad(table: Array) -> Array:
+    padded = np.zeros((*table.shape[:-1], -(-table.shape[-1] // _PADDING) * _PADDING))
+    padded[..., : table.shape[-1]] = table
+    return padded
 
 
 def _find_border(matrices: Matrices) -> Struct:

@@ -183,5 +183,3 @@ void NAMED(fold_terms)(const Terms *terms, const Real *phases, Int parts, Int tr
 }
 
 #undef EACH_CHUNK_OF_GROUPS
-#undef Vector
-#undef LANES

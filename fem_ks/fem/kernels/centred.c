@@ -6,10 +6,10 @@ typedef double Lane[CHUNK];
 
 static Int chunk_length(Int points) {
   Int chunks = (points + CHUNK - 1) / CHUNK;
-  return chunks ? (points + chunks - 1) / chunks : 0;
+  return chunks ? pad((points + chunks - 1) / chunks) : 0;
 }
 
-/* Loops over [begin, end) in even chunks of n points that start at `first`. */
+/* Loops over [begin, end) in about even chunks of n points that start at `first`. */
 #define EACH_CHUNK(first, n, begin, end)                                \
   for (Int first = (begin), n = chunk_length((end) - first);            \
        first < (end) && (n = n < (end) - first ? n : (end) - first); first += n)

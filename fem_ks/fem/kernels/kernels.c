@@ -22,7 +22,7 @@ static Int width(const Layout *layout, Int cell) {
   return layout->start[cell + 1] - layout->start[cell];
 }
 
-/* Four of the files are included once for each precision. */
+/* Some of the files are included once for each precision. */
 #define Real float
 #define NAMED(name) name##_single
 #include "blocks.h"
@@ -38,11 +38,14 @@ static Int width(const Layout *layout, Int cell) {
 #include "blocks.c"
 #include "bloch.c"
 #include "elementary.c"
+#include "tiles.c"
+#include "products.c"
 #include "centred.c"
 #include "spherical.c"
 #include "pbe.c"
 #include "cells.c"
 #include "passes.c"
+#include "integrals.c"
 #include "sensitivity.c"
 #include "grids.c"
 
@@ -50,6 +53,7 @@ static Int width(const Layout *layout, Int cell) {
 #undef NAMED
 #define Real float
 #define NAMED(name) name##_single
+#include "products.c"
 #include "passes.c"
 
 #include "pairs.c"

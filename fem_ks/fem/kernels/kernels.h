@@ -72,7 +72,8 @@ typedef struct {
 } Quadrature;
 
 /* A cell's rows are its Lagrange nodes, then the functions of each site linked to it. The Lagrange
- * gradients are on the reference cell. Each cell's `values` are [4][enrichment function][point].
+ * gradients are on the reference cell, and their tables' rows are padded to a multiple of 16. The
+ * `values` are [4][enrichment function][point] for each chunk of points, with 16 to spare at the end.
  * Potentials and densities take only the cells from `first_cell` on, in steps of `cell_step`. */
 typedef struct {
   const Quadrature *quadrature;
@@ -94,6 +95,17 @@ typedef struct {
   float *values /* [stored] */;
   const Int *value_start /* [quadrature.cells+1] < stored+1 */;
 } Basis;
+
+/* The first `count` columns of a block, which is in either precision; the other has no columns. */
+typedef struct {
+  const Layout *layout;
+  Int count;
+  Int doubles;
+  Int singles;
+  const double *occupations /* [count] */;
+  const double *block /* [layout.size][doubles] */;
+  const float *single /* [layout.size][singles] */;
+} Occupied;
 
 typedef struct {
   Int atoms;
@@ -181,6 +193,7 @@ void tabulate_enrichment(const Basis *basis);
 /* With a border of no panels, the matrices are the cells' whole ones. */
 void integrate_mass_and_kinetic(const Basis *basis, const Border *border,
                                 const double *products /* [4][4][basis.nodes][basis.nodes] */,
+                                const double *const *by_point /* [basis.quadrature.rules][4][*][*] */,
                                 double *mass /* [border.stored] */,
                                 double *kinetic /* [border.stored] */);
 

@@ -2,80 +2,59 @@
  * and from orbitals to their density. Included once for each precision, `Real`. */
 
 #define Strip NAMED(PointStrip)
-#define Outer NAMED(OuterProduct)
+#define Ensemble NAMED(CellEnsemble)
 #define EACH_SHARED_CELL(cell, basis) \
   for (Int cell = basis->first_cell; cell < basis->quadrature->cells; cell += basis->cell_step)
 typedef Real Strip[CHUNK];
 
-/* A density matrix, one cell at a time. It is either the cells' matrices, or two blocks'
- * left right^T, which is multiplied out where that makes it cheaper to apply. */
-typedef struct {
-  const Real *matrices, *blocks[2], *product;
-  Int rows, columns;
-  Real *left, *right, *spare;
-} Outer;
-
-static Outer NAMED(create_outer)(const Layout *layout, const Real *left, const Real *right,
-                                 Int columns) {
-  Int factor = layout->widest * columns;
-  Real *memory = allocate_bytes((2 * factor + layout->widest * layout->widest) * sizeof(Real));
-  return (Outer){0, {left, right}, 0, 0, columns, memory, memory + factor, memory + 2 * factor};
-}
-
-static void NAMED(gather_outer)(const Layout *layout, Int cell, Outer *outer) {
-  Int rows = outer->rows = width(layout, cell), m = outer->columns;
-  if (outer->matrices) {
-    outer->product = outer->matrices + layout->matrix_start[cell];
-    return;
-  }
-  NAMED(gather_cell)(layout, cell, outer->blocks[0], m, outer->left);
-  NAMED(gather_cell)(layout, cell, outer->blocks[1], m, outer->right);
-  outer->product = 2 * m >= rows ? outer->spare : 0;
-  if (outer->product)
-    NAMED(multiply)("NT", rows, rows, m, outer->left, m, outer->right, m, 0, outer->spare, rows);
-}
-
-static void NAMED(apply_outer)(const Outer *outer, const Strip *B, Int n, Strip *scratch,
-                               Strip *out) {
-  Int rows = outer->rows, m = outer->columns;
-  if (outer->product) {
-    NAMED(multiply)("NN", rows, n, rows, outer->product, rows, B, CHUNK, 0, out, CHUNK);
-  } else {
-    NAMED(multiply)("TN", m, n, rows, outer->right, m, B, CHUNK, 0, scratch, CHUNK);
-    NAMED(multiply)("NN", rows, n, m, outer->left, m, scratch, CHUNK, 0, out, CHUNK);
-  }
-}
-
-/* A Lagrange function, or a component of its gradient on the reference cell. */
-static const Real *NAMED(shape)(const Basis *basis, Int cell, Int first, Int component, Int node) {
+/* The Lagrange functions, or a component of their gradients on the reference cell. */
+static Factor NAMED(shapes)(const Basis *basis, Int cell, Int first, Int component) {
   const Quadrature *q = basis->quadrature;
-  return basis->NAMED(lagrange)[q->rule[cell]] + first - q->start[cell] +
-         (component * basis->nodes + node) * length(q, cell);
+  const Int stride = pad(length(q, cell));
+  const Real *table = basis->NAMED(lagrange)[q->rule[cell]] + first - q->start[cell];
+  return (Factor){table + component * basis->nodes * stride, LANES, stride};
 }
 
-static void NAMED(copy_values)(const Basis *basis, Int cell, Int first, Int n, Strip *restrict B) {
-  EACH(i, basis->nodes) memcpy(B[i], NAMED(shape)(basis, cell, first, 0, i), n * sizeof(Real));
-  EACH(f, width(basis->layout, cell) - basis->nodes) {
-    const float *values = stored(basis, cell, first, 0, f);
-    EACH(p, n) B[basis->nodes + f][p] = values[p];
+OUTLINE void NAMED(copy_values)(const Basis *basis, Int cell, Int first, Int n, Strip *restrict B) {
+  const Factor N = NAMED(shapes)(basis, cell, first, 0);
+  const float *values = stored(basis, cell, first, n, 0);
+  const Int nodes = basis->nodes, functions = width(basis->layout, cell) - nodes;
+  EACH_VECTOR(p, n) {
+    EACH(i, nodes) AT(B[i] + p) = AT(N.at + i * N.inner + p);
+    EACH(f, functions) AT(B[nodes + f] + p) = NAMED(widen)(values + f * n + p);
+  }
+}
+
+/* out[row] = scale B[row] + h . grad B[row], for all of a cell's functions; `factors` holds the
+ * scale and then h. */
+OUTLINE void NAMED(weigh_slopes)(const Basis *basis, Int cell, Int first, Int n, const Strip *factors,
+                                const Strip *B, Strip *restrict out) {
+  const Int nodes = basis->nodes, functions = width(basis->layout, cell) - nodes;
+  const Factor N = NAMED(shapes)(basis, cell, first, 1);
+  const float *slopes = stored(basis, cell, first, n, 1);
+  EACH_VECTOR(p, n) {
+    Vector scale = AT(factors[0] + p), h[3], pulled[3] = {0};
+    EACH(k, 3) h[k] = AT(factors[1 + k] + p);
+    EACH(a, 3) EACH(k, 3) pulled[a] += (Real)basis->quadrature->hat_gradients[cell][1 + a][k] * h[k];
+    EACH(i, nodes) {
+      Vector sum = scale * AT(B[i] + p);
+      EACH(a, 3) sum += pulled[a] * AT(N.at + (a * nodes + i) * N.inner + p);
+      AT(out[i] + p) = sum;
+    }
+    EACH(f, functions) {
+      Vector sum = scale * AT(B[nodes + f] + p);
+      EACH(k, 3) sum += h[k] * NAMED(widen)(slopes + (k * functions + f) * n + p);
+      AT(out[nodes + f] + p) = sum;
+    }
   }
 }
 
 /* All of a cell's functions, differentiated along an axis. */
-static void NAMED(copy_slopes)(const Basis *basis, Int cell, Int first, Int n, Int axis,
-                               Strip *restrict B) {
-  const double(*g)[3] = basis->quadrature->hat_gradients[cell];
-  Real a = g[1][axis], b = g[2][axis], c = g[3][axis];
-  EACH(i, basis->nodes) {
-    const Real *x = NAMED(shape)(basis, cell, first, 1, i);
-    const Real *y = NAMED(shape)(basis, cell, first, 2, i);
-    const Real *z = NAMED(shape)(basis, cell, first, 3, i);
-    EACH(p, n) B[i][p] = a * x[p] + b * y[p] + c * z[p];
-  }
-  EACH(f, width(basis->layout, cell) - basis->nodes) {
-    const float *values = stored(basis, cell, first, 1 + axis, f);
-    EACH(p, n) B[basis->nodes + f][p] = values[p];
-  }
+OUTLINE void NAMED(differentiate)(const Basis *basis, Int cell, Int first, Int n, Int axis,
+                                 const Strip *B, Strip *out) {
+  Strip factors[4] = {0};
+  EACH(p, n) factors[1 + axis][p] = 1;
+  NAMED(weigh_slopes)(basis, cell, first, n, factors, B, out);
 }
 
 /* matrices += integral of V u v + h . grad(u v) + t grad u . grad v / 2, where
@@ -83,111 +62,150 @@ static void NAMED(copy_slopes)(const Basis *basis, Int cell, Int first, Int n, I
 void NAMED(add_potential)(const Basis *basis, const Border *border, const double *potential,
                           Int ingredients, double *matrices) {
   const Quadrature *q = basis->quadrature;
-  Int widest = basis->layout->widest, nodes = basis->nodes;
-  Int components = ingredients > TAU ? GRADIENT : ingredients;
-  Strip *restrict B = allocate_bytes(widest * sizeof(Strip)), factor[4], pulled[3];
-  Strip *restrict weighted = allocate_bytes(widest * sizeof(Strip));
-  Real *half = allocate_bytes(widest * widest * sizeof(Real));
+  const Int widest = pad(basis->layout->widest);
+  const Int components = ingredients > TAU ? GRADIENT : ingredients;
+  Strip *B = allocate_bytes(3 * widest * sizeof(Strip)), factors[4] = {0};
+  Strip *weighted = B + widest, *slopes = weighted + widest;
+  Real *half = allocate_bytes(widest * (2 * widest + CHUNK) * sizeof(Real));
+  Real *room = half + widest * widest;
   double *whole = allocate_bytes(widest * widest * sizeof(double));
+  const Factor left = {weighted[0], CHUNK, 1};
   EACH_SHARED_CELL(cell, basis) {
-    Int rows = width(basis->layout, cell);
+    const Int rows = width(basis->layout, cell), ld = pad(rows);
     EACH_CHUNK_OF(cell, q, first, n) {
+      const double *w = q->weights + first, *V = potential + first;
+      Stream coming = follow(basis, cell, first, n, ingredients);
       NAMED(copy_values)(basis, cell, first, n, B);
-      EACH(k, components) EACH(p, n)
-        factor[k][p] = (k ? 1 : 0.5) * q->weights[first + p] * potential[k * q->points + first + p];
-      if (components == VALUE) {
-        EACH(i, rows) EACH(p, n) weighted[i][p] = factor[0][p] * B[i][p];
-      } else {
-#define WEIGH(i, h, x, y, z)                           \
-  EACH(p, n) weighted[i][p] = factor[0][p] * B[i][p] + \
-                              (h)[0][p] * x[p] + (h)[1][p] * y[p] + (h)[2][p] * z[p]
-        EACH(a, 3) {
-          const double *g = q->hat_gradients[cell][1 + a];
-          EACH(p, n) pulled[a][p] = g[0] * factor[1][p] + g[1] * factor[2][p] + g[2] * factor[3][p];
-        }
-        EACH(i, nodes) {
-          const Real *x = NAMED(shape)(basis, cell, first, 1, i);
-          const Real *y = NAMED(shape)(basis, cell, first, 2, i);
-          const Real *z = NAMED(shape)(basis, cell, first, 3, i);
-          WEIGH(i, pulled, x, y, z);
-        }
-        EACH(f, rows - nodes) {
-          const float *x = stored(basis, cell, first, 1, f), *y = stored(basis, cell, first, 2, f);
-          const float *z = stored(basis, cell, first, 3, f);
-          WEIGH(nodes + f, factor + 1, x, y, z);
-        }
-#undef WEIGH
-      }
-      NAMED(multiply)("NT", rows, rows, n, weighted, CHUNK, B, CHUNK, first > q->start[cell], half,
-                      rows);
+      EACH(k, components) EACH(p, n) factors[k][p] = (k ? 1 : 0.5) * w[p] * V[k * q->points + p];
+      if (components == GRADIENT) NAMED(weigh_slopes)(basis, cell, first, n, factors, B, weighted);
+      else EACH(i, rows) EACH_VECTOR(p, n) AT(weighted[i] + p) = AT(factors[0] + p) * AT(B[i] + p);
+      NAMED(multiply_tiles)(first > q->start[cell] ? ADD : SET, rows, rows, n, left,
+                            NAMED(transpose)(B[0], CHUNK, rows, n, room), half, ld, &coming);
       if (ingredients > TAU) EACH(axis, 3) {
-        EACH(p, n) factor[0][p] = q->weights[first + p] * potential[TAU * q->points + first + p] / 4;
-        NAMED(copy_slopes)(basis, cell, first, n, axis, B);
-        EACH(i, rows) EACH(p, n) weighted[i][p] = factor[0][p] * B[i][p];
-        NAMED(multiply)("NT", rows, rows, n, weighted, CHUNK, B, CHUNK, 1, half, rows);
+        EACH(p, n) factors[0][p] = w[p] * V[TAU * q->points + p] / 4;
+        NAMED(differentiate)(basis, cell, first, n, axis, B, slopes);
+        EACH(i, rows) EACH_VECTOR(p, n) AT(weighted[i] + p) = AT(factors[0] + p) * AT(slopes[i] + p);
+        NAMED(multiply_tiles)(ADD, rows, rows, n, left,
+                              NAMED(transpose)(slopes[0], CHUNK, rows, n, room), half, ld, 0);
       }
     }
-    EACH(i, rows) EACH(j, rows) whole[i * rows + j] = half[i * rows + j] + half[j * rows + i];
-    add_cell_matrix(basis, border, cell, whole, matrices);
+    Factor other = NAMED(transpose)(half, ld, rows, rows, room);
+    EACH(i, rows) EACH_VECTOR(j, rows) {
+      Vector sum = AT(half + i * ld + j) + AT(other.at + j * ld + i * LANES);
+      EACH(lane, LANES) whole[i * ld + j + lane] = sum[lane];
+    }
+    add_cell_matrix(basis, border, cell, whole, ld, matrices);
   }
-  free(B), free(weighted), free(half), free(whole);
+  free(B), free(half), free(whole);
+}
+
+/* A density matrix on one cell: D, or X diag(f) X^T if that is cheaper to apply. */
+typedef struct {
+  Int rows, columns, is_whole;
+  Real *D, *X, *f, *room;
+} Ensemble;
+
+/* Takes a cell's part of the cells' matrices if there are any, and else of the states. */
+OUTLINE void NAMED(gather_ensemble)(const Basis *basis, Int cell, const double *matrices,
+                                   const Occupied *states, Ensemble *e) {
+  const Layout *layout = basis->layout;
+  const Int rows = e->rows = width(layout, cell), ld = pad(rows), m = e->columns;
+  const Int points = length(basis->quadrature, cell);
+  e->is_whole = matrices || rows * (points + 0.7 * m) < 2 * m * points;
+  if (matrices) {
+    const double *own = matrices + layout->matrix_start[cell];
+    EACH(i, rows) EACH(j, rows) e->D[i * ld + j] = own[i * rows + j];
+    return;
+  }
+  EACH(i, rows) {
+    const Int row = layout->rows[layout->start[cell] + i];
+    Real *restrict x = e->X + i * pad(m);
+    if (states->singles) EACH(j, m) x[j] = states->single[row * states->singles + j];
+    else EACH(j, m) x[j] = states->block[row * states->doubles + j];
+  }
+  if (!e->is_whole) return;
+  Factor right = NAMED(transpose)(e->X, pad(m), rows, m, e->room);
+  EACH_VECTOR(i, rows) EACH(j, m) AT(e->room + i * pad(m) + j * LANES) *= e->f[j];
+  NAMED(multiply_tiles)(LOWER, rows, rows, m, (Factor){e->X, pad(m), 1}, right, e->D, ld, 0);
+  NAMED(mirror)(e->D, ld, rows, e->room);
+}
+
+OUTLINE void NAMED(apply_ensemble)(const Ensemble *e, const Strip *B, Int n, Strip *out,
+                                  Stream *coming) {
+  const Int rows = e->rows, m = e->columns;
+  Factor right = {B[0], LANES, CHUNK}, psi = {e->room, LANES, CHUNK};
+  if (e->is_whole) {
+    NAMED(multiply_tiles)(SET, rows, n, rows, (Factor){e->D, pad(rows), 1}, right, out[0], CHUNK, coming);
+    return;
+  }
+  NAMED(multiply_tiles)(SET, m, n, rows, (Factor){e->X, 1, pad(m)}, right, e->room, CHUNK, coming);
+  EACH(j, m) EACH_VECTOR(p, n) AT(e->room + j * CHUNK + p) *= e->f[j];
+  NAMED(multiply_tiles)(SET, rows, n, m, (Factor){e->X, pad(m), 1}, psi, out[0], CHUNK, coming);
+}
+
+/* out[k] = the sum over a cell's functions of DB times the k-th component of their gradients. */
+OUTLINE void NAMED(contract_slopes)(const Basis *basis, Int cell, Int first, Int n, const Strip *DB,
+                                   Strip *restrict out) {
+  const Int nodes = basis->nodes, functions = width(basis->layout, cell) - nodes;
+  const Factor N = NAMED(shapes)(basis, cell, first, 1);
+  const float *slopes = stored(basis, cell, first, n, 1);
+  EACH_VECTOR(p, n) {
+    Vector lagrange[3] = {0}, sum[3] = {0};
+    EACH(i, nodes) EACH(a, 3) lagrange[a] += AT(DB[i] + p) * AT(N.at + (a * nodes + i) * N.inner + p);
+    EACH(f, functions) EACH(k, 3)
+      sum[k] += AT(DB[nodes + f] + p) * NAMED(widen)(slopes + (k * functions + f) * n + p);
+    EACH(a, 3) EACH(k, 3) sum[k] += (Real)basis->quadrature->hat_gradients[cell][1 + a][k] * lagrange[a];
+    EACH(k, 3) AT(out[k] + p) = sum[k];
+  }
+}
+
+/* out += the sum of the products of two sets of strips. */
+OUTLINE void NAMED(add_products)(const Strip *A, const Strip *B, Int rows, Int n, Real *restrict out) {
+  EACH(i, rows) EACH_VECTOR(p, n) AT(out + p) += AT(A[i] + p) * AT(B[i] + p);
 }
 
 /* density[ingredient][point] = a density matrix's density, its gradient, and tau. */
-static void NAMED(expand_outer)(const Basis *basis, Outer D, Int ingredients,
-                                double *restrict density) {
+OUTLINE void NAMED(expand_ensemble)(const Basis *basis, const double *matrices, const Occupied *states,
+                                   Int ingredients, double *restrict density) {
+  static const double FACTORS[] = {1, 2, 2, 2, 0.5};
   const Quadrature *q = basis->quadrature;
-  Int widest = basis->layout->widest, nodes = basis->nodes;
-  Int components = ingredients > TAU ? GRADIENT : ingredients;
-  Strip *B = allocate_bytes(3 * widest * sizeof(Strip)), *DB = B + widest, *psi = DB + widest;
+  const Int widest = pad(basis->layout->widest), m = states ? states->count : 0, most = pad(m + 1);
+  Strip *B = allocate_bytes(3 * widest * sizeof(Strip)), *DB = B + widest, *slopes = DB + widest;
+  Real *D = allocate_bytes((widest * widest + (2 * widest + CHUNK + 1) * most) * sizeof(Real));
+  Real *X = D + widest * widest, *f = X + widest * most;
+  Ensemble ensemble = {.columns = m, .D = D, .X = X, .f = f, .room = f + most};
+  EACH(j, m) f[j] = states->occupations[j];
   EACH_SHARED_CELL(cell, basis) {
-    Int rows = width(basis->layout, cell);
-    NAMED(gather_outer)(basis->layout, cell, &D);
+    const Int rows = width(basis->layout, cell);
+    NAMED(gather_ensemble)(basis, cell, matrices, states, &ensemble);
     EACH_CHUNK_OF(cell, q, first, n) {
-      Strip lagrange[4] = {0}, enriched[4] = {0};
+      Strip sums[5] = {0};
+      Stream coming = follow(basis, cell, first, n, ingredients);
       NAMED(copy_values)(basis, cell, first, n, B);
-      NAMED(apply_outer)(&D, B, n, psi, DB);
-      EACH(k, components) {
-        EACH(i, nodes) {
-          const Real *N = NAMED(shape)(basis, cell, first, k, i);
-          EACH(p, n) lagrange[k][p] += DB[i][p] * N[p];
-        }
-        EACH(f, rows - nodes) {
-          const float *values = stored(basis, cell, first, k, f);
-          EACH(p, n) enriched[k][p] += DB[nodes + f][p] * values[p];
-        }
+      NAMED(apply_ensemble)(&ensemble, B, n, DB, &coming);
+      NAMED(add_products)(DB, B, rows, n, sums[0]);
+      if (ingredients > VALUE) NAMED(contract_slopes)(basis, cell, first, n, DB, sums + 1);
+      if (ingredients > TAU) EACH(axis, 3) {
+        NAMED(differentiate)(basis, cell, first, n, axis, B, slopes);
+        NAMED(apply_ensemble)(&ensemble, slopes, n, DB, 0);
+        NAMED(add_products)(DB, slopes, rows, n, sums[TAU]);
       }
-      const double(*g)[3] = q->hat_gradients[cell];
-      EACH(p, n) density[first + p] = lagrange[0][p] + enriched[0][p];
-      EACH(k, components - 1) EACH(p, n) density[(1 + k) * q->points + first + p] =
-          2 * (enriched[1 + k][p] + g[1][k] * lagrange[1][p] + g[2][k] * lagrange[2][p] +
-               g[3][k] * lagrange[3][p]);
-      if (ingredients > TAU) {
-        Strip squares = {0};
-        EACH(axis, 3) {
-          NAMED(copy_slopes)(basis, cell, first, n, axis, B);
-          NAMED(apply_outer)(&D, B, n, psi, DB);
-          EACH(i, rows) EACH(p, n) squares[p] += DB[i][p] * B[i][p];
-        }
-        EACH(p, n) density[TAU * q->points + first + p] = squares[p] / 2;
-      }
+      EACH(k, ingredients) EACH(p, n) density[k * q->points + first + p] = FACTORS[k] * sums[k][p];
     }
   }
-  free(B), free(D.left);
+  free(B), free(D);
 }
 
-/* For the sum of f psi^2 over the block's columns; `weighted` is the block times f. */
-void NAMED(compute_density)(const Basis *basis, const Real *block, const Real *weighted,
-                            Int columns, Int ingredients, double *density) {
-  Outer D = NAMED(create_outer)(basis->layout, weighted, block, columns);
-  NAMED(expand_outer)(basis, D, ingredients, density);
+void NAMED(compute_density)(const Basis *basis, const Occupied *states, Int ingredients,
+                            double *density) {
+  NAMED(expand_ensemble)(basis, 0, states, ingredients, density);
 }
 
-void NAMED(expand_density)(const Basis *basis, const Real *matrices, Int ingredients,
+void NAMED(expand_density)(const Basis *basis, const double *matrices, Int ingredients,
                            double *density) {
-  NAMED(expand_outer)(basis, (Outer){matrices}, ingredients, density);
+  NAMED(expand_ensemble)(basis, matrices, 0, ingredients, density);
 }
 
 #undef EACH_SHARED_CELL
 #undef Strip
-#undef Outer
+#undef Ensemble

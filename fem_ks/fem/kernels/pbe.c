@@ -122,14 +122,14 @@ INLINE void evaluate_gas(const Pbe *pbe, int spins, const double *restrict densi
   Gas gas;
   Lane sum[3];
   EACH_CHUNK(first, n, 0, points) {
-#define AT(field, spin, k) field[((spin) * GRADIENT + (k)) * points + first + p]
+#define FIELD(field, spin, k) field[((spin) * GRADIENT + (k)) * points + first + p]
     EACH(p, n) {
       gas.total_sigma[p] = 0;
-      EACH(spin, spins) gas.rho[spin][p] = at_least(AT(density, spin, 0), 0), gas.sigma[spin][p] = 0;
+      EACH(spin, spins) gas.rho[spin][p] = at_least(FIELD(density, spin, 0), 0), gas.sigma[spin][p] = 0;
       EACH(k, 3) {
         sum[k][p] = 0;
         EACH(spin, spins) {
-          double slope = AT(density, spin, 1 + k);
+          double slope = FIELD(density, spin, 1 + k);
           gas.sigma[spin][p] += slope * slope, sum[k][p] += slope;
         }
         gas.total_sigma[p] += sum[k][p] * sum[k][p];
@@ -139,11 +139,11 @@ INLINE void evaluate_gas(const Pbe *pbe, int spins, const double *restrict densi
     set_exchange(pbe, spins, n, &gas), add_correlation(pbe, spins, n, &gas);
     EACH(p, n) energy[first + p] = gas.energy[p];
     EACH(spin, spins) {
-      EACH(p, n) AT(potential, spin, 0) = gas.by_rho[spin][p];
-      EACH(k, 3) EACH(p, n) AT(potential, spin, 1 + k) =
-          2 * (gas.by_sigma[spin][p] * AT(density, spin, 1 + k) + gas.by_total_sigma[p] * sum[k][p]);
+      EACH(p, n) FIELD(potential, spin, 0) = gas.by_rho[spin][p];
+      EACH(k, 3) EACH(p, n) FIELD(potential, spin, 1 + k) =
+          2 * (gas.by_sigma[spin][p] * FIELD(density, spin, 1 + k) + gas.by_total_sigma[p] * sum[k][p]);
     }
-#undef AT
+#undef FIELD
   }
 }
 

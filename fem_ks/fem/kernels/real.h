@@ -4,12 +4,10 @@ void NAMED(add_potential)(const Basis *basis, const Border *border,
                           const double *potential /* [ingredients][basis.quadrature.points] */,
                           Int ingredients, double *matrices /* [border.stored] */);
 
-void NAMED(compute_density)(const Basis *basis,
-                            const Real *block /* [basis.layout.size][columns] */,
-                            const Real *weighted /* [basis.layout.size][columns] */, Int columns,
+void NAMED(compute_density)(const Basis *basis, const Occupied *states,
                             Int ingredients,
                             double *density /* [ingredients][basis.quadrature.points] */);
-void NAMED(expand_density)(const Basis *basis, const Real *matrices /* [basis.layout.stored] */,
+void NAMED(expand_density)(const Basis *basis, const double *matrices /* [basis.layout.stored] */,
                            Int ingredients,
                            double *density /* [ingredients][basis.quadrature.points] */);
 

@@ -3,6 +3,44 @@
  * Each routine runs one of cells.c backwards. The "adjoint" of a quantity is the derivative of the
  * energy with respect to it. */
 
+/* A density matrix, one cell at a time. It is either the cells' matrices, or two blocks'
+ * left right^T, which is multiplied out where that makes it cheaper to apply. */
+typedef struct {
+  const double *matrices, *blocks[2], *product;
+  Int rows, columns;
+  double *left, *right, *spare;
+} OuterProduct;
+
+static OuterProduct create_outer(const Layout *layout, const double *left, const double *right,
+                                 Int columns) {
+  Int factor = layout->widest * columns;
+  double *memory = allocate_bytes((2 * factor + layout->widest * layout->widest) * sizeof(double));
+  return (OuterProduct){0, {left, right}, 0, 0, columns, memory, memory + factor, memory + 2 * factor};
+}
+
+static void gather_outer(const Layout *layout, Int cell, OuterProduct *outer) {
+  Int rows = outer->rows = width(layout, cell), m = outer->columns;
+  if (outer->matrices) {
+    outer->product = outer->matrices + layout->matrix_start[cell];
+    return;
+  }
+  gather_cell(layout, cell, outer->blocks[0], m, outer->left);
+  gather_cell(layout, cell, outer->blocks[1], m, outer->right);
+  outer->product = 2 * m >= rows ? outer->spare : 0;
+  if (outer->product)
+    multiply("NT", rows, rows, m, outer->left, m, outer->right, m, 0, outer->spare, rows);
+}
+
+static void apply_outer(const OuterProduct *outer, const Lane *B, Int n, Lane *scratch, Lane *out) {
+  Int rows = outer->rows, m = outer->columns;
+  if (outer->product) {
+    multiply("NN", rows, n, rows, outer->product, rows, B, CHUNK, 0, out, CHUNK);
+  } else {
+    multiply("TN", m, n, rows, outer->right, m, B, CHUNK, 0, scratch, CHUNK);
+    multiply("NN", rows, n, m, outer->left, m, scratch, CHUNK, 0, out, CHUNK);
+  }
+}
+
 /* Adds the adjoints of points, given by their barycentric coordinates, to a cell's corners. The
  * points' functions are centred on an atom, which takes the opposite. */
 static void spread(const Lane *pull, const double *hats, Int stride, Int n, double (*corners)[3],
