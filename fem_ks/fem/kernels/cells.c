@@ -74,8 +74,21 @@ static void tabulate_at_nodes(const Basis *basis, Int cell, Int site, Int compon
   }
 }
 
+/* places[link][row] = where a border has a cell's row against a link's functions. Gives their number. */
+static Int list_places(const Basis *basis, const Border *border, Int cell, Int *restrict places) {
+  const Int *own = basis->layout->rows + basis->layout->start[cell], rows = width(basis->layout, cell);
+  const Int first = basis->link_start[cell];
+  const Int links = border->rows->cells ? basis->link_start[cell + 1] - first : 0;
+  if (links) EACH(i, rows) {
+    const Int *site_start = border->site_start + border->panel[own[i]] * border->sites;
+    EACH(link, links)
+      places[link * rows + i] = border->row_start[own[i]] + site_start[border->link_site[first + link]];
+  }
+  return links * rows;
+}
+
 /* Adds a cell's symmetric matrix to the cells' whole ones, or to their Lagrange blocks and a border. */
-static void add_cell_matrix(const Basis *basis, const Border *border, Int cell,
+static void add_cell_matrix(const Basis *basis, const Border *border, Int cell, const Int *places,
                             const double *restrict A, Int ld, double *restrict matrices) {
   const Int rows = width(basis->layout, cell), nodes = basis->nodes;
   if (!border->rows->cells) {
@@ -84,17 +97,11 @@ static void add_cell_matrix(const Basis *basis, const Border *border, Int cell,
     return;
   }
   EACH(i, nodes) EACH(j, nodes) matrices[(cell * nodes + i) * nodes + j] += A[i * ld + j];
-  const Int first = basis->link_start[cell], links = basis->link_start[cell + 1] - first;
-  /* With the places known beforehand, the processor can wait for many of them at once. */
-  Int places[rows];
-  const Int *own = basis->layout->rows + basis->layout->start[cell];
   A += nodes;
-  EACH(link, links) {
-    const Int *site_start = border->site_start + border->link_site[first + link];
-    const Int F = basis->site_table[basis->link_site[first + link]]->functions;
-    EACH(i, rows) places[i] = border->row_start[own[i]] + site_start[border->panel[own[i]] * border->sites];
+  for (Int link = basis->link_start[cell]; link < basis->link_start[cell + 1]; link++) {
+    const Int F = basis->site_table[basis->link_site[link]]->functions;
     EACH(i, rows) EACH(f, F) matrices[places[i] + f] += (i < nodes ? 1 : 0.5) * A[i * ld + f];
-    A += F;
+    A += F, places += rows;
   }
 }
 

@@ -107,6 +107,7 @@ void integrate_mass_and_kinetic(const Basis *basis, const Border *border, const 
   const Quadrature *q = basis->quadrature;
   const Int nodes = basis->nodes, widest = pad(basis->layout->widest), size = widest * widest;
   double *A = allocate_bytes((5 * size + widest * CHUNK) * sizeof(double));
+  Int *places = allocate_bytes(size * sizeof(Int));
   Lane *lanes = allocate(5 * widest);
   const Integrals sums = {
       {A + size, A + 2 * size}, {A + 3 * size, A + 4 * size}, lanes, lanes + widest, A + 5 * size};
@@ -118,6 +119,7 @@ void integrate_mass_and_kinetic(const Basis *basis, const Border *border, const 
     }
     if (F) EACH_CHUNK_OF(cell, q, first, n)
       integrate_chunk(basis, cell, first, n, by_point[q->rule[cell]], &sums);
+    list_places(basis, border, cell, places);
     EACH(m, 2) {
       integrate_lagrange(basis, cell, products, m, A, rows);
       EACH(f, F) {
@@ -125,10 +127,10 @@ void integrate_mass_and_kinetic(const Basis *basis, const Border *border, const 
         EACH(i, nodes) row[i] = column[i * rows] = sums.mixed[m][f * pad(nodes) + i];
         EACH(j, f + 1) row[nodes + j] = column[(nodes + j) * rows] = sums.own[m][f * pad(F) + j];
       }
-      add_cell_matrix(basis, border, cell, A, rows, m ? kinetic : mass);
+      add_cell_matrix(basis, border, cell, places, A, rows, m ? kinetic : mass);
     }
   }
-  free(A), free(lanes);
+  free(A), free(lanes), free(places);
 }
 
 /* out[column][component][point] = the block's functions. */

@@ -15,7 +15,7 @@ static Factor NAMED(shapes)(const Basis *basis, Int cell, Int first, Int compone
   return (Factor){table + component * basis->nodes * stride, LANES, stride};
 }
 
-OUTLINE void NAMED(copy_values)(const Basis *basis, Int cell, Int first, Int n, Strip *restrict B) {
+static void NAMED(copy_values)(const Basis *basis, Int cell, Int first, Int n, Strip *restrict B) {
   const Factor N = NAMED(shapes)(basis, cell, first, 0);
   const float *values = stored(basis, cell, first, n, 0);
   const Int nodes = basis->nodes, functions = width(basis->layout, cell) - nodes;
@@ -27,7 +27,7 @@ OUTLINE void NAMED(copy_values)(const Basis *basis, Int cell, Int first, Int n, 
 
 /* out[row] = scale B[row] + h . grad B[row], for all of a cell's functions; `factors` holds the
  * scale and then h. */
-OUTLINE void NAMED(weigh_slopes)(const Basis *basis, Int cell, Int first, Int n, const Strip *factors,
+static void NAMED(weigh_slopes)(const Basis *basis, Int cell, Int first, Int n, const Strip *factors,
                                 const Strip *B, Strip *restrict out) {
   const Int nodes = basis->nodes, functions = width(basis->layout, cell) - nodes;
   const Factor N = NAMED(shapes)(basis, cell, first, 1);
@@ -50,7 +50,7 @@ OUTLINE void NAMED(weigh_slopes)(const Basis *basis, Int cell, Int first, Int n,
 }
 
 /* All of a cell's functions, differentiated along an axis. */
-OUTLINE void NAMED(differentiate)(const Basis *basis, Int cell, Int first, Int n, Int axis,
+static void NAMED(differentiate)(const Basis *basis, Int cell, Int first, Int n, Int axis,
                                  const Strip *B, Strip *out) {
   Strip factors[4] = {0};
   EACH(p, n) factors[1 + axis][p] = 1;
@@ -69,12 +69,16 @@ void NAMED(add_potential)(const Basis *basis, const Border *border, const double
   Real *half = allocate_bytes(widest * (2 * widest + CHUNK) * sizeof(Real));
   Real *room = half + widest * widest;
   double *whole = allocate_bytes(widest * widest * sizeof(double));
+  Int *places = allocate_bytes(widest * widest * sizeof(Int));
   const Factor left = {weighted[0], CHUNK, 1};
   EACH_SHARED_CELL(cell, basis) {
     const Int rows = width(basis->layout, cell), ld = pad(rows);
+    const Int count = list_places(basis, border, cell, places);
     EACH_CHUNK_OF(cell, q, first, n) {
       const double *w = q->weights + first, *V = potential + first;
       Stream coming = follow(basis, cell, first, n, ingredients);
+      if (first + n == q->start[cell + 1])
+        coming.array = matrices, coming.places = places, coming.count = count;
       NAMED(copy_values)(basis, cell, first, n, B);
       EACH(k, components) EACH(p, n) factors[k][p] = (k ? 1 : 0.5) * w[p] * V[k * q->points + p];
       if (components == GRADIENT) NAMED(weigh_slopes)(basis, cell, first, n, factors, B, weighted);
@@ -94,9 +98,9 @@ void NAMED(add_potential)(const Basis *basis, const Border *border, const double
       Vector sum = AT(half + i * ld + j) + AT(other.at + j * ld + i * LANES);
       EACH(lane, LANES) whole[i * ld + j + lane] = sum[lane];
     }
-    add_cell_matrix(basis, border, cell, whole, ld, matrices);
+    add_cell_matrix(basis, border, cell, places, whole, ld, matrices);
   }
-  free(B), free(half), free(whole);
+  free(B), free(half), free(whole), free(places);
 }
 
 /* A density matrix on one cell: D, or X diag(f) X^T if that is cheaper to apply. */
@@ -106,7 +110,7 @@ typedef struct {
 } Ensemble;
 
 /* Takes a cell's part of the cells' matrices if there are any, and else of the states. */
-OUTLINE void NAMED(gather_ensemble)(const Basis *basis, Int cell, const double *matrices,
+static void NAMED(gather_ensemble)(const Basis *basis, Int cell, const double *matrices,
                                    const Occupied *states, Ensemble *e) {
   const Layout *layout = basis->layout;
   const Int rows = e->rows = width(layout, cell), ld = pad(rows), m = e->columns;
@@ -130,7 +134,7 @@ OUTLINE void NAMED(gather_ensemble)(const Basis *basis, Int cell, const double *
   NAMED(mirror)(e->D, ld, rows, e->room);
 }
 
-OUTLINE void NAMED(apply_ensemble)(const Ensemble *e, const Strip *B, Int n, Strip *out,
+static void NAMED(apply_ensemble)(const Ensemble *e, const Strip *B, Int n, Strip *out,
                                   Stream *coming) {
   const Int rows = e->rows, m = e->columns;
   Factor right = {B[0], LANES, CHUNK}, psi = {e->room, LANES, CHUNK};
@@ -144,7 +148,7 @@ OUTLINE void NAMED(apply_ensemble)(const Ensemble *e, const Strip *B, Int n, Str
 }
 
 /* out[k] = the sum over a cell's functions of DB times the k-th component of their gradients. */
-OUTLINE void NAMED(contract_slopes)(const Basis *basis, Int cell, Int first, Int n, const Strip *DB,
+static void NAMED(contract_slopes)(const Basis *basis, Int cell, Int first, Int n, const Strip *DB,
                                    Strip *restrict out) {
   const Int nodes = basis->nodes, functions = width(basis->layout, cell) - nodes;
   const Factor N = NAMED(shapes)(basis, cell, first, 1);
@@ -160,12 +164,12 @@ OUTLINE void NAMED(contract_slopes)(const Basis *basis, Int cell, Int first, Int
 }
 
 /* out += the sum of the products of two sets of strips. */
-OUTLINE void NAMED(add_products)(const Strip *A, const Strip *B, Int rows, Int n, Real *restrict out) {
+static void NAMED(add_products)(const Strip *A, const Strip *B, Int rows, Int n, Real *restrict out) {
   EACH(i, rows) EACH_VECTOR(p, n) AT(out + p) += AT(A[i] + p) * AT(B[i] + p);
 }
 
 /* density[ingredient][point] = a density matrix's density, its gradient, and tau. */
-OUTLINE void NAMED(expand_ensemble)(const Basis *basis, const double *matrices, const Occupied *states,
+static void NAMED(expand_ensemble)(const Basis *basis, const double *matrices, const Occupied *states,
                                    Int ingredients, double *restrict density) {
   static const double FACTORS[] = {1, 2, 2, 2, 0.5};
   const Quadrature *q = basis->quadrature;

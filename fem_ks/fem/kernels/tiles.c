@@ -1,6 +1,7 @@
 /* What products.c has in both precisions. */
 
 #define UNROLLED _Pragma("GCC unroll 16")
+/* For what is too long to be worth compiling anew for each caller. */
 #define OUTLINE static __attribute__((noinline, noclone))
 
 /* With just enough registers for a tile, GCC would rather load a vector anew for each row. */
@@ -16,12 +17,22 @@ enum { SET = 0, ADD = 1, LOWER = 2 };
 /* Up to whole tiles and whole vectors, of either precision on any processor. */
 static Int pad(Int n) { return (n + 15) / 16 * 16; }
 
-/* Memory that is needed next, and is best fetched while a product keeps the processor busy. */
+/* Memory that is needed next, and is best fetched while a product keeps the processor busy: a
+ * range of it, and scattered places in an array. */
 typedef struct {
   const char *next, *stop;
+  const double *array;
+  const Int *places;
+  Int count;
 } Stream;
 
 INLINE void fetch_some(Stream *stream) {
-  if (stream) for (int line = 0; line < 16 && stream->next < stream->stop; line++)
-    __builtin_prefetch(stream->next, 0, 2), stream->next += 64;
+  if (!stream) return;
+  Stream s = *stream;
+  for (int line = 0; line < 16 && s.next < s.stop; line++, s.next += 64) __builtin_prefetch(s.next, 0, 2);
+  for (int line = 0; line < 10 && s.count; line++) {
+    const double *place = s.array + s.places[--s.count];
+    __builtin_prefetch(place, 0, 2), __builtin_prefetch(place + 3, 0, 2);
+  }
+  *stream = s;
 }
