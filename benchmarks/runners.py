@@ -19,7 +19,7 @@ from ase.build import molecule
 from ase.data import atomic_masses, atomic_numbers
 
 from fem_ks.core.units import ANGSTROM_PER_BOHR, HARTREE_PER_RYDBERG
-from fem_ks.runtime.launch import find_mpirun
+from fem_ks.runtime.launch import choose_waiting, find_mpirun
 
 DATA = Path(os.environ.get("FEM_KS_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 DOJO = DATA.resolve() / "pseudo" / "dojo_sr_pbe"
@@ -128,7 +128,7 @@ def run_fem_ks(atoms, *options, ranks=2, source=None):
 
     A periodic structure's energy is the free energy.
     """
-    environment = ENVIRONMENT | ({"PYTHONPATH": str(source)} if source else {})
+    environment = ENVIRONMENT | choose_waiting(ranks) | ({"PYTHONPATH": str(source)} if source else {})
     with tempfile.TemporaryDirectory() as folder:
         atoms.write(Path(folder, "in.xyz"))
         command = [find_mpirun(), "-n", str(ranks), sys.executable, "-m", "fem_ks", "scf", "in.xyz"]

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from fem_ks.runtime.abort import abort_all_ranks
-from fem_ks.runtime.launch import find_mpirun
+from fem_ks.runtime.launch import choose_waiting, find_mpirun
 from fem_ks.runtime.memory import keep_freed_memory
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -26,10 +26,11 @@ def run_interpreter(*args, ranks=1, cwd=None, env=None, timeout=TIMEOUT):
     """Run Python, under mpirun if ranks > 1, with ``env`` added to the environment."""
     launcher = [find_mpirun(), "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, *map(str, args)]
+    added = choose_waiting(ranks) | {name: str(value) for name, value in (env or {}).items()}
     with subprocess.Popen(
         command,
         cwd=cwd,
-        env=ENVIRONMENT | {name: str(value) for name, value in (env or {}).items()},
+        env=ENVIRONMENT | added,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

@@ -10,7 +10,13 @@ from pathlib import Path
 
 from fem_ks.cli.console import print_message
 from fem_ks.core.errors import InputError
-from fem_ks.runtime.launch import RANKS_VARIABLE, SERIAL_VARIABLE, find_mpirun
+from fem_ks.runtime.launch import (
+    RANKS_VARIABLE,
+    SERIAL_VARIABLE,
+    choose_waiting,
+    count_cores,
+    find_mpirun,
+)
 
 _MOST_RANKS_PER_CORE = 8  # beyond any use, so a slip of the finger that would exhaust the memory
 _SCHEDULER_VARIABLES = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "PE_HOSTFILE", "HYDRA_HOST_FILE")
@@ -19,13 +25,16 @@ _PR_SET_PDEATHSIG = 1  # from linux/prctl.h
 
 def relaunch(ranks: int) -> int:
     """Run this process's command line under mpirun, pass signals on, and give its exit status."""
-    _check_cores(ranks)
+    variables = dict(os.environ)
+    if not any(name in os.environ for name in _SCHEDULER_VARIABLES):  # which may span machines
+        _check_cores(ranks)
+        variables = choose_waiting(ranks) | variables
     mpirun = shutil.which(find_mpirun())
     if mpirun is None:
         raise InputError(f"FEM_KS_MPIRUN={find_mpirun()} is not a program; correct or unset it")
     job = subprocess.Popen(
         [mpirun, "-n", str(ranks), sys.executable, *sys.orig_argv[1:]],
-        env=os.environ | {RANKS_VARIABLE: str(ranks), SERIAL_VARIABLE: "0"},  # these ranks do join
+        env=variables | {RANKS_VARIABLE: str(ranks), SERIAL_VARIABLE: "0"},  # these ranks do join
         stdin=subprocess.DEVNULL,
         process_group=0,  # out of the terminal's reach, so that Ctrl-C arrives once, from here
         preexec_fn=_die_with_parent if sys.platform == "linux" else None,
@@ -55,9 +64,7 @@ def _die_with_parent() -> None:
 
 
 def _check_cores(ranks: int) -> None:
-    if any(name in os.environ for name in _SCHEDULER_VARIABLES):
-        return  # the job may span other machines
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    cores = count_cores()
     if ranks > _MOST_RANKS_PER_CORE * cores:
         raise InputError(f"-n {ranks} is far more than this machine's {cores} cores; ask for fewer")
     if ranks > cores:

@@ -111,6 +111,19 @@ def find_mpirun() -> str:
     raise InputError("found no mpirun; name the one of mpi4py's MPI in FEM_KS_MPIRUN")
 
 
+def count_cores() -> int:
+    """Give the number of cores that this process and its children may use."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def choose_waiting(ranks: int) -> dict[str, str]:
+    """Give the variables that make idle ranks sleep, if they outnumber this machine's cores.
+
+    MPICH's would spin, and double the time. Open MPI's give way by themselves.
+    """
+    return {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if ranks > count_cores() else {}
+
+
 def _is_slurms_shell() -> bool:
     """Whether this runs in a shell or a batch script, although it has the variables of a step."""
     if _read_number("SLURM_PROCID"):

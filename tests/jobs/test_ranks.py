@@ -1,0 +1,34 @@
+"""Seven ranks give the energies of one. benchmarks/ranks.py has larger cases, up to 16 ranks."""
+
+import json
+
+import pytest
+
+SCRIPT = """
+import json
+from mpi4py import MPI
+from ase.build import bulk
+from dolfinx.mesh import create_box
+import fem_ks
+
+def solve(comm, case):
+    if case == "metal":
+        options = {"kpoints": (2, 2, 2), "smearing": "gaussian:0.01", "degree": 3}
+        return fem_ks.solve_kohn_sham(bulk("Al"), comm=comm, accuracy=1e-3, **options).free_energy
+    six_cells = create_box(comm, [[-6, -6, -6], [6, 6, 6]], [1, 1, 1])
+    return fem_ks.solve_kohn_sham("H2", mesh=six_cells, xc=case).free_energy
+
+world, cases = MPI.COMM_WORLD, ["pbe", "pbe0", "metal"]
+alone = world.gather(solve(MPI.COMM_SELF, cases[world.rank]) if world.rank < len(cases) else None)
+together = [solve(world, case) for case in cases]
+if world.rank == 0:
+    print(json.dumps([together, alone[: len(cases)]]))
+"""
+
+
+@pytest.mark.slow
+def test_more_ranks_than_cells_give_the_same_energies(run_python):
+    done = run_python("-c", SCRIPT, ranks=7)
+    assert done.returncode == 0, done.stderr
+    together, alone = json.loads(done.stdout)
+    assert together == pytest.approx(alone, abs=1e-7)
