@@ -128,7 +128,9 @@ def run_fem_ks(atoms, *options, ranks=2, source=None):
 
     A periodic structure's energy is the free energy.
     """
-    environment = ENVIRONMENT | choose_waiting(ranks) | ({"PYTHONPATH": str(source)} if source else {})
+    environment = (
+        ENVIRONMENT | choose_waiting(ranks) | ({"PYTHONPATH": str(source)} if source else {})
+    )
     with tempfile.TemporaryDirectory() as folder:
         atoms.write(Path(folder, "in.xyz"))
         command = [find_mpirun(), "-n", str(ranks), sys.executable, "-m", "fem_ks", "scf", "in.xyz"]

@@ -41,6 +41,8 @@ def relaunch(ranks: int) -> int:
     )
     _forward_signals(job, is_hydra=Path(mpirun).resolve().with_name("hydra_pmi_proxy").exists())
     status = job.wait()
+    if status in (signal.SIGKILL, 128 + signal.SIGKILL):  # as Hydra and Open MPI put it
+        print_message("fem-ks: error: a rank was killed, perhaps because the memory ran out")
     return status if status >= 0 else 128 - status
 
 

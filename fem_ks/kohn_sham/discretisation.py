@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.lattice import Lattice
-from fem_ks.core.parallel import on_root, shared_errors, sum_over_ranks
+from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.fem.cells import Cells
 from fem_ks.fem.enrichment import Enrichment, Site
 from fem_ks.fem.lagrange import LagrangeSpace
@@ -23,9 +23,10 @@ from fem_ks.fem.unknowns import Unknowns
 from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.pools import Pools, create_pools
 from fem_ks.kohn_sham.resolution import Resolution, create_grading
-from fem_ks.mesh.distribute import distribute_mesh
-from fem_ks.mesh.molecule import mesh_molecule, share_cells
+from fem_ks.mesh.distribute import NO_MESH, distribute_mesh
+from fem_ks.mesh.molecule import mesh_molecule
 from fem_ks.mesh.motion import Motion
+from fem_ks.mesh.partition import share_cells
 from fem_ks.mesh.periodic import mesh_lattice
 from fem_ks.terms.base import Ions
 from fem_ks.terms.bilinear_form import BilinearForm
@@ -220,9 +221,7 @@ def discretise(
             kinds = "tetrahedra" if len(model.ions) else "tetrahedra, or triangles in a plane"
             raise InputError(f"a Kohn-Sham problem needs a mesh of straight-sided {kinds}")
         return Discretisation(model, resolution, mesh, generated=False)
-    return discretise_arrays(
-        comm, model, resolution, *on_root(comm, lambda: _create_mesh(model, resolution))
-    )
+    return discretise_arrays(comm, model, resolution, *create_mesh(comm, model, resolution))
 
 
 def discretise_arrays(
@@ -233,35 +232,49 @@ def discretise_arrays(
     cells: Indices,
     generated: bool = True,
 ) -> Discretisation:
-    """Discretise a model on a mesh that every rank has whole, in as many pools as pays."""
+    """Discretise a model on rank 0's arrays, in as many pools as pays. Collective."""
     sampling = model.sampling
     will_grow = sampling.errors is None and not sampling.is_given and len(sampling.kpoints) > 1
     pools = create_pools(comm, np.inf if will_grow else len(sampling.kpoints), len(model.ions))
+    if pools.inside.rank == 0:
+        points, cells = pools.agree((points, cells))
     mesh = _share_mesh(pools.inside, model.ions, points, cells)
     return Discretisation(model, resolution, mesh, generated, pools)
 
 
-def _create_mesh(model: Model, resolution: Resolution) -> tuple[Array, Indices]:
+def create_mesh(comm: MPI.Comm, model: Model, resolution: Resolution) -> tuple[Array, Indices]:
+    """Give rank 0 the vertices and cells of a model's mesh, and others none. Collective."""
     ions, lattice, grading = model.ions, model.lattice, create_grading(model, resolution)
     offsets = (ions.positions - ions.positions.mean(axis=0)) @ lattice.across
     extent = np.linalg.norm(offsets, axis=1).max() if lattice.rank < 2 else 0.0
     radius = max(extent + resolution.vacuum, _RADIUS_PER_EXTENT * extent)
     singular = [atom for atom, species in enumerate(ions.species) if not species.pseudo]
     if not lattice:
-        return mesh_molecule(grading, radius, singular)
+        return mesh_molecule(grading, radius, singular, comm)
     vacuum = max(float(radius - extent), _VACUUM_PER_PERIOD * float(lattice.lengths.max()))
-    return mesh_lattice(grading, lattice, vacuum, singular)
+    with shared_errors(comm):
+        return mesh_lattice(grading, lattice, vacuum, singular) if comm.rank == 0 else NO_MESH
 
 
 def _share_mesh(comm: MPI.Comm, ions: Ions, points: Array, cells: Indices) -> dolfinx.mesh.Mesh:
-    """Distribute a mesh so that the ranks have equal work, which grows near atoms. Collective."""
-    if comm.rank > 0:
+    """Distribute rank 0's mesh so that the ranks have equal work. Collective."""
+    if comm.size == 1:
+        return distribute_mesh(comm, points, cells)
+    centroids = points[cells].mean(axis=1)
+    costs = comm.gather(estimate_costs(ions, comm.scatter(np.array_split(centroids, comm.size))))
+    if costs is None:
         return distribute_mesh(comm, None, None)
-    centroids, crowding = points[cells].mean(axis=1), np.zeros(len(cells))
+    owners = share_cells(centroids, np.concatenate(costs), comm.size)
+    return distribute_mesh(comm, points, cells, owners)
+
+
+def estimate_costs(ions: Ions, centroids: Array) -> Array:
+    """Give the work in each cell, in no unit. It grows near atoms."""
+    costs = np.full(len(centroids), 3.0)
     for species, position in ions.items():
         squares = ions.lattice.measure_distances(centroids - position) ** 2
-        crowding += species.enrichment[0].table.size / (1 + (squares / 4) ** 2)
-    return distribute_mesh(comm, points, cells, share_cells(centroids, 3 + crowding, comm.size))
+        costs += species.enrichment[0].table.size / (1 + (squares / 4) ** 2)
+    return costs
 
 
 def _check_mesh(mesh: dolfinx.mesh.Mesh, cells: Cells, ions: Ions) -> None:

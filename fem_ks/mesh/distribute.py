@@ -14,6 +14,8 @@ import ufl
 from fem_ks.core.arrays import Array, Indices
 
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+# What ranks other than 0 hold.
+NO_MESH: tuple[Array, Indices] = np.zeros((0, 3)), np.zeros((0, 4), dtype=np.int64)
 
 # A graph partitioner may fail when it has next to nothing to share out.
 _FEWEST_CELLS_PER_RANK = 8

@@ -8,8 +8,6 @@ import numpy as np
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.mesh.points import Grading
 
-_DIRECT_PAIRS = 2**15  # of points and atoms; fewer are measured faster than they are divided
-
 
 @dataclass(frozen=True, eq=False)
 class Domain:
@@ -57,7 +55,7 @@ class Domain:
 
     def measure_sizes(self, points: Array) -> Array:
         """Give the size that the atoms and their images ask for at points of shape (n, 3)."""
-        return _measure_sizes(self._sites, self.wrap(points))
+        return self._sites(self.wrap(points))
 
     def to_fractions(self, lengths: Array) -> Array:
         """Give the extent of balls in fractional coordinates; shape (n, 3)."""
@@ -86,29 +84,4 @@ class Domain:
         """In a reduced cell, an atom's nearest image is at most one cell away."""
         centres = self.grading.centres
         atoms, shifts = self.list_images(centres, np.ones_like(centres))
-        return replace(_select(self.grading, atoms), centres=centres[atoms] + shifts @ self.vectors)
-
-
-def _select(grading: Grading, atoms: Indices) -> Grading:
-    fields = (grading.centres, grading.size, grading.plateau, grading.innermost)
-    centres, size, plateau, innermost = (field[atoms] for field in fields)
-    return Grading(centres, size, plateau, innermost, grading.growth)
-
-
-def _measure_sizes(grading: Grading, points: Array) -> Array:
-    """`grading(points)` in near-linear time: halve the points, and drop the atoms too far off."""
-    if not len(points):
-        return np.zeros(0)
-    low, high = points.min(axis=0), points.max(axis=0)
-    middle, radius = (low + high) / 2, np.linalg.norm(high - low) / 2
-    distances, every = np.linalg.norm(grading.centres - middle, axis=1), slice(None)
-    most = grading.around(every, distances + radius).min()
-    grading = _select(grading, np.flatnonzero(grading.around(every, distances - radius) <= most))
-    if len(points) * len(grading.centres) <= _DIRECT_PAIRS or len(points) == 1:
-        here, there = points - middle, grading.centres - middle
-        squares = np.sum(here**2, axis=1)[:, None] + np.sum(there**2, axis=1) - 2 * here @ there.T
-        return grading.around(every, np.sqrt(abs(squares))).min(axis=1)
-    sizes = np.empty(len(points))
-    for half in np.array_split(np.argsort(points[:, np.argmax(high - low)], kind="stable"), 2):
-        sizes[half] = _measure_sizes(grading, points[half])
-    return sizes
+        return replace(self.grading.select(atoms), centres=centres[atoms] + shifts @ self.vectors)

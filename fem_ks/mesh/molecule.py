@@ -1,25 +1,29 @@
-"""A graded tetrahedral mesh of a ball about a molecule, with a vertex on each atom. Serial."""
+"""A graded tetrahedral mesh of a ball about a molecule, with a vertex on each atom."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.parallel import shared_errors
 from fem_ks.mesh.delaunay import SMOOTHING_STEPS, connect, smooth, sort_cells
+from fem_ks.mesh.distribute import NO_MESH
 from fem_ks.mesh.gmsh_model import extract_simplices, gmsh_model
-from fem_ks.mesh.points import Grading, place_vertices
+from fem_ks.mesh.points import Grading, list_candidates, place_vertices
 
 _GMSH_OPTIONS = {"Mesh.OptimizeThreshold": 0.5}
 _GMSH_TETRAHEDRON = 4
 
 
 def mesh_molecule(
-    grading: Grading, radius: float, singular: Sequence[int] = ()
+    grading: Grading, radius: float, singular: Sequence[int] = (), comm: MPI.Comm = MPI.COMM_SELF
 ) -> tuple[Array, Indices]:
-    """Mesh a ball about the atoms' centroid.
+    """Mesh a ball about the atoms' centroid. Collective.
 
     gmsh follows a size field only loosely when there are a few dozen vertices to an atom. So the
     vertices are placed here, and gmsh connects them and removes the slivers. The mesh is made in
@@ -29,6 +33,8 @@ def mesh_molecule(
         grading: The atoms, and the cell sizes that they ask for.
         radius: Of the ball, in bohr.
         singular: Atoms with a bare nucleus. No cell will have two of them as vertices.
+        comm: Its ranks share the search for vertices. Rank 0 gets the mesh, which does not depend
+            on their number, and the others empty arrays.
 
     Returns:
         The vertices, shape (n, 3), of which the first are the atoms; and the cells, shape (m, 4),
@@ -38,31 +44,25 @@ def mesh_molecule(
     axes = _find_axes(grading.centres - centre)
     # Rounding keeps noise in the last digits from deciding between equally good vertices.
     local = replace(grading, centres=((grading.centres - centre) @ axes.T).round(7) + 0.0)
-    fixed, free = place_vertices(local, radius)
-    points = np.vstack([fixed, free])
-    with gmsh_model(_GMSH_OPTIONS) as gmsh:
-        for _ in range(SMOOTHING_STEPS):
-            points[len(fixed) :] = smooth(points, connect(gmsh, points), local)[len(fixed) :]
-        points, cells = _remove_slivers(gmsh, points, connect(gmsh, points), len(fixed))
-    points = centre + points @ axes
-    points[: len(grading.centres)] = grading.centres
-    points, cells = _separate(points, cells, singular)
+    atoms = np.array_split(np.arange(len(local.centres)), comm.size)[comm.rank]
+    candidates = comm.gather(list_candidates(local, radius, atoms))
+    points, cells = NO_MESH
+    with shared_errors(comm):
+        if candidates is not None:
+            points, cells = _join(local, *place_vertices(local, radius, np.vstack(candidates)))
+            points = centre + points @ axes
+            points[: len(grading.centres)] = grading.centres
+            points, cells = _separate(points, cells, singular)
     return points, sort_cells(cells)
 
 
-def share_cells(centroids: Array, costs: Array, ranks: int) -> Indices:
-    """Give each cell a rank, by cutting the longest side where the cost is in balance."""
-    owners = np.zeros(len(costs), dtype=np.int32)
-    if ranks > 1 and len(costs):
-        offsets = centroids - np.average(centroids, axis=0, weights=costs)
-        # Directions, not distances: the few huge cells of the vacuum must not choose the cut.
-        weighted = offsets * (costs / (1 + np.linalg.norm(offsets, axis=1)))[:, None]
-        order = np.argsort(offsets @ np.linalg.eigh(weighted.T @ offsets)[1][:, -1], kind="stable")
-        lower = ranks // 2
-        cut = np.searchsorted(np.cumsum(costs[order]), costs.sum() * lower / ranks)
-        for part, first, count in ((order[:cut], 0, lower), (order[cut:], lower, ranks - lower)):
-            owners[part] = first + share_cells(centroids[part], costs[part], count)
-    return owners
+def _join(grading: Grading, fixed: Array, free: Array) -> tuple[Array, Indices]:
+    """Connect the vertices, and move the free ones to where the cells are better."""
+    points = np.vstack([fixed, free])
+    with gmsh_model(_GMSH_OPTIONS) as gmsh:
+        for _ in range(SMOOTHING_STEPS):
+            points[len(fixed) :] = smooth(points, connect(gmsh, points), grading)[len(fixed) :]
+        return _remove_slivers(gmsh, points, connect(gmsh, points), len(fixed))
 
 
 def _find_axes(offsets: Array) -> Array:
@@ -94,10 +94,17 @@ def _separate(points: Array, cells: Indices, singular: Sequence[int]) -> tuple[A
     """Halve every edge that joins two of the given vertices."""
     marked = np.isin(cells, singular)
     crowded = np.flatnonzero(marked.sum(axis=1) > 1)
-    edges = {pair for i in crowded for pair in combinations(sorted(cells[i, marked[i]]), 2)}
-    for a, b in sorted(edges):
-        split = (cells == a).any(axis=1) & (cells == b).any(axis=1)
-        halves = [np.where(cells[split] == end, len(points), cells[split]) for end in (a, b)]
-        cells = np.vstack([cells[~split], *halves])
-        points = np.vstack([points, (points[a] + points[b]) / 2])
-    return points, cells
+    edges = defaultdict(list)
+    for i in crowded:
+        for pair in combinations(sorted(cells[i, marked[i]]), 2):
+            edges[pair].append(i)
+    pieces = {i: [cells[i].tolist()] for i in crowded}
+    for middle, (a, b) in enumerate(sorted(edges), len(points)):
+        for i in edges[a, b]:
+            whole = [cell for cell in pieces[i] if not (a in cell and b in cell)]
+            split = [cell for cell in pieces[i] if a in cell and b in cell]
+            halves = [[middle if v == end else v for v in cell] for cell in split for end in (a, b)]
+            pieces[i] = whole + halves
+    middles = [(points[a] + points[b]) / 2 for a, b in sorted(edges)]
+    added = [cell for each in pieces.values() for cell in each]
+    return np.vstack([points, *middles]), np.vstack([np.delete(cells, crowded, axis=0), *added])

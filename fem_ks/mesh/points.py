@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, Indices
 from fem_ks.mesh.placer import choose_vertices
 
 # In units of the local size. With these, mean edge lengths come out near the size asked for.
@@ -14,6 +16,9 @@ _CANDIDATE_SPACING = 0.5
 RADIUS = 0.4  # of the ball that a vertex keeps to itself
 SURFACE_CLEARANCE = 0.6
 _MIN_BOUNDARY_POINTS = 20
+_TIE = 1e-9  # bohr; sizes this close are equal
+_DIRECT_PAIRS = 2**15  # of points and atoms; fewer are measured faster than they are divided
+_NEIGHBOURS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,34 +40,76 @@ class Grading:
     innermost: Array
     growth: float
 
-    def around(self, atom: int | slice, distance: Array | float) -> Array:
-        """The size that an atom asks for at a distance."""
+    def around(self, atom: Any, distance: Array | float) -> Array:
+        """The size that an atom asks for at a distance; ``atom`` is any index into the atoms."""
         outer = self.size[atom] + self.growth * np.maximum(0, distance - self.plateau[atom])
         return np.minimum(outer, self.innermost[atom] + distance)
 
+    def select(self, atoms: Indices) -> "Grading":
+        """Keep some of the atoms."""
+        fields = (self.centres, self.size, self.plateau, self.innermost)
+        centres, size, plateau, innermost = (field[atoms] for field in fields)
+        return Grading(centres, size, plateau, innermost, self.growth)
+
     def __call__(self, points: Array) -> Array:
-        """The size at points of shape (n, 3)."""
-        chunks = np.array_split(points, 1 + len(points) * len(self.centres) // 2**18)
-        distances = (np.linalg.norm(chunk[:, None] - self.centres, axis=2) for chunk in chunks)
-        return np.concatenate([self.around(slice(None), d).min(axis=1) for d in distances])
+        """The size at points of shape (n, 3).
+
+        The time is near-linear: the points are halved, and the atoms too far from a half dropped.
+        """
+        if len(points) * len(self.centres) <= _DIRECT_PAIRS or len(points) == 1:
+            x, y, z = (
+                np.subtract.outer(*pair) for pair in zip(self.centres.T, points.T, strict=True)
+            )
+            return self.around(np.s_[:, None], np.sqrt(x**2 + y**2 + z**2)).min(axis=0)
+        sizes, along = np.empty(len(points)), points[:, np.ptp(points, axis=0).argmax()]
+        for half in np.array_split(np.argpartition(along, len(along) // 2), 2):
+            sizes[half] = self._select_near(part := points[half])(part)
+        return sizes
+
+    def _select_near(self, points: Array) -> "Grading":
+        """Keep the atoms that may set the size somewhere in the points' bounding box."""
+        below, above = points.min(axis=0) - self.centres, self.centres - points.max(axis=0)
+        nearest = np.linalg.norm(np.maximum(0, np.maximum(below, above)), axis=1)
+        farthest = np.linalg.norm(np.minimum(below, above), axis=1)
+        most = self.around(np.s_[:], farthest).min()
+        return self.select(np.flatnonzero(self.around(np.s_[:], nearest) <= most + _TIE))
 
 
-def place_vertices(grading: Grading, radius: float) -> tuple[Array, Array]:
-    """Fill a ball about the origin with vertices.
+def list_candidates(grading: Grading, radius: float, atoms: Indices) -> Array:
+    """Give the places where some atoms would have vertices, in a ball about the origin.
+
+    They lie on spheres about each atom, wherever it is that atom that sets the size.
+
+    Returns:
+        The position and the size at each; shape (n, 4).
+    """
+    found = [np.zeros((0, 4))]
+    for atom in atoms:
+        centre = grading.centres[atom]
+        shells, wishes = zip(
+            *list_shells(grading, atom, radius + np.linalg.norm(centre)), strict=True
+        )
+        points, asked = np.vstack(shells), np.repeat(wishes, [len(shell) for shell in shells])
+        # Its neighbours rule out nearly all that the other atoms would.
+        neighbours = np.argsort(np.linalg.norm(grading.centres - centre, axis=1))[:_NEIGHBOURS]
+        found.append(np.c_[points, asked][grading.select(neighbours)(points) > asked - _TIE])
+    points, asked = np.hsplit(np.vstack(found), [3])
+    sizes = grading(points)
+    is_inside = radius - np.linalg.norm(points, axis=1) > SURFACE_CLEARANCE * sizes
+    return np.c_[points, sizes][is_inside & (sizes > asked[:, 0] - _TIE)]
+
+
+def place_vertices(grading: Grading, radius: float, candidates: Array) -> tuple[Array, Array]:
+    """Fill a ball about the origin with vertices, from all atoms' `list_candidates`.
 
     Returns:
         The vertices that must stay where they are (the atoms, in order, then the surface), and
         those that may be moved.
     """
-    surface = _place_surface(grading, radius)
-    fixed = np.vstack([grading.centres, surface])
-    shells = [_place_shells(grading, atom, radius) for atom in range(len(grading.centres))]
-    points = np.vstack([fixed, *shells])
-    sizes = grading(points)
-    is_inside = radius - np.linalg.norm(points, axis=1) > SURFACE_CLEARANCE * sizes
+    fixed = np.vstack([grading.centres, _place_surface(grading, radius)])
+    points, sizes = np.vstack([fixed, candidates[:, :3]]), np.r_[grading(fixed), candidates[:, 3]]
     order = np.argsort(sizes.round(9), kind="stable")
-    chosen = choose_vertices(points, RADIUS * sizes, len(fixed), order[is_inside[order]])
-    return fixed, points[chosen]
+    return fixed, points[choose_vertices(points, RADIUS * sizes, len(fixed), order)]
 
 
 def list_shells(grading: Grading, atom: int, reach: float) -> Iterator[tuple[Array, float]]:
@@ -77,6 +124,7 @@ def list_shells(grading: Grading, atom: int, reach: float) -> Iterator[tuple[Arr
         turn += 1
 
 
+@lru_cache(maxsize=256)
 def _spread_on_sphere(count: int) -> Array:
     """Nearly evenly spread unit vectors: the Fibonacci lattice."""
     index = np.arange(count)
@@ -93,9 +141,3 @@ def _count_on_sphere(radius: float, spacing: float) -> int:
 def _place_surface(grading: Grading, radius: float) -> Array:
     size = float(grading(radius * _spread_on_sphere(100)).min())
     return radius * _spread_on_sphere(max(_MIN_BOUNDARY_POINTS, _count_on_sphere(radius, size)))
-
-
-def _place_shells(grading: Grading, atom: int, radius: float) -> Array:
-    """Candidates on spheres about an atom, wherever it is that atom that sets the size."""
-    shells = list_shells(grading, atom, 2 * radius)
-    return np.vstack([shell[grading(shell) > size - 1e-9] for shell, size in shells])

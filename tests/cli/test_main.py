@@ -1,6 +1,7 @@
 """Statuses, output streams and launchers, whatever the command."""
 
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -172,3 +173,13 @@ def test_open_mpis_launcher_is_refused():
     assert done.returncode == 2
     assert done.stderr.count("Open MPI's mpirun started 2 processes") == 1
     assert "progress" not in done.stdout
+
+
+def test_a_kill_of_one_rank_ends_all(tmp_path):
+    command = [sys.executable, SCRIPTED, "scf", "-n", "3", "--wait", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=ENVIRONMENT) as job:
+        wait_until(lambda: len(list(tmp_path.iterdir())) == 3)
+        os.kill(int(max(tmp_path.iterdir()).stem), signal.SIGKILL)
+        _, errors = job.communicate(timeout=30)  # left alone, the others would wait for longer
+    wait_until(lambda: not any(is_running(path.stem) for path in tmp_path.iterdir()))
+    assert job.returncode != 0 and "a rank was killed" in errors

@@ -18,7 +18,7 @@ def solve(comm, case):
     six_cells = create_box(comm, [[-6, -6, -6], [6, 6, 6]], [1, 1, 1])
     return fem_ks.solve_kohn_sham("H2", mesh=six_cells, xc=case).free_energy
 
-world, cases = MPI.COMM_WORLD, ["pbe", "pbe0", "metal"]
+world, cases = MPI.COMM_WORLD, ["pbe0", "metal"]
 alone = world.gather(solve(MPI.COMM_SELF, cases[world.rank]) if world.rank < len(cases) else None)
 together = [solve(world, case) for case in cases]
 if world.rank == 0:

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 from ase.build import molecule
+from mpi4py import MPI
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 from fem_ks.core.units import ANGSTROM_PER_BOHR
-from fem_ks.mesh.molecule import mesh_molecule, share_cells
+from fem_ks.mesh.molecule import mesh_molecule
 from fem_ks.mesh.motion import Motion
+from fem_ks.mesh.partition import share_cells
 from fem_ks.mesh.points import Grading
 
 
@@ -57,3 +59,20 @@ def test_points_on_atoms_follow_them_and_far_ones_follow_the_centroid():
     positions, moves = locate("H2O"), np.random.default_rng(0).normal(size=(3, 3))
     motion = Motion(np.vstack([positions, [[12.0, 0, 0]]]), positions)
     assert np.allclose(motion.displace(moves), np.vstack([moves, moves.mean(axis=0)]))
+
+
+def test_the_size_is_the_least_that_any_atom_asks_for():
+    """Against the definition, with enough points and unlike atoms for the pruning to act."""
+    generator = np.random.default_rng(0)
+    centres, points = generator.normal(0, 8, (150, 3)), generator.normal(0, 15, (4000, 3))
+    grading = Grading(centres, *generator.uniform(0.2, 2, (3, 150)), 0.7)
+    asked = [grading.around(i, np.linalg.norm(points - x, axis=1)) for i, x in enumerate(centres)]
+    assert grading(points) == pytest.approx(np.min(asked, axis=0), abs=1e-12)
+
+
+@pytest.mark.mpi
+def test_ranks_together_make_the_mesh_of_one():
+    grading, comm = grade(np.random.default_rng(0).normal(0, 2, (5, 3))), MPI.COMM_WORLD
+    together, alone = mesh_molecule(grading, 12.0, comm=comm), mesh_molecule(grading, 12.0)
+    for part, whole in zip(together, alone, strict=True):
+        assert np.array_equal(part, whole if comm.rank == 0 else whole[:0])
