@@ -7,7 +7,8 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from fnmatch import fnmatch
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ RESULT_NAME = "result.json"
 
 # What a run writes. Anything else in the folder is the user's, and is left where it is.
 _RUN_FILES = (
-    *(RESULT_NAME, "checkpoint.npz", "trajectory.extxyz", "relaxed.xyz"),
+    *(RESULT_NAME, "checkpoint.npz", "checkpoint.parts", "trajectory.extxyz", "relaxed.xyz"),
     *("atom.dat", "atom.png", "log_derivatives.png", "convergence.png", "density.png", "mesh.png"),
     *("states.png", "states_*.png", "orbitals_*.png"),
     *("density.cube", "spin_density.cube", "potential.cube", "orbital_*.cube"),
@@ -76,14 +77,18 @@ def keep_earlier_result(folder: str | Path, leave: str = "", source: str = "") -
     """Move an earlier run's files into a new subfolder ``earlier-N``, and give it, if any.
 
     Args:
-        leave: The name of a file that stays where it is.
+        leave: A pattern for the names of files that stay where they are.
         source: The new run's input. If it is one of the files, a copy stays.
     """
     folder = Path(folder)
     files = [path for pattern in _RUN_FILES for path in folder.glob(pattern)]
-    files = [path for path in files if path.name != leave]
-    # A folder is ours only as the pieces of a ParaView file.
-    files = [path for path in files if not path.is_dir() or path.with_suffix(".vtm") in files]
+    files = [path for path in files if not fnmatch(path.name, leave)]
+    # Any other folder is ours only as the pieces of a ParaView file.
+    files = [
+        path
+        for path in files
+        if not path.is_dir() or path.suffix == ".parts" or path.with_suffix(".vtm") in files
+    ]
     if not files:
         return None
     aside = next(path for n in count(1) if not (path := folder / f"earlier-{n}").exists())
@@ -144,11 +149,22 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         with partial.open("rb") as file:
             os.fsync(file.fileno())
         partial.replace(path)
+        _sync_folder(path.parent)
     except OSError as error:
         raise _explain_failed_write(path, error) from error
     finally:
         if os.path.lexists(partial):
             partial.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename last through a power cut, where the file system can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _explain_failed_write(path: Path, error: OSError) -> InputError:

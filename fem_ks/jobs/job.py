@@ -184,7 +184,7 @@ class Job:
             return
         if not self._folder_is_clear:
             # Only now, so that a job which fails its checks leaves the folder as it was.
-            leave = self._checkpoint.path.name if self._checkpoint else ""
+            leave = "checkpoint.*" if self._checkpoint else ""
             on_root(self.comm, lambda: keep_earlier_result(folder, leave, self.structure.source))
             self._folder_is_clear = True
         started = time.monotonic()

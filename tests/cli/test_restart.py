@@ -14,8 +14,12 @@ from conftest import ENVIRONMENT
 from fem_ks.runtime.launch import find_mpirun
 
 JOB = ("scf", "H2O", "--accuracy", "1e-3", "--forces", "--json")
-# A checkpoint after every step, however slow the machine.
-EAGER = "import fem_ks.jobs.job as j, fem_ks.cli.main as m; j._CHECKPOINT_SHARE = 1e9; m.main()"
+# A checkpoint after every step, however slow the machine; in parts, however small the molecule.
+EAGER = """
+import fem_ks.jobs.job as j, fem_ks.io.checkpoint.write as w, fem_ks.cli.main as m
+j._CHECKPOINT_SHARE, w._MOST_GATHERED_BYTES = 1e9, 0
+m.main()
+"""
 
 
 def interrupt(folder, at_step, kill):
@@ -47,6 +51,7 @@ def whole(run_cli, tmp_path_factory):
 @pytest.mark.slow
 def test_a_killed_run_goes_on_with_other_numbers_of_ranks(run_cli, tmp_path, whole):
     assert interrupt(tmp_path / "killed", 5, kill_outright) not in (0, 4)
+    assert list(tmp_path.glob("killed/checkpoint.parts/*/1.npz"))
     for ranks in (1, 3):
         folder = shutil.copytree(tmp_path / "killed", tmp_path / str(ranks))
         result = json.loads(run_cli(*JOB, "-o", folder, "--restart", ranks=ranks).stdout)

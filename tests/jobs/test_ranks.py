@@ -1,4 +1,4 @@
-"""Seven ranks give the energies of one. benchmarks/ranks.py has larger cases, up to 16 ranks."""
+"""Three ranks give the energies of one. benchmarks/ranks.py has larger cases, up to 16 ranks."""
 
 import json
 
@@ -10,13 +10,15 @@ from mpi4py import MPI
 from ase.build import bulk
 from dolfinx.mesh import create_box
 import fem_ks
+from fem_ks.mesh.distribute import distribute_mesh
 
 def solve(comm, case):
     if case == "metal":
         options = {"kpoints": (2, 2, 2), "smearing": "gaussian:0.01", "degree": 3}
         return fem_ks.solve_kohn_sham(bulk("Al"), comm=comm, accuracy=1e-3, **options).free_energy
-    six_cells = create_box(comm, [[-6, -6, -6], [6, 6, 6]], [1, 1, 1])
-    return fem_ks.solve_kohn_sham("H2", mesh=six_cells, xc=case).free_energy
+    box = create_box(MPI.COMM_SELF, [[-6, -6, -6], [6, 6, 6]], [1, 1, 1]).geometry
+    mesh = distribute_mesh(comm, box.x, box.dofmaps[0].astype(int), [0, 0, 0] + 3 * [comm.size - 1])
+    return fem_ks.solve_kohn_sham("H2", mesh=mesh, xc=case).free_energy
 
 world, cases = MPI.COMM_WORLD, ["pbe0", "metal"]
 alone = world.gather(solve(MPI.COMM_SELF, cases[world.rank]) if world.rank < len(cases) else None)
@@ -27,8 +29,8 @@ if world.rank == 0:
 
 
 @pytest.mark.slow
-def test_more_ranks_than_cells_give_the_same_energies(run_python):
-    done = run_python("-c", SCRIPT, ranks=7)
+def test_the_energies_agree_even_if_a_rank_has_no_cells(run_python):
+    done = run_python("-c", SCRIPT, ranks=3)
     assert done.returncode == 0, done.stderr
     together, alone = json.loads(done.stdout)
     assert together == pytest.approx(alone, abs=1e-7)

@@ -1,17 +1,24 @@
 """``checkpoint.npz``: all that a Kohn-Sham run needs to go on, on any number of ranks.
 
 It is a NumPy archive, with checksums. ``header`` is JSON; ``points`` and ``cells`` are the mesh;
-``pseudo/SYMBOL/…`` are the pseudopotentials. Each rank that wrote gives ``keys/RANK`` and
-``rows/RANK``: its own rows of every channel's orbitals, side by side, then the Hartree potential.
-A row's key is ``cell · nodes + node`` for the first cell that has it, whatever the partition.
-``shared`` holds the enrichment's rows. Of spinors, the first of each Kramers pair is stored, as its
-four real components; see `fem_ks.linalg.spinors`.
+``pseudo/SYMBOL/…`` are the pseudopotentials. The rest comes in numbered pieces, of which the
+header's ``ranks`` is the count. ``rows/PIECE`` has some rows of every channel's orbitals, side by
+side, then the Hartree potential, and ``keys/PIECE`` their keys. A row's key is
+``cell · nodes + node`` for the first cell that has it, whatever the partition. ``shared`` holds the
+enrichment's rows. Of spinors, the first of each Kramers pair is stored, as its four real
+components; see `fem_ks.linalg.spinors`.
 
-A periodic run stores only the orbitals at Γ. For the rest of the zone, ``bonding/RANK`` has the
-density less the neutral atoms' in the cells ``hosts/RANK``; see `PeriodicHamiltonian`.
+A periodic run stores only the orbitals at Γ. For the rest of the zone, ``bonding/PIECE`` has the
+density less the neutral atoms' in the cells ``hosts/PIECE``; see `PeriodicHamiltonian`.
+
+In version 4, each rank's pieces are in a *part*, ``checkpoint.parts/GENERATION/RANK.npz``. The
+header names the ``generation``, ``writers`` has the rank of each piece, and each row of
+``contents`` a piece and one of its hosts or of its keys' cells. There is no ``shared``: the
+enrichment's rows have the keys −1, −2, …, and so negative cells.
 """
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,9 +28,16 @@ from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.pseudo.data import Augmentation, ProjectorChannel, Pseudopotential, ValenceShell
 
 CHECKPOINT_NAME = "checkpoint.npz"
-CHECKPOINT_VERSION = 3
+PARTS_NAME = "checkpoint.parts"
+CHECKPOINT_VERSION = 4
+WHOLE_VERSION = 3  # which releases that know no parts still read
 SCALAR_VERSION = 2  # which releases that know no spinors or ultrasoft atoms still read
 MOLECULES_VERSION = 1  # which releases that know no lattice still read
+
+
+def locate_part(folder: Path, generation: str, rank: int) -> Path:
+    """Give the file that a rank writes, in a run's output folder."""
+    return folder / PARTS_NAME / generation / f"{rank}.npz"
 
 
 def list_pseudo_arrays(pseudo: Pseudopotential) -> dict[str, Array]:
@@ -98,8 +112,8 @@ def number_cells(discretisation: Discretisation) -> Indices:
 
 
 def find_keys(discretisation: Discretisation) -> Indices:
-    """Give the key of each of this rank's Lagrange rows. Collective."""
+    """Give the key of each of this rank's rows. Collective."""
     space, cells = discretisation.space, number_cells(discretisation)
     keys = np.full(space.size, np.iinfo(np.int64).max)
     np.minimum.at(keys, space.dofs, cells[:, None] * space.nodes + np.arange(space.nodes))
-    return space.halo.accumulate(keys, np.minimum)
+    return np.r_[space.halo.accumulate(keys, np.minimum), -1 - discretisation.enrichment.numbers]

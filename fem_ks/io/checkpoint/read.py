@@ -1,10 +1,7 @@
 """Open a checkpoint, and restore a run from it on any number of ranks. Collective."""
 
 import json
-import zipfile
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,15 +9,18 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.kpoints import Sampling
 from fem_ks.core.lattice import OPEN, Lattice
 from fem_ks.core.parallel import on_root, shared_errors
+from fem_ks.io.checkpoint.archive import open_archive
 from fem_ks.io.checkpoint.layout import (
     CHECKPOINT_NAME,
     CHECKPOINT_VERSION,
+    PARTS_NAME,
     find_keys,
+    locate_part,
     number_cells,
     unpack_pseudo,
 )
@@ -33,6 +33,7 @@ from fem_ks.kohn_sham.resolution import Resolution
 from fem_ks.kohn_sham.settings import Settings, create_settings
 from fem_ks.kohn_sham.start import Start, start_from_density, start_from_orbitals
 from fem_ks.linalg.spinors import join_pairs
+from fem_ks.mesh.distribute import NO_MESH
 from fem_ks.pseudo.data import Pseudopotential
 
 # For one atom: about what the density's interpolation costs, and what other k-points do to it.
@@ -76,8 +77,7 @@ class Checkpoint:
     @property
     def dim(self) -> int:
         """Of the mesh. Collective."""
-        with _open(self.comm, self.path) as file:
-            return file["points"].shape[1]
+        return self.comm.bcast(self._read_mesh()[0].shape[1])
 
     def create_model(self) -> Model:
         """Give the model with no input but the checkpoint. It lacks any terms of the user's."""
@@ -105,8 +105,7 @@ class Checkpoint:
         first = self.periodic.first_lattice if self.periodic else OPEN
         ions = replace(model.ions, positions=anchors, lattice=first)
         model = replace(model, ions=ions, sampling=sampling)
-        with _open(self.comm, self.path) as file:
-            points, cells = file["points"], file["cells"]
+        points, cells = self._read_mesh()
         stored = self.header["resolution"]
         resolution = Resolution(**stored | {"scales": tuple(stored["scales"])})
         generated = self.header["generated"]
@@ -119,28 +118,28 @@ class Checkpoint:
 
     def read_orbitals(self, discretisation: Discretisation) -> tuple[list[Array], Array]:
         """Give each spin's consistent block, at Γ, and the Hartree potential."""
-        wanted, size = find_keys(discretisation), discretisation.space.size
+        wanted, space = find_keys(discretisation), discretisation.space
         has_spinors = self.settings.spin_orbit
         counts = [len(f) * (2 if has_spinors else 1) for f in self.occupations]
-        block = np.zeros((discretisation.enrichment.offsets[-1], sum(counts) + 1))
-        with _open(self.comm, self.path) as file:
-            block[size:] = file["shared"]
-            for rank in range(self.header["ranks"]):
-                _, mine, stored = np.intersect1d(wanted, file[f"keys/{rank}"], return_indices=True)
-                if len(mine):
-                    block[mine] = file[f"rows/{rank}"][stored]
-        *blocks, hartree = (part.copy() for part in np.hsplit(block, np.cumsum(counts)))
-        if has_spinors:
-            blocks = [*map(join_pairs, blocks)]
-        return blocks, hartree[:size, 0]
+        parts: list[Array] = [np.zeros((len(wanted), count)) for count in (*counts, 1)]
+        order = np.argsort(wanted)
+        with shared_errors(self.comm):
+            for keys, rows in self._read_pieces(wanted // space.nodes, "keys", "rows"):
+                mine, stored = _match(wanted, order, keys)
+                for part, values in zip(parts, np.hsplit(rows, np.cumsum(counts)), strict=True):
+                    part[mine] = values[stored]
+        *blocks, hartree = parts
+        return [*map(join_pairs, blocks)] if has_spinors else blocks, hartree[: space.size, 0]
 
     def read_bonding(self, discretisation: Discretisation) -> Array:
         """Give a periodic run's bonding, in this rank's cells."""
         wanted, parts, places = number_cells(discretisation), [], []
-        with _open(self.comm, self.path) as file:
-            for rank in range(self.header["ranks"]):
-                _, mine, stored = np.intersect1d(wanted, file[f"hosts/{rank}"], return_indices=True)
-                parts.append(file[f"bonding/{rank}"][:, :, stored])
+        order = np.argsort(wanted)
+        sought = wanted if len(wanted) else np.zeros(1, int)  # any piece tells the shape
+        with shared_errors(self.comm):
+            for hosts, bonding in self._read_pieces(sought, "hosts", "bonding"):
+                mine, stored = _match(wanted, order, hosts)
+                parts.append(bonding[:, :, stored])
                 places.append(mine)
         return np.concatenate(parts, axis=2, dtype=float)[:, :, np.argsort(np.concatenate(places))]
 
@@ -168,13 +167,38 @@ class Checkpoint:
         pairs = zip(model.channels, start.blocks, strict=True)
         return replace(start, blocks=[empty if c.point else blocks[c.spin] for c, empty in pairs])
 
+    def _read_mesh(self) -> tuple[Array, Indices]:
+        """On rank 0 only."""
+        with shared_errors(self.comm), open_archive(self.path) as file:
+            return (file["points"], file["cells"]) if self.comm.rank == 0 else NO_MESH
+
+    def _read_pieces(self, cells: Indices, labels: str, values: str) -> Iterator[tuple[Any, Any]]:
+        """Yield two arrays of each piece that may have something of some cells. Not collective."""
+        files = {self.path: np.arange(self.header["ranks"])}
+        with open_archive(self.path) as file:
+            if generation := self.header.get("generation"):
+                pieces, held = file["contents"].T
+                pieces = np.unique(pieces[np.isin(held, cells)])
+                writers = file["writers"][pieces]
+                files = {
+                    locate_part(self.path.parent, generation, rank): pieces[writers == rank]
+                    for rank in np.unique(writers)
+                }
+            elif values == "rows":
+                shared = file["shared"]
+                yield -1 - np.arange(len(shared)), shared
+        for path, pieces in files.items():
+            with open_archive(path) as file:
+                for piece in pieces:
+                    yield file[f"{labels}/{piece}"], file[f"{values}/{piece}"]
+
 
 def open_checkpoint(comm: MPI.Comm, folder: Path) -> Checkpoint:
     """Read a checkpoint's header and pseudopotentials."""
     path = folder / CHECKPOINT_NAME
     if not on_root(comm, path.is_file):
         raise InputError(f"there is no checkpoint {path}; give the output folder of an earlier run")
-    with _open(comm, path) as file:
+    with shared_errors(comm), open_archive(path) as file:
         header = json.loads(file["header"].tobytes())
         if header["format_version"] > CHECKPOINT_VERSION:
             raise InputError(
@@ -185,18 +209,22 @@ def open_checkpoint(comm: MPI.Comm, folder: Path) -> Checkpoint:
             symbol: entry and unpack_pseudo(entry, file, f"pseudo/{symbol}/")
             for symbol, entry in header["pseudos"].items()
         }
+        if comm.rank == 0 and "generation" in header:
+            _require_parts(folder, header["generation"], file["writers"])
     return Checkpoint(comm, path, header, pseudos)
 
 
-@contextmanager
-def _open(comm: MPI.Comm, path: Path) -> Iterator[Any]:
-    with shared_errors(comm):
-        try:
-            with path.open("rb") as raw, np.load(raw, allow_pickle=False) as file:
-                yield file
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+def _require_parts(folder: Path, generation: str, writers: Indices) -> None:
+    for rank in np.unique(writers):
+        if not (part := locate_part(folder, generation, rank)).is_file():
             raise InputError(
-                f"{path} is damaged, or is not a checkpoint of fem-ks ({error}); start the run anew"
-            ) from error
+                f"the checkpoint's part {part} is missing; a copy of {CHECKPOINT_NAME} needs the "
+                f"folder {PARTS_NAME} of the same moment beside it"
+            )
+
+
+def _match(wanted: Indices, order: Indices, stored: Indices) -> tuple[Indices, Indices]:
+    """Give the places of the labels that two arrays share, in each. ``order`` sorts the first."""
+    first, stop = (np.searchsorted(wanted, stored, side, order) for side in ("left", "right"))
+    found = np.flatnonzero(stop > first)
+    return order[first[found]], found

@@ -1,32 +1,39 @@
 """Write a checkpoint. Collective."""
 
 import json
-import zipfile
-from collections.abc import Mapping
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
-from fem_ks.core.parallel import shared_errors
+from fem_ks.core.parallel import on_root, shared_errors
+from fem_ks.io.checkpoint.archive import Arrays, write_archive
 from fem_ks.io.checkpoint.layout import (
     CHECKPOINT_NAME,
     CHECKPOINT_VERSION,
     MOLECULES_VERSION,
+    PARTS_NAME,
     SCALAR_VERSION,
-    find_keys,
+    WHOLE_VERSION,
     list_pseudo_arrays,
-    number_cells,
+    locate_part,
     pack_pseudo,
 )
 from fem_ks.io.checkpoint.periodic import describe_periodic
-from fem_ks.io.results import atomic_path
+from fem_ks.io.checkpoint.pieces import Pieces
+from fem_ks.io.results import prepare_output
 from fem_ks.kohn_sham.fields import list_at_gamma
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 
+_MOST_GATHERED_BYTES = 2**24  # up to here, several ranks too make a single file
 _PERIODIC_SETTINGS = ("kpoints", "no_symmetry", "stress")  # which a reader of version 1 refuses
 # Likewise, so they are left out while they say nothing.
 _LATER_DEFAULTS = {"relativity": "none", "spin_orbit": False}
@@ -36,61 +43,76 @@ def write_checkpoint(
     folder: Path, hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]
 ) -> None:
     """Replace the checkpoint, whole or not at all. ``job`` is JSON that the caller gets back."""
-    header = _describe_run(hamiltonian, state, job)
-    piece = {}
+    header, bonding = _describe_run(hamiltonian, state, job), None
     if isinstance(hamiltonian, PeriodicHamiltonian):
         header["periodic"] = describe_periodic(hamiltonian, state)
-        piece["hosts"] = number_cells(hamiltonian.discretisation)
-        piece["bonding"] = hamiltonian.sample_bonding(state.orbitals).astype(np.float32)
+        bonding = hamiltonian.sample_bonding(state.orbitals).astype(np.float32)
     with shared_errors(hamiltonian.pools.world):
         if hamiltonian.pools.owns(0):
-            _write_archive(folder / CHECKPOINT_NAME, hamiltonian, state, header, piece)
+            comm, pieces = hamiltonian.comm, Pieces(hamiltonian, state, bonding)
+            is_whole = comm.size == 1 or pieces.bytes <= _MOST_GATHERED_BYTES
+            write = _write_whole if is_whole else _write_in_parts
+            write(comm, folder, header, _collect_tables(hamiltonian), pieces)
 
 
-def _add_arrays(file: zipfile.ZipFile, arrays: Mapping[str, np.ndarray]) -> None:
-    for name, array in arrays.items():
-        with file.open(f"{name}.npy", "w", force_zip64=True) as member:
-            np.lib.format.write_array(member, array, allow_pickle=False)
-
-
-def _write_archive(
-    target: Path,
-    hamiltonian: Hamiltonian,
-    state: State,
-    header: Mapping[str, Any],
-    piece: Mapping[str, np.ndarray],
+def _write_whole(
+    comm: MPI.Comm, folder: Path, header: dict[str, Any], tables: Arrays, pieces: Pieces
 ) -> None:
-    """Collective in one pool. ``piece`` is what a rank has to store beside its rows."""
-    discretisation, comm = hamiltonian.discretisation, hamiltonian.comm
-    space, owned = discretisation.space, discretisation.space.halo.owned
-    hartree = np.zeros((hamiltonian.basis.size, 1))
-    hartree[: space.size, 0] = hamiltonian.engine.coulomb.solution
-    block = np.hstack(
-        [*(each.components.vectors for each in list_at_gamma(state.orbitals)), hartree]
-    )
-    piece = {"keys": find_keys(discretisation)[:owned], "rows": block[:owned], **piece}
-    mesh = discretisation.gather_mesh()
-    # Rank 0 takes the pieces one at a time, so that it never holds a whole orbital.
-    pieces = (comm.recv(source=rank) if rank else piece for rank in range(comm.size))
-    if mesh is None:
-        comm.ssend(piece, dest=0)
-        return
-    arrays = {"points": mesh[0], "cells": mesh[1], "shared": block[space.size :]}
-    arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-    arrays |= {
+    shared, count = pieces.gather_site_rows(), comm.allreduce(len(pieces))
+    others = comm.gather([*pieces] if comm.rank else [])
+    if others is not None:
+        batches = chain([tables, {"shared": shared}], _number(chain(pieces, *others), 0))
+        _commit(folder, header | {"ranks": count}, batches)
+
+
+def _write_in_parts(
+    comm: MPI.Comm, folder: Path, header: dict[str, Any], tables: Arrays, pieces: Pieces
+) -> None:
+    """The parts go into a new folder, and count for nothing until a header names it."""
+    generation, counts = comm.bcast(os.urandom(6).hex()), comm.allgather(len(pieces))
+    part, first = locate_part(folder, generation, comm.rank), sum(counts[: comm.rank])
+    pieces.add_site_rows()
+    contents = comm.gather(pieces.list_contents())
+    on_root(comm, lambda: prepare_output(part.parent))
+    try:
+        with shared_errors(comm):
+            write_archive(part, _number(pieces, first))
+    except Exception:
+        if comm.rank == 0:
+            shutil.rmtree(part.parent, ignore_errors=True)
+        raise
+    if contents is not None:
+        pairs = [np.c_[np.full(len(x), i), x] for i, x in enumerate(chain(*contents))]
+        index = {"writers": np.arange(comm.size).repeat(counts), "contents": np.vstack(pairs)}
+        entries = {"format_version": CHECKPOINT_VERSION, "generation": generation}
+        _commit(folder, header | entries | {"ranks": sum(counts)}, [tables, index])
+
+
+def _commit(folder: Path, header: Mapping[str, Any], batches: Iterable[Arrays]) -> None:
+    """Put the new checkpoint in place by one rename. Only then do any earlier parts go."""
+    text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    write_archive(folder / CHECKPOINT_NAME, chain([{"header": text}], batches))
+    parts, generation = folder / PARTS_NAME, header.get("generation")
+    for path in [*parts.iterdir()] if generation else [parts]:
+        if path.name != generation:
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def _number(pieces: Iterable[Arrays], first: int) -> Iterator[Arrays]:
+    for number, piece in enumerate(pieces, first):
+        yield {f"{name}/{number}": array for name, array in piece.items()}
+
+
+def _collect_tables(hamiltonian: Hamiltonian) -> Arrays:
+    """Give rank 0 the mesh and the pseudopotentials. Collective in one pool."""
+    if (mesh := hamiltonian.discretisation.gather_mesh()) is None:
+        return {}
+    return {"points": mesh[0], "cells": mesh[1]} | {
         f"pseudo/{species.symbol}/{name}": array
         for species in hamiltonian.model.ions.species
         if species.pseudo
         for name, array in list_pseudo_arrays(species.pseudo).items()
     }
-    try:
-        with atomic_path(target) as path, zipfile.ZipFile(path, "w") as file:
-            _add_arrays(file, arrays)
-            for rank, each in enumerate(pieces):
-                _add_arrays(file, {f"{name}/{rank}": array for name, array in each.items()})
-    finally:
-        for _ in pieces:  # after a failure, the other ranks still wait to send
-            pass
 
 
 def _describe_run(hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]) -> dict[str, Any]:
@@ -101,11 +123,10 @@ def _describe_run(hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]
     settings = {name: value for name, value in job["settings"].items() if name not in left_out}
     version = SCALAR_VERSION if model.lattice else MOLECULES_VERSION
     if model.spin_orbit or model.ions.are_ultrasoft:
-        version = CHECKPOINT_VERSION
+        version = WHOLE_VERSION
     return {
         "format_version": version,
         "job": {**job, "settings": settings},
-        "ranks": hamiltonian.comm.size,
         "resolution": asdict(discretisation.resolution),
         "generated": discretisation.generated,
         "anchors": discretisation.anchors.tolist(),
