@@ -6,6 +6,7 @@ if ``inner`` is. A mixer copies what it keeps, and never changes its arguments.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -21,6 +22,25 @@ MIXERS = ("linear", "adaptive", "broyden", "anderson")
 _DEFAULT_STEPS = {"linear": 0.3, "adaptive": 0.2, "broyden": 0.7, "anderson": 0.7}
 _ADAPTIVE_CAP = 1.0  # a component never moves past its output value
 _GRAM_CUTOFF = 1e-13  # eigenvalues of the scaled Gram matrix below this are rounding error
+
+
+@dataclass(frozen=True)
+class Metric:
+    """An `InnerProduct` of large vectors, of which it heeds only a part.
+
+    A mixer keeps only that part of the residuals, and its earlier moves in single precision.
+
+    Attributes:
+        extract: A linear map to that part, as a new array.
+        multiply: The inner product of two such parts.
+    """
+
+    extract: Callable[[Array], Array]
+    multiply: InnerProduct
+
+    def __call__(self, a: Array, b: Array) -> float:
+        part = self.extract(a)
+        return self.multiply(part, part if b is a else self.extract(b))
 
 
 class Mixer(Protocol):
@@ -78,48 +98,55 @@ class _SecantMixer:
     """x ← x + αf − Σₖ γₖ (Δxₖ + αΔfₖ) over the latest steps; a subclass chooses the γₖ."""
 
     _previous: tuple[Array, Array] | None  # x + αf and f
-    _moves: list[Array]  # Δx + αΔf, oldest first
-    _changes: list[Array]  # Δf
+    _moves: Array | None  # Δx + αΔf, in rows that take turns
+    _changes: list[Array]  # Δf, oldest first
+    _oldest: int  # its row
     _gram: Array  # ⟨Δfᵢ, Δfⱼ⟩
 
     def __init__(self, inner: InnerProduct, step: float, history: int) -> None:
-        self._inner, self._step, self._history = inner, step, history
+        self._step, self._history = step, history
+        metric = inner if isinstance(inner, Metric) else Metric(np.array, inner)
+        self._extract, self._inner, self._is_lean = metric.extract, metric.multiply, metric is inner
         self.reset()
 
     def mix(self, x_in: Array, residual: Array) -> Array:
-        x_next = x_in + self._step * residual
+        x_next, part = x_in + self._step * residual, self._extract(residual)
         if self._previous is not None:
-            self._remember(x_next - self._previous[0], residual - self._previous[1])
-        self._previous = (x_next.copy(), residual.copy())
-        if self._moves:
-            overlaps = np.array([self._inner(change, residual) for change in self._changes])
-            # Scaled to a unit diagonal, since the changes shrink by many orders on the way.
-            scale = np.diag(self._gram) ** -0.5
-            weights = scale * self._solve(scale[:, None] * self._gram * scale, scale * overlaps)
-            for weight, move in zip(weights, self._moves, strict=True):
-                x_next -= weight * move
-        return x_next
+            self._remember(x_next, part, *self._previous)
+        self._previous = (x_next, part)
+        if self._moves is None:
+            return x_next.copy()
+        overlaps = np.array([self._inner(change, part) for change in self._changes])
+        # Scaled to a unit diagonal, since the changes shrink by many orders on the way.
+        scale = np.diag(self._gram) ** -0.5
+        weights = scale * self._solve(scale[:, None] * self._gram * scale, scale * overlaps)
+        by_row = np.roll(weights, self._oldest).astype(self._moves.dtype)
+        return x_next - np.tensordot(by_row, self._moves[: len(by_row)], 1)
 
     def reset(self) -> None:
-        self._previous, self._moves, self._changes = None, [], []
+        self._previous, self._moves, self._changes, self._oldest = None, None, [], 0
         self._gram = np.zeros((0, 0))
 
     def retarget(self) -> None:
         self._previous = None
 
-    def _remember(self, move: Array, change: Array) -> None:
+    def _remember(self, x: Array, part: Array, x_before: Array, part_before: Array) -> None:
+        change = part - part_before
         square = self._inner(change, change)
         if not square > 0:
             return
-        if len(self._moves) == self._history:
-            del self._moves[0], self._changes[0]
-            self._gram = self._gram[1:, 1:]
+        if self._moves is None:  # a row takes no memory until it is written
+            self._moves = np.empty((self._history, *x.shape), "f" if self._is_lean else x.dtype)
+        place = (self._oldest + len(self._changes)) % self._history
+        np.subtract(x, x_before, out=self._moves[place])
+        if len(self._changes) == self._history:
+            del self._changes[0]
+            self._gram, self._oldest = self._gram[1:, 1:], (place + 1) % self._history
         row = [self._inner(older, change) for older in self._changes] + [square]
         gram = np.empty((len(row), len(row)))
         gram[:-1, :-1] = self._gram
         gram[-1] = gram[:, -1] = row
         self._gram = gram
-        self._moves.append(move)
         self._changes.append(change)
 
     def _solve(self, gram: Array, overlaps: Array) -> Array:

@@ -17,6 +17,8 @@ from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.radial_table import RadialTable
 
 _PADDING = 16  # the kernels read whole vectors, of at most so many numbers
+# Multiplications. With fewer, single precision saves some 3 ms, for noise of 1e-8 Ha in the energy.
+_LEAST_SINGLE = 1e8
 
 type Matrices = CellMatrices | BorderedMatrices
 type Real = type[np.floating]
@@ -120,10 +122,11 @@ class EnrichedBasis:
         """Add the matrix of ∫ V u v + h·∇(u v) + ½ t ∇u·∇v, for a field of V, maybe h and maybe t.
 
         Args:
-            single: Work in single precision, which is enough for a small change.
+            single: Allow single precision, which is enough for a small change.
         """
         target = {"border": _find_border(matrices), "matrices": matrices.edit()}
-        precision = np.float32 if single else np.float64
+        work = self.layout.widths**2 @ np.diff(self.quadrature.start)
+        precision = np.float32 if single and work > _LEAST_SINGLE else np.float64
         call_kernel("add_potential", precision, basis=self.struct, potential=field, **target)
 
     def compute_density(

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.kpoints import GAMMA, KPoint
-from fem_ks.core.mixers import InnerProduct
+from fem_ks.core.mixers import Metric
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.lagrange import LagrangeSpace
@@ -118,23 +118,21 @@ class Hamiltonian:
         """Give all that H depends on as one vector: a density, and some orbitals' variables."""
         return np.concatenate([density.ravel(), self.compute_variables(occupied).ravel()])
 
-    def create_inner_product(self) -> InnerProduct:
+    def create_inner_product(self) -> Metric:
         """Of such vectors: ∫ a b / (1 + ρ⁰), whose weight keeps cores from drowning the valence."""
-        metric = self.quadrature.weights / (1 + self.reference[0])
-        metrics = {0: metric}
+        comm, shape, size = self.comm, self.potential.shape, self.potential.size
+        metric = shape[0] * self.quadrature.weights / (1 + self.reference[0])
+        roots = {0: np.sqrt(metric)}
         if self.model.functional.is_meta:  # τ goes as ρ^(5/3)
-            metrics[4] = _TAU_METRIC * metric / (1 + self.reference[0]) ** (4 / 3)
+            roots[4] = np.sqrt(_TAU_METRIC * metric / (1 + self.reference[0]) ** (4 / 3))
+        variables_root = np.sqrt(shape[0] * _VARIABLES_METRIC / comm.size)  # every rank has them
 
-        def inner(a: Array, b: Array) -> float:
-            (rho, n), (other_rho, other_n) = self._unpack(a), self._unpack(b)
-            pairs = zip(rho, other_rho, strict=True)
-            local = sum((x[k] * w) @ y[k] for x, y in pairs for k, w in metrics.items())
-            total = float(sum_over_ranks(self.comm, local)) + _VARIABLES_METRIC * np.vdot(
-                n, other_n
-            )
-            return len(rho) * float(total)
+        def extract(packed: Array) -> Array:
+            spins = packed[:size].reshape(shape)
+            parts = [root * rho[k] for rho in spins for k, root in roots.items()]
+            return np.concatenate([*parts, variables_root * packed[size:]])
 
-        return inner
+        return Metric(extract, lambda a, b: float(sum_over_ranks(comm, a @ b)))
 
     def compute_dipole(self, packed: Array) -> Array:
         """About the origin, across any periodic axes.
@@ -163,9 +161,8 @@ class Hamiltonian:
     def compute_linear_energy(self, packed: Array) -> float:
         """Give what the present matrices hold in its place."""
         density, variables = self._unpack(packed)
-        return self.quadrature.integrate(self.potential * density) + float(
-            np.vdot(self.slopes, variables)
-        )
+        in_field = self.quadrature.integrate(np.einsum("skn,skn->n", self.potential, density))
+        return in_field + float(np.vdot(self.slopes, variables))
 
     def set_potential(self, potential: Array) -> None:
         """Put a potential into the matrices, in place of the one before."""
@@ -205,8 +202,9 @@ class Hamiltonian:
         """Likewise at the points of the same basis under other rules."""
         density = np.zeros((*self.potential.shape[:2], basis.quadrature.size))
         for each in list_components(orbitals):
-            block, f = each.vectors.astype(np.float32), each.occupations
-            density[each.channel.spin] += basis.compute_density(block, f, density.shape[1])
+            density[each.channel.spin] += basis.compute_density(
+                each.vectors, each.occupations, density.shape[1], np.float32
+            )
         return density
 
     def evaluate_states(self, block: Array) -> Array:

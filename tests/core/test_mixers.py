@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.mixers import MIXERS, create_mixer
+from fem_ks.core.mixers import MIXERS, Metric, create_mixer
 
 SIZE = 6
 RNG = np.random.default_rng(0)
@@ -85,3 +85,20 @@ def test_spreading_the_array_over_ranks_changes_nothing(name):
 def test_bad_options_are_refused(options):
     with pytest.raises(InputError, match="mixer"):
         create_mixer(**options)
+
+
+@pytest.mark.parametrize("name", ["anderson", "broyden"])
+def test_a_metric_mixes_as_its_inner_product_does_once_the_history_is_full(name):
+    """To single precision, in which it keeps its moves."""
+    metric = Metric(lambda x: 2 * x[1:], lambda a, b: a @ b / 4)
+    lean, plain = (create_mixer(name, inner, history=2) for inner in (metric, metric.__call__))
+    np.testing.assert_allclose(iterate(lean, 7), iterate(plain, 7), atol=1e-6)
+
+
+def test_anderson_uses_just_its_latest_steps():
+    """One that is shown only those must agree."""
+    mixer, fresh = (create_mixer("anderson", history=3) for _ in range(2))
+    steps = np.random.default_rng(0).normal(size=(9, 2, SIZE))
+    ours = [mixer.mix(*step) for step in steps]
+    theirs = [fresh.mix(*step) for step in steps[-4:]]
+    np.testing.assert_allclose(ours[-1], theirs[-1], atol=1e-12)
