@@ -6,30 +6,29 @@ element method (Babuška and Banerjee, Comput. Methods Appl. Mech. Eng. 201, 91 
 of f is nearly orthogonal to the polynomials however fine the mesh, and lives on a few cells only.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import batched
 
 import numpy as np
-from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices, find_distinct, join_ranges
 from fem_ks.core.lattice import Lattice
 from fem_ks.core.team import ALONE, Team
 from fem_ks.fem.cell_matrices import Layout
 from fem_ks.fem.cells import Cells
+from fem_ks.fem.halo import AtomRows
+from fem_ks.fem.kernels import call_kernel
 from fem_ks.fem.lagrange import LagrangeSpace, tabulate_rule
+from fem_ks.fem.panels import Strips
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.fem.rules import Rule
-from fem_ks.fem.tiling import Tiling
 
 type Needs = tuple[Indices, Indices]
 """The cells that need a site's functions, and the shift of the image that each needs."""
 
 _TEST_RULE = Rule(5)  # its 14 points sample an interpolation error well enough
-_SITES_PER_EXCHANGE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +48,19 @@ class Site:
 class Enrichment:
     """Which sites reach which cells. It stays the same when the mesh moves with the atoms.
 
-    Each site's functions are shared rows of a block, after the Lagrange rows. Collective.
+    An atom's functions are rows of a block on the ranks that any of them reaches, after the
+    Lagrange rows. Collective.
 
     Args:
+        sites: Of all atoms, in their order.
         tolerance: A site's ramp is 1 on every cell in which the polynomials alone would get its
             kinetic energy wrong by more than this, in Ha.
         reaches_boundary: If not, every ramp is 0 there.
 
     Attributes:
-        offsets: Each site's first row, and the number of rows at the end.
+        offsets: Each site's first row, and the number of rows at the end. A site may have none.
+        atom_ranges: For each site, the range of all its atom's rows; shape (sites, 2).
+        atom_rows, halo: The sharing of the rows after the Lagrange ones, and that of all rows.
         numbers: The place of each row after the Lagrange ones among all sites' functions.
         total: The number of those functions.
         link_cell, link_site, link_ramp, link_shift: One entry for each cell and image of a site
@@ -74,27 +77,45 @@ class Enrichment:
         reaches_boundary: bool = True,
         team: Team = ALONE,
     ) -> None:
-        self.space, self.sites = space, sites
+        self.space, self.sites, self._cells = space, sites, quadrature.cells
+        kinds = {(site.table, site.occupations.tobytes()): site for site in sites}
+        radii = {
+            key: site.table.find_radius(site.occupations, 30 * tolerance)
+            for key, site in kinds.items()
+        }
+
+        def find_needs(site: Site) -> Needs:
+            radius = min(radii[site.table, site.occupations.tobytes()], site.radius)
+            return self._find_needs(quadrature, site, positions[site.atom], radius, tolerance)
+
+        avoided = space.boundary[: 0 if reaches_boundary or quadrature.tiling else None]
+        links, self.link_ramp = _link_sites(space, team.map(find_needs, sites), avoided)
+        self.link_cell, self.link_site = links[:, :2].T.astype(np.int64, order="C")
+        self.link_shift = links[:, 2:].astype(np.int64)
+
+        atoms = np.array([site.atom for site in sites], dtype=np.int64)
         sizes = np.array([site.table.size for site in sites], dtype=np.int64)
-        self.offsets = space.size + np.r_[0, np.cumsum(sizes)]
-        self.total = int(sizes.sum())
-        self.numbers = np.arange(self.total)
-        needy = team.map(
-            lambda s: self._find_needs(quadrature, s, positions[s.atom], tolerance), sites
-        )
-        if tiling := quadrature.tiling:
-            table = _link_images(space.comm, tiling, needy)
-        else:
-            table = _link_sites(space, needy, reaches_boundary)
-        table = table[np.argsort(table[:, 0], kind="stable")]
-        self.link_cell, self.link_site = table[:, :2].T.astype(np.int64, order="C")
-        self.link_shift = table[:, 2:5].astype(np.int64)
-        self.link_ramp = table[:, 5:].astype(float, order="C")
+        by_atom = np.bincount(atoms, sizes).astype(np.int64)
+        weights = np.bincount(atoms[self.link_site], minlength=len(by_atom))
+        self.atom_rows = shared = AtomRows(space.comm, by_atom, weights)
+        self.halo, self.numbers, self.total = space.halo.extend(shared), shared.numbers, shared.total
+        self.offsets = space.size + np.r_[0, np.cumsum(sizes * shared.is_held[atoms])]
+        stops = space.size + np.cumsum(shared.widths)
+        self.atom_ranges = np.column_stack([stops - shared.widths, stops])[atoms]
         self.layout = self._lay_out(sizes[self.link_site])
+
+    @cached_property
+    def strips(self) -> Strips:
+        """A molecule's rows, as panels take them."""
+        cell, node = self.space.hosts
+        x = np.einsum("nvk,vn->kn", self._cells.corners[cell], self.space.node_hats[:, node])
+        return Strips(x, self.atom_rows.widths)
 
     def gather_sites(self, block: Array) -> Array:
         """Give every rank all sites' rows of a consistent block. Collective."""
-        return block[self.space.size :].copy()
+        own = block[self.space.size :].copy()
+        own[~self.atom_rows.is_own] = 0
+        return self.atom_rows.gather(own).astype(block.dtype, copy=False)
 
     def select_sites(self, whole: Array) -> Array:
         """The reverse: give the rows that follow the Lagrange ones in this rank's block."""
@@ -135,24 +156,29 @@ class Enrichment:
         return rows, np.vstack(parts)
 
     def _find_needs(
-        self, quadrature: Quadrature, site: Site, centre: Array, tolerance: float
+        self, quadrature: Quadrature, site: Site, centre: Array, radius: float, tolerance: float
     ) -> Needs:
         space, cells = self.space, quadrature.cells
-        radius = min(site.table.find_radius(site.occupations, 30 * tolerance), site.radius)
         images = [*quadrature.find_images(centre, radius)]
         near = np.concatenate([np.empty(0, dtype=np.int64), *(each[2] for each in images)])
         shifts = np.vstack(
             [np.empty((0, 3), int), *(np.tile(n, (len(c), 1)) for n, _, c in images)]
         )
-        hats = np.hstack([space.node_hats, _TEST_RULE.hats])
-        x = cells.map_points(hats, near)
-        x -= (shifts @ quadrature.lattice.vectors).T.repeat(hats.shape[1], axis=1)
-        values = site.table.evaluate(centre, x)
-        to_remainder = np.vstack(
-            [-tabulate_rule(space.degree, _TEST_RULE)[0], np.eye(len(_TEST_RULE.weights))]
+        if not len(near):
+            return near, shifts
+        call_kernel(
+            "measure_remainders",
+            q=quadrature.struct,
+            table=site.table.struct,
+            occupations=site.occupations.astype(float),
+            cells=near,
+            centres=centre + shifts @ quadrature.lattice.vectors,
+            hats=np.hstack([space.node_hats, _TEST_RULE.hats]),
+            shapes=tabulate_rule(space.degree, _TEST_RULE)[0],
+            weights=_TEST_RULE.weights,
+            out=(norms := np.empty(len(near))),
         )
-        squares = (values.reshape(-1, len(to_remainder)) @ to_remainder) ** 2 @ _TEST_RULE.weights
-        norms = site.occupations @ squares.reshape(site.table.size, -1) * cells.determinants[near]
+        norms *= cells.determinants[near]
         # The remainder has a node on every Lagrange node, which sets its wave number.
         is_needy = norms * (np.pi * space.degree / cells.sizes[near]) ** 2 > tolerance
         return near[is_needy], shifts[is_needy]
@@ -167,38 +193,28 @@ class Enrichment:
         return Layout(rows[np.argsort(cells, kind="stable")], np.bincount(cells), self.offsets[-1])
 
 
-def _link_sites(space: LagrangeSpace, needs: Iterable[Needs], reaches_boundary: bool) -> Indices:
-    """A row for each link: its cell, its site, a shift of 0, and its ramp at the corners."""
-    vertices, links = space.dofs[:, : space.dim + 1], [np.empty((0, space.dim + 6), dtype=int)]
-    for number, batch in enumerate(batched(needs, _SITES_PER_EXCHANGE)):
-        marks = np.zeros((space.size, len(batch)), dtype=np.float32)
-        for column, (needy, _) in enumerate(batch):
-            marks[vertices[needy], column] = 1
-        if not reaches_boundary:
-            marks[space.boundary] = 0
-        ramps = space.halo.accumulate(marks)[vertices] > 0
-        cell, member = np.nonzero(ramps.any(axis=1))
-        site, shift = number * _SITES_PER_EXCHANGE + member, np.zeros((len(cell), 3), dtype=int)
-        links.append(np.c_[cell, site, shift, ramps[cell, :, member]])
-    return np.vstack(links)
+def _link_sites(
+    space: LagrangeSpace, needs: Sequence[Needs], avoided: Indices
+) -> tuple[Indices, Array]:
+    """Give each link's cell, site and shift, in that order; and its ramp at the cell's corners.
 
-
-def _link_images(comm: MPI.Comm, tiling: Tiling, needs: Iterable[Needs]) -> Indices:
-    """Likewise with shifts. A vertex is marked by its name, and its shift from the site's."""
-    names, shifts = tiling.name_corners()
-    marks = [
-        np.c_[names[needy].ravel(), (shifts[needy] - own[:, None]).reshape(-1, 3)]
-        for needy, own in needs
-    ]
-    order = np.argsort(names.ravel())
-    ordered, links = names.ravel()[order], []
-    for site, parts in enumerate(zip(*comm.allgather(marks), strict=True)):
-        marked = np.unique(np.vstack(parts), axis=0)
-        first, stop = (np.searchsorted(ordered, marked[:, 0], side) for side in ("left", "right"))
-        cell, corner = np.divmod(order[join_ranges(first, stop)], 4)
-        shift = shifts[cell, corner] - marked[:, 1:].repeat(stop - first, axis=0)
-        pairs, link = find_distinct(np.c_[cell, shift])
-        ramps = np.zeros((len(pairs), 4), dtype=int)
-        ramps[link, corner] = 1
-        links.append(np.c_[pairs[:, 0], np.full(len(pairs), site), pairs[:, 1:], ramps])
-    return np.vstack(links)
+    A needy cell marks its vertices, but for some, with the site and their shifts from its image.
+    """
+    vertices = space.dofs[:, : space.dim + 1]
+    shifts = np.zeros((*vertices.shape, 3), np.int64) if space.shifts is None else space.shifts
+    shifts, marks = shifts[:, : space.dim + 1], [np.empty((0, 5), dtype=np.int64)]
+    for site, (needy, own) in enumerate(needs):
+        if len(needy):
+            rows, moves = vertices[needy].ravel(), (shifts[needy] - own[:, None]).reshape(-1, 3)
+            marks.append(np.column_stack([rows, np.full(len(rows), site), moves]))
+    marked = space.halo.unite(np.vstack(marks))
+    marked = marked[~np.isin(marked[:, 0], avoided)]
+    order = np.argsort(vertices.ravel())
+    ordered = vertices.ravel()[order]
+    first, stop = (np.searchsorted(ordered, marked[:, 0], side) for side in ("left", "right"))
+    cell, corner = np.divmod(order[join_ranges(first, stop)], space.dim + 1)
+    marked = marked.repeat(stop - first, axis=0)
+    links, link = find_distinct(np.c_[cell, marked[:, 1], shifts[cell, corner] - marked[:, 2:]])
+    ramps = np.zeros((len(links), space.dim + 1))
+    ramps[link, corner] = 1
+    return links, ramps

@@ -160,7 +160,7 @@ class SparseColumns:
         """Add C times some factors to a block."""
         self._multiply("expand_groups", factors=as_real(factors), out=as_real(out))
 
-    def list_groups(self, real: np.dtype = DOUBLE, least: int = 0) -> list[tuple[Indices, Array]]:
+    def list_groups(self, real: np.dtype, least: int = 0) -> list[tuple[Indices, Array]]:
         """Give each group's rows from the least on, and its values there."""
         pattern, folded = self.pattern, self._fold(real)
         groups: list[tuple[Indices, Array]] = []

@@ -73,10 +73,6 @@ class Tiling:
         known, counts = np.unique(np.concatenate(comm.allgather(names)), return_counts=True)
         return counts[np.searchsorted(known, names)] == 1
 
-    def name_corners(self) -> tuple[Indices, Indices]:
-        """Give each corner a number that only its images share, on any rank, and its shift."""
-        return self._fold(self.ticks, 1)
-
     def _fold(self, sums: Indices, count: int) -> tuple[Indices, Indices]:
         """Names and shifts of the points that are means of ``count`` corners each."""
         shifts = sums // (count * _TICKS) * self.lattice.is_periodic

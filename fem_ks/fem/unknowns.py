@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.fem.halo import Halo
+from fem_ks.fem.halo import Halo, Sharing
 
 
 class Unknowns:
@@ -14,20 +14,23 @@ class Unknowns:
 
     Args:
         fixed: This rank's rows that are held at 0.
-        size: The number of rows of a block. The shared ones come last, on the last rank.
+        size: The number of rows of a block. Any beyond the halo's are on all ranks, and are the
+            last rank's own.
 
     Attributes:
         free_dofs: This rank's Lagrange dofs among the unknowns.
-        rows: Those, and any shared rows.
+        rows: Those, and its own among the further rows.
     """
 
     def __init__(self, halo: Halo, fixed: Indices, size: int) -> None:
+        if (extra := size - len(halo.is_own)) > 0:
+            owners = np.full(extra, halo.comm.size - 1)
+            halo = halo.extend(Sharing(halo.comm, np.arange(extra), owners, extra))
         self.halo, self.comm, self.fixed, self.size = halo, halo.comm, fixed, size
-        is_free = np.ones(halo.local, dtype=bool)
+        is_free = halo.is_own.copy()
         is_free[fixed] = False
-        self.rows = self.free_dofs = np.flatnonzero(is_free[: halo.owned]).astype(np.int32)
-        if self.comm.rank == self.comm.size - 1:
-            self.rows = np.r_[self.free_dofs, halo.local : size]
+        self.rows = np.flatnonzero(is_free).astype(np.int32)
+        self.free_dofs = self.rows[self.rows < halo.owned]
         self.sizes = (len(self.rows), PETSc.DETERMINE)
 
     def to_partial(self, values: Array) -> Array:
@@ -38,7 +41,7 @@ class Unknowns:
         return block
 
     def to_consistent(self, values: Array) -> Array:
-        """Likewise, with the other ranks' values on the ghost and shared rows. Collective."""
+        """Likewise, with the other ranks' values on the rows that they own. Collective."""
         return self.halo.accumulate(self.to_partial(values))
 
     def create_vectors(self, block: Array) -> list[PETSc.Vec]:

@@ -3,15 +3,15 @@
 import numpy as np
 
 from fem_ks.core.arrays import Array
+from fem_ks.fem.enrichment import Enrichment
 from fem_ks.fem.folding import SINGLE, SparseColumns, as_real
-from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.linalg.blocks import to_single
 from fem_ks.linalg.orbital_preconditioner import Bordered
 from fem_ks.linalg.preconditioners import Preconditioner
 
 
 def create_twisted(
-    space: LagrangeSpace, border: SparseColumns, lagrange: Preconditioner, waves: Array
+    enrichment: Enrichment, border: SparseColumns, lagrange: Preconditioner, waves: Array
 ) -> Bordered:
     """Give one that is e^(ik·x) P e^(−ik·x) on the Lagrange rows, with the P of Γ. Collective.
 
@@ -21,14 +21,10 @@ def create_twisted(
         border: That of the matrix; see `fem_ks.fem.bloch`.
         waves: e^(ik·x) at the nodes; shape (rows, 1).
     """
-    half, column = np.zeros((border.pattern.widths.sum(),) * 2, waves.dtype), 0
-    for rows, values in border.list_groups(SINGLE, space.size):
-        half[rows - space.size, column : column + values.shape[1]] = values
-        column += values.shape[1]
     waves, conjugates = to_single(waves), to_single(waves.conj())
 
     def twist(loads: Array) -> Array:
         periodic = lagrange(as_real(loads * conjugates)).astype(np.float32, copy=False)
         return periodic.view(loads.dtype) * waves
 
-    return Bordered(space, border, half, twist)
+    return Bordered(enrichment, border, border.list_groups(SINGLE, enrichment.space.size), twist)

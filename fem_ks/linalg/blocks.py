@@ -1,18 +1,21 @@
 """Algebra on the blocks of `fem_ks.fem.halo`. All of it is collective."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.fem.folding import SparseColumns, as_real
+from fem_ks.fem.folding import as_real
+from fem_ks.fem.halo import AtomRows
 from fem_ks.fem.unknowns import Unknowns
-from fem_ks.linalg.spinors import SpinCoupling
+from fem_ks.linalg.spinors import SpinCoupling, join_spinors, split_spinors
 
 type Coupling = Array | SpinCoupling
 
@@ -40,90 +43,175 @@ def to_double(block: Array) -> Array:
     return block.astype(np.result_type(block, float), copy=False)
 
 
+class BlockDiagonal:
+    """A matrix of many small blocks. Those of one size are multiplied in one call."""
+
+    def __init__(self, blocks: Sequence[Coupling]) -> None:
+        rows: dict[int, list[int]] = defaultdict(list)
+        stacks: dict[int, list[Array]] = defaultdict(list)
+        for block, place in zip(blocks, _list_places(map(len, blocks)), strict=True):
+            rows[len(block)] += range(place.start, place.stop)
+            stacks[len(block)].append(block.matrix if isinstance(block, SpinCoupling) else block)
+        self._stacks = [(np.array(rows[n]), np.array(stacks[n])) for n in rows if n]
+        self._couples_spins = any(isinstance(block, SpinCoupling) for block in blocks)
+
+    def __matmul__(self, block: Array) -> Array:
+        """Answer in the block's precision."""
+        product = np.empty(block.shape, block.dtype)
+        for rows, stack in self._stacks:
+            x = join_spinors(block[rows]) if self._couples_spins else block[rows]
+            y = (stack @ x.reshape(*stack.shape[:2], x.shape[1])).reshape(x.shape)
+            product[rows] = split_spinors(y, np.isrealobj(block)) if self._couples_spins else y
+        return product
+
+
+class Factor(Protocol):
+    """Some columns C, as a partial block. Its products take contiguous blocks, on this rank."""
+
+    def expand(self, factors: Array, out: Array) -> None:
+        """Add C times some factors to a block."""
+
+    def project(self, block: Array, out: Array) -> None:
+        """Add Cᴴ times a block."""
+
+
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """Some columns of P, as a partial block on the rows that they touch, and their part of D."""
+    """Some columns of P that all ranks have, on the rows that they touch; and their part of D."""
 
     rows: Indices | slice
     loads: Array
-    coupling: Coupling
+    coupling: Array
 
-    def match(self, block: Array) -> Array:
-        """Give the loads in a block's precision, which spares converting the block."""
-        return to_single(self.loads) if block.real.itemsize == 4 else self.loads
+    @property
+    def couplings(self) -> Sequence[Coupling]:
+        return [self.coupling]
+
+    @property
+    def numbers(self) -> Indices:
+        return np.arange(len(self.coupling))
+
+    def expand(self, factors: Array, out: Array) -> None:
+        out[self.rows] += self._match(out) @ factors
+
+    def project(self, block: Array) -> Array:
+        return multiply_blocks(self._match(block), block[self.rows])
+
+    def add_up(self, comm: MPI.Comm, overlaps: Array) -> list[Array]:
+        return [sum_over_ranks(comm, overlaps)]
+
+    def couple(self, comm: MPI.Comm, overlaps: Array) -> Array:
+        return (self.coupling @ sum_over_ranks(comm, overlaps)).astype(overlaps.dtype)
+
+    def _match(self, block: Array) -> Array:
+        """The loads in a block's precision, which spares converting the block."""
+        return self._single if block.real.itemsize == 4 else self.loads
+
+    @cached_property
+    def _single(self) -> Array:
+        return to_single(self.loads)
+
+
+class AtomColumns:
+    """The same for atoms' columns, which only the ranks that an atom reaches have, and add up.
+
+    Args:
+        couplings: The D of every atom.
+
+    Attributes:
+        numbers: The place of each of this rank's columns among all.
+    """
+
+    def __init__(self, factor: Factor, shared: AtomRows, couplings: Sequence[Coupling]) -> None:
+        self._factor, self._shared = factor, shared
+        self.couplings, self.numbers = couplings, shared.numbers
+
+    def expand(self, factors: Array, out: Array) -> None:
+        """Add P times some factors to a block."""
+        if len(factors):
+            self._factor.expand(factors, out)
+
+    def project(self, block: Array) -> Array:
+        """Give Pᴴ times a consistent block, as a partial one."""
+        overlaps = np.zeros((len(self.numbers), block.shape[1]), block.dtype)
+        if len(overlaps):
+            self._factor.project(np.ascontiguousarray(block), overlaps)
+        return overlaps
+
+    def add_up(self, comm: MPI.Comm, overlaps: Array) -> list[Array]:
+        """Give each atom's sum of that, with no rows if the atom is far away."""
+        overlaps = self._shared.accumulate(to_double(overlaps))
+        return [overlaps[place] for place in _list_places(self._shared.widths.tolist())]
+
+    def couple(self, comm: MPI.Comm, overlaps: Array) -> Array:
+        """Give D times that sum."""
+        return self._diagonal @ self._shared.accumulate(overlaps.copy())
+
+    @cached_property
+    def _diagonal(self) -> BlockDiagonal:
+        return BlockDiagonal([self.couplings[i] for i in np.flatnonzero(self._shared.is_held)])
 
 
 class LowRank:
-    """The update P D Pᴴ, with P sparse and D block diagonal."""
+    """The update P D Pᴴ, with P sparse and D block diagonal.
 
-    def __init__(self, comm: MPI.Comm, parts: Sequence[Columns]) -> None:
+    Attributes:
+        couplings: The blocks of D.
+    """
+
+    def __init__(self, comm: MPI.Comm, parts: Sequence[Columns | AtomColumns]) -> None:
         self._comm, self.parts = comm, parts
-        self._set_couplings([part.coupling for part in parts])
+        self.couplings = [D for part in parts for D in part.couplings]
+        self.rank = sum(map(len, self.couplings))
 
     def add_product(self, block: Array, out: Array) -> None:
         """Add the product with a consistent block to a partial one."""
-        for part, overlaps in zip(self.parts, self.project(block), strict=True):
-            factors = (part.coupling @ overlaps).astype(out.dtype)
-            out[part.rows] += part.match(out) @ factors
+        for part in self.parts:
+            factors = part.couple(self._comm, part.project(block))
+            part.expand(factors.astype(out.dtype, copy=False), out)
 
     def project(self, block: Array) -> list[Array]:
-        """Give Pᴴ times a consistent block, part by part."""
+        """Give every rank Pᴴ times a consistent block, for each block of D."""
         overlaps: Array = np.zeros((self.rank, block.shape[1]), np.result_type(block, float))
-        for part, place in zip(self.parts, self._places, strict=True):
-            overlaps[place] = multiply_blocks(part.match(block), block[part.rows])
+        for part, place in zip(self.parts, self._place_parts(), strict=True):
+            overlaps[place][part.numbers] = part.project(block)
         overlaps = sum_over_ranks(self._comm, overlaps)
-        return [overlaps[place] for place in self._places]
+        return [overlaps[place] for place in _list_places(map(len, self.couplings))]
+
+    def project_nearby(self, block: Array) -> list[Array]:
+        """Likewise, but with no rows for the atoms that do not reach this rank."""
+        return [x for part in self.parts for x in part.add_up(self._comm, part.project(block))]
 
     def compute_expectations(self, block: Array) -> Array:
         """Give ⟨ψ|P D Pᴴ|ψ⟩ for each column of a consistent block."""
-        parts = zip(self.couplings, self.project(block), strict=True)
-        terms = (np.sum(x.conj() * (D @ x), axis=0).real for D, x in parts)
-        return sum(terms, np.zeros(block.shape[1]))
+        total = np.zeros(block.shape[1])
+        for part in self.parts:
+            overlaps = to_double(part.project(block))
+            total += np.sum(overlaps.conj() * part.couple(self._comm, overlaps), axis=0).real
+        return sum_over_ranks(self._comm, total)
 
     def factorise(self, unknowns: Unknowns) -> tuple[Array, Array]:
         """Give this rank's rows of U, and signs d, such that the update is U diag(d) Uᵀ."""
-        block, signs = np.zeros((unknowns.size, self.rank)), np.zeros(self.rank)
-        for part, place in zip(self.parts, self._places, strict=True):
-            assert not isinstance(part.coupling, SpinCoupling)
-            weights, axes = np.linalg.eigh(part.coupling)
-            block[part.rows, place] = part.loads @ (axes * np.sqrt(abs(weights)))
+        roots, signs = np.zeros((self.rank, self.rank)), np.zeros(self.rank)
+        for D, place in zip(self.couplings, _list_places(map(len, self.couplings)), strict=True):
+            assert not isinstance(D, SpinCoupling)
+            weights, axes = np.linalg.eigh(D)
+            roots[place, place] = axes * np.sqrt(abs(weights))
             signs[place] = np.sign(weights) * (abs(weights) > 1e-14 * abs(weights).max())
-        return unknowns.halo.accumulate(block)[unknowns.rows][:, signs != 0], signs[signs != 0]
+        roots = roots.compress(signs != 0, axis=1)
+        block = np.zeros((unknowns.size, roots.shape[1]))
+        for part, place in zip(self.parts, self._place_parts(), strict=True):
+            part.expand(roots[place][part.numbers], block)
+        return unknowns.halo.accumulate(block)[unknowns.rows], signs[signs != 0]
 
-    def _set_couplings(self, couplings: Sequence[Coupling]) -> None:
-        stops = list(accumulate(map(len, couplings), initial=0))
-        self.couplings, self.rank = couplings, stops[-1]
-        self._places = [slice(*ends) for ends in pairwise(stops)]
-
-
-class FoldedUpdate(LowRank):
-    """The same for the columns at a k-point, with its products in the kernels."""
-
-    def __init__(
-        self, comm: MPI.Comm, columns: SparseColumns, couplings: Sequence[Coupling]
-    ) -> None:
-        self._comm, self._columns = comm, columns
-        self._set_couplings(couplings)
-
-    @cached_property
-    def parts(self) -> Sequence[Columns]:  # type: ignore[override]
-        groups = zip(self._columns.list_groups(), self.couplings, strict=True)
-        return [Columns(*group, coupling) for group, coupling in groups]
-
-    def add_product(self, block: Array, out: Array) -> None:
-        if self.rank:
-            factors = [D @ x for D, x in zip(self.couplings, self.project(block), strict=True)]
-            self._columns.expand(np.concatenate(factors, dtype=out.dtype), out)
-
-    def project(self, block: Array) -> list[Array]:
-        overlaps = np.zeros((self.rank, block.shape[1]), block.dtype)
-        self._columns.project(np.ascontiguousarray(block), overlaps)
-        overlaps = sum_over_ranks(self._comm, overlaps)
-        return [overlaps[place] for place in self._places]
+    def _place_parts(self) -> list[slice]:
+        return _list_places(sum(map(len, part.couplings)) for part in self.parts)
 
 
 def join_updates(comm: MPI.Comm, updates: Sequence[LowRank]) -> LowRank:
     """Give the sum of some updates."""
-    if len(updates) == 1:
-        return updates[0]
     return LowRank(comm, [part for update in updates for part in update.parts])
+
+
+def _list_places(lengths: Iterable[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]

@@ -1,18 +1,16 @@
 """The eigensolvers' preconditioners: ½K + shift·M in the enriched basis stands for H − εM."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
-from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.basis import EnrichedBasis
-from fem_ks.fem.lagrange import LagrangeSpace
-from fem_ks.linalg.blocks import to_single
+from fem_ks.fem.enrichment import Enrichment
+from fem_ks.linalg.blocks import BlockDiagonal, Factor, to_single
 from fem_ks.linalg.mumps import Factors
 from fem_ks.linalg.preconditioners import Preconditioner, create_preconditioner
 
@@ -85,40 +83,56 @@ def _find_nearest(shifts: Array, levels: Array) -> Indices:
     return np.argmin(abs(np.log(np.maximum(-levels, shifts[0])[:, None] / shifts)), axis=1)
 
 
-class Columns(Protocol):
-    """The border C of a matrix L + C Eᵀ + E Cᴴ, whose E picks the enrichment's rows."""
-
-    def expand(self, factors: Array, out: Array) -> None: ...
-
-    def project(self, block: Array, out: Array) -> None: ...
-
-
 class Bordered:
     """Extends a preconditioner from the Lagrange rows to the enrichment's. Collective.
 
-    It is one symmetric Gauss-Seidel sweep over the two, which is exact on the enrichment's.
+    It is one symmetric Gauss-Seidel sweep over the two, which is exact on each atom's own rows.
+    Those of different atoms are so nearly orthogonal that a solve for all at once saves no steps.
 
     Args:
-        half: This rank's part of Eᵀ C.
+        border: The C of a matrix L + C Eᵀ + E Cᴴ, whose E picks the enrichment's rows.
+        corner: For each site, some rows that include its own atom's, and this rank's C there.
     """
 
     def __init__(
-        self, space: LagrangeSpace, border: Columns, half: Array, lagrange: Preconditioner
+        self,
+        enrichment: Enrichment,
+        border: Factor,
+        corner: Sequence[tuple[Indices, Array]],
+        lagrange: Preconditioner,
     ) -> None:
-        self._space, self._border, self._lagrange = space, border, lagrange
-        half = sum_over_ranks(space.comm, half)
-        corner = half + half.conj().T
-        corner[np.diag_indices_from(corner)] += _RELATIVE_FLOOR * corner.diagonal() + _FLOOR
-        self._inverse = np.linalg.inv(corner)
+        self._shared, self._size = enrichment.atom_rows, enrichment.space.size
+        self._border, self._lagrange = border, lagrange
+        self._inverse = BlockDiagonal([*map(_invert_atom, _sum_atom_blocks(enrichment, corner))])
 
     def __call__(self, loads: Array) -> Array:
-        n, block = self._space.size, to_single(loads)
-        self._border.expand(to_single(-self._solve_corner(loads[n:])), block)
+        n, block = self._size, to_single(loads)
+        self._border.expand(-self._solve_atoms(block[n:].copy()), block)
         block[:n], block[n:] = self._lagrange(block[:n]), 0
         coupled = np.zeros_like(block[n:])
         self._border.project(block, coupled)
-        block[n:] = self._solve_corner(loads[n:] - coupled)
+        block[n:] = self._solve_atoms(loads[n:] - coupled)
         return block
 
-    def _solve_corner(self, loads: Array) -> Array:
-        return self._inverse @ sum_over_ranks(self._space.comm, loads)
+    def _solve_atoms(self, loads: Array) -> Array:
+        return self._inverse @ self._shared.accumulate(loads)
+
+
+def _sum_atom_blocks(
+    enrichment: Enrichment, corner: Sequence[tuple[Indices, Array]]
+) -> list[Array]:
+    """The diagonal block of Eᵀ C for each atom that this rank has."""
+    shared, n = enrichment.atom_rows, enrichment.space.size
+    kind = np.result_type(float, *{values.dtype for _, values in corner})
+    halves = np.zeros((len(shared.numbers), shared.widest), kind)
+    sites = zip(corner, enrichment.offsets.tolist(), enrichment.atom_ranges.tolist(), strict=False)
+    for (rows, values), offset, (first, stop) in sites:
+        own, column = slice(*rows.searchsorted([first, stop])), offset - first
+        halves[rows[own] - n, column : column + values.shape[1]] = values[own]
+    blocks = np.split(shared.accumulate(halves), np.cumsum(shared.widths[shared.is_held]))
+    return [block[:, : len(block)] for block in blocks]
+
+
+def _invert_atom(half: Array) -> Array:
+    block = half + half.conj().T
+    return np.linalg.inv(block + np.diag(_RELATIVE_FLOOR * block.diagonal() + _FLOOR))

@@ -14,9 +14,11 @@ from fem_ks.core.kpoints import GAMMA, KPoint
 from fem_ks.fem.basis import Basis, EnrichedBasis
 from fem_ks.fem.bloch import BlochBasis
 from fem_ks.fem.folding import Pattern, Phases, Series
+from fem_ks.fem.halo import AtomRows
+from fem_ks.fem.panels import PanelColumns, Panels
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.fem.sensitivity import Sensitivity
-from fem_ks.linalg.blocks import Columns, Coupling, FoldedUpdate, LowRank
+from fem_ks.linalg.blocks import AtomColumns, Coupling, Factor, LowRank
 from fem_ks.terms.base import Image, Ions, OperatorTerm, States
 
 type GetOperator = Callable[[int, KPoint], LowRank]
@@ -36,27 +38,35 @@ class _Site:
 
 
 class AtomicProjectors(ABC):
-    """The P of an update P D Pᴴ. Each atom's columns are kept on the rows that they touch here.
+    """The P of an update P D Pᴴ. An atom's columns are on the ranks that they reach. Collective.
 
     Args:
         tables: The functions of each atom that has any.
     """
 
     def __init__(self, basis: Basis, ions: Ions, tables: Mapping[int, RadialTable]) -> None:
-        self._basis, self._sites, self._loads = basis, [], []
+        self._basis, self._sites, loads = basis, [], []
+        weights = np.zeros(len(tables), dtype=np.int64)
         for part, (atom, table) in enumerate(tables.items()):
             for shift, centre, cells in basis.quadrature.find_images(
                 ions.positions[atom], table.reach
             ):
-                loads = basis.load_centred(table, centre, cells)
+                if not len(cells):
+                    continue
                 rows = np.unique(basis.layout.list_rows(cells))
-                rows = rows[loads[rows].any(axis=1)]
-                self._sites.append(_Site(part, table, atom, shift, centre, cells, rows))
-                self._loads.append(loads[rows])
+                values = basis.load_centred(table, centre, cells)[rows]
+                is_loaded = values.any(axis=1)
+                self._sites.append(_Site(part, table, atom, shift, centre, cells, rows[is_loaded]))
+                loads.append(values[is_loaded])
+                weights[part] += len(cells)
+        sizes = np.array([table.size for table in tables.values()], dtype=np.int64)
+        self._shared = AtomRows(basis.comm, sizes, weights)
+        self._store(loads)
 
-    @abstractmethod
     def couple(self, couplings: Sequence[Coupling], kpoint: KPoint) -> LowRank:
         """Give the update with each atom's D."""
+        parts = [AtomColumns(self._get_columns(kpoint), self._shared, couplings)] if couplings else []
+        return LowRank(self._basis.comm, parts)
 
     def add_sensitivity(
         self, get_operator: GetOperator, channels: Sequence[States], sensitivity: Sensitivity
@@ -70,7 +80,7 @@ class AtomicProjectors(ABC):
 
     def add_image(self, update: LowRank, block: Array, image: Image) -> None:
         """Add the update times a block."""
-        quadrature, overlaps = self._basis.quadrature, update.project(block)
+        quadrature, overlaps = self._basis.quadrature, update.project_nearby(block)
         for site in self._sites:
             points = quadrature.list_points(site.cells)
             beta = site.table.evaluate(site.centre, quadrature.x[:, points])
@@ -78,20 +88,36 @@ class AtomicProjectors(ABC):
             image.fields[:, 0, points] += factors * Phases(site.shift[None])(image.kpoint) @ beta
 
     @abstractmethod
+    def _store(self, loads: Sequence[Array]) -> None:
+        """Keep each site's loads on its rows, in the form that products take."""
+
+    @abstractmethod
+    def _get_columns(self, kpoint: KPoint) -> Factor: ...
+
+    @abstractmethod
     def _differentiate(self, factors: Iterator[tuple[States, list[Array]]]) -> list[Array]:
         """The derivative of Re tr(blockᴴ P factors) with respect to each site's loads."""
 
 
 class _MoleculeProjectors(AtomicProjectors):
-    def couple(self, couplings: Sequence[Coupling], kpoint: KPoint) -> LowRank:
-        parts = zip(self._sites, self._loads, couplings, strict=True)
-        return LowRank(self._basis.comm, [Columns(site.rows, P, D) for site, P, D in parts])
+    def _store(self, loads: Sequence[Array]) -> None:
+        if not self._shared.total:
+            return
+        rows = np.concatenate([np.empty(0, dtype=np.int64), *(s.rows for s in self._sites)])
+        parts = np.repeat([s.part for s in self._sites], [*map(len, loads)]).astype(np.int64)
+        panels = Panels(self._basis.enrichment.strips, self._shared.widths, rows, parts)
+        self._columns = PanelColumns(panels, np.zeros(panels.stored))
+        for site, values in zip(self._sites, loads, strict=True):
+            self._columns.values[panels.locate(site.rows, site.part)] = values
+
+    def _get_columns(self, kpoint: KPoint) -> Factor:
+        return self._columns
 
     def _differentiate(self, factors: Iterator[tuple[States, list[Array]]]) -> list[Array]:
-        slopes = [np.zeros_like(each) for each in self._loads]
+        slopes = [np.zeros((len(site.rows), site.table.size)) for site in self._sites]
         for states, by_atom in factors:
-            for slope, site, each in zip(slopes, self._sites, by_atom, strict=True):
-                slope += states.block[site.rows] @ each.T
+            for slope, site in zip(slopes, self._sites, strict=True):
+                slope += states.block[site.rows] @ by_atom[site.part].T
         return slopes
 
 
@@ -99,19 +125,21 @@ class _BlochProjectors(AtomicProjectors):
     """An atom's columns are Bloch sums over its images."""
 
     def __init__(self, basis: BlochBasis, ions: Ions, tables: Mapping[int, RadialTable]) -> None:
-        unfolded, rows, shifts = basis.unfolded
+        unfolded, self._rows, self._shifts = basis.unfolded
+        self._size = basis.size
         super().__init__(unfolded, ions, tables)
+
+    def _store(self, loads: Sequence[Array]) -> None:
         entries = [
-            np.c_[np.full(len(s.rows), s.part), rows[s.rows], s.shift - shifts[s.rows]]
+            np.c_[np.full(len(s.rows), s.part), self._rows[s.rows], s.shift - self._shifts[s.rows]]
             for s in self._sites
         ]
-        table = np.vstack([np.empty((0, 5), dtype=np.int64), *entries])
-        widths = np.array([each.size for each in tables.values()])
-        self._pattern = Pattern(basis.size, widths, table[:, 0], table[:, 1], table[:, 2:])
-        self._series = Series(self._pattern, self._pattern.collect(self._loads))
+        table, widths = np.vstack([np.empty((0, 5), dtype=np.int64), *entries]), self._shared.widths
+        self._pattern = Pattern(self._size, widths, table[:, 0], table[:, 1], table[:, 2:])
+        self._series, self._loads = Series(self._pattern, self._pattern.collect(loads)), loads
 
-    def couple(self, couplings: Sequence[Coupling], kpoint: KPoint) -> LowRank:
-        return FoldedUpdate(self._basis.comm, self._series.at(kpoint), couplings)
+    def _get_columns(self, kpoint: KPoint) -> Factor:
+        return self._series.at(kpoint)
 
     def add_sensitivity(
         self, get_operator: GetOperator, channels: Sequence[States], sensitivity: Sensitivity
@@ -140,11 +168,11 @@ def create_projectors(
 def _list_factors(
     get_operator: GetOperator, channels: Sequence[States]
 ) -> Iterator[tuple[States, list[Array]]]:
-    """Each channel, with each atom's D Pᴴ ψ f."""
+    """Each channel, with the D Pᴴ ψ f of each atom, which has no rows if that is far away."""
     for states in channels:
         update = get_operator(states.spin, states.kpoint)
-        parts = zip(update.couplings, update.project(states.block), strict=True)
-        yield states, [D @ overlaps * states.occupations for D, overlaps in parts]
+        parts = zip(update.couplings, update.project_nearby(states.block), strict=True)
+        yield states, [D @ x * states.occupations if len(x) else x for D, x in parts]
 
 
 class FixedUpdate(OperatorTerm):

@@ -63,7 +63,8 @@ def _find_kernel(name: str, precision: Any) -> Call:
 @cache
 def _read_headers() -> tuple[cffi.FFI, dict[str, Declaration]]:
     text = (_FOLDER / "kernels.h").read_text("utf-8")
-    template = "".join((_FOLDER / name).read_text("utf-8") for name in ("blocks.h", "real.h"))
+    names = ("blocks.h", "panels.h", "real.h")
+    template = "".join((_FOLDER / name).read_text("utf-8") for name in names)
     for real, suffix in (("double", ""), ("float", "_single")):
         text += re.sub(r"NAMED\((\w+)\)", rf"\1{suffix}", template).replace("Real", real)
     ffi = cffi.FFI()

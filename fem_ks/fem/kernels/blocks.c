@@ -134,35 +134,6 @@ void NAMED(apply_matrices)(const Layout *layout, const Real *matrices, const Rea
   free(x), free(y);
 }
 
-/* out += C factors if it expands, and sums += C^T block if it projects. Those two have only the
- * last, `shared` rows. */
-void NAMED(apply_border)(const Border *border, const Real *values, Int expands, Int projects,
-                         Int columns, Int shared, const Real *block, Real *out,
-                         const Real *factors, Real *sums) {
-  const Int vectors = NAMED(count_vectors)(columns), size = border->rows->size;
-  Vector *on_rows = allocate_bytes(border->rows->widest * vectors * VECTOR_BYTES);
-  Vector *on_columns = allocate_bytes(border->columns->widest * vectors * VECTOR_BYTES);
-  Int *places = allocate_bytes(border->columns->widest * sizeof(Int));
-  EACH(panel, border->rows->cells) {
-    const Int m = width(border->rows, panel), k = width(border->columns, panel);
-    if (!m || !k) continue;
-    const Int *rows = border->rows->rows + border->rows->start[panel];
-    const Real *C = values + border->row_start[rows[0]];
-    EACH(j, k) places[j] = border->columns->rows[border->columns->start[panel] + j] - size + shared;
-    if (expands) {
-      NAMED(gather_padded)(places, k, shared, factors, columns, on_columns);
-      NAMED(product)(m, vectors, k, C, k, 1, on_columns, on_rows);
-      NAMED(scatter_padded)(rows, m, size, on_rows, columns, out);
-    }
-    if (projects) {
-      NAMED(gather_padded)(rows, m, size, block, columns, on_rows);
-      NAMED(product)(k, vectors, m, C, 1, k, on_rows, on_columns);
-      NAMED(scatter_padded)(places, k, shared, on_columns, columns, sums);
-    }
-  }
-  free(on_rows), free(on_columns), free(places);
-}
-
 /* fine += T coarse, or coarse += T^T fine. */
 void NAMED(transfer)(const Transfer *T, Int transposed, Int columns, Real *restrict fine,
                      Real *restrict coarse) {

@@ -6,13 +6,6 @@ void NAMED(apply_matrices)(const Layout *layout, const Real *matrices /* [layout
                            const Real *block /* [layout.size][columns] */, Int columns,
                            Real *out /* [layout.size][columns] */);
 
-void NAMED(apply_border)(const Border *border, const Real *values /* [border.stored] */,
-                         Int expands, Int projects, Int columns, Int shared,
-                         const Real *block /* [border.rows.size][columns] */,
-                         Real *out /* [border.rows.size][columns] */,
-                         const Real *factors /* [shared][columns] */,
-                         Real *sums /* [shared][columns] */);
-
 void NAMED(transfer)(const Transfer *matrix, Int transposed, Int columns,
                      Real *fine /* [matrix.fine][columns] */,
                      Real *coarse /* [matrix.coarse][columns] */);

@@ -19,26 +19,31 @@ static Int width(const Layout *layout, Int cell) {
   return layout->start[cell + 1] - layout->start[cell];
 }
 
-/* Four of the files are included once for each precision. */
+/* Some of the files are included once for each precision. */
 #define Real float
 #define NAMED(name) name##_single
 #include "blocks.h"
+#include "panels.h"
 #include "real.h"
 #include "blocks.c"
+#include "panels.c"
 #include "bloch.c"
 #undef Real
 #undef NAMED
 #define Real double
 #define NAMED(name) name
 #include "blocks.h"
+#include "panels.h"
 #include "real.h"
 #include "blocks.c"
+#include "panels.c"
 #include "bloch.c"
 #include "centred.c"
 #include "cells.c"
 #include "passes.c"
 #include "sensitivity.c"
 #include "grids.c"
+#include "remainders.c"
 
 #undef Real
 #undef NAMED

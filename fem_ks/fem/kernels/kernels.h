@@ -20,8 +20,8 @@ typedef struct {
   const Int *order /* [cells] < cells */;
 } Layout;
 
-/* The panels of a matrix's border, as the cells of two layouts; see fem/bordered.py. A row's values
- * for a site start at `row_start` plus its panel's `site_start`. */
+/* The panels of a matrix's border, as the cells of two layouts; see fem/panels.py. A row's values
+ * for a site start at `row_start` plus its panel's `site_start`, where a site goes by its colour. */
 typedef struct {
   const Layout *rows;
   const Layout *columns;
@@ -229,6 +229,14 @@ void apply_pairs(const Pairs *batch,
                  const float *potentials /* [batch.basis.layout.size][batch.pairs] */,
                  const double *shares /* [batch.orbitals] */,
                  float *images /* [batch.orbitals][batch.basis.quadrature.points] */);
+
+void measure_remainders(const Quadrature *q, const Table *table,
+                        const double *occupations /* [table.functions] */,
+                        const Int *cells /* [n_cells] < q.cells */,
+                        const double (*centres)[3] /* [n_cells][3] */, Int n_cells,
+                        const double *hats /* [4][places] */, Int places,
+                        const double *shapes /* [nodes][points] */, Int nodes, Int points,
+                        const double *weights /* [points] */, double *out /* [n_cells] */);
 
 void assemble_front(const Layout *layout, const double *matrices /* [layout.stored] */,
                     const Int *cells /* [n_cells] < layout.cells */, Int n_cells,

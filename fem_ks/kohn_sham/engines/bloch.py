@@ -14,7 +14,7 @@ from fem_ks.kohn_sham.engines.base import Operators
 from fem_ks.kohn_sham.engines.native import NativeEngine
 from fem_ks.linalg.bloch_preconditioner import create_twisted
 from fem_ks.linalg.orbital_preconditioner import Shifted
-from fem_ks.linalg.pencil import Pencil
+from fem_ks.linalg.pencil import Matrix, Pencil
 
 
 class BlochEngine(NativeEngine):
@@ -31,7 +31,7 @@ class BlochEngine(NativeEngine):
         waves = np.exp(self._angles @ kpoint * 1j) if any(kpoint) else np.ones(len(self._angles))
         parts = {
             shift: create_twisted(
-                self.basis.space, self._borders[shift].at(kpoint), lagrange, waves[:, None]
+                self.basis.enrichment, self._borders[shift].at(kpoint), lagrange, waves[:, None]
             )
             for shift, lagrange in self._levels.items()
         }
@@ -58,10 +58,11 @@ class BlochEngine(NativeEngine):
     def _create_mass_and_kinetic(self) -> tuple[Matrices, Matrices]:
         return self.basis.create_mass_and_kinetic()
 
-    def _prepare(self, kinetic: Matrices, mass: Matrices) -> None:
+    def _prepare(self, kinetic: Matrices, mass: Matrices) -> Matrix:
         basis, quadrature = self.basis, self.basis.quadrature
         self._masses, stiffness = basis.part(mass), basis.part(kinetic).border
         self._borders = {s: stiffness.add(self._masses.border, s) for s in self._levels}
         self._angles = (
             2 * np.pi * basis.space.locate_nodes(quadrature).T @ quadrature.lattice.inverse
         )
+        return self._masses.at(GAMMA)

@@ -7,7 +7,8 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.kpoints import GAMMA, KPoint
 from fem_ks.fem.basis import EnrichedBasis, Matrices
-from fem_ks.fem.bordered import Border, BorderedMatrices
+from fem_ks.fem.bordered import Border, BorderedMatrices, BorderedMatrix, LagrangeMass
+from fem_ks.fem.panels import PanelColumns
 from fem_ks.fem.poisson import OpenPoisson, create_poisson
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.kohn_sham.channels import Orbitals
@@ -16,7 +17,7 @@ from fem_ks.kohn_sham.engines.base import Operators
 from fem_ks.kohn_sham.model import Model
 from fem_ks.linalg.blocks import LowRank, join_updates
 from fem_ks.linalg.orbital_preconditioner import Bordered, Shifted, create_levels
-from fem_ks.linalg.pencil import Pencil
+from fem_ks.linalg.pencil import Matrix, Pencil
 from fem_ks.linalg.preconditioners import Preconditioner, create_preconditioner
 from fem_ks.terms.zora import create_zora
 
@@ -36,7 +37,7 @@ class NativeEngine:
         space, quadrature = discretisation.space, discretisation.quadrature
         self._positions, self.unknowns = model.ions.positions, discretisation.unknowns
         self.basis = self._basis_type(discretisation.enrichment, quadrature, self._positions)
-        self.mass, kinetic = self._create_mass_and_kinetic()
+        mass, kinetic = self._create_mass_and_kinetic()
         self._zora = create_zora(quadrature, model.ions)
         if self._zora:
             self.basis.add_potential(kinetic, self._zora.extend(np.empty((0, quadrature.size))))
@@ -45,7 +46,8 @@ class NativeEngine:
             earlier._levels if earlier else create_levels(self.basis, levels)
         )
         self._pools = discretisation.pools
-        self._prepare(kinetic, self.mass)
+        self.mass = self._prepare(kinetic, mass)
+        del mass
         self.coulomb: OpenPoisson = (
             earlier.coulomb.moved_to(quadrature)
             if earlier
@@ -101,19 +103,23 @@ class NativeEngine:
         return self.basis.evaluate(block, components)
 
     def _create_mass_and_kinetic(self) -> tuple[Matrices, Matrices]:
-        border = Border(self.basis.enrichment, self.basis.quadrature)
+        border = Border(self.basis.enrichment)
         mass, kinetic = BorderedMatrices(border), BorderedMatrices(border)
         self.basis.add_mass_and_kinetic(mass, kinetic)
         return mass, kinetic
 
-    def _prepare(self, kinetic: Matrices, mass: Matrices) -> None:
-        """Set the preconditioner up, before any potential is added to the kinetic matrices."""
+    def _prepare(self, kinetic: Matrices, mass: Matrices) -> Matrix:
+        """Set the preconditioner up, before any potential is added; give M as it is to be kept."""
         assert isinstance(kinetic, BorderedMatrices) and isinstance(mass, BorderedMatrices)
-        parts = {}
+        basis, border, parts = self.basis, mass.border, {}
         for shift, lagrange in self._levels.items():
-            matrix = kinetic.add(mass, shift)
-            parts[shift] = Bordered(self.basis.space, matrix, matrix.extract_corner(), lagrange)
+            values = np.multiply(mass.columns.values, shift, dtype=np.float32)
+            values += kinetic.columns.values
+            columns, corner = PanelColumns(border.panels, values), border.list_corner(values)
+            parts[shift] = Bordered(basis.enrichment, columns, corner, lagrange)
         self._precondition = Shifted(parts)
+        columns = PanelColumns(border.panels, mass.columns.values.copy())
+        return BorderedMatrix(LagrangeMass(basis.space, basis.quadrature.cells), columns)
 
     def _join(self, operators: Operators) -> LowRank:
         updates = [each for each in operators if isinstance(each, LowRank)]
