@@ -7,7 +7,7 @@ adding them up in C makes a product about three times cheaper than one with whol
 
 import numpy as np
 
-from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.arrays import Array, Indices, find_distinct, join_ranges
 from fem_ks.fem.cell_matrices import CellMatrices, Layout
 from fem_ks.fem.cells import Cells
 from fem_ks.fem.enrichment import Enrichment
@@ -25,11 +25,14 @@ class Border:
 
     def __init__(self, enrichment: Enrichment) -> None:
         self.enrichment, layout, cells = enrichment, enrichment.layout, enrichment.link_cell
-        widths = np.diff(enrichment.offsets)
+        strips, widths = enrichment.strips, np.diff(enrichment.offsets)
+        hosts = np.arange(len(layout.widths)).repeat(layout.widths)
+        host, panel = find_distinct(np.column_stack([hosts, strips.panel[layout.rows]]))[0].T
+        first, stop = np.searchsorted(host, [cells, cells + 1])
         held = np.flatnonzero(widths)  # each meets its own atom's rows, if only with zeros
-        rows = np.r_[layout.list_rows(cells), enrichment.offsets[held]]
-        sites = np.r_[enrichment.link_site.repeat(layout.widths[cells]), held]
-        self.panels = panels = Panels(enrichment.strips, widths, rows, sites)
+        reached = np.r_[panel[join_ranges(first, stop)], strips.panel[enrichment.offsets[held]]]
+        sites = np.r_[enrichment.link_site.repeat(stop - first), held]
+        self.panels = panels = Panels(strips, widths, reached, sites)
         self.first = int(enrichment.space.layout.matrix_start[-1])
         self.stored = self.first + panels.stored
         self.struct = panels.struct.replace(
@@ -82,7 +85,7 @@ class BorderedMatrices(BorderedMatrix):
 
 
 class LagrangeMass:
-    """The L of ∫ u v. Each cell's block is a multiple of the reference cell's, so none is stored."""
+    """The L of ∫ u v, which stores only the reference cell's block. The others are multiples."""
 
     def __init__(self, space: LagrangeSpace, cells: Cells) -> None:
         self.layout, self._determinants = space.layout, cells.determinants

@@ -98,7 +98,11 @@ class Enrichment:
         by_atom = np.bincount(atoms, sizes).astype(np.int64)
         weights = np.bincount(atoms[self.link_site], minlength=len(by_atom))
         self.atom_rows = shared = AtomRows(space.comm, by_atom, weights)
-        self.halo, self.numbers, self.total = space.halo.extend(shared), shared.numbers, shared.total
+        self.halo, self.numbers, self.total = (
+            space.halo.extend(shared),
+            shared.numbers,
+            shared.total,
+        )
         self.offsets = space.size + np.r_[0, np.cumsum(sizes * shared.is_held[atoms])]
         stops = space.size + np.cumsum(shared.widths)
         self.atom_ranges = np.column_stack([stops - shared.widths, stops])[atoms]

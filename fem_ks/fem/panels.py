@@ -40,7 +40,7 @@ class Panels:
 
     Args:
         widths: The columns in each group.
-        rows, groups: Pairs of a row and a group that reaches it. A pair may come many times.
+        panels, groups: Pairs of a panel and a group that reaches it. A pair may come many times.
 
     Attributes:
         stored: The number of values.
@@ -49,9 +49,9 @@ class Panels:
             indexed by the row's panel and the group's colour.
     """
 
-    def __init__(self, strips: Strips, widths: Indices, rows: Indices, groups: Indices) -> None:
+    def __init__(self, strips: Strips, widths: Indices, panels: Indices, groups: Indices) -> None:
         self.strips, self.widths, heights = strips, widths, strips.layout.widths
-        panel, group = find_distinct(np.column_stack([strips.panel[rows], groups]))[0].T
+        panel, group = find_distinct(np.column_stack([panels, groups]))[0].T
         firsts = (np.cumsum(widths) - widths)[group]
         breadths = np.bincount(panel, widths[group], len(heights)).astype(np.int64)
         columns = Layout(join_ranges(firsts, firsts + widths[group]), breadths, int(widths.sum()))
@@ -80,7 +80,7 @@ class Panels:
 
 
 class PanelColumns:
-    """A matrix C in panels. Products are in the precision of the blocks, which must be contiguous."""
+    """A matrix C. Products are in the precision of the blocks, which must be contiguous."""
 
     def __init__(self, panels: Panels, values: Array) -> None:
         self.panels, self.values = panels, values

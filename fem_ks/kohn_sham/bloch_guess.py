@@ -39,7 +39,7 @@ class BlochGuess:
             window = fade(np.linalg.norm(offsets, axis=1), 0.6 * radius, radius)
             entries.append(np.c_[np.full(len(rows), number), rows, shifts])
             values.append((site.table.evaluate(np.zeros(3), -offsets.T) * window).T)
-        table, widths = np.vstack(entries), np.diff(basis.enrichment.offsets)
+        table, widths = np.vstack(entries), np.array([each.table.size for each in shells])
         pattern = Pattern(basis.size, widths, table[:, 0], table[:, 1], table[:, 2:])
         self._series = Series(pattern, pattern.collect(values).astype(SINGLE))
         self._firsts = np.cumsum(widths) - widths
@@ -57,7 +57,7 @@ class BlochGuess:
             if chosen[first]:
                 block[rows, column : column + values.shape[1]] = values
                 column += values.shape[1]
-        block[space.size + np.flatnonzero(chosen), np.arange(column)] = 1
+        block[space.size :, :column] = self._basis.enrichment.numbers[:, None] == chosen.nonzero()
         if missing > 0:
             block[: space.size, column:] = self._create_waves(kpoint, width - column)
         block[space.boundary] = 0

@@ -110,7 +110,7 @@ class Discretisation:
                 self.walls = np.setdiff1d(self.walls, term.find_open_facets(self.space.V, exterior))
         self.has_open_facets = self.comm.allreduce(len(self.walls) < len(exterior), MPI.LOR)
         rows = int(self.enrichment.offsets[-1])
-        self.unknowns = Unknowns(self.space.halo, self.find_fixed_rows(self.space), rows)
+        self.unknowns = Unknowns(self.enrichment.halo, self.find_fixed_rows(self.space), rows)
 
     def find_fixed_rows(self, space: LagrangeSpace) -> Indices:
         """Give the rows of a space on this mesh that lie on the walls."""

@@ -6,11 +6,12 @@ in their residuals: r·A⁻¹r.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from itertools import groupby
 
 import numpy as np
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, Mask
 from fem_ks.core.kpoints import Sampling
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.lagrange import LagrangeSpace
@@ -28,6 +29,7 @@ from fem_ks.terms.base import total_density
 # cross terms cancel (Hutchinson's estimator).
 _MOST_EXACT, _SAMPLES = 9, 5
 _SAMPLED_KPOINTS, _COMPLEX_SAMPLES = 3, 2  # and the sums at each of those
+_ROWS_AT_ONCE = 64
 _UNCERTAINTY, _MARGIN = 0.2, 1.15  # of each part; and on the whole, before a mesh is accepted
 _AFTER_CALIBRATION = 0.5  # about what is left of the free atoms' quadrature error
 
@@ -141,10 +143,10 @@ def _sample_zone(orbitals: Sequence[Orbitals]) -> list[Orbitals]:
 def _load_residuals(hamiltonian: Hamiltonian, orbitals: Orbitals, finer: LagrangeSpace) -> Array:
     """(H − ε) ψ √f, tested with the finer space, as a partial block."""
     channel = orbitals.channel
-    shared = slice(hamiltonian.basis.space.size * hamiltonian.model.states_per_orbital, None)
     orbitals = orbitals.merge_pairs()
     if channel.is_paired:
-        orbitals = replace(orbitals, vectors=orient_pairs(orbitals.vectors, shared))
+        measure = partial(_measure_randomly, hamiltonian, np.random.default_rng(1), 1)
+        orbitals = replace(orbitals, vectors=orient_pairs(orbitals.vectors, measure))
     f = abs(orbitals.occupations)
     weights = np.diag(np.sqrt(f))[:, f > 1e-4]
     is_complex = any(channel.kpoint) or channel.has_spinors
@@ -152,13 +154,37 @@ def _load_residuals(hamiltonian: Hamiltonian, orbitals: Orbitals, finer: Lagrang
     if (count := weights.shape[1]) > most:
         # Tying the signs to the enrichment's coefficients makes the sums independent of the
         # orbitals' arbitrary ones, and so of the number of ranks.
-        coefficients = orbitals.vectors[shared] @ weights
-        noise = np.random.default_rng(0).normal(size=(len(coefficients) + 1, count))
-        signs = np.sign(np.sum(coefficients * noise[1:], axis=0) + 1e-9 * noise[0])
+        generator = np.random.default_rng(0)
+        sums = 1e-9 * generator.normal(size=count)
+        measures = _measure_randomly(hamiltonian, generator, count, orbitals.vectors, f > 1e-4)
+        signs = np.sign(sums + measures * weights.sum(axis=0))
         weights = weights * signs.conj() @ np.eye(samples)[np.arange(count) % samples]
     if not weights.size:
         return np.zeros((finer.size, 0))
     return hamiltonian.load_residuals(orbitals, weights, finer)
+
+
+def _measure_randomly(
+    hamiltonian: Hamiltonian,
+    generator: np.random.Generator,
+    draws: int,
+    block: Array,
+    chosen: Mask | slice = slice(None),
+) -> Array:
+    """Sum some columns' enrichment rows with random factors, whatever the number of ranks.
+
+    Args:
+        draws: The factors for each row: one for all columns, or one for each.
+    """
+    enrichment, spins = hamiltonian.basis.enrichment, hamiltonian.model.states_per_orbital
+    shared, size = enrichment.atom_rows, enrichment.space.size
+    rows = block.reshape(enrichment.offsets[-1], spins, block.shape[1])[size:, :, chosen]
+    sums = np.zeros(rows.shape[2], block.dtype)
+    for first in range(0, shared.total, _ROWS_AT_ONCE):
+        noise = generator.normal(size=(_ROWS_AT_ONCE, rows.shape[1], draws))
+        here = shared.is_own & (shared.numbers // _ROWS_AT_ONCE == first // _ROWS_AT_ONCE)
+        sums += np.sum(rows[here] * noise[shared.numbers[here] - first], axis=(0, 1))
+    return sum_over_ranks(shared.comm, sums)
 
 
 def _estimate_hartree(

@@ -1,7 +1,7 @@
 """Where the self-consistent loop starts: the free atoms' densities and orbitals. Collective."""
 
 from collections.abc import Iterable
-from itertools import compress, repeat
+from itertools import accumulate, compress, repeat
 
 import numpy as np
 
@@ -72,12 +72,14 @@ def tabulate_sites(
     basis, positions = hamiltonian.basis, hamiltonian.model.ions.positions
     space, enrichment = basis.space, basis.enrichment
     x = space.locate_nodes(hamiltonian.quadrature)
-    sites = list(compress(zip(enrichment.sites, enrichment.offsets, strict=False), chosen))
+    firsts = accumulate((site.table.size for site in enrichment.sites), initial=0)
+    sites = list(compress(zip(enrichment.sites, firsts, strict=False), chosen))
     block, column = np.zeros((basis.size, sum(site.table.size for site, _ in sites) + waves)), 0
-    for site, offset in sites:
+    for site, first in sites:
         size = site.table.size
         block[: space.size, column : column + size] = site.table.evaluate(positions[site.atom], x).T
-        block[offset : offset + size, column : column + size] = np.eye(size)
+        is_same = enrichment.numbers[:, None] == first + np.arange(size)
+        block[space.size :, column : column + size] = is_same
         column += size
     block[: space.size, column:] = _create_waves(hamiltonian, x, waves)
     block[hamiltonian.engine.unknowns.fixed] = 0

@@ -26,7 +26,7 @@ class Transfer:
             old.basis.space,
             np.hstack([each.components.vectors for each in state.orbitals]),
         )
-        self._atomic = block[space.size :].copy()
+        self._atomic = old.basis.enrichment.gather_sites(block)
         rest = (block - tabulate_sites(old) @ self._atomic)[: space.size]
         self._rest = _create_function(old, block.shape[1])
         self._rest.x.array.reshape(rest.shape)[_match_nodes(old, self._rest)] = rest

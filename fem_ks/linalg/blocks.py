@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, compress, pairwise
 from typing import Protocol
 
 import numpy as np
@@ -149,7 +149,7 @@ class AtomColumns:
 
     @cached_property
     def _diagonal(self) -> BlockDiagonal:
-        return BlockDiagonal([self.couplings[i] for i in np.flatnonzero(self._shared.is_held)])
+        return BlockDiagonal([*compress(self.couplings, self._shared.is_held)])
 
 
 class LowRank:

@@ -11,11 +11,12 @@ from fem_ks.core.arrays import Array
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.basis import Matrices
 from fem_ks.fem.bloch import BlochMatrix
+from fem_ks.fem.bordered import BorderedMatrix
 from fem_ks.fem.unknowns import Unknowns
 from fem_ks.linalg.blocks import LowRank
 from fem_ks.linalg.spinors import OnSpinors, join_spinors, split_spinors, spread_over_components
 
-type Matrix = Matrices | BlochMatrix | AssembledMatrix | OnSpinors | Updated
+type Matrix = Matrices | BorderedMatrix | BlochMatrix | AssembledMatrix | OnSpinors | Updated
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,14 +55,16 @@ def add_partners(block: Array) -> Array:
     return paired
 
 
-def orient_pairs(block: Array, rows: slice) -> Array:
-    """Replace each spinor by a combination of it and its partner that some rows decide.
+def orient_pairs(block: Array, measure: Callable[[Array], Array]) -> Array:
+    """Replace each spinor by a combination of it and its partner that a measure decides.
 
     The result does not depend on which member of a Kramers pair an eigensolver has picked.
+
+    Args:
+        measure: A linear function, of no symmetry, that gives a number for each column.
     """
     paired = add_partners(block)
-    noise = np.random.default_rng(1).normal(size=len(block[rows]))
-    weights = (noise @ paired[rows]).conj().reshape(-1, 2) + [1e-9, 0]
+    weights = measure(paired).conj().reshape(-1, 2) + [1e-9, 0]
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
     return block * weights[:, 0] + paired[:, 1::2] * weights[:, 1]
 

@@ -65,7 +65,9 @@ class AtomicProjectors(ABC):
 
     def couple(self, couplings: Sequence[Coupling], kpoint: KPoint) -> LowRank:
         """Give the update with each atom's D."""
-        parts = [AtomColumns(self._get_columns(kpoint), self._shared, couplings)] if couplings else []
+        parts = (
+            [AtomColumns(self._get_columns(kpoint), self._shared, couplings)] if couplings else []
+        )
         return LowRank(self._basis.comm, parts)
 
     def add_sensitivity(
@@ -105,7 +107,8 @@ class _MoleculeProjectors(AtomicProjectors):
             return
         rows = np.concatenate([np.empty(0, dtype=np.int64), *(s.rows for s in self._sites)])
         parts = np.repeat([s.part for s in self._sites], [*map(len, loads)]).astype(np.int64)
-        panels = Panels(self._basis.enrichment.strips, self._shared.widths, rows, parts)
+        strips = self._basis.enrichment.strips
+        panels = Panels(strips, self._shared.widths, strips.panel[rows], parts)
         self._columns = PanelColumns(panels, np.zeros(panels.stored))
         for site, values in zip(self._sites, loads, strict=True):
             self._columns.values[panels.locate(site.rows, site.part)] = values
@@ -114,7 +117,7 @@ class _MoleculeProjectors(AtomicProjectors):
         return self._columns
 
     def _differentiate(self, factors: Iterator[tuple[States, list[Array]]]) -> list[Array]:
-        slopes = [np.zeros((len(site.rows), site.table.size)) for site in self._sites]
+        slopes: list[Array] = [np.zeros((len(s.rows), s.table.size)) for s in self._sites]
         for states, by_atom in factors:
             for slope, site in zip(slopes, self._sites, strict=True):
                 slope += states.block[site.rows] @ by_atom[site.part].T

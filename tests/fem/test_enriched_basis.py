@@ -47,7 +47,7 @@ def create_block(basis, columns):
 
 
 def assert_same_action(basis, matrices, form):
-    block, halo = create_block(basis, 3), basis.space.halo
+    block, halo = create_block(basis, 3), basis.enrichment.halo
     matrix = assemble_matrix(form)
     vector = matrix.createVecRight()
     for column, product in zip(block.T, halo.accumulate(matrices @ block).T, strict=True):

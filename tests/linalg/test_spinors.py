@@ -43,7 +43,7 @@ def test_one_of_each_pair_gives_the_products_of_both():
 def test_orienting_forgets_which_member_was_given():
     block = draw(12, 1)
     other = add_partners(block) @ np.array([[0.6j], [0.8]])
-    oriented = [orient_pairs(each, slice(8, None)) for each in (block, other)]
+    oriented = [orient_pairs(each, lambda x: np.sin(np.arange(12)) @ x) for each in (block, other)]
     np.testing.assert_allclose(*oriented, atol=1e-7)
 
 

@@ -124,7 +124,7 @@ class Checkpoint:
         counts = [len(f) * (2 if has_spinors else 1) for f in self.occupations]
         block = np.zeros((discretisation.enrichment.offsets[-1], sum(counts) + 1))
         with _open(self.comm, self.path) as file:
-            block[size:] = file["shared"]
+            block[size:] = discretisation.enrichment.select_sites(file["shared"])
             for rank in range(self.header["ranks"]):
                 _, mine, stored = np.intersect1d(wanted, file[f"keys/{rank}"], return_indices=True)
                 if len(mine):

@@ -69,13 +69,13 @@ def _write_archive(
         [*(each.components.vectors for each in list_at_gamma(state.orbitals)), hartree]
     )
     piece = {"keys": find_keys(discretisation)[:owned], "rows": block[:owned], **piece}
-    mesh = discretisation.gather_mesh()
+    mesh, shared = discretisation.gather_mesh(), discretisation.enrichment.gather_sites(block)
     # Rank 0 takes the pieces one at a time, so that it never holds a whole orbital.
     pieces = (comm.recv(source=rank) if rank else piece for rank in range(comm.size))
     if mesh is None:
         comm.ssend(piece, dest=0)
         return
-    arrays = {"points": mesh[0], "cells": mesh[1], "shared": block[space.size :]}
+    arrays = {"points": mesh[0], "cells": mesh[1], "shared": shared}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     arrays |= {
         f"pseudo/{species.symbol}/{name}": array

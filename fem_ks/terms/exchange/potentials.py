@@ -60,7 +60,7 @@ class PairPotentials:
         self._anchors = anchors
         self._long_range = self._create_long_range(ions, accuracy) if kernel.long_range else None
         stiffness = self._create_stiffness()
-        unknowns = Unknowns(space.halo, space.boundary, self.basis.size)
+        unknowns = Unknowns(enrichment.halo, space.boundary, self.basis.size)
         self._solve_inside = Dissection(quadrature, stiffness, unknowns)
         self._multipoles = self._extend_multipoles(stiffness, accuracy)
 

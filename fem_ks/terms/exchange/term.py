@@ -119,8 +119,8 @@ class ExactExchange(OperatorTerm):
 
     def add_image(self, block: Array, image: Image) -> None:
         if operator := self.operators.get(image.spin):
-            (part,), (overlaps,) = operator.update.parts, operator.update.project(block)
-            image.fields[:, 0] += (overlaps.T @ part.coupling).astype(np.float32) @ operator.images
+            (coupling,), (overlaps,) = operator.update.couplings, operator.update.project(block)
+            image.fields[:, 0] += (overlaps.T @ coupling).astype(np.float32) @ operator.images
 
     def estimate_screening(self) -> float:
         """Give by how much the energy is too high for the pairs that were left out."""
