@@ -34,9 +34,9 @@ void NAMED(apply_panels)(const Border *panels, const Real *values, Int expands, 
 }
 
 /* out += A block, where each cell's part of A is a multiple of one symmetric matrix. */
-void NAMED(apply_multiples)(const Layout *layout, const Real *matrix, const Real *factors,
+void NAMED(apply_multiples)(const Layout *layout, const Real *matrix, Int n, const Real *factors,
                             const Real *block, Int columns, Real *out) {
-  const Int vectors = NAMED(count_vectors)(columns), n = layout->widest;
+  const Int vectors = NAMED(count_vectors)(columns);
   Vector *x = allocate_bytes(2 * n * vectors * VECTOR_BYTES), *y = x + n * vectors;
   EACH(visit, layout->cells) {
     const Int cell = layout->order[visit], *rows = layout->rows + layout->start[cell];

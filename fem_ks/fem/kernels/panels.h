@@ -7,8 +7,7 @@ void NAMED(apply_panels)(const Border *panels, const Real *values /* [panels.sto
                          const Real *factors /* [panels.columns.size][columns] */,
                          Real *sums /* [panels.columns.size][columns] */);
 
-void NAMED(apply_multiples)(const Layout *layout,
-                            const Real *matrix /* [layout.widest][layout.widest] */,
+void NAMED(apply_multiples)(const Layout *layout, const Real *matrix /* [n][n] */, Int n,
                             const Real *factors /* [layout.cells] */,
                             const Real *block /* [layout.size][columns] */, Int columns,
                             Real *out /* [layout.size][columns] */);
