@@ -26,16 +26,20 @@ static Int width(const Layout *layout, Int cell) {
 #define Real float
 #define NAMED(name) name##_single
 #include "blocks.h"
+#include "panels.h"
 #include "real.h"
 #include "blocks.c"
+#include "panels.c"
 #include "bloch.c"
 #undef Real
 #undef NAMED
 #define Real double
 #define NAMED(name) name
 #include "blocks.h"
+#include "panels.h"
 #include "real.h"
 #include "blocks.c"
+#include "panels.c"
 #include "bloch.c"
 #include "elementary.c"
 #include "tiles.c"
@@ -48,6 +52,7 @@ static Int width(const Layout *layout, Int cell) {
 #include "integrals.c"
 #include "sensitivity.c"
 #include "grids.c"
+#include "remainders.c"
 
 #undef Real
 #undef NAMED
