@@ -82,7 +82,8 @@ def _dispatch(words: Sequence[str]) -> int:
         forget_launcher()
 
     args = _parse(words)
-    if is_parallel and args.ranks not in (None, 1):
+    # A dry run works out in one process what the ranks would hold.
+    if is_parallel and args.ranks not in (None, 1) and not getattr(args, "dry_run", False):
         from fem_ks.cli.relaunch import relaunch
 
         return relaunch(args.ranks)

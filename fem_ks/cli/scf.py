@@ -15,6 +15,7 @@ from fem_ks.runtime.stopping import StopRequest, parse_duration
 if TYPE_CHECKING:
     from fem_ks.jobs.ground_state import GroundState
     from fem_ks.jobs.job import Job
+    from fem_ks.kohn_sham.settings import Settings
 
 _CUBE_NAME = re.compile(r"(spin_)?density|potential|homo|lumo|orbitals|orbital_(up_|down_)?\d{3,}")
 
@@ -68,7 +69,7 @@ def add_shared_arguments(parser: ArgumentParser) -> None:
     add("--max-iterations", type=int, metavar="N", help="limit on SCF steps (default 100)")
     add("--restart", action="store_true", help="go on from the checkpoint in -o DIR")
     add("--time-limit", type=_parse_time, metavar="TIME", help="checkpoint and stop before this")
-    add("--dry-run", action="store_true", help="check the input, print the size, and stop")
+    add("--dry-run", action="store_true", help="check the input, size up -n ranks, and stop")
 
 
 def run(args: Namespace) -> Outcome:
@@ -91,9 +92,10 @@ def run_job(
     if args.dry_run:
         from fem_ks.io.results import create_record
 
-        size = job.measure()
-        values = {"dry_run": True, "n_dofs": size.n_dofs, "size": asdict(size)}
-        return Outcome(create_record(values, job.describe_input(), job.warnings), str(size))
+        forecast = job.measure(args.ranks if job.comm.size == 1 else None)
+        values = {"dry_run": True, "n_dofs": forecast.size.n_dofs, **asdict(forecast)}
+        inputs = job.describe_input() | {"ranks": forecast.size.ranks}
+        return Outcome(create_record(values, inputs, job.warnings), str(forecast))
     result = work(job)
     if cubes and not job.stopped_by:
         result.write_cubes(args.output, *cubes)
@@ -101,10 +103,15 @@ def run_job(
     return Outcome(result.record, summarise(result.record, args.output), status)
 
 
-def _create_job(args: Namespace, stop: StopRequest, relaxing: bool) -> "Job":
+def read_settings(args: Namespace) -> "Settings":
+    """Give the settings that the options ask for, checked."""
     from fem_ks.kohn_sham.settings import Settings, create_settings
 
-    settings = create_settings(**{each.name: getattr(args, each.name) for each in fields(Settings)})
+    return create_settings(**{each.name: getattr(args, each.name) for each in fields(Settings)})
+
+
+def _create_job(args: Namespace, stop: StopRequest, relaxing: bool) -> "Job":
+    settings = read_settings(args)
 
     from mpi4py import MPI
 

@@ -33,7 +33,7 @@ from fem_ks.kohn_sham.relativity_input import warn_about_relativity
 from fem_ks.kohn_sham.resolution import choose_resolution, refuse_low_degree
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import choose_engine
-from fem_ks.kohn_sham.size import Size, measure_size, refuse_hopeless
+from fem_ks.kohn_sham.size import Forecast, forecast_size, is_for_here, refuse_hopeless
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
 from fem_ks.kohn_sham.spin_orbit_input import warn_about_spin_orbit
 from fem_ks.kohn_sham.spin_search import find_lowest_spin, list_unfinished_spins
@@ -116,10 +116,10 @@ class Job:
         self._folder_is_clear = False
         logger.info("%s", self._describe_model())
 
-    def measure(self) -> Size:
-        """Give the problem's size, without solving it."""
-        model, discretisation = self._discretise()
-        return measure_size(model, self.settings, discretisation)
+    def measure(self, ranks: int | None = None) -> Forecast:
+        """Give the problem's size, without solving it; on some ranks, if this job has only one."""
+        model, discretisation = self._discretise(is_for_here(ranks))
+        return forecast_size(model, self.settings, discretisation, ranks)
 
     def solve(self) -> Solution:
         """Find the ground state, at the checkpoint's geometry if this is a restart."""
@@ -213,7 +213,7 @@ class Job:
             self.save(hamiltonian, state)
         return self.stopped_by is not None
 
-    def _discretise(self) -> tuple[Model, Discretisation]:
+    def _discretise(self, must_fit: bool = True) -> tuple[Model, Discretisation]:
         with self._watch("mesh"):
             model = self.model
             if self._checkpoint:
@@ -222,7 +222,8 @@ class Job:
                 if self._keeps_mesh():
                     return model, self._checkpoint.restore_discretisation(model, model.sampling)
                 logger.info("Its mesh was made for less; making a new one at its geometry")
-            refuse_hopeless(self.comm, model)
+            if must_fit:
+                refuse_hopeless(self.comm, model)
             resolution = choose_resolution(model, self.settings)
             if self._mesh is None:
                 refuse_low_degree(resolution, self.settings)

@@ -23,6 +23,7 @@ from fem_ks.fem.unknowns import Unknowns
 from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.pools import Pools, create_pools
 from fem_ks.kohn_sham.resolution import Resolution, create_grading
+from fem_ks.kohn_sham.shares import estimate_costs
 from fem_ks.mesh.distribute import NO_MESH, distribute_mesh
 from fem_ks.mesh.molecule import mesh_molecule
 from fem_ks.mesh.motion import Motion
@@ -233,13 +234,18 @@ def discretise_arrays(
     generated: bool = True,
 ) -> Discretisation:
     """Discretise a model on rank 0's arrays, in as many pools as pays. Collective."""
-    sampling = model.sampling
-    will_grow = sampling.errors is None and not sampling.is_given and len(sampling.kpoints) > 1
-    pools = create_pools(comm, np.inf if will_grow else len(sampling.kpoints), len(model.ions))
+    pools = create_pools(comm, expect_kpoints(model), len(model.ions))
     if pools.inside.rank == 0:
         points, cells = pools.agree((points, cells))
     mesh = _share_mesh(pools.inside, model.ions, points, cells)
     return Discretisation(model, resolution, mesh, generated, pools)
+
+
+def expect_kpoints(model: Model) -> float:
+    """Give the number of k-points to share out: any number, if they are still to be chosen."""
+    sampling = model.sampling
+    will_grow = sampling.errors is None and not sampling.is_given and len(sampling.kpoints) > 1
+    return np.inf if will_grow else len(sampling.kpoints)
 
 
 def create_mesh(comm: MPI.Comm, model: Model, resolution: Resolution) -> tuple[Array, Indices]:
@@ -266,15 +272,6 @@ def _share_mesh(comm: MPI.Comm, ions: Ions, points: Array, cells: Indices) -> do
         return distribute_mesh(comm, None, None)
     owners = share_cells(centroids, np.concatenate(costs), comm.size)
     return distribute_mesh(comm, points, cells, owners)
-
-
-def estimate_costs(ions: Ions, centroids: Array) -> Array:
-    """Give the work in each cell, in no unit. It grows near atoms."""
-    costs = np.full(len(centroids), 3.0)
-    for species, position in ions.items():
-        squares = ions.lattice.measure_distances(centroids - position) ** 2
-        costs += species.enrichment[0].table.size / (1 + (squares / 4) ** 2)
-    return costs
 
 
 def _check_mesh(mesh: dolfinx.mesh.Mesh, cells: Cells, ions: Ions) -> None:

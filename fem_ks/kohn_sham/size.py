@@ -1,5 +1,6 @@
 """The size of a Kohn-Sham problem and the memory that it needs, known before the work starts."""
 
+import math
 import os
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,21 +11,24 @@ from mpi4py import MPI
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import shared_errors, sum_over_ranks
-from fem_ks.kohn_sham.discretisation import Discretisation
+from fem_ks.kohn_sham.discretisation import Discretisation, expect_kpoints
 from fem_ks.kohn_sham.filling import Filler
+from fem_ks.kohn_sham.footprint import BYTES, Items, add_bytes, count_items
 from fem_ks.kohn_sham.model import Model
+from fem_ks.kohn_sham.pools import _FEWEST_KPOINTS_PER_POOL, _MOST_ATOMS_PER_RANK
 from fem_ks.kohn_sham.settings import Settings
+from fem_ks.kohn_sham.shares import estimate_costs
+from fem_ks.mesh.partition import share_cells
+from fem_ks.runtime.launch import count_cores
 
-_LIBRARY_BYTES = 190e6  # Python, DOLFINx and PETSc on one rank, as measured
-_BYTES_PER_COEFFICIENT = 90  # of an orbital, with the eigensolver's work space
-_SPINOR_FACTOR = 2.5  # a spinor is four real functions, but the work space holds one of each pair
-_BORDER_SHARE = 0.2  # of the cells' enriched entries, once added up; as in benzene and C60
 _FEWEST_DOFS_PER_ATOM = 200  # at the lowest accuracy
+_FEWEST_DOFS_PER_RANK = 4000  # with fewer, over a fifth of a rank's rows are ghosts
+_USUAL_BYTES_PER_CORE = 2e9
 
 
 @dataclass(frozen=True)
 class Size:
-    """Counts over all ranks, and the expected peak memory in bytes."""
+    """Counts over all ranks, and the expected peak memory in bytes: of all, and of the largest."""
 
     cells: int
     degree: int
@@ -33,85 +37,108 @@ class Size:
     states: int
     ranks: int
     memory: float
+    memory_per_rank: float
 
     def __str__(self) -> str:
+        largest = f"s, at most {self.memory_per_rank / 1e9:.2f} GB on one" * (self.ranks > 1)
         return (
             f"{self.cells} cells of degree {self.degree}, {self.n_dofs} unknowns, {self.points} "
             f"quadrature points, {self.states} states; about {self.memory / 1e9:.1f} GB on "
-            f"{self.ranks} rank{'s' * (self.ranks > 1)}"
+            f"{self.ranks} rank{largest}"
         )
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a dry run tells: also the bytes of each rank, and a good number of ranks."""
+
+    size: Size
+    memory_by_rank: list[float]
+    suggested_ranks: int
+
+    def __str__(self) -> str:
+        return f"{self.size}\nSuggested: -n {self.suggested_ranks}"
 
 
 def measure_size(model: Model, settings: Settings, discretisation: Discretisation) -> Size:
     """Measure a problem, and refuse one that cannot fit in memory. Collective."""
-    comm, quadrature, space = discretisation.comm, discretisation.quadrature, discretisation.space
-    widths, rows = discretisation.enrichment.layout.widths, discretisation.enrichment.offsets[-1]
+    return forecast_size(model, settings, discretisation).size
+
+
+def forecast_size(
+    model: Model, settings: Settings, discretisation: Discretisation, ranks: int | None = None
+) -> Forecast:
+    """Likewise, and say more. Collective.
+
+    Args:
+        ranks: Those of another job, if this one is a single process. If they outnumber the cores,
+            that job is taken to be for other machines, and is not refused.
+    """
+    pools, quadrature = discretisation.pools, discretisation.quadrature
+    if ranks:
+        memory = add_bytes(plan_items(model, settings, discretisation, ranks))
+    else:
+        kpoints = sum(map(pools.owns, range(len(model.sampling.kpoints))))
+        all_mine = np.zeros_like(quadrature.order)
+        memory = add_bytes(count_items(model, settings, discretisation, all_mine, 1, kpoints))
+        memory += BYTES["root"] * (pools.world.rank == 0)
+    if is_for_here(ranks):
+        _require_memory(pools.world, float(memory.sum()), "about")
+    by_rank = np.concatenate(pools.world.allgather(memory)).tolist()
+    here = [len(quadrature.order), quadrature.size, len(discretisation.unknowns.rows)]
+    cells, points, n_dofs = map(int, sum_over_ranks(discretisation.comm, here))
     counts = Filler(model, settings).count_states()
-    spinor_factor = _SPINOR_FACTOR if model.spin_orbit else 1
-    entries = _count_entries(model, settings, discretisation)
-    memory = _LIBRARY_BYTES + (
-        16 * (widths - space.nodes) @ np.diff(quadrature.start)  # the enrichment's values
-        + (16 + 12 * model.spins) * entries  # M, H and the preconditioner
-        + 75 * (settings.engine == "fenics") * np.sum(widths**2)  # its factors, as measured
-        + 28 * len(widths) * space.nodes**2  # Poisson, multigrid and the error estimate
-        + 8 * quadrature.size * (12 + 24 * model.spins * model.components)  # mostly the mixer
-        + rows * (_BYTES_PER_COEFFICIENT * max(counts) + 16 * min(counts)) * spinor_factor
-        + _measure_bloch(model, discretisation, max(counts) * model.states_per_orbital)
-        + _measure_exchange(model, discretisation, sum(counts))
-    )
-    pools = discretisation.pools
-    _require_memory(pools.world, memory, "about")
-    counts_here = [len(widths), quadrature.size, len(discretisation.unknowns.rows), memory]
-    cells, points, unknowns, memory = sum_over_ranks(comm, counts_here)
-    n_dofs, memory = int(unknowns), memory * pools.across.size
     if 4 * max(counts) > n_dofs * model.states_per_orbital:
         raise InputError(
             f"{max(counts)} states are too many for {n_dofs} unknowns; ask for fewer, or for a "
             "finer mesh or a higher degree"
         )
-    return Size(
-        int(cells), space.degree, n_dofs, int(points), sum(counts), pools.world.size, float(memory)
+    totals = (cells, discretisation.space.degree, n_dofs, points, sum(counts))
+    size = Size(*totals, len(by_rank), sum(by_rank), max(by_rank))
+    return Forecast(size, by_rank, _suggest_ranks(model, size))
+
+
+def plan_items(
+    model: Model, settings: Settings, discretisation: Discretisation, ranks: int
+) -> Items:
+    """Count what each of some ranks would hold of a discretisation that one process has whole."""
+    assert discretisation.pools.world.size == 1
+    pools, centroids = _count_pools(model, ranks), discretisation.quadrature.cells.centroids
+    costs = estimate_costs(model.ions, centroids)
+    if not discretisation.generated:
+        costs[:] = 1  # as for the graph partitioner
+    owners = share_cells(centroids, costs, ranks // pools).astype(np.int64)
+    kpoints = math.ceil(len(model.sampling.kpoints) / pools)
+    items = count_items(model, settings, discretisation, owners, ranks // pools, kpoints)
+    items = {name: np.tile(counts, pools) for name, counts in items.items()}
+    return items | {"root": np.eye(1, ranks)[0]}
+
+
+def is_for_here(ranks: int | None) -> bool:
+    """Tell whether a forecast is of a job on this machine."""
+    return (ranks or 1) <= count_cores()
+
+
+def _count_pools(model: Model, ranks: int) -> int:
+    most = min(
+        expect_kpoints(model) / _FEWEST_KPOINTS_PER_POOL,
+        ranks * _MOST_ATOMS_PER_RANK / max(len(model.ions), 1),
     )
+    return max(n for n in range(1, ranks + 1) if ranks % n == 0 and n <= max(most, 1))
 
 
-def _count_entries(model: Model, settings: Settings, discretisation: Discretisation) -> float:
-    """Those of one matrix on this rank."""
-    widths = discretisation.enrichment.layout.widths
-    whole, lagrange = float(np.sum(widths**2)), len(widths) * discretisation.space.nodes**2
-    if model.lattice or settings.engine == "fenics":
-        return whole
-    return lagrange + _BORDER_SHARE * (whole - lagrange)
-
-
-def _measure_bloch(model: Model, discretisation: Discretisation, bands: int) -> float:
-    """The bytes that a lattice adds on this rank: complex states, and the density's sampling."""
-    if not model.lattice:
-        return 0.0
-    widths, space = discretisation.enrichment.layout.widths, discretisation.space
-    channels = sum(discretisation.pools.owns(each.point) for each in model.channels)
-    is_complex = len(model.sampling.kpoints) > 1
-    coefficients = space.size * bands * is_complex * (32 * channels + _BYTES_PER_COEFFICIENT)
-    return float(coefficients + 2000 * np.sum(widths - space.nodes) + 12 * np.sum(widths**2))
-
-
-def _measure_exchange(model: Model, discretisation: Discretisation, states: int) -> float:
-    """The bytes that exact exchange adds on this rank."""
-    kernel, pairs = model.functional.exchange, discretisation.pair_enrichment
-    if not (kernel and pairs):
-        return 0.0
-    quadrature, rows = discretisation.quadrature, pairs.space.size
-    return float(
-        16 * (pairs.layout.widths - pairs.space.nodes) @ np.diff(quadrature.start)
-        + 130 * rows * pairs.space.halo.total ** (1 / 3)  # the factors, as measured
-        + 330 * kernel.omega * rows * len(model.ions)  # the long range's, likewise
-        + states * (8 * quadrature.size + _BYTES_PER_COEFFICIENT * discretisation.space.size)
-    )
+def _suggest_ranks(model: Model, size: Size) -> int:
+    """As many as have enough to do; or more, if their memory would be above the usual."""
+    pools = max(len(model.sampling.kpoints) // _FEWEST_KPOINTS_PER_POOL, 1)
+    data = (size.memory - BYTES["process"] * size.ranks) / _count_pools(model, size.ranks)
+    fewest = math.ceil(data / (_USUAL_BYTES_PER_CORE - BYTES["process"]))
+    return pools * max(size.n_dofs // _FEWEST_DOFS_PER_RANK, fewest)
 
 
 def refuse_hopeless(comm: MPI.Comm, model: Model) -> None:
     """Refuse, before anything is meshed, a problem that no mesh would let fit. Collective."""
     orbitals = _FEWEST_DOFS_PER_ATOM * len(model.ions) * sum(model.electrons) / 2
-    _require_memory(comm, _BYTES_PER_COEFFICIENT * orbitals / comm.size, "at least")
+    _require_memory(comm, BYTES["coefficient"] * orbitals / comm.size, "at least")
 
 
 def _require_memory(comm: MPI.Comm, own_bytes: float, qualifier: str) -> None:

@@ -6,7 +6,7 @@ import ase.io
 import numpy as np
 import pytest
 import pyvista
-from ase.build import molecule
+from ase.build import bulk, molecule
 from ase.constraints import FixAtoms
 from ase.io.cube import read_cube_data
 from ase.units import Bohr
@@ -152,3 +152,19 @@ def test_scf_goes_on_from_a_relaxations_last_geometry_only(run_cli, tmp_path):
 def test_a_degree_too_low_for_the_accuracy_is_refused(run_cli):
     run = run_cli("scf", "H2O", "--degree", 1, ranks=2)
     assert run.returncode == 2 and "1000 times the usual vertices" in run.stderr
+
+
+@pytest.mark.parametrize("job", ["CH4", "si.xyz --kpoints 4,4,4"])
+def test_a_dry_run_in_one_process_foresees_what_real_ranks_count(run_cli, tmp_path, job):
+    bulk("Si").write(tmp_path / "si.xyz")
+    command = ("scf", *job.split(), "--accuracy", 1e-2, "--dry-run", "--json")
+    alone = json.loads(run_cli(*command, "-n", 3, cwd=tmp_path).stdout)
+    real = json.loads(run_cli(*command, ranks=3, cwd=tmp_path).stdout)
+    assert alone["memory_by_rank"] == pytest.approx(real["memory_by_rank"], rel=1e-3)
+    assert alone["size"] == pytest.approx(real["size"], rel=1e-3)
+
+
+def test_a_dry_run_may_ask_about_more_ranks_than_would_fit_here(run_cli):
+    record = json.loads(run_cli("scf", "H2", *ROUGH, "--dry-run", "--json", "-n", 100_000).stdout)
+    assert len(record["memory_by_rank"]) == record["input"]["ranks"] == 100_000
+    assert record["suggested_ranks"] == 1

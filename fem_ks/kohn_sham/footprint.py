@@ -1,0 +1,88 @@
+"""The peak memory of each rank: so many bytes for each item that it holds.
+
+``benchmarks/memory.py`` compares the sum with measured peaks, and fits the bytes anew.
+"""
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.kohn_sham.discretisation import Discretisation
+from fem_ks.kohn_sham.filling import Filler
+from fem_ks.kohn_sham.model import Model
+from fem_ks.kohn_sham.settings import Settings
+from fem_ks.kohn_sham.shares import count_shares
+
+BYTES = {
+    "process": 150e6,  # Python, DOLFINx and PETSc
+    "root": 40e6,  # gmsh and more, on rank 0
+    "point": 96,
+    "point_of_field": 192,  # of each spin and component of the density; mostly the mixer
+    "value": 16,
+    "plain_entry": 44,  # M, Poisson, multigrid and the error estimate
+    "enriched_entry": 3,
+    "entry_of_spin": 12,  # H
+    "coefficient": 90,  # of an orbital in the eigensolver, with the work space
+    "resting_coefficient": 16,  # of one that waits its turn
+    "projected_entry": 100,
+    "periodic_link": 2000,
+    "periodic_entry": 30,
+    "assembled_entry": 90,  # the fenics engine's matrices and factors
+    "pair_factor": 130,  # for exact exchange, like the rest
+    "long_range": 330,
+    "exchange_point": 8,
+}
+_SPINOR_FACTOR = 2.5  # a spinor is four real functions, but the work space holds one of each pair
+_BORDER_SHARE = 0.2  # of the cells' enriched entries, once added up; as in benzene and C60
+
+type Items = dict[str, Array]
+
+
+def add_bytes(items: Items) -> Array:
+    """Give the bytes of each rank."""
+    return np.sum([BYTES[name] * counts for name, counts in items.items()], axis=0)
+
+
+def count_items(
+    model: Model,
+    settings: Settings,
+    discretisation: Discretisation,
+    owners: Indices,
+    ranks: int,
+    kpoints: int,
+) -> Items:
+    """Count what some ranks of a pool would hold, but for the ``root``. Not collective.
+
+    Args:
+        owners: For each of this rank's cells, one of those ranks.
+        kpoints: How many the pool solves for.
+    """
+    quadrature = discretisation.quadrature
+    own = count_shares(quadrature, discretisation.enrichment, owners, ranks)
+    counts = Filler(model, settings).count_states()
+    entries = own.plain_entries + own.enriched_entries
+    width = _SPINOR_FACTOR if model.spin_orbit else 1.0
+    width *= 2 if len(model.sampling.kpoints) > 1 else 1  # complex numbers
+    items = {
+        "process": np.ones(ranks),
+        "point": own.points,
+        "point_of_field": own.points * model.spins * model.components,
+        "value": own.values,
+        "plain_entry": own.plain_entries,
+        "enriched_entry": own.enriched_entries,
+        "entry_of_spin": model.spins * (own.plain_entries + _BORDER_SHARE * own.enriched_entries),
+        "coefficient": own.rows * width * max(counts),
+        "resting_coefficient": own.rows * width * max(counts) * (kpoints * model.spins - 1),
+        "projected_entry": np.full(ranks, width * max(counts) ** 2),
+    }
+    if model.lattice:
+        items |= {"periodic_link": own.links, "periodic_entry": entries}
+    if settings.engine == "fenics":
+        items["assembled_entry"] = entries
+    if (kernel := model.functional.exchange) and (enrichment := discretisation.pair_enrichment):
+        pairs, states = count_shares(quadrature, enrichment, owners, ranks), sum(counts)
+        items["value"] = items["value"] + pairs.values
+        items["coefficient"] = items["coefficient"] + own.rows * states
+        items["pair_factor"] = pairs.rows * enrichment.space.halo.total ** (1 / 3)
+        items["long_range"] = pairs.rows * kernel.omega * len(model.ions)
+        items["exchange_point"] = own.points * states
+    return items
