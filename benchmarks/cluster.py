@@ -7,10 +7,13 @@ No figure is a wall time, so the ranks may outnumber the cores.
 
 import argparse
 import json
+import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
-from runners import create_molecule
+from runners import create_alkane, create_molecule, measure
+from scipy.optimize import nnls
 from traffic import count_run
 
 ATOMS = RANKS = 1000
@@ -38,29 +41,34 @@ def print_table(corner, rows):
     print()
 
 
-def split(largest, name):
-    """Fit a figure of the busiest rank as shared / ranks + kept, in relative terms."""
-    ranks, values = np.array([(count, row[name]) for count, row in largest.items()]).T
-    design = np.c_[1 / ranks, np.ones(len(ranks))] / values[:, None]
-    return np.maximum(np.linalg.lstsq(design, np.ones(len(ranks)))[0], 0)
+def split_work(largest, fixed):
+    """Fit the busiest rank's work as shared / ranks + kept + fixed, in relative terms."""
+    ranks, work = np.array([(count, row["work"]) for count, row in largest.items()]).T
+    return nnls(np.c_[1 / ranks, np.ones(len(ranks))] / work[:, None], 1 - fixed / work)[0]
 
 
-def project(largest, atoms):
+def forecast_memory():
+    """The largest rank's, by ``--dry-run`` on the alkane of about that many atoms."""
+    options = ["--dry-run", "-n", str(RANKS)]
+    with tempfile.TemporaryDirectory() as folder:
+        create_alkane(ATOMS // 3).write(Path(folder, "in.xyz"))
+        command = [sys.executable, "-m", "fem_ks", "scf", "in.xyz", "--json", *options]
+        return json.loads(measure(command, folder)[0])["size"]["memory_per_rank"]
+
+
+def project(largest, atoms, fixed):
     """Give a low and a high figure for one rank, with as many steps as were measured.
 
-    Rows and states each grow as the atoms, by g. So what ranks share out grows as g² in memory,
-    and as g² (sparse) to g³ (dense) in work. What each keeps, such as ghost rows, grows as g (the
-    states) to g² (their matrices). Messages hold the surface of a rank's share, for each state;
-    there are as many as before, or up to g times more if the states go in batches.
+    Rows and states each grow as the atoms, by g. So the work that ranks share out grows as g²
+    (sparse) to g³ (dense), and that which each keeps as g to g², but for a ``fixed`` part. The
+    messages hold the surface of a rank's share, for each state. There are as many as before, or up
+    to g times more if the states go in batches. Collectives carry g to g² times as much.
     """
     g, most = ATOMS / atoms, max(largest)
     growth, last = np.array([1, g]), largest[most]
-    shared, kept = split(largest, "memory")
-    memory = last["start_memory"] + shared * g**2 / RANKS + kept * g * growth
-    shared, kept = split(largest, "work")
-    work = shared * g**2 * growth / RANKS + kept * g * growth
-    # A chain's ranks have few neighbours; a compact body's have up to 26.
-    messages = last["messages"] * np.array([1, g * max(26 / (most - 1), 1)])
+    shared, kept = split_work(largest, fixed)
+    work = fixed + (shared * g**2 / RANKS + kept * g) * growth
+    messages = last["messages"] * growth
     surface = np.array([(g * most / RANKS) ** (2 / 3), 1])
     message_bytes = last["message_bytes"] * g * surface
     collectives, collective_bytes = (
@@ -70,7 +78,6 @@ def project(largest, atoms):
     network = LATENCY * (messages + collectives * np.log2(RANKS))
     network += (message_bytes + 2 * collective_bytes) / BANDWIDTH
     return {
-        "Peak memory, GB": memory / 1e9,
         "Work, s": work,
         "Messages, thousands": messages / 1e3,
         "Their GB": message_bytes / 1e9,
@@ -87,7 +94,8 @@ def main():
     parser.add_argument("--json", type=Path, help="keep every rank's figures in this file")
     args = parser.parse_args()
     atoms, runs, largest = create_molecule(args.molecule), {}, {}
-    count_run(create_molecule("H2"), ranks=2)  # fills the cache of kernels
+    # The first fills the cache of kernels, and the second has the work that any run does.
+    fixed = [count_run(create_molecule("H2"), ranks=2)[1][0]["work"] for _ in range(2)][-1]
     for count in sorted(args.ranks):
         record, runs[count] = count_run(atoms, ranks=count)
         for each in (figures := runs[count]):
@@ -103,8 +111,9 @@ def main():
         fall = largest[min(largest)]["memory"] / largest[max(largest)]["memory"]
         print(f"Beyond the start-up's, the largest memory falls {fall:.1f} times.\n")
         print(f"A projection, not a measurement: one of {RANKS} ranks, with {ATOMS} atoms")
-        for name, (low, high) in project(largest, len(atoms)).items():
+        for name, (low, high) in project(largest, len(atoms), fixed).items():
             print(f"{name:<24}{low:10.2f} to {high:.2f}")
+        print(f"{'Peak memory, GB':<24}{forecast_memory() / 1e9:10.2f}, by --dry-run")
 
 
 if __name__ == "__main__":
