@@ -17,8 +17,8 @@ from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.radial_table import RadialTable
 
 _PADDING = 16  # the kernels read whole vectors, of at most so many numbers
-# Multiplications. With fewer, single precision saves some 3 ms, for noise of 1e-8 Ha in the energy.
-_LEAST_SINGLE = 1e8
+# Multiplications. With fewer, single precision saves a few ms, for noise of 1e-8 Ha in the energy.
+_LEAST_SINGLE = 5e7
 
 type Matrices = CellMatrices | BorderedMatrices
 type Real = type[np.floating]

@@ -7,9 +7,10 @@ import dolfinx
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.fem.cell_matrices import CellMatrices, Layout
+from fem_ks.fem.cell_matrices import Layout
 from fem_ks.fem.cells import Cells, to_hats
 from fem_ks.fem.halo import Halo
+from fem_ks.fem.laplacian import Laplacian
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.rules import Rule, create_rule
 from fem_ks.fem.spaces import boundary_dofs, create_space
@@ -91,16 +92,10 @@ class LagrangeSpace:
 
     def create_matrices(
         self, cells: Cells, stiffness: float, mass: float, dtype: type = np.float64
-    ) -> CellMatrices:
+    ) -> Laplacian:
         """Give the matrix of ∫ stiffness ∇u·∇v + mass u v, with no boundary conditions."""
-        gradients = cells.hat_gradients[:, 1:]
-        factors = np.zeros((len(cells), self.dim + 1, self.dim + 1))
-        factors[:, 0, 0] = mass
-        factors[:, 1:, 1:] = stiffness * gradients @ gradients.transpose(0, 2, 1)
-        factors *= cells.determinants[:, None, None]
-        products = integrate_products(self.degree, self.dim).reshape(-1, self.nodes**2)
-        values: Array = factors.reshape(-1, len(products)).astype(dtype) @ products.astype(dtype)
-        return CellMatrices(self.layout, values.ravel())
+        tables = integrate_products(self.degree, self.dim), _expand_slopes(self.degree, self.dim)
+        return Laplacian(self.layout, cells, *tables, stiffness, mass, dtype)
 
     def _find_rows_on(self, cells: Indices, opposite: Indices) -> Indices:
         marks = np.zeros(self.halo.local)
@@ -132,6 +127,14 @@ def integrate_products(degree: int, dim: int = 3) -> Array:
     rule = create_rule(2 * degree, dim)
     table = tabulate_rule(degree, rule)
     return (table * rule.weights)[:, None] @ table.transpose(0, 2, 1)
+
+
+@cache
+def _expand_slopes(degree: int, dim: int) -> Array:
+    """The reference gradients' coefficients in orthonormal polynomials; (dim, terms, nodes)."""
+    rule, cell = create_rule(2 * degree, dim), create_element(degree, dim).cell_type
+    terms = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree - 1, rule.points)
+    return terms * rule.weights @ tabulate_rule(degree, rule)[1:].transpose(0, 2, 1)
 
 
 @cache

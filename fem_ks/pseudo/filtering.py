@@ -9,6 +9,7 @@ An ultrasoft pseudopotential needs more; see `fem_ks.pseudo.ultrasoft_filtering`
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from fem_ks.pseudo.ultrasoft_filtering import restore_ultrasoft
 from fem_ks.radial.spline import Spline
 
 _SPACING, _FINE_SPACING = 0.02, 0.01  # bohr; the second follows the ends of ultrasoft projectors
+_ORBITAL_GRID = np.arange(_SPACING, 6.0, _SPACING)
 _HIGHEST_PHASE = 0.8  # of a wave over one spacing; with the first, that is 40 bohr⁻¹ or 1600 Ry
 _WAVE_STEP = 0.25  # bohr⁻¹
 _HIGHEST_BANDWIDTH = 20.0  # bohr⁻¹; beyond it, the fit has waves that it does not see
@@ -62,14 +64,19 @@ def _measure_bandwidth(atom: FreeAtom, energy: float) -> float:
 
 def _sum_short_waves(atom: FreeAtom) -> tuple[Array, Array]:
     """Wave numbers, and the orbitals' kinetic energy above each."""
-    r = np.arange(_SPACING, 6.0, _SPACING)
+    r = _ORBITAL_GRID
     window = np.exp(-((r / 3.5) ** 8))  # smooth, so it adds no short waves
     q, weights = _list_waves(_SPACING)
     spectrum = np.zeros_like(q)
     for orbital in atom.orbitals:
         radial = window * atom.basis.evaluate(orbital.coefficients, r) / r
-        spectrum += orbital.occupation * (_create_transform(orbital.l, r) @ radial) ** 2
+        spectrum += orbital.occupation * (_transform_orbitals(orbital.l) @ radial) ** 2
     return q, np.cumsum((spectrum * weights * q**2 / 2)[::-1])[::-1]
+
+
+@cache
+def _transform_orbitals(l: int) -> Array:
+    return _create_transform(l, _ORBITAL_GRID)
 
 
 def filter_projectors(

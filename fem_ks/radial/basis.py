@@ -190,13 +190,14 @@ class RadialBasis:
         series = self.expand(values)[..., :terms]
         series = legendre.legder(series, derivative, axis=-1) / self._half_widths**derivative
         radii = r.ravel()
-        owners = np.where(radii > self.radius, -1, np.searchsorted(self.edges[1:-1], radii))
+        inside = np.flatnonzero(~(radii > self.radius))
+        owners = np.searchsorted(self.edges[1:-1], radii[inside])
+        x = (radii[inside] - self.edges[owners]) / self._half_widths[owners, 0] - 1
+        polynomials = legendre.legvander(x, series.shape[-1] - 1)
         result = np.zeros((*values.shape[:-1], len(radii)))
-        for index, half_width in enumerate(self._half_widths):
-            if (inside := np.flatnonzero(owners == index)).size:
-                x = (radii[inside] - self.edges[index]) / half_width - 1
-                polynomials = legendre.legvander(x, series.shape[-1] - 1)
-                result[..., inside] = series[..., index, :] @ polynomials.T
+        for index in np.flatnonzero(np.bincount(owners)):
+            own = owners == index
+            result[..., inside[own]] = series[..., index, :] @ polynomials[own].T
         return result.reshape(values.shape[:-1] + r.shape)
 
     def project(self, function: Callable[[Array], Array], knots: Array) -> Array:
@@ -215,10 +216,12 @@ class RadialBasis:
         weights, exact = (half_gaps * _GAP_WEIGHTS).ravel(), function(r)
         element, local = self.element, self._split(function(self.r).copy())
         starts = np.searchsorted(r, self.edges)
+        owners = np.searchsorted(self.edges[1:-1], r, "right")
+        x = (r - self.edges[owners]) / self._half_widths[owners, 0] - 1
+        polynomials = legendre.legvander(x, 2 * self.degree)
         for index, half_width in enumerate(self._half_widths):
             own = slice(*starts[index : index + 2])
-            x = (r[own] - self.edges[index]) / half_width - 1
-            lagrange = element.to_legendre @ legendre.legvander(x, 2 * self.degree).T
+            lagrange = element.to_legendre @ polynomials[own].T
             # Integrating only what interpolation misses keeps smooth functions exact.
             missed = (exact[..., own] - local[..., index, :] @ lagrange) * weights[own]
             local[..., index, :] += missed @ lagrange.T / (half_width * element.weights)

@@ -30,6 +30,7 @@ _CORE = 0.02  # bohr, over Z; a quarter of the way to the nearest Lagrange node
 _TAIL, _TAIL_NOISE = (5.5, 6.5), 1e-4
 # Ultrasoft tables have a faint, smooth tail, which pw.x takes to 10 bohr: 2e-4 Ha in GBRV's nickel.
 _WHOLE_TAIL = 10.5
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)  # on each panel of a pair's integral
 
 
 def fade(r: Array, start: float, stop: float) -> Array:
@@ -111,12 +112,11 @@ class NeutralAtom:
         steps = np.r_[0, 3.0 ** np.arange(-5, 0), 2 / 3, 1]
         edges = np.hstack([R / 2 * steps, R - R / 2 * steps[-2::-1], R + self.reach * steps[1:]])
         edges = np.minimum(edges, self.reach)
-        nodes, weights = np.polynomial.legendre.leggauss(10)
         halves = np.diff(edges)[..., None] / 2
-        r = edges[:, :-1, None] + halves * (1 + nodes)
+        r = edges[:, :-1, None] + halves * (1 + _NODES)
         far, near = (_evaluate(other._primitive, s) for s in (R[..., None] + r, R[..., None] - r))
         shells = 2 * np.pi * r * _evaluate(self.density, r) * (far - near)
-        overlap = np.sum(shells * halves * weights, axis=(1, 2))
+        overlap = np.sum(shells * halves * _WEIGHTS, axis=(1, 2))
         return -(other.charge * _evaluate(self._unscreened, distances) + overlap) / distances
 
 

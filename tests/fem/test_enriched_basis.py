@@ -11,11 +11,13 @@ import ufl
 from fem_ks.fem import forms
 from fem_ks.fem.assembly import assemble_matrix
 from fem_ks.fem.basis import EnrichedBasis
+from fem_ks.fem.cell_matrices import CellMatrices
 from fem_ks.fem.enrichment import Enrichment, Site
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.quadrature import Quadrature, read_corners
 from fem_ks.fem.radial_table import RadialTable
 from fem_ks.fem.rules import Rule
+from fem_ks.fem.tabulated_basis import TabulatedBasis
 from fem_ks.linalg.blocks import multiply_columns
 from fem_ks.linalg.direct import Factorisation
 from fem_ks.linalg.preconditioners import Multigrid, assemble_cells
@@ -100,3 +102,49 @@ def test_a_factorisation_inverts_and_multigrid_nearly_does(basis):
     error = exact - Multigrid(space, quadrature, 0.5, 0.7)(loads)
     before, after = (multiply_columns(space.comm, x, matrices @ x) for x in (exact, error))
     assert np.all(after < 0.05 * before)
+
+
+@pytest.mark.parametrize("dtype, tolerance", [(np.float64, 1e-13), (np.float32, 1e-5)])
+@pytest.mark.parametrize("mass", [0.0, 0.7])
+def test_a_laplacian_multiplies_as_its_stored_matrices_do(basis, mass, dtype, tolerance):
+    space = basis.space
+    laplacian = space.create_matrices(basis.quadrature.cells, 0.5, mass, dtype)
+    block = create_block(basis, 3)[: space.size].astype(dtype)
+    product, diagonal = -laplacian @ block, laplacian.diagonal(space.size)
+    assert "values" not in vars(laplacian)
+    stored = CellMatrices(space.layout, laplacian.values)
+    assert abs(product + stored @ block).max() < tolerance * abs(product).max()
+    assert np.allclose(diagonal, stored.diagonal(space.size), rtol=tolerance, atol=0)
+
+
+@pytest.mark.parametrize("columns", [3, 41])  # with many, the density matrix is multiplied out
+def test_a_density_is_numpy_s_in_either_precision_from_either_block(basis, columns):
+    generator = np.random.default_rng(0)
+    block, f = create_block(basis, columns), np.r_[generator.normal(size=columns - 1), 0]
+    block[basis.space.size :] = generator.normal(size=(16, columns))
+    plain = TabulatedBasis(basis.enrichment, basis.quadrature, CENTRE[None])
+    expected = plain.compute_density(block, f, 5)
+    for given, real in [(block, None), (block, np.float32), (block.astype(np.float32), None)]:
+        error = abs(basis.compute_density(given, f, 5, real) - expected).max(axis=1)
+        assert np.all(error < 1e-5 * abs(expected).max(axis=1))
+
+
+def test_a_potential_in_single_precision_is_nearly_that_in_double(basis):
+    field = np.random.default_rng(0).normal(size=(5, basis.quadrature.size))
+    exact, rough = (
+        CellMatrices(basis.layout, np.zeros(basis.layout.matrix_start[-1])) for _ in "ab"
+    )
+    basis.add_potential(exact, field)
+    basis.add_potential(rough, field, single=True)
+    assert 0 < abs(rough.values - exact.values).max() < 1e-5 * abs(exact.values).max()
+
+
+def test_superposed_functions_are_their_closed_forms(basis):
+    """Most of the centres are out of any one cell's reach."""
+    centres, x = np.random.default_rng(0).uniform(-4, 4, (12, 3)), basis.quadrature.x
+    table = RadialTable.spherical(lambda r: (1 - r**2 / 4) ** 4, 2.0)
+    offsets = x - centres[:, :, None]
+    base = np.maximum(1 - np.sum(offsets**2, axis=1, keepdims=True) / 4, 0)
+    expected = np.concatenate([base**4, -2 * base**3 * offsets], axis=1).sum(axis=0)
+    field = basis.quadrature.superpose([(table, centre) for centre in centres], 4)
+    assert abs(field - expected).max() < 1e-6

@@ -5,6 +5,8 @@ The headers declare them, and every array is checked against that on its way in.
 
 import ctypes
 import re
+import runpy
+from contextlib import redirect_stdout
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,10 @@ from petsc4py import PETSc
 
 from fem_ks.core.errors import InputError
 from fem_ks.fem.kernels.boundary import Call, Declaration, read_declarations
-from fem_ks.runtime.cache import load_c_library
+from fem_ks.runtime.cache import find_or_build, load_c_library
 
 _FOLDER = Path(__file__).parent
+_PARSED = "headers.py"
 
 
 class Struct:
@@ -67,9 +70,17 @@ def _read_headers() -> tuple[cffi.FFI, dict[str, Declaration]]:
     template = "".join((_FOLDER / name).read_text("utf-8") for name in names)
     for real, suffix in (("double", ""), ("float", "_single")):
         text += re.sub(r"NAMED\((\w+)\)", rf"\1{suffix}", template).replace("Real", real)
+    entry = find_or_build("headers", cffi.__version__ + text, partial(_parse_into, text))
+    return runpy.run_path(str(entry / _PARSED))["ffi"], read_declarations(text)
+
+
+def _parse_into(text: str, folder: Path) -> None:
+    """Keep what cffi makes of the headers, which would add 0.15 s to every run."""
     ffi = cffi.FFI()
     ffi.cdef(text)
-    return ffi, read_declarations(text)
+    ffi.set_source("headers", None)
+    with redirect_stdout(None):
+        ffi.emit_python_code(str(folder / _PARSED))
 
 
 @cache

@@ -44,6 +44,7 @@ static Int width(const Layout *layout, Int cell) {
 #include "elementary.c"
 #include "tiles.c"
 #include "products.c"
+#include "laplacian.c"
 #include "centred.c"
 #include "spherical.c"
 #include "pbe.c"
@@ -59,6 +60,7 @@ static Int width(const Layout *layout, Int cell) {
 #define Real float
 #define NAMED(name) name##_single
 #include "products.c"
+#include "laplacian.c"
 #include "passes.c"
 
 #include "pairs.c"

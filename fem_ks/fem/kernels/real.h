@@ -32,3 +32,10 @@ void NAMED(add_group_outer)(const Groups *groups, Int parts,
 void NAMED(fold_terms)(const Terms *terms, const Real *phases /* [terms.images][parts] */,
                        Int parts, Int transposed, Real *values /* [terms.stored] */,
                        Real *folded /* [terms.groups.stored][parts] */);
+
+/* A cell's factors are that of its mass, and its metric. */
+void NAMED(apply_laplacian)(const Layout *layout, const Real *slopes /* [3][terms][nodes] */,
+                            Int terms, const Real *mass /* [nodes][nodes] */, Int nodes,
+                            Int has_mass, const Real *factors /* [layout.cells][10] */,
+                            const Real *block /* [layout.size][columns] */, Int columns,
+                            Real *out /* [layout.size][columns] */);

@@ -1,0 +1,37 @@
+/* Products with a Lagrange space's stiffness and mass, from the reference cell's tables alone.
+ * Included once for each precision, `Real`. Each lane of a vector has its own cell. */
+
+void NAMED(apply_laplacian)(const Layout *layout, const Real *slopes, Int terms, const Real *mass,
+                            Int nodes, Int has_mass, const Real *factors, const Real *block,
+                            Int columns, Real *out) {
+  enum { CELLS = 3 * LANES };
+  EACH(cell, layout->cells) if (width(layout, cell) != nodes) abort();
+  const Int count = 3 * terms, side = pad(count > nodes ? count : nodes);
+  Real *G = allocate_bytes((2 * pad(nodes) + 3 * CELLS) * side * sizeof(Real));
+  Real *M = G + side * pad(nodes);
+  Real(*x)[CELLS] = (void *)(M + side * pad(nodes)), (*y)[CELLS] = x + side, (*jet)[CELLS] = y + side;
+  memcpy(G, slopes, count * nodes * sizeof(Real)), memcpy(M, mass, nodes * nodes * sizeof(Real));
+  const Factor on_nodes = {x[0], LANES, CELLS}, on_terms = {jet[0], LANES, CELLS};
+  for (Int first = 0; first < layout->cells; first += CELLS) {
+    const Int n = layout->cells - first < CELLS ? layout->cells - first : CELLS;
+    const Int *rows = layout->rows + first * nodes;
+    Real metric[10][CELLS] = {0};
+    EACH(c, n) EACH(k, 10) metric[k][c] = factors[10 * (first + c) + k];
+    EACH(column, columns) {
+      EACH(c, n) EACH(i, nodes) x[i][c] = block[rows[c * nodes + i] * columns + column];
+      NAMED(multiply_tiles)(SET, count, n, nodes, (Factor){G, nodes, 1}, on_nodes, jet[0], CELLS, 0);
+      EACH(j, terms) EACH_VECTOR(c, n) {
+        Vector flux[3] = {0};
+        EACH(a, 3) EACH(b, 3) flux[a] += AT(metric[1 + 3 * a + b] + c) * AT(jet[b * terms + j] + c);
+        EACH(a, 3) AT(jet[a * terms + j] + c) = flux[a];
+      }
+      NAMED(multiply_tiles)(SET, nodes, n, count, (Factor){G, 1, nodes}, on_terms, y[0], CELLS, 0);
+      if (has_mass) {
+        EACH(i, nodes) EACH_VECTOR(c, n) AT(x[i] + c) *= AT(metric[0] + c);
+        NAMED(multiply_tiles)(ADD, nodes, n, nodes, (Factor){M, nodes, 1}, on_nodes, y[0], CELLS, 0);
+      }
+      EACH(c, n) EACH(i, nodes) out[rows[c * nodes + i] * columns + column] += y[i][c];
+    }
+  }
+  free(G);
+}
