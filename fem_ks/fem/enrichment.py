@@ -29,6 +29,7 @@ type Needs = tuple[Indices, Indices]
 """The cells that need a site's functions, and the shift of the image that each needs."""
 
 _TEST_RULE = Rule(5)  # its 14 points sample an interpolation error well enough
+_MOST_JOINED = 256  # functions; a solve for so few together is as cheap as one atom by atom
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Enrichment:
     """Which sites reach which cells. It stays the same when the mesh moves with the atoms.
 
     An atom's functions are rows of a block on the ranks that any of them reaches, after the
-    Lagrange rows. Collective.
+    Lagrange rows. In this, all atoms of a small system count as one. Collective.
 
     Args:
         sites: Of all atoms, in their order.
@@ -95,6 +96,8 @@ class Enrichment:
 
         atoms = np.array([site.atom for site in sites], dtype=np.int64)
         sizes = np.array([site.table.size for site in sites], dtype=np.int64)
+        if sizes.sum() <= _MOST_JOINED:
+            atoms[:] = 0
         by_atom = np.bincount(atoms, sizes).astype(np.int64)
         weights = np.bincount(atoms[self.link_site], minlength=len(by_atom))
         self.atom_rows = shared = AtomRows(space.comm, by_atom, weights)
