@@ -1,5 +1,8 @@
 /* The kernels of the three-dimensional solver, which the headers here declare. */
 
+/* No one reads the floating-point flags, and minding them keeps a loop with a choice in it scalar. */
+#pragma GCC optimize("no-trapping-math", "no-math-errno")
+
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -38,9 +41,15 @@ static Int width(const Layout *layout, Int cell) {
 #include "blocks.c"
 #include "panels.c"
 #include "bloch.c"
+#include "elementary.c"
+#include "tiles.c"
+#include "products.c"
 #include "centred.c"
+#include "spherical.c"
+#include "pbe.c"
 #include "cells.c"
 #include "passes.c"
+#include "integrals.c"
 #include "sensitivity.c"
 #include "grids.c"
 #include "remainders.c"
@@ -49,6 +58,7 @@ static Int width(const Layout *layout, Int cell) {
 #undef NAMED
 #define Real float
 #define NAMED(name) name##_single
+#include "products.c"
 #include "passes.c"
 
 #include "pairs.c"
