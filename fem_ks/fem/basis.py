@@ -18,7 +18,7 @@ from fem_ks.fem.radial_table import RadialTable
 
 _PADDING = 16  # the kernels read whole vectors, of at most so many numbers
 # Multiplications. With fewer, single precision saves a few ms, for noise of 1e-8 Ha in the energy.
-_LEAST_SINGLE = 5e7
+_LEAST_SINGLE = 1e8
 
 type Matrices = CellMatrices | BorderedMatrices
 type Real = type[np.floating]

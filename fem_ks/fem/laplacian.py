@@ -1,8 +1,8 @@
 """The matrix of ∫ stiffness ∇u·∇v + mass u v on a Lagrange space, stored only if that pays.
 
-One vector's product with stored matrices waits for memory. It is several times faster to expand
-the vector's gradient in orthonormal polynomials on the reference cell, apply each cell's metric, and
-go back. A block shares the cost of reading the matrices, so they are stored after enough of those.
+One vector's product with stored matrices waits for memory. It is faster to expand the vector's
+gradient in orthonormal polynomials on the reference cell, apply each cell's metric, and go back.
+A block shares the cost of reading the matrices, so they are stored after enough of those.
 """
 
 from copy import copy
