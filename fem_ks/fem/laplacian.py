@@ -47,7 +47,7 @@ class Laplacian(CellMatrices):
     @cached_property
     def values(self) -> Array:  # type: ignore[override]
         """The cells' matrices, one after another."""
-        products = self._products.reshape(len(self._products), -1).astype(self.dtype)
+        products: Array = self._products.reshape(len(self._products), -1).astype(self.dtype)
         return (self._factors @ products).ravel()
 
     def __neg__(self) -> "Laplacian":
