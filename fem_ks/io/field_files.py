@@ -3,7 +3,7 @@
 Calls are collective. Of several pools of ranks, the first writes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import factorial
 from pathlib import Path
 
@@ -14,11 +14,12 @@ from fem_ks.core.home_cell import wrap_into_home_cell
 from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.fem.cells import to_hats
+from fem_ks.fem.patches import Patch
 from fem_ks.io.clipping import Drawing, fold_into_home_cell
 from fem_ks.io.lattice import orient_simplices, reference_lattice
 from fem_ks.io.paraview import FIELDS_NAME, write_paraview
 from fem_ks.io.results import atomic_path
-from fem_ks.kohn_sham.field_grid import SPACING, Patch, create_grid
+from fem_ks.kohn_sham.field_grid import SPACING, create_grid
 from fem_ks.kohn_sham.fields import Fields
 
 # Each cell is cut into n^dim pieces, on which ParaView interpolates linearly. All cells with charge
@@ -26,6 +27,7 @@ from fem_ks.kohn_sham.fields import Fields
 _CUTS, _VACUUM_CUTS = (6, 8, 10, 13), 2
 _VACUUM_CHARGE = 1e-6  # electrons in a cell
 _CHARGE_ERROR = 5e-3  # relative, of the density as ParaView integrates it
+_BATCH_BYTES = 2**25  # of sampled fields, unless the orbitals take more
 _CUBE_MARGIN = 6.0  # bohr
 
 
@@ -44,6 +46,30 @@ def write_cubes(folder: Path, fields: Fields, names: Sequence[str]) -> None:
             _write_cubes(folder, fields, names)
 
 
+class _Batches(Mapping[str, Array]):
+    """Fields that are sampled when their turn comes: all would be several times the orbitals."""
+
+    def __init__(self, fields: Fields, patches: Sequence[Patch], points: int) -> None:
+        self._fields, self._patches, self._names = fields, patches, fields.names
+        allowed = max(_BATCH_BYTES, sum(block.nbytes for block in fields.blocks))
+        self._count = 1 + allowed // (4 * max(points, 1))
+        self._batch: dict[str, Array] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._batch:
+            self._batch = {}
+            names = self._names[self._names.index(name) :][: self._count]
+            values = self._fields.sample(self._patches, names, np.float32)
+            self._batch = dict(zip(names, values, strict=True))
+        return self._batch[name].copy()  # a view would keep its whole batch
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
 def _write_fields(folder: Path, fields: Fields) -> None:
     cells, ions = fields.discretisation.quadrature.cells, fields.ions
     cuts = _choose_cuts(fields)
@@ -57,14 +83,17 @@ def _write_fields(folder: Path, fields: Fields) -> None:
         patches += [(int(cell), hats) for cell in chosen]
         points.append(cells.map_points(hats, chosen).T)
         simplices.append((firsts[:, None, None] + pieces).reshape(-1, cells.dim + 1))
-    sampled = fields.sample(patches, fields.names, np.float32)
-    drawing = Drawing(np.vstack(points), np.vstack(simplices), sampled)
-    del sampled
-    drawing = fold_into_home_cell(ions.lattice, drawing)
-    values = dict(zip(fields.names, drawing.values, strict=True))
+    x, pieces = np.vstack(points), np.vstack(simplices)
+    values: Mapping[str, Array] = _Batches(fields, patches, len(x))
+    if ions.lattice:
+        whole = fields.sample(patches, fields.names, np.float32)
+        drawing = fold_into_home_cell(ions.lattice, Drawing(x, pieces, whole))
+        del whole
+        x, pieces = drawing.points, drawing.simplices
+        values = dict(zip(fields.names, drawing.values, strict=True))
     symbols = [species.symbol for species in ions.species]
-    x, positions = drawing.points, wrap_into_home_cell(ions.lattice, ions.positions)
-    oriented, comm = orient_simplices(x, drawing.simplices), fields.discretisation.comm
+    positions = wrap_into_home_cell(ions.lattice, ions.positions)
+    oriented, comm = orient_simplices(x, pieces), fields.discretisation.comm
     write_paraview(folder, FIELDS_NAME, comm, x, oriented, values, symbols, positions)
 
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 
+_AT_ONCE = 2**14  # simplices; the corners of all would take 170 bytes each
+
 
 def reference_lattice(dim: int, n: int) -> tuple[Array, Indices]:
     """Cut the reference simplex into n^dim positively oriented simplices of equal volume.
@@ -34,8 +36,10 @@ def reference_lattice(dim: int, n: int) -> tuple[Array, Indices]:
 def orient_simplices(points: Array, simplices: Indices) -> Indices:
     """Swap two vertices of each simplex with a negative volume. Points have shape (n, ≥ dim)."""
     dim = simplices.shape[1] - 1
-    corners = points[:, :dim][simplices]
-    inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+    inverted = np.zeros(len(simplices), dtype=bool)
+    for first in range(0, len(simplices), _AT_ONCE):
+        corners = points[simplices[first : first + _AT_ONCE], :dim]
+        inverted[first : first + _AT_ONCE] = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
     oriented = simplices.copy()
     oriented[inverted, :2] = simplices[inverted, 1::-1]
     return oriented

@@ -13,7 +13,6 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root
 from fem_ks.fem.unknowns import Unknowns
-from fem_ks.io.field_files import write_cubes, write_fields
 from fem_ks.io.results import prepare_output
 from fem_ks.kohn_sham.fields import Fields, augment_fields, list_at_gamma
 from fem_ks.kohn_sham.observables import count_reported
@@ -135,6 +134,8 @@ class GroundState:
 
     def write_paraview(self, folder: str | Path) -> Path:
         """Write ``fields.vtm`` into a folder, and give its path."""
+        from fem_ks.io.field_files import write_fields
+
         on_root(self._fields.discretisation.pools.world, lambda: prepare_output(folder))
         return write_fields(Path(folder), self._fields)
 
@@ -144,6 +145,8 @@ class GroundState:
         A name is one of the ParaView file's, or ``homo``, ``lumo``, or ``orbitals`` for them all.
         With a cell, ``homo`` and ``lumo`` are the highest occupied and lowest empty state at Γ.
         """
+        from fem_ks.io.field_files import write_cubes
+
         if not self.symbols:
             raise InputError("a cube file's grid is laid around atoms, and there are none")
         chosen = [each for name in names or ["density"] for each in self._expand_name(name)]

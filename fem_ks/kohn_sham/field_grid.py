@@ -9,11 +9,9 @@ from fem_ks.core.arrays import Array, Indices, Mask
 from fem_ks.core.home_cell import span_home_cell
 from fem_ks.core.lattice import Lattice
 from fem_ks.fem.cells import Cells
+from fem_ks.fem.patches import Patch
 
 SPACING = 0.2  # bohr
-
-type Patch = tuple[int, Array]
-"""A cell, in the quadrature's order, and points in it as barycentric coordinates (dim + 1, n)."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import dolfinx
 import numpy as np
 
-from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.arrays import Array, Indices, join_ranges
 from fem_ks.core.errors import InputError
 from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.lagrange import LagrangeSpace
+from fem_ks.fem.patches import Patch, find_starts, interpolate_patches, tabulate_patches
+from fem_ks.fem.radial_table import RadialTable
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.discretisation import Discretisation
-from fem_ks.kohn_sham.field_grid import Grid, Patch
+from fem_ks.kohn_sham.field_grid import Grid
 from fem_ks.kohn_sham.model import Model
 from fem_ks.linalg.spinors import measure_spinors, split_pairs
 from fem_ks.terms.augmentation import AugmentationCharges
@@ -20,7 +23,7 @@ from fem_ks.terms.base import Ions, States
 from fem_ks.terms.ultrasoft import Ultrasoft
 
 _DEEPEST = -1e3  # Ha; stands for the potential on a bare nucleus
-NEAREST = 1e-4  # bohr; the tables hold r V, which says nothing of V at the centre
+_NEAREST = 1e-4  # bohr; the tables hold r V, which says nothing of V at the centre
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,27 +64,9 @@ class Fields:
 
     def sample(self, patches: Sequence[Patch], names: Sequence[str], dtype: type = float) -> Array:
         """Evaluate fields on this rank's patches; shape (names, points). Not collective."""
-        cells, space = self.discretisation.quadrature.cells, self.discretisation.space
-        starts, enrichment = find_starts(patches), self.discretisation.enrichment
-        values: Array = np.empty((len(names), starts[-1]), dtype)
-        block, known = self._list_functions(), self.names
-        spins = np.repeat(range(len(self.blocks)), [*map(len, self.occupations)])
-        weights = np.concatenate(self.occupations) * [np.ones(len(spins)), 1 - 2 * spins]
-        chosen, last_hats = [known.index(name) for name in names], None
-        centres = enrichment.locate_links(self.model.lattice, self.ions.positions)
-        for (cell, hats), start, stop in zip(patches, starts, starts[1:], strict=False):
-            if hats is not last_hats:
-                last_hats, shapes = hats, space.tabulate(hats)
-            hartree = self.hartree[space.dofs[cell]] @ shapes
-            if list(names) == ["potential"]:
-                values[0, start:stop] = hartree
-                continue
-            rows, basis = enrichment.tabulate(cells, centres, cell, hats, shapes)
-            orbitals: Array = block[rows].T @ basis
-            if self.model.spin_orbit:
-                orbitals = measure_spinors(orbitals).repeat(2, axis=0)
-            densities = weights[: self.model.spins] @ orbitals**2
-            values[:, start:stop] = np.vstack([densities, hartree, orbitals])[chosen]
+        values: Array = np.zeros((len(names), find_starts(patches)[-1]), dtype)
+        if list(names) != ["potential"]:
+            self._sample_orbitals(values, patches, names)
         if self.moments is not None:
             for name, sign in {"density": 1, "spin_density": -1}.items():
                 if name in names:
@@ -91,9 +76,8 @@ class Fields:
                         moments, self._locate(patches)
                     )
         if "potential" in names:
-            potential = values[list(names).index("potential")]
-            self._add_atoms(potential, patches, self._locate(patches))
-            np.maximum(potential, _DEEPEST, out=potential)
+            potential = np.maximum(self._sample_potential(patches), _DEEPEST)
+            values[list(names).index("potential")] = potential
         return values
 
     def interpolate(self, name: str, degree: int | None = None) -> dolfinx.fem.Function:
@@ -118,21 +102,64 @@ class Fields:
                 whole.flat[places] = part
             yield whole if parts else None
 
-    def _list_functions(self) -> Array:
-        """The real functions that the orbitals are made of, as one block."""
-        return split_pairs(*self.blocks) if self.model.spin_orbit else np.hstack(self.blocks)
+    def _sample_orbitals(self, out: Array, patches: Sequence[Patch], names: Sequence[str]) -> None:
+        """Fill in those of the fields that are orbitals or their densities."""
+        enrichment, cells = self.discretisation.enrichment, self.discretisation.quadrature.cells
+        centres = enrichment.locate_links(self.model.lattice, self.ions.positions)
+        spins = np.repeat(range(len(self.blocks)), [*map(len, self.occupations)])
+        weights = np.concatenate(self.occupations) * [np.ones(len(spins)), 1 - 2 * spins]
+        numbers = {name: i for i, name in enumerate(self.names)}
+        first = self.model.spins + 1  # the orbitals come after the densities and the potential
+        chosen = np.array([numbers[name] for name in names])
+        are_orbitals, are_densities = chosen >= first, chosen < self.model.spins
+        weights, wanted = weights[chosen[are_densities]], chosen[are_orbitals] - first
+        blocks = [split_pairs(*self.blocks)] if self.model.spin_orbit else self.blocks
+        columns: Indices | slice = slice(None)
+        if not (are_densities.any() or self.model.spin_orbit):
+            columns, wanted = wanted, np.arange(len(wanted))
+        bases = tabulate_patches(enrichment, cells, centres, patches)
+        for (rows, basis), (start, stop) in zip(bases, pairwise(find_starts(patches)), strict=True):
+            orbitals: Array = np.hstack([block[rows] for block in blocks])[:, columns].T @ basis
+            if self.model.spin_orbit:
+                orbitals = measure_spinors(orbitals).repeat(2, axis=0)
+            if len(weights):
+                out[are_densities, start:stop] = weights @ orbitals**2
+            out[are_orbitals, start:stop] = orbitals[wanted]
+
+    def _sample_potential(self, patches: Sequence[Patch]) -> Array:
+        """That of ρ − ρ⁰, and the neutral atoms'."""
+        space, x = self.discretisation.space, self._locate(patches)
+        for _, centre, ranges in self._find_near(patches, [_NEAREST] * len(self.ions)):
+            near = join_ranges(*ranges.T)
+            on_atom = near[np.linalg.norm(x[:, near].T - centre, axis=1) < _NEAREST]
+            x[:, on_atom] = centre[:, None] + _NEAREST
+        tables = [species.neutral.potential for species in self.ions.species]
+        hartree = interpolate_patches(patches, space.tabulate, self.hartree[space.dofs])
+        return hartree + self._superpose(tables, patches, x)
+
+    def _superpose(
+        self, tables: Sequence[RadialTable], patches: Sequence[Patch], x: Array
+    ) -> Array:
+        """Add up a spherical function about each atom, and its images."""
+        total = np.zeros((1, 1, x.shape[1]))
+        for atom, centre, ranges in self._find_near(patches, [table.reach for table in tables]):
+            tables[atom].add_to(total, centre, x, ranges)
+        return total[0, 0]
+
+    def _find_near(
+        self, patches: Sequence[Patch], reaches: Sequence[float]
+    ) -> Iterator[tuple[int, Array, Indices]]:
+        """Yield each image of an atom, and the ranges of points that may be within its reach."""
+        hosts, starts = np.array([cell for cell, _ in patches], dtype=int), find_starts(patches)
+        ranges, quadrature = np.c_[starts[:-1], starts[1:]], self.discretisation.quadrature
+        for atom, position in enumerate(self.ions.positions):
+            for _, image, cells in quadrature.find_images(position, reaches[atom]):
+                yield atom, image, ranges[np.isin(hosts, cells)]
 
     def _locate(self, patches: Sequence[Patch]) -> Array:
         """The points' positions; shape (3, points)."""
         corners = self.discretisation.quadrature.cells.corners
         return np.hstack([np.empty((3, 0)), *(corners[cell].T @ hats for cell, hats in patches)])
-
-    def _add_atoms(self, potential: Array, patches: Sequence[Patch], x: Array) -> None:
-        """Add the neutral atoms' potential to that of ρ − ρ⁰."""
-        for species, position in self.ions.items():
-            is_on_atom = np.linalg.norm(x - position[:, None], axis=0) < NEAREST
-            beside = np.where(is_on_atom, position[:, None] + NEAREST, x)
-            potential += species.neutral.potential.evaluate(position, beside)[0]
 
     def _list_orbitals(self) -> list[str]:
         channels = enumerate(self.occupations)
@@ -152,8 +179,3 @@ def augment_fields(fields: Fields) -> Fields:
 def list_at_gamma(orbitals: Sequence[Orbitals]) -> list[Orbitals]:
     """Give each spin's orbitals at Γ. Only the first pool has their vectors."""
     return [each for each in orbitals if each.channel.point == 0]
-
-
-def find_starts(patches: Sequence[Patch]) -> Indices:
-    """Give each patch's first point, and the number of points at the end."""
-    return np.cumsum([0, *(hats.shape[1] for _, hats in patches)])

@@ -10,9 +10,9 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.home_cell import span_home_cell
 from fem_ks.fem.lagrange import create_element
-from fem_ks.fem.radial_table import RadialTable
-from fem_ks.kohn_sham.field_grid import SPACING, Patch, create_grid
-from fem_ks.kohn_sham.fields import NEAREST, Fields, find_starts
+from fem_ks.fem.patches import Patch, interpolate_patches
+from fem_ks.kohn_sham.field_grid import SPACING, create_grid
+from fem_ks.kohn_sham.fields import Fields
 from fem_ks.kohn_sham.periodic import EXTRA_DEGREES
 from fem_ks.terms.background import find_mean_shift
 
@@ -71,33 +71,12 @@ class PeriodicFields(Fields):
         element = create_element(self.discretisation.space.degree + EXTRA_DEGREES, 3)
         spins = self.bonding[:, 0]
         nodal = spins if len(spins) == 1 else np.array([spins[0] + spins[1], spins[0] - spins[1]])
-        parts, last_hats = [np.empty((len(nodal), 0))], None
-        for cell, hats in patches:
-            if hats is not last_hats:
-                last_hats, shapes = hats, element.tabulate(0, hats[1:].T.copy())[0, :, :, 0].T
-            parts.append(nodal[:, cell] @ shapes)
-        densities = np.hstack(parts)
+        densities = interpolate_patches(
+            patches, lambda hats: element.tabulate(0, hats[1:].T.copy())[0, :, :, 0].T, nodal
+        )
         clouds = [species.cloud.density for species in self.ions.species]
         densities[0] += self._superpose(clouds, patches, self._locate(patches))
         return densities
 
-    def _add_atoms(self, potential: Array, patches: Sequence[Patch], x: Array) -> None:
-        beside, lattice = x.copy(), self.model.lattice
-        for position in self.ions.positions:
-            offsets = lattice.wrap(x.T - position)
-            is_on_atom = np.linalg.norm(offsets, axis=1) < NEAREST
-            beside[:, is_on_atom] += NEAREST - offsets[is_on_atom].T
-        tables = [species.neutral.potential for species in self.ions.species]
-        potential += self._superpose(tables, patches, beside) + find_mean_shift(self.ions)
-
-    def _superpose(
-        self, tables: Sequence[RadialTable], patches: Sequence[Patch], x: Array
-    ) -> Array:
-        """Add up a spherical function about each atom, and its images."""
-        quadrature, total = self.discretisation.quadrature, np.zeros((1, 1, x.shape[1]))
-        hosts, starts = np.array([cell for cell, _ in patches], dtype=int), find_starts(patches)
-        ranges = np.c_[starts[:-1], starts[1:]]
-        for table, position in zip(tables, self.ions.positions, strict=True):
-            for _, image, cells in quadrature.find_images(position, table.reach):
-                table.add_to(total, image, x, ranges[np.isin(hosts, cells)])
-        return total[0, 0]
+    def _sample_potential(self, patches: Sequence[Patch]) -> Array:
+        return super()._sample_potential(patches) + find_mean_shift(self.ions)

@@ -3,26 +3,31 @@
 import re
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import located, read_text
 from fem_ks.io.structures.ase_atoms import PACKED_SUFFIXES, read_with_ase
-from fem_ks.io.structures.cif import looks_like_cif, parse_cif
-from fem_ks.io.structures.espresso import looks_like_espresso, parse_espresso
 from fem_ks.io.structures.frame import Frame
-from fem_ks.io.structures.gaussian import looks_like_gaussian, parse_gaussian
-from fem_ks.io.structures.mol2 import looks_like_mol2, parse_mol2
-from fem_ks.io.structures.molfile import looks_like_molfile, parse_molfile
-from fem_ks.io.structures.orca import looks_like_orca, parse_orca
-from fem_ks.io.structures.pdb import looks_like_pdb, parse_pdb
-from fem_ks.io.structures.poscar import looks_like_poscar, parse_poscar
-from fem_ks.io.structures.tinker import looks_like_tinker, parse_tinker
-from fem_ks.io.structures.turbomole import looks_like_turbomole, parse_turbomole
-from fem_ks.io.structures.xyz import looks_like_xyz, parse_xyz
 
 Parser = Callable[[str], Frame]
 
+# In the order in which they are tried. The module of each has ``looks_like_…`` and ``parse_…``.
+_FORMATS = {
+    "poscar": ".poscar .vasp",
+    "tinker": ".txyz",
+    "xyz": ".xyz .extxyz",
+    "molfile": ".sdf .sd .mol",
+    "mol2": ".mol2",
+    "turbomole": ".coord .tmol",
+    "espresso": ".pwi",
+    "cif": ".cif .mcif",
+    "orca": "",
+    "gaussian": ".gjf .com .gau",
+    "pdb": ".pdb .ent",
+}
 _HEAD = 2**16  # bytes in which a format shows itself
 # These have PDB's coordinates, but other things in its columns for the element and the charge.
 _PDB_RELATIVES = (".pdbqt", ".pqr", ".cif")
@@ -41,7 +46,7 @@ def read_file(path: Path) -> Frame:
         text = read_text(path)
     else:  # A pipe can be read only once.
         text = read_text(path)
-        parse = _choose_parser(path, text[:_HEAD]) or parse_xyz
+        parse = _choose_parser(path, text[:_HEAD]) or _load("xyz", "parse")
     with located(path):
         if not text.strip():
             raise InputError("the file is empty")
@@ -49,29 +54,25 @@ def read_file(path: Path) -> Frame:
 
 
 def _choose_parser(path: Path, head: str) -> Parser | None:
-    formats: list[tuple[Callable[[str], bool], Parser, str]] = [
-        (looks_like_poscar, partial(parse_poscar, path=path), ".poscar .vasp"),
-        (looks_like_tinker, parse_tinker, ".txyz"),
-        (looks_like_xyz, parse_xyz, ".xyz .extxyz"),
-        (looks_like_molfile, parse_molfile, ".sdf .sd .mol"),
-        (looks_like_mol2, parse_mol2, ".mol2"),
-        (looks_like_turbomole, parse_turbomole, ".coord .tmol"),
-        (looks_like_espresso, parse_espresso, ".pwi"),
-        (looks_like_cif, partial(parse_cif, path=path), ".cif .mcif"),
-        (looks_like_orca, partial(parse_orca, folder=path.parent), ""),
-        (looks_like_gaussian, parse_gaussian, ".gjf .com .gau"),
-        (looks_like_pdb, parse_pdb, ".pdb .ent"),
-    ]
+    formats = dict(_FORMATS)
     name = Path(path.name.lower())
     suffix = Path(name.stem).suffix if name.suffix in PACKED_SUFFIXES else name.suffix
     if re.search("poscar|contcar", name.name) and suffix in ("", ".gz", ".txt"):
         suffix = ".poscar"
     if suffix in _PDB_RELATIVES:
-        formats.pop()
+        del formats["pdb"]
     head = _plain_spaces(head)
-    by_content = (parse for looks_right, parse, _ in formats if looks_right(head))
-    by_name = (parse for _, parse, suffixes in formats if suffix in suffixes.split())
-    return next(by_content, None) or next(by_name, None)
+    by_content = (kind for kind in formats if _load(kind, "looks_like")(head))
+    by_name = (kind for kind, suffixes in formats.items() if suffix in suffixes.split())
+    if (kind := next(by_content, None) or next(by_name, None)) is None:
+        return None
+    extras = {"poscar": {"path": path}, "cif": {"path": path}, "orca": {"folder": path.parent}}
+    return partial(_load(kind, "parse"), **extras.get(kind, {}))
+
+
+def _load(kind: str, verb: str) -> Callable[..., Any]:
+    """Import a format only when its turn comes: all of them would slow every run's start."""
+    return getattr(import_module(f"fem_ks.io.structures.{kind}"), f"{verb}_{kind}")
 
 
 def _plain_spaces(text: str) -> str:
