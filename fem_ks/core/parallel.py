@@ -1,6 +1,6 @@
 """Small collective operations. Each must be called by every rank of the communicator."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
+
+_SPLITS: dict[Hashable, MPI.Comm] = {}
 
 
 def sum_over_ranks(comm: MPI.Comm, local: ArrayLike) -> Array:
@@ -37,6 +39,20 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
         if other is not None:
             is_bad_input, message = other
             raise InputError(message) if is_bad_input else RuntimeError(f"rank {rank}: {message}")
+
+
+def split_once(comm: MPI.Comm, colour: int | None, name: Hashable) -> MPI.Comm:
+    """Split a communicator, unless the same ranks have been split under that name before.
+
+    Every mesh has its own, and MPI runs out after a few thousand. A rank of no colour is left out.
+    """
+    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    key = (tuple(group.Translate_ranks(None, world)), name)
+    group.Free()
+    world.Free()
+    if key not in _SPLITS:
+        _SPLITS[key] = comm.Split(MPI.UNDEFINED if colour is None else colour)
+    return _SPLITS[key]
 
 
 def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:

@@ -57,11 +57,15 @@ class Sharing:
 
     def accumulate(self, block: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
         """Turn a partial block into a consistent one, in place."""
+        return self.update_ghosts(self.add_to_owners(block, operation))
+
+    def add_to_owners(self, block: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
+        """Likewise, but only on this rank's own rows."""
         assert len(block) == len(self.is_own)
         for rank, values in self._exchange(block, self._ghosts, self._copied).items():
             rows = self._copied[rank]
             block[rows] = operation(block[rows], values, out=values)
-        return self.update_ghosts(block)
+        return block
 
     def gather(self, partial: Array) -> Array:
         """Give every rank all rows of a partial block, in double precision."""
