@@ -10,6 +10,7 @@ from fem_ks.core.arrays import Array, Indices, join_ranges
 from fem_ks.core.lattice import Lattice
 from fem_ks.fem.radial_table import RadialTable
 
+_BUNDLE = 128  # cells at most, which a search takes or leaves together
 _NEAR = 1e-8  # bohr; two points so close in every coordinate are the same
 _SLANT = np.array([0.31, 0.17, 0.43])  # across no plane of symmetry; its entries add up to under 1
 
@@ -49,14 +50,16 @@ class Cells:
 
     def find_near(self, centre: Array, reach: float) -> Indices:
         """Find the cells that a ball meets, and a few more."""
-        offsets = centre - self.centroids
-        near = np.flatnonzero(np.einsum("ij,ij->i", offsets, offsets) < (reach + self.radii) ** 2)
+        members, middles, radii = self._bundles
+        cells = members[np.linalg.norm(centre - middles, axis=1) < reach + radii].ravel()
+        cells = np.sort(cells[cells < len(self)])
+        offsets = centre - self.centroids[cells]
+        is_near = np.einsum("ij,ij->i", offsets, offsets) < (reach + self.radii[cells]) ** 2
+        near, offsets = cells[is_near], offsets[is_near]
         if not len(near):
             return near
-        gradients = self.hat_gradients[near]
-        hats = 1 / (self.dim + 1) + np.einsum("cvk,ck->cv", gradients, offsets[near])
-        beyond_faces = -hats / np.linalg.norm(gradients, axis=2)
-        return near[beyond_faces.max(axis=1) < reach]
+        hats = 1 / (self.dim + 1) + np.einsum("cvk,ck->vc", self.hat_gradients[near], offsets)
+        return near[(-hats * self._heights[:, near]).max(axis=0) < reach]
 
     def find_corners(self, points: Array) -> tuple[Indices, Indices]:
         """Find the corners that lie on each of some points in turn: their cells, and which."""
@@ -88,6 +91,31 @@ class Cells:
             shifts = self._list_shifts(lattice, centre, table.reach)
             groups[table].append(centre + shifts @ lattice.vectors)
         return {table: np.vstack(images) for table, images in groups.items()}
+
+    @cached_property
+    def _heights(self) -> Array:
+        """Of each corner above the opposite face; shape (dim + 1, cells)."""
+        return 1 / np.linalg.norm(self.hat_gradients, axis=2).T.copy()
+
+    @cached_property
+    def _bundles(self) -> tuple[Indices, Array, Array]:
+        """Rows of cells that are close together, and the middle and radius of a ball around each.
+
+        Numbers past the last cell fill the rows up, and stand for that one.
+        """
+        halvings = (len(self) // _BUNDLE).bit_length()
+        members = np.arange(-(-len(self) >> halvings) << halvings).reshape(1, -1)
+        if not len(self):
+            return members, np.zeros((1, 3)), np.zeros(1)
+        for _ in range(halvings):
+            x = self.centroids.T.take(members, axis=1, mode="clip")
+            along = x[x.var(axis=2).argmax(axis=0), np.arange(len(members))]
+            members = np.take_along_axis(members, along.argsort(), 1).reshape(2 * len(members), -1)
+        x, radii = (
+            each.take(members, axis=0, mode="clip") for each in (self.centroids, self.radii)
+        )
+        middles = x.mean(axis=1)
+        return members, middles, (np.linalg.norm(x - middles[:, None], axis=2) + radii).max(axis=1)
 
     def _list_shifts(self, lattice: Lattice, centre: Array, reach: float) -> Indices:
         if not (lattice and len(self)):

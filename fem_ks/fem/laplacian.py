@@ -2,7 +2,7 @@
 
 One vector's product with stored matrices waits for memory. It is faster to expand the vector's
 gradient in orthonormal polynomials on the reference cell, apply each cell's metric, and go back.
-A block shares the cost of reading the matrices, so they are stored after enough of those.
+For a block, each cell's matrix is formed as it is needed, until there have been enough of those.
 """
 
 from copy import copy
@@ -15,7 +15,7 @@ from fem_ks.fem.cell_matrices import CellMatrices, Layout
 from fem_ks.fem.cells import Cells
 from fem_ks.fem.kernels import call_kernel
 
-_MOST_UNSTORED = 80  # columns of blocks; enough for Poisson's multipoles and for the error estimate
+_MOST_UNSTORED = 8  # products with blocks; Poisson's multipoles and the error estimate take 4
 
 
 class Laplacian(CellMatrices):
@@ -42,7 +42,7 @@ class Laplacian(CellMatrices):
         self.layout, self.dtype, self._factors = layout, dtype, factors.astype(dtype)
         self._products = np.concatenate([products[0, :1], *products[1:, 1:]])  # one for each factor
         self._slopes, self._has_mass = slopes, mass != 0
-        self._single, self._columns = None, 0
+        self._single, self._blocks = None, 0
 
     @cached_property
     def values(self) -> Array:  # type: ignore[override]
@@ -57,21 +57,18 @@ class Laplacian(CellMatrices):
         return negative
 
     def add_product(self, block: Array, out: Array) -> None:
-        self._columns += block.shape[1] * (block.shape[1] > 1)
-        if len(self._slopes) == 2 or (block.shape[1] > 1 and self._columns > _MOST_UNSTORED):
+        self._blocks += (is_block := block.shape[1] > 1)
+        if len(self._slopes) == 2 or (is_block and self._blocks > _MOST_UNSTORED):
             super().add_product(block, out)
             return
-        call_kernel(
-            "apply_laplacian",
-            block.dtype,
-            layout=self.layout.struct,
-            slopes=self._slopes.astype(block.dtype),
-            mass=self._products[0].astype(block.dtype),
-            has_mass=self._has_mass,
-            factors=self._factors.astype(block.dtype, copy=False),
-            block=np.ascontiguousarray(block),
-            out=out,
-        )
+        real, block = block.dtype, np.ascontiguousarray(block)
+        factors = self._factors.astype(real, copy=False)
+        common = {"layout": self.layout.struct, "factors": factors, "block": block, "out": out}
+        if is_block:
+            call_kernel("apply_sums", real, products=self._products.astype(real), **common)
+        else:
+            tables = {"slopes": self._slopes.astype(real), "mass": self._products[0].astype(real)}
+            call_kernel("apply_laplacian", real, **tables, has_mass=self._has_mass, **common)
 
     def diagonal(self, rows: int) -> Array:
         entries = self._factors @ np.einsum("kii->ki", self._products)

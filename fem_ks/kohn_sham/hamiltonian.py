@@ -207,9 +207,9 @@ class Hamiltonian:
             )
         return density
 
-    def evaluate_states(self, block: Array) -> Array:
+    def evaluate_states(self, block: Array, components: int = 4) -> Array:
         """Give each column's field, in single precision; shape (columns, 1 or 4, points)."""
-        components = min(self.model.components, 4)
+        components = min(self.model.components, components)
         fields = np.empty((block.shape[1], components, self.quadrature.size), np.float32)
         for first in range(0, len(fields), _STATES_AT_ONCE):
             some = slice(first, first + _STATES_AT_ONCE)

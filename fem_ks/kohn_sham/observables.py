@@ -195,5 +195,9 @@ def _compute_atomic_moments(solution: Solution) -> Array:
     ratio = (
         quadrature.weights * (density[0, 0] - density[1, 0]) / (hamiltonian.reference[0] + 1e-12)
     )
-    shares = [quadrature.superpose([(s.neutral.density, R)])[0] @ ratio for s, R in ions.items()]
-    return sum_over_ranks(hamiltonian.comm, shares)
+    shares = np.zeros((len(ions), 1))
+    for share, (species, position) in zip(shares, ions.items(), strict=True):
+        table = species.neutral.density
+        for _, image, cells in quadrature.find_images(position, table.reach):
+            table.project(ratio[None], share, image, quadrature.x, quadrature.list_ranges(cells))
+    return sum_over_ranks(hamiltonian.comm, shares[:, 0])

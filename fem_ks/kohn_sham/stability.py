@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.ensembles import join
 from fem_ks.core.parallel import on_root, sum_over_ranks
 from fem_ks.kohn_sham.channels import Orbitals
@@ -23,6 +23,7 @@ _WIDEST = 0.15  # Ha; exchange never makes up for a larger difference of levels
 _OPENING = 0.3  # Ha; about what all of exact exchange adds to that difference
 _MOST_ON_A_SIDE = 6  # of the Fermi level
 _AMPLITUDES = (0.1, 0.4, 1.5)  # the tangent of twice the angle, over 2
+_POINTS_AT_ONCE = 4096
 _OPEN = 0.02  # the least share that a state must have to give, or room to take
 
 
@@ -51,11 +52,10 @@ def find_broken_spin(
     if not len(gives) or not hamiltonian.model.functional.parts:
         return None
     window = slice(gives.min(), takes.max() + 1)
-    psi = hamiltonian.evaluate_states(paired.vectors[:, window])[:, 0]
+    psi = hamiltonian.evaluate_states(paired.vectors[:, window], components=1)[:, 0]
     i, j = gives - window.start, takes - window.start
     weights = hamiltonian.quadrature.weights * _find_slater_kernel(density, hamiltonian.model.dim)
-    products = psi[i] * psi[j]
-    exchange = sum_over_ranks(hamiltonian.comm, products * weights @ products.T)
+    exchange = sum_over_ranks(hamiltonian.comm, _integrate_pairs(psi, i, j, weights))
     costs = (levels[takes] - levels[gives]) / np.maximum(shares[gives] - shares[takes], 0.1)
     integrals: Array = np.zeros((len(psi),) * 4)
     if kernel:
@@ -89,6 +89,16 @@ def find_broken_spin(
     if (gain := find_gain(lowest)) < accuracy:
         return None
     return BrokenSpin(gain, frontier.find_orbitals(lowest.gamma))
+
+
+def _integrate_pairs(psi: Array, i: Indices, j: Indices, weights: Array) -> Array:
+    """The weighted sums over the points of ψᵢψⱼ times another such pair."""
+    sums = np.zeros((len(i), len(i)))
+    for first in range(0, len(weights), _POINTS_AT_ONCE):
+        some = slice(first, first + _POINTS_AT_ONCE)
+        products = psi[i, some] * psi[j, some]
+        sums += products * weights[some].astype(psi.dtype) @ products.T
+    return sums
 
 
 def _find_slater_kernel(density: Array, dim: int) -> Array:

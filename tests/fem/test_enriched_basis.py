@@ -105,11 +105,11 @@ def test_a_factorisation_inverts_and_multigrid_nearly_does(basis):
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(np.float64, 1e-13), (np.float32, 1e-5)])
-@pytest.mark.parametrize("mass", [0.0, 0.7])
-def test_a_laplacian_multiplies_as_its_stored_matrices_do(basis, mass, dtype, tolerance):
+@pytest.mark.parametrize("mass, columns", [(0.0, 1), (0.7, 1), (0.7, 3)])
+def test_a_laplacian_multiplies_as_its_stored_matrices_do(basis, mass, columns, dtype, tolerance):
     space = basis.space
     laplacian = space.create_matrices(basis.quadrature.cells, 0.5, mass, dtype)
-    block = create_block(basis, 3)[: space.size].astype(dtype)
+    block = create_block(basis, columns)[: space.size].astype(dtype)
     product, diagonal = -laplacian @ block, laplacian.diagonal(space.size)
     assert "values" not in vars(laplacian)
     stored = CellMatrices(space.layout, laplacian.values)

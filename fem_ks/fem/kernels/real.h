@@ -37,5 +37,9 @@ void NAMED(fold_terms)(const Terms *terms, const Real *phases /* [terms.images][
 void NAMED(apply_laplacian)(const Layout *layout, const Real *slopes /* [3][terms][nodes] */,
                             Int terms, const Real *mass /* [nodes][nodes] */, Int nodes,
                             Int has_mass, const Real *factors /* [layout.cells][10] */,
-                            const Real *block /* [layout.size][columns] */, Int columns,
-                            Real *out /* [layout.size][columns] */);
+                            const Real *block /* [layout.size][1] */,
+                            Real *out /* [layout.size][1] */);
+void NAMED(apply_sums)(const Layout *layout, const Real *products /* [10][nodes][nodes] */,
+                       Int nodes, const Real *factors /* [layout.cells][10] */,
+                       const Real *block /* [layout.size][columns] */, Int columns,
+                       Real *out /* [layout.size][columns] */);
