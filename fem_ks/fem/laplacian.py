@@ -57,7 +57,7 @@ class Laplacian(CellMatrices):
         return negative
 
     def add_product(self, block: Array, out: Array) -> None:
-        self._blocks += (is_block := block.shape[1] > 1)
+        self._blocks += (is_block := block.shape[1] != 1)
         if len(self._slopes) == 2 or (is_block and self._blocks > _MOST_UNSTORED):
             super().add_product(block, out)
             return
