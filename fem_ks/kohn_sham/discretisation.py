@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import dolfinx
 import numpy as np
@@ -24,7 +24,7 @@ from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.pools import Pools, create_pools
 from fem_ks.kohn_sham.resolution import Resolution, create_grading
 from fem_ks.kohn_sham.shares import estimate_costs
-from fem_ks.mesh.distribute import NO_MESH, distribute_mesh
+from fem_ks.mesh.distribute import NO_MESH, distribute_mesh, evaluate_together
 from fem_ks.mesh.molecule import mesh_molecule
 from fem_ks.mesh.motion import Motion
 from fem_ks.mesh.partition import share_cells
@@ -267,11 +267,8 @@ def _share_mesh(comm: MPI.Comm, ions: Ions, points: Array, cells: Indices) -> do
     if comm.size == 1:
         return distribute_mesh(comm, points, cells)
     centroids = points[cells].mean(axis=1)
-    costs = comm.gather(estimate_costs(ions, comm.scatter(np.array_split(centroids, comm.size))))
-    if costs is None:
-        return distribute_mesh(comm, None, None)
-    owners = share_cells(centroids, np.concatenate(costs), comm.size)
-    return distribute_mesh(comm, points, cells, owners)
+    costs = evaluate_together(comm, partial(estimate_costs, ions), centroids)
+    return distribute_mesh(comm, points, cells, share_cells(centroids, costs, comm.size))
 
 
 def _check_mesh(mesh: dolfinx.mesh.Mesh, cells: Cells, ions: Ions) -> None:

@@ -22,12 +22,10 @@ class Transfer:
     """It holds on to the old mesh and the orbitals, but not to the old matrices."""
 
     def __init__(self, old: Hamiltonian, state: State) -> None:
-        space, block = (
-            old.basis.space,
-            np.hstack([each.components.vectors for each in state.orbitals]),
-        )
+        block = np.hstack([each.components.vectors for each in state.orbitals])
         self._atomic = old.basis.enrichment.gather_sites(block)
-        rest = (block - tabulate_sites(old) @ self._atomic)[: space.size]
+        block -= tabulate_sites(old) @ self._atomic
+        rest = block[: old.basis.space.size]
         self._rest = _create_function(old, block.shape[1])
         self._rest.x.array.reshape(rest.shape)[_match_nodes(old, self._rest)] = rest
         self._occupations, self._is_minimised = state.filling.occupations, state.is_minimised
@@ -41,7 +39,7 @@ class Transfer:
         rest.interpolate_nonmatching(self._rest, cells, places)
         rest.x.scatter_forward()
         block: Array = tabulate_sites(new) @ self._atomic
-        block[: space.size] += rest.x.array.reshape(space.size, -1)[_match_nodes(new, rest)]
+        block[: space.size] += rest.x.array.reshape(-1, block.shape[1])[_match_nodes(new, rest)]
         block[new.engine.unknowns.fixed] = 0
         if new.model.spin_orbit:
             block = join_pairs(block)

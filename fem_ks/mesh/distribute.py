@@ -1,5 +1,6 @@
 """Turn arrays of points and simplices on rank 0 into a distributed DOLFINx mesh."""
 
+from collections.abc import Callable
 from math import comb
 from typing import Any
 
@@ -53,3 +54,9 @@ def distribute_mesh(
     return dolfinx.mesh.create_mesh(
         comm, cells, ufl.Mesh(element), points, partitioner=None if by_graph else assign_owners
     )
+
+
+def evaluate_together(comm: MPI.Comm, function: Callable[[Array], Array], points: Array) -> Array:
+    """Give rank 0 a function's values at its points, of which each rank takes some. Collective."""
+    values = comm.gather(function(comm.scatter(np.array_split(points, comm.size))))
+    return np.concatenate(values or [np.zeros(0)])

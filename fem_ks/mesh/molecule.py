@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -12,7 +14,7 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import shared_errors
 from fem_ks.mesh.delaunay import SMOOTHING_STEPS, connect, smooth, sort_cells
-from fem_ks.mesh.distribute import NO_MESH
+from fem_ks.mesh.distribute import NO_MESH, evaluate_together
 from fem_ks.mesh.gmsh_model import extract_simplices, gmsh_model
 from fem_ks.mesh.points import Grading, list_candidates, place_vertices
 
@@ -33,8 +35,8 @@ def mesh_molecule(
         grading: The atoms, and the cell sizes that they ask for.
         radius: Of the ball, in bohr.
         singular: Atoms with a bare nucleus. No cell will have two of them as vertices.
-        comm: Its ranks share the search for vertices. Rank 0 gets the mesh, which does not depend
-            on their number, and the others empty arrays.
+        comm: Its ranks share all that involves the grading. Rank 0 gets the mesh, which does not
+            depend on their number, and the others empty arrays.
 
     Returns:
         The vertices, shape (n, 3), of which the first are the atoms; and the cells, shape (m, 4),
@@ -46,23 +48,28 @@ def mesh_molecule(
     local = replace(grading, centres=((grading.centres - centre) @ axes.T).round(7) + 0.0)
     atoms = np.array_split(np.arange(len(local.centres)), comm.size)[comm.rank]
     candidates = comm.gather(list_candidates(local, radius, atoms))
-    points, cells = NO_MESH
-    with shared_errors(comm):
-        if candidates is not None:
-            points, cells = _join(local, *place_vertices(local, radius, np.vstack(candidates)))
-            points = centre + points @ axes
-            points[: len(grading.centres)] = grading.centres
-            points, cells = _separate(points, cells, singular)
+    fixed = free = NO_MESH[0]
+    if candidates is not None:
+        fixed, free = place_vertices(local, radius, np.vstack(candidates))
+    points, cells = _join(comm, local, fixed, free)
+    if comm.rank > 0:
+        return NO_MESH
+    points = centre + points @ axes
+    points[: len(grading.centres)] = grading.centres
+    points, cells = _separate(points, cells, singular)
     return points, sort_cells(cells)
 
 
-def _join(grading: Grading, fixed: Array, free: Array) -> tuple[Array, Indices]:
-    """Connect the vertices, and move the free ones to where the cells are better."""
-    points = np.vstack([fixed, free])
-    with gmsh_model(_GMSH_OPTIONS) as gmsh:
+def _join(comm: MPI.Comm, grading: Grading, fixed: Array, free: Array) -> tuple[Array, Indices]:
+    """Connect rank 0's vertices, and move the free ones to where the cells are better."""
+    points, measure_sizes = np.vstack([fixed, free]), partial(evaluate_together, comm, grading)
+    with ExitStack() as undo:
+        with shared_errors(comm):
+            gmsh = undo.enter_context(gmsh_model(_GMSH_OPTIONS)) if comm.rank == 0 else None
         for _ in range(SMOOTHING_STEPS):
-            points[len(fixed) :] = smooth(points, connect(gmsh, points), grading)[len(fixed) :]
-        return _remove_slivers(gmsh, points, connect(gmsh, points), len(fixed))
+            cells = connect(gmsh, points) if gmsh else NO_MESH[1]
+            points[len(fixed) :] = smooth(points, cells, measure_sizes)[len(fixed) :]
+        return _remove_slivers(gmsh, points, connect(gmsh, points), len(fixed)) if gmsh else NO_MESH
 
 
 def _find_axes(offsets: Array) -> Array:
