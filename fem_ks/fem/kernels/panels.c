@@ -68,7 +68,8 @@ static inline __attribute__((always_inline)) void NAMED(add_rows)(
 /* A copy of a narrower block with a whole vector in each row; or, of none, zeros. */
 static Real *NAMED(fill_up)(const Real *block, Int size, Int columns) {
   Vector *wide = allocate_bytes(size * VECTOR_BYTES);
-  if (block) EACH(i, size) wide[i] = NAMED(peek)(block + i * columns, columns, (size - i) * columns);
+  if (block) EACH(i, size)
+    wide[i] = NAMED(peek)(block + i * columns, columns, (size - i) * columns);
   return (Real *)wide;
 }
 
@@ -85,8 +86,9 @@ void NAMED(apply_panels)(const Border *panels, const Real *values, Int expands, 
   const Layout *strips = panels->rows, *groups = panels->columns;
   if (columns < LANES) {
     const Int tall = strips->size, few = groups->size;
-    Real *x = NAMED(fill_up)(block, tall * projects, columns), *y = NAMED(fill_up)(0, tall * expands, 0);
-    Real *f = NAMED(fill_up)(factors, few * expands, columns), *s = NAMED(fill_up)(0, few * projects, 0);
+    Real *x = NAMED(fill_up)(block, tall * projects, columns);
+    Real *f = NAMED(fill_up)(factors, few * expands, columns);
+    Real *y = NAMED(fill_up)(NULL, tall * expands, 0), *s = NAMED(fill_up)(NULL, few * projects, 0);
     NAMED(apply_panels)(panels, values, expands, projects, LANES, x, y, f, s);
     NAMED(add_filled)(y, tall * expands, columns, out), free(x);
     NAMED(add_filled)(s, few * projects, columns, sums), free(f);
@@ -105,7 +107,8 @@ void NAMED(apply_panels)(const Border *panels, const Real *values, Int expands, 
                       NAMED(find_rows)(groups, panel, sums, columns, across),
                       NAMED(find_rows)(strips, next, block, columns, ahead));
     if (expands)
-      NAMED(add_rows)(columns, 1, C, k, 1, NAMED(find_rows)(groups, panel, factors, columns, across),
+      NAMED(add_rows)(columns, 1, C, k, 1,
+                      NAMED(find_rows)(groups, panel, factors, columns, across),
                       NAMED(find_rows)(strips, panel, out, columns, here),
                       NAMED(find_rows)(strips, next, out, columns, ahead));
   }
@@ -116,14 +119,16 @@ void NAMED(apply_panels)(const Border *panels, const Real *values, Int expands, 
 void NAMED(apply_multiples)(const Layout *layout, const Real *matrix, Int n, const Real *factors,
                             const Real *block, Int columns, Real *out) {
   if (columns < LANES) {
-    Real *x = NAMED(fill_up)(block, layout->size, columns), *y = NAMED(fill_up)(0, layout->size, 0);
+    Real *x = NAMED(fill_up)(block, layout->size, columns);
+    Real *y = NAMED(fill_up)(NULL, layout->size, 0);
     NAMED(apply_multiples)(layout, matrix, n, factors, x, LANES, y);
     NAMED(add_filled)(y, layout->size, columns, out), free(x);
     return;
   }
   Real **room = allocate_bytes(3 * layout->widest * sizeof(Real *));
   EACH(visit, layout->cells) {
-    const Int cell = layout->order[visit], next = layout->order[visit + (visit + 1 < layout->cells)];
+    const Int cell = layout->order[visit];
+    const Int next = layout->order[visit + (visit + 1 < layout->cells)];
     if (width(layout, cell) != n) abort();
     NAMED(add_rows)(columns, factors[cell], matrix, 1, n,
                     NAMED(find_rows)(layout, cell, block, columns, room),

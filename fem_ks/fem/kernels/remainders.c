@@ -11,7 +11,8 @@ void measure_remainders(const Quadrature *q, const Table *table, const double *o
   if (places != nodes + points) abort();
   Lane *f = allocate(F);
   double *values = allocate_bytes(F * places * sizeof(double));
-  double *padded = allocate_bytes((nodes + F) * vectors * VECTOR_BYTES), *If = padded + nodes * stride;
+  double *padded = allocate_bytes((nodes + F) * vectors * VECTOR_BYTES);
+  double *If = padded + nodes * stride;
   EACH(i, nodes) EACH(p, points) padded[i * stride + p] = shapes[i * points + p];
   EACH(index, n_cells) {
     const double(*corners)[3] = q->corners[cells[index]];
