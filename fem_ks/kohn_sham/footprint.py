@@ -13,23 +13,25 @@ from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.shares import count_shares
 
 BYTES = {
-    "process": 150e6,  # Python, DOLFINx and PETSc
-    "root": 40e6,  # gmsh and more, on rank 0
-    "point": 96,
-    "point_of_field": 192,  # of each spin and component of the density; mostly the mixer
-    "value": 16,
-    "plain_entry": 44,  # M, Poisson, multigrid and the error estimate
+    "process": 147e6,  # Python, DOLFINx and PETSc
+    "root": 22e6,  # gmsh and more, on rank 0
+    "point": 105,
+    "point_of_field": 150,  # of each spin and component of the density; mostly the mixer
+    "value": 15,
+    "plain_entry": 35,  # M, Poisson, multigrid and the error estimate
     "enriched_entry": 3,
-    "entry_of_spin": 12,  # H
-    "coefficient": 90,  # of an orbital in the eigensolver, with the work space
-    "resting_coefficient": 16,  # of one that waits its turn
+    "entry_of_spin": 8,  # H
+    "coefficient": 55,  # of an orbital in the eigensolver, with the work space
+    "bloch_coefficient": 55,  # likewise with a lattice, for each real number
+    "resting_coefficient": 8,  # of one that waits its turn
     "projected_entry": 100,
-    "periodic_link": 2000,
-    "periodic_entry": 30,
-    "assembled_entry": 90,  # the fenics engine's matrices and factors
-    "pair_factor": 130,  # for exact exchange, like the rest
-    "long_range": 330,
-    "exchange_point": 8,
+    "periodic_link": 2800,
+    "periodic_entry": 34,
+    "assembled_entry": 220,  # the fenics engine's matrices and factors
+    "pair_factor": 250,  # for exact exchange, like the rest
+    "long_range": 390,
+    "exchange_coefficient": 55,
+    "exchange_point": 10,
 }
 _SPINOR_FACTOR = 2.5  # a spinor is four real functions, but the work space holds one of each pair
 _BORDER_SHARE = 0.2  # of the cells' enriched entries, once added up; as in benzene and C60
@@ -70,7 +72,7 @@ def count_items(
         "plain_entry": own.plain_entries,
         "enriched_entry": own.enriched_entries,
         "entry_of_spin": model.spins * (own.plain_entries + _BORDER_SHARE * own.enriched_entries),
-        "coefficient": own.rows * width * max(counts),
+        "bloch_coefficient" if model.lattice else "coefficient": own.rows * width * max(counts),
         "resting_coefficient": own.rows * width * max(counts) * (kpoints * model.spins - 1),
         "projected_entry": np.full(ranks, width * max(counts) ** 2),
     }
@@ -81,7 +83,7 @@ def count_items(
     if (kernel := model.functional.exchange) and (enrichment := discretisation.pair_enrichment):
         pairs, states = count_shares(quadrature, enrichment, owners, ranks), sum(counts)
         items["value"] = items["value"] + pairs.values
-        items["coefficient"] = items["coefficient"] + own.rows * states
+        items["exchange_coefficient"] = own.rows * states
         items["pair_factor"] = pairs.rows * enrichment.space.halo.total ** (1 / 3)
         items["long_range"] = pairs.rows * kernel.omega * len(model.ions)
         items["exchange_point"] = own.points * states
