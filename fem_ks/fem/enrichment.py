@@ -124,10 +124,6 @@ class Enrichment:
         own[~self.atom_rows.is_own] = 0
         return self.atom_rows.gather(own).astype(block.dtype, copy=False)
 
-    def select_sites(self, whole: Array) -> Array:
-        """The reverse: give the rows that follow the Lagrange ones in this rank's block."""
-        return whole[self.numbers]
-
     def locate_links(self, lattice: Lattice, positions: Array) -> Array:
         """Give the centre of each link's functions."""
         atoms = np.array([site.atom for site in self.sites], dtype=np.int64)

@@ -142,7 +142,7 @@ class AtomRows(Sharing):
         weights: How much this rank has of each, such as its number of cells.
 
     Attributes:
-        is_held: Whether this rank has each atom's rows.
+        is_held, is_owned: Whether this rank has each atom's rows, and whether they are its own.
         widths: The number of rows that it has of each.
         widest: The most rows of any atom.
     """
@@ -152,7 +152,8 @@ class AtomRows(Sharing):
         bids = weights.astype(np.int64) * comm.size + (comm.rank + atoms) % comm.size
         comm.Allreduce(MPI.IN_PLACE, bids, MPI.MAX)
         owners = (bids - atoms) % comm.size
-        self.is_held = (weights > 0) | (owners == comm.rank)
+        self.is_owned = owners == comm.rank
+        self.is_held = (weights > 0) | self.is_owned
         self.widths, firsts = sizes * self.is_held, np.cumsum(sizes) - sizes
         self.widest = int(sizes.max(initial=0))
         numbers = join_ranges(firsts, firsts + self.widths)

@@ -42,6 +42,9 @@ class AtomicProjectors(ABC):
 
     Args:
         tables: The functions of each atom that has any.
+
+    Attributes:
+        is_owned: For each of those, whether this rank is the one that counts it in a sum.
     """
 
     def __init__(self, basis: Basis, ions: Ions, tables: Mapping[int, RadialTable]) -> None:
@@ -61,6 +64,7 @@ class AtomicProjectors(ABC):
                 weights[part] += len(cells)
         sizes = np.array([table.size for table in tables.values()], dtype=np.int64)
         self._shared = AtomRows(basis.comm, sizes, weights)
+        self.is_owned = self._shared.is_owned
         self._store(loads)
 
     def couple(self, couplings: Sequence[Coupling], kpoint: KPoint) -> LowRank:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.kpoints import GAMMA, KPoint
+from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.basis import Basis
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.linalg.blocks import LowRank
@@ -66,12 +67,13 @@ class Ultrasoft(Nonlocal):
     def measure(self, channels: Iterable[States]) -> Array:
         """Give the moments of some channels' augmentation."""
         moments = np.zeros(self.charges.size)
+        own = [each for each in self._parts if self._projectors.is_owned[each[0]]]
         for states in channels:
-            overlaps = self.get_overlap(states.kpoint).project(states.block)
-            for part, place, weights in self._parts:
+            overlaps = self.get_overlap(states.kpoint).project_nearby(states.block)
+            for part, place, weights in own:
                 occupancy = (overlaps[part] * states.occupations @ overlaps[part].conj().T).real
                 moments[place] += np.tensordot(weights, occupancy)
-        return moments
+        return sum_over_ranks(self._quadrature.comm, moments)
 
     def measure_pairs(self, block: Array) -> Array:
         """Likewise for the product of each two real columns; shape (moments, columns, columns)."""
