@@ -157,6 +157,13 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
             partial.unlink()
 
 
+def remove_partials(path: Path) -> None:
+    """Remove what killed processes have left of an `atomic_path`."""
+    for partial in path.parent.glob(f".partial-*-{path.name}"):
+        with suppress(OSError):
+            partial.unlink()
+
+
 def _sync_folder(folder: Path) -> None:
     """Make a rename last through a power cut, where the file system can."""
     with suppress(OSError):

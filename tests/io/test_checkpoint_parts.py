@@ -91,8 +91,9 @@ def test_a_write_that_ends_early_leaves_the_last_checkpoint(
     assert np.array_equal(read(shared_tmp_path)[0], before[0])
     save(shared_tmp_path, True)
     assert len(list_generations(shared_tmp_path)) == 1
+    on_root(COMM, (shared_tmp_path / ".partial-0-checkpoint.npz").touch)
     save(shared_tmp_path, False)
-    assert not list_generations(shared_tmp_path)
+    assert [path.name for path in shared_tmp_path.iterdir()] == ["checkpoint.npz"]
 
 
 def test_parts_move_aside_with_their_run_and_are_missed(save, shared_tmp_path):

@@ -27,7 +27,7 @@ from fem_ks.io.checkpoint.layout import (
 )
 from fem_ks.io.checkpoint.periodic import describe_periodic
 from fem_ks.io.checkpoint.pieces import Pieces
-from fem_ks.io.results import prepare_output
+from fem_ks.io.results import prepare_output, remove_partials
 from fem_ks.kohn_sham.fields import list_at_gamma
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State
@@ -92,6 +92,7 @@ def _commit(folder: Path, header: Mapping[str, Any], batches: Iterable[Arrays]) 
     """Put the new checkpoint in place by one rename. Only then do any earlier parts go."""
     text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     write_archive(folder / CHECKPOINT_NAME, chain([{"header": text}], batches))
+    remove_partials(folder / CHECKPOINT_NAME)
     parts, generation = folder / PARTS_NAME, header.get("generation")
     for path in [*parts.iterdir()] if generation else [parts]:
         if path.name != generation:
