@@ -46,8 +46,8 @@ class Basis(Protocol):
     def evaluate(self, block: Array, components: int = 1) -> Array:
         """Give each column's field; shape (columns, components, points)."""
 
-    def load_centred(self, table: RadialTable, centre: Array, cells: Indices) -> Array:
-        """Integrate the basis times a table's functions over some cells, as a partial block."""
+    def load_centred(self, table: RadialTable, centre: Array, cells: Indices, out: Array) -> None:
+        """Add the integrals of the basis times a table's functions over some cells to a block."""
 
 
 class EnrichedBasis:
@@ -177,11 +177,9 @@ class EnrichedBasis:
         call_kernel("load_values", basis=self.struct, values=values, out=loads)
         return loads
 
-    def load_centred(self, table: RadialTable, centre: Array, cells: Indices) -> Array:
-        loads = np.zeros((self.size, table.size))
+    def load_centred(self, table: RadialTable, centre: Array, cells: Indices, out: Array) -> None:
         place = {"table": table.struct, "centre": centre, "cells": cells}
-        call_kernel("load_centred", basis=self.struct, **place, out=loads)
-        return loads
+        call_kernel("load_centred", basis=self.struct, **place, out=out)
 
     def _tabulate_rules(self) -> list[Array]:
         return [tabulate_rule(self.space.degree, group.rule) for group in self.quadrature.groups]

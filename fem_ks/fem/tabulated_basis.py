@@ -79,15 +79,14 @@ class TabulatedBasis:
             values[:, :, patch.points] = fields.transpose(1, 2, 0, 3)
         return values
 
-    def load_centred(self, table: RadialTable, centre: Array, cells: Indices) -> Array:
-        quadrature, loads = self.quadrature, np.zeros((self.size, table.size))
+    def load_centred(self, table: RadialTable, centre: Array, cells: Indices, out: Array) -> None:
+        quadrature = self.quadrature
         points, weighted = quadrature.list_points(cells), np.zeros((table.size, quadrature.size))
         weighted[:, points] = table.evaluate(centre, quadrature.x[:, points])
         weighted *= quadrature.weights
         for patch in self._patches:
             if (values := weighted[:, patch.points].swapaxes(0, 1)).any():
-                np.add.at(loads, patch.rows, patch.test(values[:, :, None]).swapaxes(1, 2))
-        return loads
+                np.add.at(out, patch.rows, patch.test(values[:, :, None]).swapaxes(1, 2))
 
     def apply_tensor(self, tensor: Array, block: Array) -> Array:
         """Give C Jψ for each column, with C of shape (4, 4, points); (columns, 4, points)."""

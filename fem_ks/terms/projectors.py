@@ -4,7 +4,7 @@ Kleinman and Bylander, Phys. Rev. Lett. 48, 1425 (1982).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,7 +49,7 @@ class AtomicProjectors(ABC):
 
     def __init__(self, basis: Basis, ions: Ions, tables: Mapping[int, RadialTable]) -> None:
         self._basis, self._sites, loads = basis, [], []
-        weights = np.zeros(len(tables), dtype=np.int64)
+        weights, blank = np.zeros(len(tables), dtype=np.int64), self._create_blocks(tables.values())
         for part, (atom, table) in enumerate(tables.items()):
             for shift, centre, cells in basis.quadrature.find_images(
                 ions.positions[atom], table.reach
@@ -57,7 +57,8 @@ class AtomicProjectors(ABC):
                 if not len(cells):
                     continue
                 rows = np.unique(basis.layout.list_rows(cells))
-                values = basis.load_centred(table, centre, cells)[rows]
+                basis.load_centred(table, centre, cells, block := blank[table.size])
+                values, block[rows] = block[rows], 0
                 is_loaded = values.any(axis=1)
                 self._sites.append(_Site(part, table, atom, shift, centre, cells, rows[is_loaded]))
                 loads.append(values[is_loaded])
@@ -79,10 +80,12 @@ class AtomicProjectors(ABC):
     ) -> None:
         """Add the derivative of Σ f ⟨ψ|update|ψ⟩, with the coefficients held fixed."""
         slopes = self._differentiate(_list_factors(get_operator, channels))
+        blank = self._create_blocks(site.table for site in self._sites)
         for site, slope in zip(self._sites, slopes, strict=True):
-            adjoint = np.zeros((self._basis.size, site.table.size))
+            adjoint = blank[site.table.size]
             adjoint[site.rows] = 2 * slope
             sensitivity.add_load(site.table, site.atom, site.shift, site.cells, adjoint)
+            adjoint[site.rows] = 0
 
     def add_image(self, update: LowRank, block: Array, image: Image) -> None:
         """Add the update times a block."""
@@ -92,6 +95,10 @@ class AtomicProjectors(ABC):
             beta = site.table.evaluate(site.centre, quadrature.x[:, points])
             factors = overlaps[site.part].T @ update.couplings[site.part]
             image.fields[:, 0, points] += factors * Phases(site.shift[None])(image.kpoint) @ beta
+
+    def _create_blocks(self, tables: Iterable[RadialTable]) -> dict[int, Array]:
+        """Zeros of each width, for all atoms in turn. Each clears only the rows that it used."""
+        return {size: np.zeros((self._basis.size, size)) for size in {t.size for t in tables}}
 
     @abstractmethod
     def _store(self, loads: Sequence[Array]) -> None:
