@@ -30,7 +30,8 @@ static float *stored(const Basis *basis, Int cell, Int first, Int n, Int compone
 
 /* About what the chunk after this one reads of the enrichment. */
 static Stream follow(const Basis *basis, Int cell, Int first, Int n, Int ingredients) {
-  const float *own = stored(basis, cell, first, n, 0), *next = stored(basis, cell, first, n, GRADIENT);
+  const float *own = stored(basis, cell, first, n, 0);
+  const float *next = stored(basis, cell, first, n, GRADIENT);
   const Int count = (next - own) / (ingredients > VALUE ? 1 : GRADIENT);
   return (Stream){(const char *)next, (const char *)(next + count)};
 }
@@ -74,20 +75,20 @@ static void tabulate_at_nodes(const Basis *basis, Int cell, Int site, Int compon
   }
 }
 
-/* places[link][row] = where a border has a cell's row against a link's functions. Gives their number. */
+/* places[link][row] = where a border has a row against a link's functions. Gives their number. */
 static Int list_places(const Basis *basis, const Border *border, Int cell, Int *restrict places) {
-  const Int *own = basis->layout->rows + basis->layout->start[cell], rows = width(basis->layout, cell);
-  const Int first = basis->link_start[cell];
+  const Int *own = basis->layout->rows + basis->layout->start[cell];
+  const Int rows = width(basis->layout, cell), first = basis->link_start[cell];
   const Int links = border->rows->cells ? basis->link_start[cell + 1] - first : 0;
   if (links) EACH(i, rows) {
     const Int *site_start = border->site_start + border->panel[own[i]] * border->sites;
-    EACH(link, links)
-      places[link * rows + i] = border->row_start[own[i]] + site_start[border->link_site[first + link]];
+    const Int row_start = border->row_start[own[i]];
+    EACH(link, links) places[link * rows + i] = row_start + site_start[border->link_site[first + link]];
   }
   return links * rows;
 }
 
-/* Adds a cell's symmetric matrix to the cells' whole ones, or to their Lagrange blocks and a border. */
+/* Adds a cell's symmetric matrix to the whole ones, or to the Lagrange blocks and a border. */
 static void add_cell_matrix(const Basis *basis, const Border *border, Int cell, const Int *places,
                             const double *restrict A, Int ld, double *restrict matrices) {
   const Int rows = width(basis->layout, cell), nodes = basis->nodes;

@@ -58,13 +58,14 @@ static void locate(const Table *table, const double *centre, const double *x, In
 }
 
 /* The first few of R, R' and R'' of one shell. */
-static void interpolate(const Table *table, Int shell, const Polar *restrict polar, Int n, Int orders,
-                        Lane *restrict radial) {
+static void interpolate(const Table *table, Int shell, const Polar *restrict polar, Int n,
+                        Int orders, Lane *restrict radial) {
   const double(*cubics)[4] = table->cubics + shell * (table->intervals + 1);
   const double *t = polar->offset, *inverse = polar->inverse;
   double c[CHUNK][4];
   EACH(p, n) memcpy(c[p], cubics[polar->interval[p]], sizeof c[p]);
-  if (orders == 1) EACH(p, n) radial[0][p] = c[p][0] + t[p] * (c[p][1] + t[p] * (c[p][2] + t[p] * c[p][3]));
+  if (orders == 1) EACH(p, n)
+    radial[0][p] = c[p][0] + t[p] * (c[p][1] + t[p] * (c[p][2] + t[p] * c[p][3]));
   else EACH(p, n) {
     radial[0][p] = c[p][0] + t[p] * (c[p][1] + t[p] * (c[p][2] + t[p] * c[p][3]));
     radial[1][p] = c[p][1] + t[p] * (2 * c[p][2] + 3 * t[p] * c[p][3]);
@@ -97,8 +98,9 @@ static void tabulate(const Table *table, const double *centre, const double *x, 
   const Lane *unit = polar.monomials + 1;
   EACH(shell, table->shells) {
     Int l = table->l[shell];
-    interpolate(table, shell, &polar, n, 3, radial);
-    EACH(p, n) ratio[p] = radial[0][p] * polar.inverse[p], slope[p] = radial[1][p] - l * ratio[p];
+    interpolate(table, shell, &polar, n, components == VALUE ? 1 : 3, radial);
+    if (components > VALUE) EACH(p, n)
+      ratio[p] = radial[0][p] * polar.inverse[p], slope[p] = radial[1][p] - l * ratio[p];
     for (Int lm = l * l; lm < (l + 1) * (l + 1); lm++, f++) {
       harmonic(table, lm, &polar, n, components, S);
       EACH(p, n) out[f][p] = radial[0][p] * S[0][p];

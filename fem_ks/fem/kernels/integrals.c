@@ -5,8 +5,10 @@
 static void interpolate_nodal(const Basis *basis, Int cell, Int first, Int n, Int components,
                               Factor x, Int columns, Lane *out) {
   const Int plane = pad(columns);
-  EACH(k, components) multiply_tiles(SET, columns, n, basis->nodes, x, shapes(basis, cell, first, k),
-                                     out[k * plane], CHUNK, 0);
+  EACH(k, components) {
+    const Factor N = shapes(basis, cell, first, k);
+    multiply_tiles(SET, columns, n, basis->nodes, x, N, out[k * plane], CHUNK, 0);
+  }
   const double(*g)[3] = basis->quadrature->hat_gradients[cell] + 1;
   if (components == GRADIENT) EACH(j, columns) EACH_VECTOR(p, n) {
     Vector slope[3] = {0};
@@ -49,7 +51,7 @@ void tabulate_enrichment(const Basis *basis) {
   free(f), free(If), free(nodal);
 }
 
-/* A cell's two matrices in the making: the enrichment's rows, against the nodes and against itself. */
+/* A cell's two matrices in the making: the enrichment against the nodes, and against itself. */
 typedef struct {
   double *mixed[2], *own[2];
   Lane *values, *weighted;
@@ -67,10 +69,11 @@ static void integrate_chunk(const Basis *basis, Int cell, Int first, Int n, cons
   EACH(k, 4) {
     const float *values = stored(basis, cell, first, n, k);
     EACH(p, n) w[p] = (k ? 0.5 : 1) * q->weights[first + p];
-    EACH(f, F) EACH_VECTOR(p, n)
-      AT(weighted[k * ld + f] + p) = AT(w + p) * (AT(sums->values[f] + p) = widen(values + f * n + p));
-    multiply_tiles(ADD | LOWER, F, F, n, (Factor){weighted[k * ld], CHUNK, 1},
-                   transpose(sums->values[0], CHUNK, F, n, sums->room), sums->own[k > 0], ld, &coming);
+    EACH(f, F) EACH_VECTOR(p, n) AT(sums->values[f] + p) = widen(values + f * n + p);
+    weigh(w, sums->values, F, n, weighted + k * ld);
+    const Factor left = {weighted[k * ld], CHUNK, 1};
+    const Factor right = transpose(sums->values[0], CHUNK, F, n, sums->room);
+    multiply_tiles(ADD | LOWER, F, F, n, left, right, sums->own[k > 0], ld, &coming);
   }
   EACH(f, F) EACH_VECTOR(p, n) {
     Vector pulled[3] = {0};
@@ -140,17 +143,18 @@ void evaluate_block(const Basis *basis, const double *block, Int columns, Int co
   const Int nodes = basis->nodes, widest = pad(basis->layout->widest), plane = pad(columns);
   Lane *B = allocate(widest), *fields = allocate(GRADIENT * plane);
   double *x = allocate_bytes((widest + 1) * plane * sizeof(double));
+  const Factor on_nodes = {x, 1, columns}, on_functions = {x + nodes * columns, 1, columns};
   EACH(cell, q->cells) {
     const Int functions = width(basis->layout, cell) - nodes;
     gather_cell(basis->layout, cell, block, columns, x);
     EACH_CHUNK_OF(cell, q, first, n) {
-      interpolate_nodal(basis, cell, first, n, components, (Factor){x, 1, columns}, columns, fields);
+      interpolate_nodal(basis, cell, first, n, components, on_nodes, columns, fields);
       Stream coming = follow(basis, cell, first, n, components);
       EACH(k, components) {
         const float *values = stored(basis, cell, first, n, k);
         EACH(f, functions) EACH_VECTOR(p, n) AT(B[f] + p) = widen(values + f * n + p);
-        multiply_tiles(ADD, columns, n, functions, (Factor){x + nodes * columns, 1, columns},
-                       (Factor){B[0], LANES, CHUNK}, fields[k * plane], CHUNK, &coming);
+        multiply_tiles(ADD, columns, n, functions, on_functions, (Factor){B[0], LANES, CHUNK},
+                       fields[k * plane], CHUNK, &coming);
         EACH(j, columns) memcpy(out + (j * components + k) * q->points + first,
                                 fields[k * plane + j], n * sizeof(double));
       }

@@ -1,6 +1,6 @@
 /* The kernels of the three-dimensional solver, which the headers here declare. */
 
-/* No one reads the floating-point flags, and minding them keeps a loop with a choice in it scalar. */
+/* Nothing reads the floating-point flags, and minding them keeps a loop with a choice scalar. */
 #pragma GCC optimize("no-trapping-math", "no-math-errno")
 
 #include <math.h>

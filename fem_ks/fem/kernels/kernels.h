@@ -73,7 +73,7 @@ typedef struct {
 
 /* A cell's rows are its Lagrange nodes, then the functions of each site linked to it. The Lagrange
  * gradients are on the reference cell, and their tables' rows are padded to a multiple of 16. The
- * `values` are [4][enrichment function][point] for each chunk of points, with 16 to spare at the end.
+ * `values` are [4][enrichment function][point] for each chunk of points, and end with 16 spares.
  * Potentials and densities take only the cells from `first_cell` on, in steps of `cell_step`. */
 typedef struct {
   const Quadrature *quadrature;

@@ -15,7 +15,8 @@ void NAMED(apply_sums)(const Layout *layout, const Real *products, Int nodes, co
     const Int *cells = layout->order + first;
     Real own[CELLS][10] = {0};
     EACH(c, n) EACH(k, 10) own[c][k] = factors[10 * cells[c] + k];
-    NAMED(multiply_tiles)(SET, n, ld, 10, (Factor){own[0], 10, 1}, (Factor){table, LANES, ld}, A, ld, 0);
+    const Factor left = {own[0], 10, 1}, right = {table, LANES, ld};
+    NAMED(multiply_tiles)(SET, n, ld, 10, left, right, A, ld, 0);
     EACH(c, n) {
       const Int *rows = layout->rows + cells[c] * nodes;
       NAMED(gather_padded)(rows, nodes, layout->size, block, columns, x);
@@ -35,7 +36,8 @@ void NAMED(apply_laplacian)(const Layout *layout, const Real *slopes, Int terms,
   const Int count = 3 * terms, side = pad(count > nodes ? count : nodes);
   Real *G = allocate_bytes((2 * pad(nodes) + 3 * CELLS) * side * sizeof(Real));
   Real *M = G + side * pad(nodes);
-  Real(*x)[CELLS] = (void *)(M + side * pad(nodes)), (*y)[CELLS] = x + side, (*jet)[CELLS] = y + side;
+  Real(*x)[CELLS] = (void *)(M + side * pad(nodes));
+  Real(*y)[CELLS] = x + side, (*jet)[CELLS] = y + side;
   memcpy(G, slopes, count * nodes * sizeof(Real)), memcpy(M, mass, nodes * nodes * sizeof(Real));
   const Factor on_nodes = {x[0], LANES, CELLS}, on_terms = {jet[0], LANES, CELLS};
   for (Int first = 0; first < layout->cells; first += CELLS) {

@@ -25,17 +25,22 @@ static void NAMED(copy_values)(const Basis *basis, Int cell, Int first, Int n, S
   }
 }
 
+static void NAMED(weigh)(const Real *scale, const Strip *B, Int rows, Int n, Strip *restrict out) {
+  EACH(i, rows) EACH_VECTOR(p, n) AT(out[i] + p) = AT(scale + p) * AT(B[i] + p);
+}
+
 /* out[row] = scale B[row] + h . grad B[row], for all of a cell's functions; `factors` holds the
  * scale and then h. */
-static void NAMED(weigh_slopes)(const Basis *basis, Int cell, Int first, Int n, const Strip *factors,
-                                const Strip *B, Strip *restrict out) {
+static void NAMED(weigh_slopes)(const Basis *basis, Int cell, Int first, Int n,
+                                const Strip *factors, const Strip *B, Strip *restrict out) {
   const Int nodes = basis->nodes, functions = width(basis->layout, cell) - nodes;
   const Factor N = NAMED(shapes)(basis, cell, first, 1);
   const float *slopes = stored(basis, cell, first, n, 1);
+  const double(*g)[3] = basis->quadrature->hat_gradients[cell] + 1;
   EACH_VECTOR(p, n) {
     Vector scale = AT(factors[0] + p), h[3], pulled[3] = {0};
     EACH(k, 3) h[k] = AT(factors[1 + k] + p);
-    EACH(a, 3) EACH(k, 3) pulled[a] += (Real)basis->quadrature->hat_gradients[cell][1 + a][k] * h[k];
+    EACH(a, 3) EACH(k, 3) pulled[a] += (Real)g[a][k] * h[k];
     EACH(i, nodes) {
       Vector sum = scale * AT(B[i] + p);
       EACH(a, 3) sum += pulled[a] * AT(N.at + (a * nodes + i) * N.inner + p);
@@ -82,13 +87,13 @@ void NAMED(add_potential)(const Basis *basis, const Border *border, const double
       NAMED(copy_values)(basis, cell, first, n, B);
       EACH(k, components) EACH(p, n) factors[k][p] = (k ? 1 : 0.5) * w[p] * V[k * q->points + p];
       if (components == GRADIENT) NAMED(weigh_slopes)(basis, cell, first, n, factors, B, weighted);
-      else EACH(i, rows) EACH_VECTOR(p, n) AT(weighted[i] + p) = AT(factors[0] + p) * AT(B[i] + p);
+      else NAMED(weigh)(factors[0], B, rows, n, weighted);
       NAMED(multiply_tiles)(first > q->start[cell] ? ADD : SET, rows, rows, n, left,
                             NAMED(transpose)(B[0], CHUNK, rows, n, room), half, ld, &coming);
       if (ingredients > TAU) EACH(axis, 3) {
         EACH(p, n) factors[0][p] = w[p] * V[TAU * q->points + p] / 4;
         NAMED(differentiate)(basis, cell, first, n, axis, B, slopes);
-        EACH(i, rows) EACH_VECTOR(p, n) AT(weighted[i] + p) = AT(factors[0] + p) * AT(slopes[i] + p);
+        NAMED(weigh)(factors[0], slopes, rows, n, weighted);
         NAMED(multiply_tiles)(ADD, rows, rows, n, left,
                               NAMED(transpose)(slopes[0], CHUNK, rows, n, room), half, ld, 0);
       }
@@ -137,9 +142,9 @@ static void NAMED(gather_ensemble)(const Basis *basis, Int cell, const double *m
 static void NAMED(apply_ensemble)(const Ensemble *e, const Strip *B, Int n, Strip *out,
                                   Stream *coming) {
   const Int rows = e->rows, m = e->columns;
-  Factor right = {B[0], LANES, CHUNK}, psi = {e->room, LANES, CHUNK};
+  Factor D = {e->D, pad(rows), 1}, right = {B[0], LANES, CHUNK}, psi = {e->room, LANES, CHUNK};
   if (e->is_whole) {
-    NAMED(multiply_tiles)(SET, rows, n, rows, (Factor){e->D, pad(rows), 1}, right, out[0], CHUNK, coming);
+    NAMED(multiply_tiles)(SET, rows, n, rows, D, right, out[0], CHUNK, coming);
     return;
   }
   NAMED(multiply_tiles)(SET, m, n, rows, (Factor){e->X, 1, pad(m)}, right, e->room, CHUNK, coming);
@@ -153,24 +158,26 @@ static void NAMED(contract_slopes)(const Basis *basis, Int cell, Int first, Int 
   const Int nodes = basis->nodes, functions = width(basis->layout, cell) - nodes;
   const Factor N = NAMED(shapes)(basis, cell, first, 1);
   const float *slopes = stored(basis, cell, first, n, 1);
+  const double(*g)[3] = basis->quadrature->hat_gradients[cell] + 1;
   EACH_VECTOR(p, n) {
     Vector lagrange[3] = {0}, sum[3] = {0};
-    EACH(i, nodes) EACH(a, 3) lagrange[a] += AT(DB[i] + p) * AT(N.at + (a * nodes + i) * N.inner + p);
+    EACH(i, nodes) EACH(a, 3)
+      lagrange[a] += AT(DB[i] + p) * AT(N.at + (a * nodes + i) * N.inner + p);
     EACH(f, functions) EACH(k, 3)
       sum[k] += AT(DB[nodes + f] + p) * NAMED(widen)(slopes + (k * functions + f) * n + p);
-    EACH(a, 3) EACH(k, 3) sum[k] += (Real)basis->quadrature->hat_gradients[cell][1 + a][k] * lagrange[a];
+    EACH(a, 3) EACH(k, 3) sum[k] += (Real)g[a][k] * lagrange[a];
     EACH(k, 3) AT(out[k] + p) = sum[k];
   }
 }
 
 /* out += the sum of the products of two sets of strips. */
-static void NAMED(add_products)(const Strip *A, const Strip *B, Int rows, Int n, Real *restrict out) {
+static void NAMED(add_products)(const Strip *A, const Strip *B, Int rows, Int n, Real *out) {
   EACH(i, rows) EACH_VECTOR(p, n) AT(out + p) += AT(A[i] + p) * AT(B[i] + p);
 }
 
 /* density[ingredient][point] = a density matrix's density, its gradient, and tau. */
-static void NAMED(expand_ensemble)(const Basis *basis, const double *matrices, const Occupied *states,
-                                   Int ingredients, double *restrict density) {
+static void NAMED(expand_ensemble)(const Basis *basis, const double *matrices,
+                                   const Occupied *states, Int ingredients, double *density) {
   static const double FACTORS[] = {1, 2, 2, 2, 0.5};
   const Quadrature *q = basis->quadrature;
   const Int widest = pad(basis->layout->widest), m = states ? states->count : 0, most = pad(m + 1);

@@ -88,7 +88,8 @@ INLINE void add_correlation(const Pbe *pbe, int spins, Int n, Gas *restrict gas)
       double quartic = aligned.value - uniform[p] + flatness * soft.value;
       double rise = fourth * quartic - flatness * soft.value;
       by_zeta[p] = f_slope * rise + 4 * f * cube * quartic;
-      by_log[p] += f * (fourth * (aligned.slope - by_log[p]) + (fourth - 1) * flatness * soft.slope);
+      double quartic_slope = aligned.slope - by_log[p] + flatness * soft.slope;
+      by_log[p] += f * (fourth * quartic_slope - flatness * soft.slope);
       uniform[p] += f * rise;
     }
   }
@@ -125,7 +126,8 @@ INLINE void evaluate_gas(const Pbe *pbe, int spins, const double *restrict densi
 #define FIELD(field, spin, k) field[((spin) * GRADIENT + (k)) * points + first + p]
     EACH(p, n) {
       gas.total_sigma[p] = 0;
-      EACH(spin, spins) gas.rho[spin][p] = at_least(FIELD(density, spin, 0), 0), gas.sigma[spin][p] = 0;
+      EACH(spin, spins) gas.rho[spin][p] = at_least(FIELD(density, spin, 0), 0);
+      EACH(spin, spins) gas.sigma[spin][p] = 0;
       EACH(k, 3) {
         sum[k][p] = 0;
         EACH(spin, spins) {
@@ -134,14 +136,16 @@ INLINE void evaluate_gas(const Pbe *pbe, int spins, const double *restrict densi
         }
         gas.total_sigma[p] += sum[k][p] * sum[k][p];
       }
-      EACH(spin, spins) gas.total_sigma[p] += at_least(FLATTEST_CORRELATION - gas.sigma[spin][p], 0);
+      EACH(spin, spins)
+        gas.total_sigma[p] += at_least(FLATTEST_CORRELATION - gas.sigma[spin][p], 0);
     }
     set_exchange(pbe, spins, n, &gas), add_correlation(pbe, spins, n, &gas);
     EACH(p, n) energy[first + p] = gas.energy[p];
     EACH(spin, spins) {
       EACH(p, n) FIELD(potential, spin, 0) = gas.by_rho[spin][p];
       EACH(k, 3) EACH(p, n) FIELD(potential, spin, 1 + k) =
-          2 * (gas.by_sigma[spin][p] * FIELD(density, spin, 1 + k) + gas.by_total_sigma[p] * sum[k][p]);
+          2 * (gas.by_sigma[spin][p] * FIELD(density, spin, 1 + k) +
+               gas.by_total_sigma[p] * sum[k][p]);
     }
 #undef FIELD
   }

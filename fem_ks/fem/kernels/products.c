@@ -22,7 +22,8 @@ INLINE Vector NAMED(widen)(const float *values) {
   return __builtin_convertvector(*(const Narrow *)values, Vector);
 }
 
-INLINE void NAMED(multiply_tile)(int vectors, Int k, Factor A, Factor B, int adds, Real *C, Int ld) {
+INLINE void NAMED(multiply_tile)(int vectors, Int k, Factor A, Factor B, int adds, Real *C,
+                                 Int ld) {
   Vector sum[TILE_ROWS][3];
   EACH_IN_TILE sum[i][v] = (Vector){0};
   EACH(j, k) {
@@ -39,8 +40,8 @@ INLINE void NAMED(multiply_tile)(int vectors, Int k, Factor A, Factor B, int add
 }
 
 /* C[m][n] = A B, or C += A B. Of a LOWER one, much of what is above the diagonal is left out. */
-OUTLINE void NAMED(multiply_tiles)(int how, Int m, Int n, Int k, Factor A, Factor B, Real *C, Int ld,
-                                  Stream *coming) {
+OUTLINE void NAMED(multiply_tiles)(int how, Int m, Int n, Int k, Factor A, Factor B, Real *C,
+                                   Int ld, Stream *coming) {
   for (Int v = 0, left = (n + LANES - 1) / LANES, wide; left; v += wide, left -= wide) {
     wide = left == 4 ? 2 : left < 3 ? left : 3;
     for (Int i = how & LOWER ? v * LANES : 0; i < m; i += TILE_ROWS) {
@@ -56,7 +57,8 @@ OUTLINE void NAMED(multiply_tiles)(int how, Int m, Int n, Int k, Factor A, Facto
 
 /* out[j][i] = A[i][j], for as many rows of A as a vector is long. */
 OUTLINE void NAMED(transpose_panel)(const Real *restrict A, Int ld, Int n, Real *restrict out) {
-  EACH(j, (n + LANES - 1) / LANES * LANES) UNROLLED EACH(i, LANES) out[j * LANES + i] = A[i * ld + j];
+  EACH(j, (n + LANES - 1) / LANES * LANES)
+    UNROLLED EACH(i, LANES) out[j * LANES + i] = A[i * ld + j];
 }
 
 /* Gives the transpose of A[m][n] as a right factor, in room for pad(m) pad(n) numbers. */

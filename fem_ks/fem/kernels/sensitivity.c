@@ -15,7 +15,8 @@ static OuterProduct create_outer(const Layout *layout, const double *left, const
                                  Int columns) {
   Int factor = layout->widest * columns;
   double *memory = allocate_bytes((2 * factor + layout->widest * layout->widest) * sizeof(double));
-  return (OuterProduct){0, {left, right}, 0, 0, columns, memory, memory + factor, memory + 2 * factor};
+  double *second = memory + factor;
+  return (OuterProduct){0, {left, right}, 0, 0, columns, memory, second, second + factor};
 }
 
 static void gather_outer(const Layout *layout, Int cell, OuterProduct *outer) {

@@ -29,7 +29,8 @@ typedef struct {
 INLINE void fetch_some(Stream *stream) {
   if (!stream) return;
   Stream s = *stream;
-  for (int line = 0; line < 16 && s.next < s.stop; line++, s.next += 64) __builtin_prefetch(s.next, 0, 2);
+  for (int line = 0; line < 16 && s.next < s.stop; line++, s.next += 64)
+    __builtin_prefetch(s.next, 0, 2);
   for (int line = 0; line < 10 && s.count; line++) {
     const double *place = s.array + s.places[--s.count];
     __builtin_prefetch(place, 0, 2), __builtin_prefetch(place + 3, 0, 2);
