@@ -47,7 +47,7 @@ class Layout:
 
 
 class CellMatrices:
-    """A symmetric matrix as the sum of this rank's cell matrices, stored one after another.
+    """The sum of this rank's cell matrices, stored one after another, each column by column.
 
     A block in single precision is multiplied by a single-precision copy, twice as fast.
     """

@@ -9,12 +9,14 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.fem.assembly import assemble_matrix
 from fem_ks.fem.cell_matrices import CellMatrices
-from fem_ks.fem.kernels import Struct, call_kernel
+from fem_ks.fem.interpolation import Interpolation
+from fem_ks.fem.kernels import call_kernel
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.linalg.blocks import multiply_columns
@@ -25,7 +27,7 @@ type Preconditioner = Callable[[Array], Array]
 _MOST_FACTORISED = 4000  # unknowns; at 8000, water's whole run is half as long with multigrid
 _MOST_DENSE = 800  # unknowns; the vertices of about 30 atoms
 _MOST_DENSE_PERIODIC = 1200  # of any degree; the inverse then serves many k-points
-_COARSE_DEGREE = 2  # going straight to 1 costs the eigensolver half as many steps again
+_COARSE_DEGREE = 2  # going straight to 1 costs half as many steps again
 _SMOOTHING_STEPS, _SMOOTHED_RANGE = 2, 10  # a third step saves about as much as it costs
 _SAFETY = 1.12  # power iteration approaches the largest eigenvalue from below
 
@@ -47,42 +49,30 @@ def _assemble(
 
 def assemble_cells(space: LagrangeSpace, matrices: CellMatrices, fixed: Indices) -> PETSc.Mat:
     """Add up cell matrices, with rows of the identity for the fixed ones. Collective."""
-    numbers = space.halo.numbers.astype(PETSc.IntType)
-    rows, sizes = numbers[space.dofs], (space.halo.owned, space.halo.total)
-    matrix = PETSc.Mat().create(space.comm)
-    matrix.setSizes((sizes, sizes))
-    matrix.setType(PETSc.Mat.Type.AIJ)
-    matrix.setPreallocationCOO(rows.repeat(space.nodes), np.tile(rows, space.nodes).ravel())
-    matrix.setValuesCOO(matrices.values)
-    matrix.zeroRowsColumns(numbers[fixed])
+    numbers, sizes = space.halo.numbers, (space.halo.owned, space.halo.total)
+    return assemble_blocks(space.comm, sizes, numbers[space.dofs], matrices.values, numbers[fixed])
+
+
+def assemble_blocks(
+    comm: MPI.Comm, sizes: tuple[int, int], rows: Indices, blocks: Array, fixed: Indices
+) -> PETSc.Mat:
+    """Likewise from the rows' numbers among all ranks', of shape (blocks, width). Collective."""
+    rows, width = rows.astype(PETSc.IntType), rows.shape[1]
+    matrix = assemble_entries(comm, sizes, rows.repeat(width), np.tile(rows, width), blocks)
+    matrix.zeroRowsColumns(fixed.astype(PETSc.IntType))
     return matrix
 
 
-class Interpolation:
-    """The embedding of one Lagrange space in another of higher degree. Nothing communicates."""
-
-    def __init__(self, coarse: LagrangeSpace, fine: LagrangeSpace) -> None:
-        cell, node = fine.hosts
-        weights = coarse.tabulate(fine.node_hats).T[node]
-        weights = np.ascontiguousarray(np.where(abs(weights) > 1e-12, weights, 0))
-        self._coarse_size = coarse.size
-        self._matrix = Struct(
-            "Transfer", coarse=coarse.size, indices=coarse.dofs[cell], weights=weights
-        )
-
-    def prolong(self, coarse: Array, fine: Array) -> None:
-        """Add a consistent coarse block to a fine one."""
-        self._transfer(False, fine, coarse)
-
-    def restrict(self, fine: Array) -> Array:
-        """Apply the transpose to a partial block."""
-        coarse = np.zeros((self._coarse_size, fine.shape[1]), fine.dtype)
-        self._transfer(True, fine, coarse)
-        return coarse
-
-    def _transfer(self, transposed: bool, fine: Array, coarse: Array) -> None:
-        blocks = {"fine": fine, "coarse": coarse}
-        call_kernel("transfer", fine.dtype, matrix=self._matrix, transposed=transposed, **blocks)
+def assemble_entries(
+    comm: MPI.Comm, sizes: tuple[int, int], rows: Indices, columns: Indices, values: Array
+) -> PETSc.Mat:
+    """Add up entries, given this rank's number of rows and that of all. Collective."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes((sizes, sizes))
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(*(x.astype(PETSc.IntType).ravel() for x in (rows, columns)))
+    matrix.setValuesCOO(values.ravel().astype(float, copy=False))
+    return matrix
 
 
 class Jacobi:
@@ -107,16 +97,10 @@ class Multigrid:
         coarse = LagrangeSpace(quadrature, min(space.degree - 1, _COARSE_DEGREE))
         self._halo = space.halo
         self._coarse_solve: Preconditioner
-        if coarse.halo.total < (
-            _MOST_DENSE_PERIODIC if quadrature.lattice else _MOST_DENSE * (coarse.degree == 1)
-        ):
-            self._coarse_solve = DenseInverse(
-                coarse, _assemble(coarse, quadrature, stiffness, mass)
-            )
-        elif coarse.degree > 1:
-            self._coarse_solve = Multigrid(coarse, quadrature, stiffness, mass)
+        if coarse.degree == 1 or (quadrature.lattice and coarse.halo.total < _MOST_DENSE_PERIODIC):
+            self._coarse_solve = create_exact(coarse, quadrature, stiffness, mass)
         else:
-            self._coarse_solve = create_preconditioner(coarse, quadrature, stiffness, mass)
+            self._coarse_solve = Multigrid(coarse, quadrature, stiffness, mass)
         self._interpolation = Interpolation(coarse, space)
         matrices = space.create_matrices(quadrature.cells, stiffness, mass, np.float32)
         self._jacobi = Jacobi(space, matrices, space.boundary)
@@ -165,6 +149,16 @@ class Multigrid:
             )
             vector = following / float(ratio[0])
         return float(ratio[0])
+
+
+def create_exact(
+    space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
+) -> Preconditioner:
+    """Give the inverse on a coarse space, for blocks in single precision. Collective."""
+    matrix = _assemble(space, quadrature, stiffness, mass)
+    if space.halo.total < (_MOST_DENSE_PERIODIC if quadrature.lattice else _MOST_DENSE):
+        return DenseInverse(space, matrix)
+    return Factorisation(space, matrix, space.boundary)
 
 
 def create_preconditioner(

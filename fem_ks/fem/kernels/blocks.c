@@ -108,12 +108,79 @@ static void NAMED(gather_cell)(const Layout *layout, Int cell, const Real *block
   NAMED(gather)(rows, width(layout, cell), block, columns, out);
 }
 
-/* out += A block for the sum A of the cells' symmetric matrices. */
+/* Some rows of a block, wherever they lie. */
+typedef struct {
+  Int count;
+  Real **rows;
+} NAMED(Rows);
+
+static NAMED(Rows) NAMED(find_rows)(const Layout *layout, Int cell, const void *block, Int stride,
+                                    Real **room) {
+  const Int *rows = layout->rows + layout->start[cell], count = width(layout, cell);
+  EACH(i, count) room[i] = (Real *)block + rows[i] * stride;
+  return (NAMED(Rows)){count, room};
+}
+
+/* A tile of `add_rows`, from row `top` and column `first` on. The first `done` of its rows belong
+ * to the tile before. */
+static inline __attribute__((always_inline)) void NAMED(add_row_tile)(
+    int rows, int vectors, Int top, Int done, Int first, Vector factor, const Real *A, Int row_step,
+    Int column_step, NAMED(Rows) in, NAMED(Rows) out) {
+  Vector sum[9][2];
+  EACH(i, rows) EACH(v, vectors) sum[i][v] = (Vector){0};
+  EACH(i, rows) __builtin_prefetch(out.rows[top + i] + first, 1);
+  EACH(j, in.count) {
+    const NAMED(Unaligned) *x = (const void *)(in.rows[j] + first);
+#pragma GCC unroll 9
+    EACH(i, rows) EACH(v, vectors) sum[i][v] += A[(top + i) * row_step + j * column_step] * x[v];
+  }
+#pragma GCC unroll 9
+  EACH(i, rows) if (i >= done)
+    EACH(v, vectors) ((NAMED(Unaligned) *)(out.rows[top + i] + first))[v] += factor * sum[i][v];
+}
+
+/* out += factor A in, with no copies, for rows of at least a vector. Between its tiles, it asks for
+ * the rows that come next, which no cache would guess, and for the values from `soon` to `end`. */
+static inline __attribute__((always_inline)) void NAMED(add_rows)(
+    Int columns, Real factor, const Real *A, Int row_step, Int column_step, NAMED(Rows) in,
+    NAMED(Rows) out, NAMED(Rows) ahead, const Real *soon, const Real *end) {
+  static const Real masks[2 * LANES] = {[LANES ... 2 * LANES - 1] = 1};
+  const Int m = out.count, line = 64 / sizeof(Real);
+  const Int lines = (end - soon) / line * 12 * LANES / (m * columns + 1) + 1; /* for each tile */
+#define TILES(height, vectors, first, factors)                                              \
+  for (Int i = 0, asked = 0, share = ahead.count * height / m + 1; i < m; i += height) {    \
+    const Int top = i + height > m ? m - height : i;                                        \
+    for (Int n = 0; n < share && asked < ahead.count; n++)                                  \
+      __builtin_prefetch(ahead.rows[asked++] + first, 0, 2);                                \
+    for (Int n = 0; n < lines && soon < end; n++, soon += line)                             \
+      __builtin_prefetch(soon, 0, 2);                                                       \
+    NAMED(add_row_tile)(height, vectors, top, i - top, first, factors, A, row_step, column_step, \
+                    in, out);                                                               \
+  }
+  Int j = 0;
+  for (Vector whole = factor + (Vector){0}; j + 2 * LANES <= columns; j += 2 * LANES) {
+    if (m < 4) TILES(1, 2, j, whole)
+    else if (m < 6 || m == 8) TILES(4, 2, j, whole)
+    else if (m % 6 && m <= 10) TILES(5, 2, j, whole)
+    else TILES(6, 2, j, whole)
+  }
+  /* The last vector overlaps the one before, to which it adds zeros. */
+  for (; j < columns; j += LANES) {
+    const Int first = j + LANES > columns ? columns - LANES : j;
+    const Vector masked = factor * *(const NAMED(Unaligned) *)(masks + LANES - (j - first));
+    if (m < 4) TILES(1, 1, first, masked)
+    else if (m < 9) TILES(4, 1, first, masked)
+    else TILES(9, 1, first, masked)
+  }
+#undef TILES
+}
+
+/* out += A block for the sum A of the cells' matrices, which are stored by columns. */
 void NAMED(apply_matrices)(const Layout *layout, const Real *matrices, const Real *block,
                            Int columns, Real *out) {
-  Int vectors = NAMED(count_vectors)(columns);
-  Real *restrict x = allocate_bytes(layout->widest * vectors * VECTOR_BYTES);
-  Real *restrict y = allocate_bytes(layout->widest * vectors * VECTOR_BYTES);
+  Real *restrict x = allocate_bytes(layout->widest * VECTOR_BYTES);
+  Real *restrict y = allocate_bytes(layout->widest * VECTOR_BYTES);
+  Real **room = allocate_bytes(3 * layout->widest * sizeof(Real *));
   EACH(visit, layout->cells) {
     const Int cell = columns == 1 ? visit : layout->order[visit];
     const Int *rows = layout->rows + layout->start[cell], n = width(layout, cell);
@@ -125,34 +192,110 @@ void NAMED(apply_matrices)(const Layout *layout, const Real *matrices, const Rea
         EACH(i, n) y[i] += factor * A[j * n + i];
       }
       EACH(i, n) out[rows[i]] += y[i];
-      continue;
+    } else if (columns < LANES) {
+      NAMED(gather_padded)(rows, n, layout->size, block, columns, (Vector *)x);
+      NAMED(product)(n, 1, n, A, 1, n, (Vector *)x, (Vector *)y);
+      NAMED(scatter_padded)(rows, n, layout->size, (Vector *)y, columns, out);
+    } else {
+      const Int next = layout->order[visit + (visit + 1 < layout->cells)];
+      NAMED(add_rows)(columns, 1, A, 1, n, NAMED(find_rows)(layout, cell, block, columns, room),
+                      NAMED(find_rows)(layout, cell, out, columns, room + n),
+                      NAMED(find_rows)(layout, next, block, columns, room + 2 * n),
+                      matrices + layout->matrix_start[next], matrices + layout->matrix_start[next + 1]);
     }
-    NAMED(gather_padded)(rows, n, layout->size, block, columns, (Vector *)x);
-    NAMED(product)(n, vectors, n, A, 1, n, (Vector *)x, (Vector *)y);
-    NAMED(scatter_padded)(rows, n, layout->size, (Vector *)y, columns, out);
   }
-  free(x), free(y);
+  free(x), free(y), free(room);
 }
 
-/* fine += T coarse, or coarse += T^T fine. */
-void NAMED(transfer)(const Transfer *T, Int transposed, Int columns, Real *restrict fine,
-                     Real *restrict coarse) {
-  if (columns == 1) EACH(i, T->fine) for (Int k = i * T->entries; k < (i + 1) * T->entries; k++) {
-    if (transposed) coarse[T->indices[k]] += (Real)T->weights[k] * fine[i];
-    else fine[i] += (Real)T->weights[k] * coarse[T->indices[k]];
+/* One row of `apply_rows`, on some whole vectors of the columns. */
+static inline __attribute__((always_inline)) void NAMED(apply_row)(
+    int vectors, Int entries, const Int *indices, const Real *values, Int transposed, Int columns,
+    NAMED(Unaligned) *restrict tall, Real *restrict wide) {
+  Vector held[4];
+  EACH(v, vectors) held[v] = tall[v];
+  EACH(k, entries) {
+    NAMED(Unaligned) *other = (void *)(wide + indices[k] * columns);
+    if (transposed) EACH(v, vectors) other[v] += values[k] * held[v];
+    else EACH(v, vectors) held[v] += values[k] * other[v];
   }
-  else EACH(i, T->fine) for (Int j = 0; j < columns; j += LANES) {
-    Real *f = fine + i * columns + j;
-    Int room = (T->fine - i) * columns - j;
-    Vector value = transposed ? NAMED(peek)(f, columns - j, room) : (Vector){0};
-    for (Int k = i * T->entries; k < (i + 1) * T->entries; k++) {
-      Real weight = T->weights[k], *c = coarse + T->indices[k] * columns + j;
-      Int left = (T->coarse - T->indices[k]) * columns - j;
-      if (transposed) NAMED(add_to)(weight * value, c, left);
-      else value += weight * NAMED(peek)(c, columns - j, left);
+  if (!transposed) EACH(v, vectors) tall[v] = held[v];
+}
+
+/* tall += T wide, or wide += T^T tall, where each of the pattern's cells is a row of T. */
+void NAMED(apply_rows)(const Layout *pattern, const Real *values, Int transposed, Int columns,
+                       Real *restrict tall, Real *restrict wide) {
+  EACH(i, pattern->cells) {
+    const Int entries = width(pattern, i), *indices = pattern->rows + pattern->start[i];
+    const Real *T = values + pattern->start[i];
+    Real *row = tall + i * columns;
+    Int j = 0;
+    for (; j + 4 * LANES <= columns; j += 4 * LANES)
+      NAMED(apply_row)(4, entries, indices, T, transposed, columns, (void *)(row + j), wide + j);
+    for (; j + LANES <= columns; j += LANES)
+      NAMED(apply_row)(1, entries, indices, T, transposed, columns, (void *)(row + j), wide + j);
+    if (columns == 1) EACH(k, entries) {
+      if (transposed) wide[indices[k]] += T[k] * *row;
+      else *row += T[k] * wide[indices[k]];
     }
-    if (!transposed) NAMED(add_to)(value, f, room);
+    else if (j < columns) {
+      const Int room = (pattern->cells - i) * columns - j;
+      Vector value = transposed ? NAMED(peek)(row + j, columns - j, room) : (Vector){0};
+      EACH(k, entries) {
+        Real *other = wide + indices[k] * columns + j;
+        const Int left = (pattern->size - indices[k]) * columns - j;
+        if (transposed) NAMED(add_to)(T[k] * value, other, left);
+        else value += T[k] * NAMED(peek)(other, columns - j, left);
+      }
+      if (!transposed) NAMED(add_to)(value, row + j, room);
+    }
   }
+}
+
+/* sums += each cell's block of the matrices' sum. `neighbours` has the cells that touch each. */
+void NAMED(add_up_blocks)(const Layout *layout, const Layout *neighbours, const Real *matrices,
+                          Real *sums) {
+  Int *place = allocate_bytes(layout->size * sizeof(Int)); /* in this cell, counted from 1 */
+  Int *here = allocate_bytes(2 * (layout->widest + 1) * sizeof(Int));
+  Int *there = here + layout->widest + 1;
+  EACH(cell, layout->cells) {
+    const Int *rows = layout->rows + layout->start[cell], n = width(layout, cell);
+    Real *sum = sums + layout->matrix_start[cell];
+    EACH(i, n) place[rows[i]] = i + 1;
+    for (Int k = neighbours->start[cell]; k < neighbours->start[cell + 1]; k++) {
+      const Int other = neighbours->rows[k], m = width(layout, other);
+      const Real *A = matrices + layout->matrix_start[other];
+      Int common = 0;
+      EACH(j, m) {
+        here[common] = place[layout->rows[layout->start[other] + j]] - 1, there[common] = j;
+        common += here[common] >= 0;
+      }
+      EACH(i, common) EACH(j, common) sum[here[i] * n + here[j]] += A[there[i] * m + there[j]];
+    }
+    EACH(i, n) place[rows[i]] = 0;
+  }
+  free(place), free(here);
+}
+
+/* Inverts positive definite matrices in place, by Gauss and Jordan. LAPACK takes 5 times as long. */
+void NAMED(invert_blocks)(const Layout *layout, Real *matrices) {
+  const Int vectors = NAMED(count_vectors)(layout->widest), step = vectors * LANES;
+  Vector *rows = allocate_bytes(layout->widest * vectors * VECTOR_BYTES);
+  Real *B = (Real *)rows, *factors = allocate_bytes(layout->widest * sizeof(Real));
+  EACH(cell, layout->cells) {
+    const Int n = width(layout, cell);
+    Real *A = matrices + layout->matrix_start[cell];
+    EACH(i, n) memcpy(B + i * step, A + i * n, n * sizeof(Real));
+    EACH(k, n) {
+      EACH(i, n) factors[i] = B[i * step + k], B[i * step + k] = i == k;
+      EACH(v, vectors) {
+        const Vector pivot = rows[k * vectors + v] / factors[k];
+        EACH(i, n) rows[i * vectors + v] -= factors[i] * pivot;
+        rows[k * vectors + v] = pivot;
+      }
+    }
+    EACH(i, n) memcpy(A + i * n, B + i * step, n * sizeof(Real));
+  }
+  free(rows), free(factors);
 }
 
 /* out += diag(weights) block. */
@@ -165,3 +308,21 @@ void NAMED(add_weighted_rows)(const Layout *layout, const Real *weights, const R
   }
 }
 
+/* sums += the inner product of each column with the one beside it. Only short runs of rows are
+ * added up in `Real`. */
+void NAMED(add_column_products)(Int rows, Int columns, const Real *left, const Real *right,
+                                double *sums) {
+  Real *restrict run = allocate_bytes(columns * sizeof(Real));
+  for (Int first = 0; first < rows; first += 32) {
+    for (Int i = first; i < first + 32 && i < rows; i++)
+      EACH(j, columns) run[j] += left[i * columns + j] * right[i * columns + j];
+    EACH(j, columns) sums[j] += run[j], run[j] = 0;
+  }
+  free(run);
+}
+
+/* out += block diag(weights). */
+void NAMED(add_weighted_columns)(Int rows, Int columns, const Real *restrict weights,
+                                 const Real *restrict block, Real *restrict out) {
+  EACH(i, rows) EACH(j, columns) out[i * columns + j] += weights[j] * block[i * columns + j];
+}

@@ -6,10 +6,24 @@ void NAMED(apply_matrices)(const Layout *layout, const Real *matrices /* [layout
                            const Real *block /* [layout.size][columns] */, Int columns,
                            Real *out /* [layout.size][columns] */);
 
-void NAMED(transfer)(const Transfer *matrix, Int transposed, Int columns,
-                     Real *fine /* [matrix.fine][columns] */,
-                     Real *coarse /* [matrix.coarse][columns] */);
+void NAMED(apply_rows)(const Layout *pattern, const Real *values /* [*] */, Int transposed,
+                       Int columns, Real *tall /* [pattern.cells][columns] */,
+                       Real *wide /* [pattern.size][columns] */);
+
+void NAMED(add_up_blocks)(const Layout *layout, const Layout *neighbours,
+                          const Real *matrices /* [layout.stored] */,
+                          Real *sums /* [layout.stored] */);
+
+void NAMED(invert_blocks)(const Layout *layout, Real *matrices /* [layout.stored] */);
 
 void NAMED(add_weighted_rows)(const Layout *layout, const Real *weights /* [layout.size] */,
                               const Real *block /* [layout.size][columns] */, Int columns,
                               Real *out /* [layout.size][columns] */);
+
+void NAMED(add_column_products)(Int rows, Int columns, const Real *left /* [rows][columns] */,
+                                const Real *right /* [rows][columns] */,
+                                double *sums /* [columns] */);
+
+void NAMED(add_weighted_columns)(Int rows, Int columns, const Real *weights /* [columns] */,
+                                 const Real *block /* [rows][columns] */,
+                                 Real *out /* [rows][columns] */);

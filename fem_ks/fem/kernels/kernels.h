@@ -33,15 +33,6 @@ typedef struct {
   const Int *link_site /* [*] < sites */;
 } Border;
 
-/* A matrix from coarse rows to fine ones, with equally many entries in each fine row. */
-typedef struct {
-  Int fine;
-  Int coarse;
-  Int entries;
-  const Int *indices /* [fine][entries] < coarse */;
-  const double *weights /* [fine][entries] */;
-} Transfer;
-
 /* Shells of functions R(r) Y_lm. Each shell's last cubic is zero. The solid harmonics and their
  * derivatives are given as the coefficients of the monomials, for every lm up to the highest. */
 typedef struct {

@@ -1,0 +1,43 @@
+"""Sparse matrices from the blocks of one space to those of a finer one. Nothing communicates."""
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.fem.cell_matrices import Layout
+from fem_ks.fem.kernels import call_kernel
+from fem_ks.fem.lagrange import LagrangeSpace
+
+
+class Transfer:
+    """A matrix from its entries, which are in the order of their rows."""
+
+    def __init__(self, rows: Indices, columns: Indices, values: Array, shape: tuple[int, int]):
+        self._pattern = Layout(columns, np.bincount(rows, minlength=shape[0]), shape[1])
+        self._values = {real: values.astype(real) for real in (np.float32, np.float64)}
+        self._coarse_size = shape[1]
+
+    def prolong(self, coarse: Array, fine: Array) -> None:
+        """Add its product with a consistent coarse block to a fine one."""
+        self._apply(False, fine, coarse)
+
+    def restrict(self, fine: Array) -> Array:
+        """Apply the transpose to a partial block."""
+        coarse = np.zeros((self._coarse_size, fine.shape[1]), fine.dtype)
+        self._apply(True, fine, coarse)
+        return coarse
+
+    def _apply(self, transposed: bool, fine: Array, coarse: Array) -> None:
+        matrix = {"pattern": self._pattern.struct, "values": self._values[fine.dtype.type]}
+        blocks = {"tall": fine, "wide": coarse}
+        call_kernel("apply_rows", fine.dtype, **matrix, transposed=transposed, **blocks)
+
+
+class Interpolation(Transfer):
+    """The embedding of one Lagrange space in another of higher degree."""
+
+    def __init__(self, coarse: LagrangeSpace, fine: LagrangeSpace) -> None:
+        cell, node = fine.hosts
+        weights = coarse.tabulate(fine.node_hats).T[node]
+        rows, corners = np.nonzero(abs(weights) > 1e-12)
+        columns, shape = coarse.dofs[cell[rows], corners], (fine.size, coarse.size)
+        super().__init__(rows, columns, weights[rows, corners], shape)
