@@ -53,7 +53,9 @@ def _guess_scalar(hamiltonian: Hamiltonian, count: int, kpoint: KPoint) -> Array
     if sum(site.table.size for site in compress(sites, kinds)) < ENOUGH_ORBITALS * count:
         kinds = [True] * len(sites)
     orbitals = sum(site.table.size for site in compress(sites, kinds))
-    return tabulate_sites(hamiltonian, kinds, count + 2 - orbitals if count > orbitals else 0)
+    if count > orbitals:
+        return tabulate_sites(hamiltonian, kinds, count + 2 - orbitals)
+    return tabulate_sites(hamiltonian, kinds, real=np.float32)  # it is twice as wide as the states
 
 
 def guess_tight_shells(hamiltonian: Hamiltonian) -> Array:
@@ -66,7 +68,10 @@ def guess_tight_shells(hamiltonian: Hamiltonian) -> Array:
 
 
 def tabulate_sites(
-    hamiltonian: Hamiltonian, chosen: Iterable[bool] = repeat(True), waves: int = 0
+    hamiltonian: Hamiltonian,
+    chosen: Iterable[bool] = repeat(True),
+    waves: int = 0,
+    real: type[np.floating] = np.float64,
 ) -> Array:
     """Give a consistent block of the functions of the enrichment's sites, and then some waves."""
     basis, positions = hamiltonian.basis, hamiltonian.model.ions.positions
@@ -74,10 +79,13 @@ def tabulate_sites(
     x = space.locate_nodes(hamiltonian.quadrature)
     firsts = accumulate((site.table.size for site in enrichment.sites), initial=0)
     sites = list(compress(zip(enrichment.sites, firsts, strict=False), chosen))
-    block, column = np.zeros((basis.size, sum(site.table.size for site, _ in sites) + waves)), 0
+    width = sum(site.table.size for site, _ in sites) + waves
+    block, column = np.zeros((basis.size, width), real), 0
+    axis = np.argmax(positions.var(axis=0)) if sites else 0
     for site, first in sites:
-        size = site.table.size
-        block[: space.size, column : column + size] = site.table.evaluate(positions[site.atom], x).T
+        size, centre = site.table.size, positions[site.atom]
+        near = np.flatnonzero(abs(x[axis] - centre[axis]) < site.table.reach)
+        block[near, column : column + size] = site.table.evaluate(centre, x[:, near].copy()).T
         is_same = enrichment.numbers[:, None] == first + np.arange(size)
         block[space.size :, column : column + size] = is_same
         column += size

@@ -17,15 +17,18 @@ from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import create_eigensolver
 from fem_ks.linalg.davidson import Davidson
+from fem_ks.linalg.deflation import Deflation
+from fem_ks.linalg.jacobi_davidson import JacobiDavidson, contract
 from fem_ks.linalg.pencil import Eigenpairs
 
 # The orbitals' error may be this share of the density's; at 0.1 water takes twice the steps.
-_INEXACTNESS = 0.035
+_INEXACTNESS, _BATCHED_INEXACTNESS = 0.035, 0.06
 _LEAST_ERROR = 0.15  # and in a solid it need never be below this share of the last step's
 _SINGLE_ERROR = 1e-4  # for one atom; above it, a solid's orbitals are found in single precision
-_SINGLE_RESIDUAL = 10  # and a large molecule's, while its residual is so many times the last one's
+_SINGLE_RESIDUAL = 20  # and a large molecule's, while its residual is so many times the last one's
 _DEEPEST_SINGLE = -8.0  # Ha; single precision blurs a level in proportion, so no core may have it
 _MANY_STATES, _SLACK = 24, 10.0  # with so many, a few that lag are not worth a step of their own
+_DEFLATED = 0.35  # Ha; the empty states that the first guess has so near the others
 _EIGENSTEPS = 6  # the most in one pass of the loop
 _EMPTY_TOLERANCE, _SPARE_TOLERANCE = 1e-6, 1e-3  # Ha; for empty states asked for, and the others
 _FAINT_TOLERANCE = 1e-5  # Ha; for states that hold a tiny part of an electron
@@ -42,6 +45,7 @@ class Spectrum:
 
     Attributes:
         counts: The states that each channel is to have.
+        has_many: Whether they make this a large problem.
     """
 
     def __init__(self, hamiltonian: Hamiltonian, settings: Settings, widths: Sequence[int]) -> None:
@@ -49,11 +53,14 @@ class Spectrum:
         self.filler = Filler(hamiltonian.model, settings)
         self._is_minimising, self._per_orbital = False, hamiltonian.model.states_per_orbital
         self._next_search = _FIRST_SEARCH
+        self._deflations: dict[Channel, Deflation] = {}
         self.counts = [max(pair) for pair in zip(self.filler.count_states(), widths, strict=True)]
-        model, has_many = hamiltonian.model, max(self.counts) >= _MANY_STATES
+        model, self.has_many = hamiltonian.model, max(self.counts) >= _MANY_STATES
+        is_lean = takes_batches(model, settings, max(self.counts))
+        self._solver_type, self._is_rough = JacobiDavidson if is_lean else Davidson, False
+        self._inexactness = _BATCHED_INEXACTNESS if is_lean else _INEXACTNESS
         self._least_error = _LEAST_ERROR * find_tolerance(settings, model) * bool(model.lattice)
-        self._single_error = _find_single_error(model, settings, has_many)
-        self._slack, self._is_rough = _SLACK if has_many else 1.0, False
+        self._single_error = _find_single_error(model, settings, self.has_many)
 
     def solve(
         self, starts: Sequence[Array | Orbitals], residual: float
@@ -106,7 +113,7 @@ class Spectrum:
 
     def _find_error(self, residual: float) -> float:
         """What the orbitals' error may be, given the density's."""
-        return max(_INEXACTNESS * residual, self._least_error)
+        return max(self._inexactness * residual, self._least_error)
 
     def _search_shells(self, states: list[Orbitals], residual: float) -> list[Orbitals]:
         """Look for empty states of d and f shells, which the eigensolver cannot see from afar.
@@ -153,9 +160,23 @@ class Spectrum:
             tolerances[:occupied] *= _FOR_SOFT_MODES
             tolerances[occupied:] = np.minimum(tolerances[occupied:], residual**2)
         steps = _EIGENSTEPS * (5 if is_far else 1)
-        davidson = Davidson(steps, self._is_rough, self._slack)
+        davidson = self._solver_type(steps, self._is_rough, _SLACK if self.has_many else 1.0)
         solver = create_eigensolver(hamiltonian.model, self._settings, davidson)
-        return solver.solve(hamiltonian.create_pencil(channel), block, tolerances)
+        pencil, is_guess = hamiltonian.create_pencil(channel), not isinstance(start, Orbitals)
+        if isinstance(solver, JacobiDavidson) and is_guess and block.shape[1] > count:
+            block, above = contract(pencil, block, count, _DEFLATED)
+            if above.shape[1]:
+                self._deflations[channel] = Deflation(pencil, above)
+        if deflation := self._deflations.get(channel):
+            pencil = deflation.improve(pencil)
+        return solver.solve(pencil, block, tolerances)
+
+
+def takes_batches(model: Model, settings: Settings, states: int) -> bool:
+    """Whether `JacobiDavidson` is the block solver. It needs real states, and a good start."""
+    is_real = not any(any(each.kpoint) or each.has_spinors for each in model.channels)
+    is_near = len(model.ions) > 0 and settings.empty_states <= states / 4
+    return is_real and is_near and states >= _MANY_STATES
 
 
 def solve_in_pools(
@@ -179,7 +200,7 @@ def _find_single_error(model: Model, settings: Settings, has_many: bool) -> floa
     if model.lattice:
         return _SINGLE_ERROR * float(np.sqrt(len(model.ions)))
     if has_many and not model.functional.exchange:
-        return _INEXACTNESS * _SINGLE_RESIDUAL * find_tolerance(settings, model)
+        return _BATCHED_INEXACTNESS * _SINGLE_RESIDUAL * find_tolerance(settings, model)
     return np.inf
 
 

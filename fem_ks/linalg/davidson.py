@@ -16,7 +16,7 @@ from fem_ks.linalg.blocks import to_double, to_single
 from fem_ks.linalg.pencil import Eigenpairs, Pencil
 
 _STEPS_PER_RESTART = 3
-_GAIN = 0.1  # what a step leaves of an eigenvalue's error; 0.05 to 0.15 as measured
+GAIN = 0.1  # what a step leaves of an eigenvalue's error; 0.05 to 0.15 as measured
 
 
 @dataclass(frozen=True)
@@ -37,16 +37,17 @@ class Davidson:
     def solve(self, pencil: Pencil, start: Array, tolerances: Array) -> Eigenpairs:
         algebra = KramersAlgebra() if pencil.is_paired else Algebra()
         start, tolerances = algebra.fold(start), algebra.share_least(tolerances)
-        left, start = self.max_steps, to_single(start) if self.is_rough else start
+        left, start = self.max_steps, to_single(start) if self.is_rough else to_double(start)
         while True:
             steps = min(left, _STEPS_PER_RESTART)
             pairs = _expand_subspace(pencil, algebra, start, tolerances, steps, self.slack)
             start, left = pairs.vectors, left - steps
-            if not left or _is_enough(pairs.errors / tolerances, self.slack):
+            if not left or is_enough(pairs.errors / tolerances, self.slack):
                 return replace(pairs, vectors=algebra.unfold(to_double(pairs.vectors)))
 
 
-def _is_enough(ratios: Array, slack: float) -> bool:
+def is_enough(ratios: Array, slack: float) -> bool:
+    """Whether errors that are these multiples of their tolerances will do."""
     return bool(ratios.max() <= slack and ratios.mean() <= 1)
 
 
@@ -86,8 +87,8 @@ def _expand_subspace(
             before += np.einsum("ij,ij->j", new_M[: len(H)].conj(), shifted).real
         H, M = _border(H, new_H), _border(M, new_M)
         values, rotation = algebra.solve(comm, H, M, count, count)
-        errors[active] = _GAIN * algebra.share_least(before)
-        if _is_enough(errors / tolerances, slack):
+        errors[active] = GAIN * algebra.share_least(before)
+        if is_enough(errors / tolerances, slack):
             break
         active = np.flatnonzero(errors > tolerances)
     X = algebra.combine(X, (first_rotation @ rotation[:count]).astype(X.dtype))

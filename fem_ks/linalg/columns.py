@@ -1,0 +1,61 @@
+"""Work on real blocks a few columns at a time, with no temporaries of a whole block's size."""
+
+from itertools import pairwise
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.fem.kernels import call_kernel
+from fem_ks.linalg.blocks import to_single
+
+_LANES = 8  # the kernels are fastest on multiples of this many columns
+# A batch has a third of the columns, within these. With fewer, fetching the matrices takes over.
+_NARROWEST, _WIDEST = 40, 64
+_ROWS_AT_ONCE = 1024
+
+
+def round_up(columns: int) -> int:
+    """Give the next width that suits the kernels."""
+    return -(-columns // _LANES) * _LANES
+
+
+def split_columns(count: int) -> list[slice]:
+    """Give batches of about equal width."""
+    parts = -(-count // min(max(round_up(count // 3), _NARROWEST), _WIDEST))
+    stops = [min(round_up(round_up(count) * part // parts), count) for part in range(parts + 1)]
+    return [slice(*ends) for ends in pairwise(stops)]
+
+
+def take_columns(block: Array, batch: slice, real: type[np.floating] = np.float32) -> Array:
+    """Copy a batch, with columns of zeros up to a width that suits the kernels."""
+    width = batch.stop - batch.start
+    part = np.empty((len(block), round_up(width)), real)
+    part[:, :width], part[:, width:] = block[:, batch], 0
+    return part
+
+
+def multiply_pairs(comm: MPI.Comm, coefficients: Array, *loads: Array) -> Array:
+    """Give each consistent column's inner product with its like in some partial blocks.
+
+    Collective. The shape is (blocks, columns).
+    """
+    sums = np.zeros((len(loads), coefficients.shape[1]))
+    for block, row in zip(loads, sums, strict=True):
+        call_kernel("add_column_products", block.dtype, left=coefficients, right=block, sums=row)
+    return sum_over_ranks(comm, sums)
+
+
+def add_weighted(out: Array, block: Array, weights: Array) -> None:
+    """Add each column of a block, times its weight, to its like in ``out``."""
+    weights = weights.astype(out.dtype)
+    call_kernel("add_weighted_columns", out.dtype, weights=weights, block=block, out=out)
+
+
+def add_combination(out: Array, block: Array, matrix: Array) -> None:
+    """Add a block in single precision times a matrix."""
+    matrix = to_single(matrix)
+    for first in range(0, len(out), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        out[rows] += block[rows] @ matrix

@@ -1,0 +1,133 @@
+"""The loop's eigensolver for many real states, whose dense algebra and memory would take over.
+
+Each batch of states gets its corrections from a few steps of conjugate gradients, outside the span
+of all the states. One Rayleigh-Ritz step on the states and their corrections ends the *round*
+(Sleijpen and van der Vorst, SIAM J. Matrix Anal. Appl. 17, 401 (1996)).
+
+Three blocks in single precision are all that it keeps. Rounding a vector changes its Rayleigh
+quotient only in second order, so the values are still good to double precision.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.linalg.blocks import to_double, to_single
+from fem_ks.linalg.columns import (
+    add_combination,
+    add_weighted,
+    multiply_pairs,
+    split_columns,
+    take_columns,
+)
+from fem_ks.linalg.corrections import Corrector
+from fem_ks.linalg.davidson import Davidson, is_enough
+from fem_ks.linalg.pencil import Eigenpairs, Pencil
+from fem_ks.linalg.ritz import solve_projected
+
+_STEPS_PER_ROUND = 6
+
+
+@dataclass(frozen=True)
+class JacobiDavidson(Davidson):
+    """A start with no more columns than are wanted must be the states of a similar problem."""
+
+    def solve(self, pencil: Pencil, start: Array, tolerances: Array) -> Eigenpairs:
+        X: Array = np.ascontiguousarray(start, np.float32)
+        left = self.max_steps
+        if X.shape[1] > len(tolerances):
+            X = contract(pencil, X, len(tolerances))[0]
+        while True:
+            steps = min(left, _STEPS_PER_ROUND)
+            pairs = _Round(pencil, X, self.is_rough).improve(tolerances, steps, self.slack)
+            X, left = pairs.vectors, left - steps
+            if not left or is_enough(pairs.errors / tolerances, self.slack):
+                return Eigenpairs(pairs.values, to_double(X), pairs.errors)
+
+
+def contract(pencil: Pencil, block: Array, count: int, window: float = 0.0) -> tuple[Array, Array]:
+    """Give the lowest Ritz vectors in the span of a block, in single precision. Collective.
+
+    Returns:
+        So many, and then some of those whose values lie within a window above the last.
+    """
+    block = block.astype(np.float32, order="C", copy=False)
+    comm, (H, M) = pencil.unknowns.comm, np.zeros((2, block.shape[1], block.shape[1]))
+    for batch in split_columns(block.shape[1]):
+        x, width = take_columns(block, batch), batch.stop - batch.start
+        _fill_upper(H, block, pencil.apply(x)[:, :width], batch)
+        _fill_upper(M, block, (pencil.mass @ x)[:, :width], batch)
+    H, M = map(_mirror, sum_over_ranks(comm, [H, M]))
+    most = count + min(count, len(H) - count) // 4 * (window > 0)
+    values, rotation = solve_projected(comm, H, M, 0, most, is_single=True)
+    stop = np.searchsorted(values, values[count - 1] + window)
+    return block @ to_single(rotation[:, :count]), block @ to_single(rotation[:, count:stop])
+
+
+class _Round:
+    """The states X, M X, and a block whose residuals give way to the corrections T in turn."""
+
+    def __init__(self, pencil: Pencil, X: Array, is_rough: bool) -> None:
+        self._pencil, self._comm, self._X = pencil, pencil.unknowns.comm, X
+        self._MX, self._work, count = np.empty_like(X), np.empty_like(X), X.shape[1]
+        self._batches, M = split_columns(count), np.zeros((count, count))
+        self._levels, squares = np.hstack([self._load(each, is_rough) for each in self._batches])
+        for batch in self._batches:
+            _fill_upper(M, X, self._MX[:, batch], batch)
+        M, couplings = sum_over_ranks(self._comm, [M, X.T @ self._work])
+        self._M = _mirror(M)
+        # Only the diagonals need all their digits.
+        np.fill_diagonal(self._M, squares)
+        np.fill_diagonal(couplings, 0)
+        self._H, self._inverse = couplings + self._M * self._levels, np.linalg.inv(self._M)
+        add_combination(self._work, self._MX, -self._inverse @ couplings)
+
+    def improve(self, tolerances: Array, steps: int, slack: float) -> Eigenpairs:
+        count = len(tolerances)
+        products, errors = np.zeros((3, count, count)), np.empty(count)
+        for batch in self._batches:
+            levels, own = self._levels[batch], tolerances[batch]
+            corrector = Corrector(self._pencil, self._project, levels, own, slack)
+            self._correct(batch, corrector, steps, products)
+            errors[batch] = corrector.errors[: len(own)]
+        XHT, THT, TMT = sum_over_ranks(self._comm, products)
+        H = np.block([[(self._H + self._H.T) / 2, XHT], [XHT.T, _mirror(THT)]])
+        M = np.block([[self._M, np.zeros_like(XHT)], [np.zeros_like(XHT), _mirror(TMT)]])
+        values, rotation = solve_projected(self._comm, H, M, 0, count, is_single=True)
+        X = np.matmul(self._X, to_single(rotation[:count]), out=self._MX)
+        add_combination(X, self._work, rotation[count:])
+        return Eigenpairs(values, X, errors)
+
+    def _load(self, batch: slice, is_rough: bool) -> Array:
+        """Store a batch's M x and (H − εM) x; give its Rayleigh quotients ε and squared norms."""
+        x = take_columns(self._X, batch, np.float32 if is_rough else np.float64)
+        r, Mx, width = self._pencil.apply(x), self._pencil.mass @ x, batch.stop - batch.start
+        energies, squares = multiply_pairs(self._comm, x, r, Mx)[:, :width]
+        add_weighted(r, Mx, np.resize(-energies / squares, x.shape[1]))
+        self._MX[:, batch], self._work[:, batch] = Mx[:, :width], r[:, :width]
+        return np.array([energies / squares, squares])
+
+    def _project(self, block: Array) -> None:
+        overlaps = sum_over_ranks(self._comm, self._MX.T @ block)
+        add_combination(block, self._X, -self._inverse @ overlaps)
+
+    def _correct(self, batch: slice, corrector: Corrector, steps: int, products: Array) -> None:
+        """Put a batch's corrections in place, and fill in its columns of Xᵀ H T, Tᵀ H T, Tᵀ M T."""
+        r, T, (XHT, THT, TMT) = take_columns(self._work, batch), self._work, products
+        t, Mt, image = (x[:, : batch.stop - batch.start] for x in (*corrector.solve(r, steps), r))
+        image -= T[:, batch]  # now (H − εM) t
+        T[:, batch], XHT[:, batch] = t, self._X.T @ image
+        _fill_upper(THT, T, image, batch)
+        _fill_upper(TMT, T, Mt, batch)
+        THT[:, batch] += TMT[:, batch] * self._levels[batch]
+
+
+def _fill_upper(matrix: Array, block: Array, loads: Array, batch: slice) -> None:
+    """Fill in a batch's columns of a symmetric product, as far down as the diagonal."""
+    matrix[: batch.stop, batch] = block[:, : batch.stop].T @ loads
+
+
+def _mirror(upper: Array) -> Array:
+    return np.triu(upper) + np.triu(upper, 1).T
