@@ -7,7 +7,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.parallel import split_once, sum_over_ranks
 from fem_ks.core.team import Team
 
 # A pool holds all the points and matrices, so a cell this large is rather split.
@@ -58,4 +58,5 @@ def create_pools(world: MPI.Comm, kpoints: float, atoms: int) -> Pools:
     if count == world.size:
         return Pools(world, MPI.COMM_SELF, world)
     pool, place = divmod(world.rank, world.size // count)
-    return Pools(world, world.Split(pool), world.Split(place))
+    inside = split_once(world, pool, ("inside", count))
+    return Pools(world, inside, split_once(world, place, ("across", count)))
