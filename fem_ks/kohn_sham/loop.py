@@ -22,6 +22,7 @@ from fem_ks.kohn_sham.convergence import (
     is_on_plateau,
 )
 from fem_ks.kohn_sham.descent import Descent
+from fem_ks.kohn_sham.dielectric import Dielectric
 from fem_ks.kohn_sham.exchange_cycle import ExchangeCycle
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.minimiser import Minimiser
@@ -39,7 +40,9 @@ logger = logging.getLogger(__name__)
 _SHIFT_PER_ACCURACY, _SWING_PER_ACCURACY = 2.5, 35
 _SECANT_STEP = 0.6  # the fewest steps on small organic molecules, between 0.55 and 0.85
 _SMEARED_STEP = 0.3  # with longer ones, charge sloshes between the levels of d and f shells
+_DAMPED_STEP, _DAMPED_SMEARED_STEP = 1.0, 0.8  # the same, after a `Dielectric`
 _CLOSED_GAP = 0.02  # Ha; below this, whole electrons jump between levels from step to step
+_FEW_ATOMS = 2  # between so few, no charge sloshes far
 _LEAKING_STEPS = 4  # in a row; a bound anion may leak at first, before its orbitals have spread
 
 
@@ -103,6 +106,11 @@ class _Loop:
         self._spectrum = Spectrum(hamiltonian, settings, widths)
         self._hartree = hamiltonian.find_term(Hartree)
         self._inner = hamiltonian.create_inner_product()
+        self._screening: Screening | Dielectric | None = None
+        model = hamiltonian.model
+        if len(model.ions) > _FEW_ATOMS and self._spectrum.has_many and not model.lattice:
+            with watch("mixing"):
+                self._screening = Dielectric(hamiltonian)
         self._mixer = start.mixer or self._create_mixer()
         self._mixer.retarget()
         self._descent = Descent(self._inner)
@@ -113,7 +121,6 @@ class _Loop:
         self._input = hamiltonian.pack(start.density, self._held)
         if start.variables is not None:
             self._input[start.density.size :] = start.variables.ravel()
-        self._screening: Screening | None = None
         self._was_smeared = False
         self._residual, self._leaks = start.residual, 0
         self._history: tuple[Step, ...] = ()
@@ -199,17 +206,23 @@ class _Loop:
             )
         return orbitals, Filling([each.occupations for each in orbitals]), density, energy
 
+    @property
+    def _may_minimise(self) -> bool:
+        return not (self._spectrum.filler.smearing or self._hamiltonian.model.lattice)
+
     def _needs_minimiser(self, states: Sequence[Orbitals]) -> bool:
-        filler = self._spectrum.filler
-        return not (filler.smearing or self._hamiltonian.model.lattice) and (
+        return self._may_minimise and (
             self._must_minimise
-            or filler.find_gap(states) < _CLOSED_GAP
+            or self._spectrum.filler.find_gap(states) < _CLOSED_GAP
             or has_stalled(self._recent)
         )
 
     def _hand_over(self) -> None:
         """Start the minimiser, with the best step of mixing to go back to."""
         settings = self._settings
+        if self._screening:  # whose long steps would not do without it
+            self._screening = None
+            self._mixer = self._create_mixer()
         if self._cycle and not self._cycle.has_begun:
             # Exchange made of evenly shared electrons would keep them so, on a saddle.
             settings = replace(settings, smearing="none")
@@ -227,21 +240,20 @@ class _Loop:
     def _update_screening(self, orbitals: list[Orbitals], filling: Filling) -> None:
         if bool(filling.smearing) != self._was_smeared:
             self._was_smeared = bool(filling.smearing)
-            self._screening = create_screening(self._hamiltonian, orbitals, filling)
+            if self._hamiltonian.model.lattice:
+                self._screening = create_screening(self._hamiltonian, orbitals, filling)
             if self._history:
                 self._mixer.reset()
 
     def _mix(self, last: _Pass) -> bool:
-        if self._hamiltonian.model.lattice:  # which never needs a step to go back to
-            change = self._screening(last.change) if self._screening else last.change
-            self._input = self._mixer.mix(last.input, change)
-            if self._hamiltonian.model.spins == 2:
-                keep_positive(self._input, last.input + last.change, self._hamiltonian)
-            return True
-        if not self._closest or last.residual < self._closest.residual:
-            linear = self._hamiltonian.compute_linear_energy(last.input + last.change)
+        hamiltonian, model = self._hamiltonian, self._hamiltonian.model
+        if self._may_minimise and (not self._closest or last.residual < self._closest.residual):
+            linear = hamiltonian.compute_linear_energy(last.input + last.change)
             self._closest = replace(last, linear_energy=sum_levels(last.orbitals) - linear)
-        self._input = self._mixer.mix(last.input, last.change)
+        change = self._screening(last.change) if self._screening else last.change
+        self._input = self._mixer.mix(last.input, change)
+        if model.lattice and model.spins == 2:
+            keep_positive(self._input, last.input + last.change, hamiltonian)
         return True
 
     def _descend(self, last: _Pass, energy: float) -> bool:
@@ -287,4 +299,6 @@ class _Loop:
             return create_mixer(name, self._inner)
         sloshes = self._spectrum.filler.smearing and not self._hamiltonian.model.lattice
         step = _SMEARED_STEP if sloshes else _SECANT_STEP
+        if self._screening:
+            step = _DAMPED_SMEARED_STEP if sloshes else _DAMPED_STEP
         return create_mixer(name, self._inner, step)

@@ -13,6 +13,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.occupations import Filling, find_chemical_potential
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.lagrange import LagrangeSpace, interpolate_cells, tabulate_rule
+from fem_ks.fem.quadrature import Quadrature
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.linalg.direct import Factorisation
@@ -37,14 +38,9 @@ class Screening:
         self._space = space = LagrangeSpace(quadrature, _DEGREE)
         self._states = states * (states[:, :1] > 0)
         matrices = space.create_matrices(quadrature.cells, 1 / (4 * np.pi), 0.0)
-        by_cell, weights = (
-            matrices.edit().reshape(-1, space.nodes**2),
-            total_density(self._states) * quadrature.weights,
-        )
-        for group in quadrature.groups:
-            shapes = tabulate_rule(_DEGREE, group.rule)[0]
-            products = (shapes[:, None] * shapes).reshape(space.nodes**2, -1)
-            by_cell[group.cells] += weights[group.points].reshape(-1, shapes.shape[1]) @ products.T
+        g = total_density(self._states)
+        matrices.edit()[:] += create_weighted_mass(space, quadrature, g).ravel()
+        weights = g * quadrature.weights
         self._shares = weights / sum_over_ranks(quadrature.comm, weights.sum())
         free = np.empty(0, dtype=int)
         self._solve = Factorisation(space, assemble_cells(space, matrices, free), free)
@@ -61,6 +57,16 @@ class Screening:
         if len(change[0]) > 1:
             change[:, 1:4] -= self._states[:, :1] * V[1:]
         return damped
+
+
+def create_weighted_mass(space: LagrangeSpace, quadrature: Quadrature, weight: Array) -> Array:
+    """Give the cells' matrices of ∫ weight u v; shape (cells, nodes, nodes)."""
+    by_cell, weights = np.empty((len(space.dofs), space.nodes**2)), weight * quadrature.weights
+    for group in quadrature.groups:
+        shapes = tabulate_rule(space.degree, group.rule)[0]
+        products = (shapes[:, None] * shapes).reshape(space.nodes**2, -1)
+        by_cell[group.cells] = weights[group.points].reshape(-1, shapes.shape[1]) @ products.T
+    return by_cell.reshape(-1, space.nodes, space.nodes)
 
 
 def keep_positive(packed: Array, output: Array, hamiltonian: Hamiltonian) -> None:
