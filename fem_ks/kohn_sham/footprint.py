@@ -14,22 +14,22 @@ from fem_ks.kohn_sham.shares import count_shares
 
 BYTES = {
     "process": 147e6,  # Python, DOLFINx and PETSc
-    "root": 22e6,  # gmsh and more, on rank 0
-    "point": 105,
-    "point_of_field": 150,  # of each spin and component of the density; mostly the mixer
-    "value": 15,
-    "plain_entry": 35,  # M, Poisson, multigrid and the error estimate
-    "enriched_entry": 3,
-    "entry_of_spin": 8,  # H
-    "coefficient": 55,  # of an orbital in the eigensolver, with the work space
-    "bloch_coefficient": 55,  # likewise with a lattice, for each real number
+    "root": 20e6,  # gmsh and more, on rank 0
+    "point": 130,
+    "point_of_field": 165,  # of each spin and component of the density; mostly the mixer
+    "value": 20,
+    "plain_entry": 39,  # M, Poisson, multigrid and the error estimate
+    "enriched_entry": 2.6,
+    "entry_of_spin": 4,  # H
+    "coefficient": 22,  # of an orbital in the eigensolver, with the work space
+    "bloch_coefficient": 58,  # likewise with a lattice, for each real number
     "resting_coefficient": 8,  # of one that waits its turn
     "projected_entry": 100,
-    "periodic_link": 2800,
-    "periodic_entry": 34,
+    "periodic_link": 2700,
+    "periodic_entry": 32,
     "assembled_entry": 220,  # the fenics engine's matrices and factors
-    "pair_factor": 250,  # for exact exchange, like the rest
-    "long_range": 390,
+    "pair_factor": 220,  # for exact exchange, like the rest
+    "long_range": 440,
     "exchange_coefficient": 55,
     "exchange_point": 10,
 }
