@@ -76,13 +76,13 @@ def assemble_entries(
 
 
 class Jacobi:
-    """The inverse of the diagonal, with some rows held at 0."""
+    """The inverse of the diagonal in single precision, with some rows held at 0."""
 
     def __init__(self, space: LagrangeSpace, matrices: CellMatrices, fixed: Indices) -> None:
         self._halo = space.halo
         inverse = 1 / space.halo.accumulate(matrices.diagonal(space.size))
         inverse[fixed] = 0
-        self.inverse = inverse.astype(matrices.values.dtype)
+        self.inverse = inverse.astype(np.float32)
 
     def __call__(self, loads: Array) -> Array:
         return self._halo.accumulate(self.inverse * loads)
@@ -109,7 +109,7 @@ class Multigrid:
         roots = np.cos(np.pi * (np.arange(_SMOOTHING_STEPS) + 0.5) / _SMOOTHING_STEPS)
         steps = (2 / (highest + lowest + (highest - lowest) * roots)).tolist()
         self._steps = [step * self._jacobi.inverse[:, 0] for step in steps]
-        self._negative = CellMatrices(space.layout, -matrices.values)
+        self._negative = -matrices
 
     def __call__(self, loads: Array) -> Array:
         solution = np.zeros(loads.shape, np.float32)

@@ -68,8 +68,8 @@ class NativeEngine:
         return Pencil(self.unknowns, self._matrices[spin], update, self.mass, self._precondition)
 
     def compute_density(self, orbitals: Orbitals, components: int) -> Array:
-        block = orbitals.vectors.astype(np.float32)  # the energy is stationary in the density
-        return self.basis.compute_density(block, orbitals.occupations, components)
+        real = np.float32  # the energy is stationary in the density
+        return self.basis.compute_density(orbitals.vectors, orbitals.occupations, components, real)
 
     def apply_at_points(
         self, block: Array, shifted: Array, potential: Array, kpoint: KPoint = GAMMA
