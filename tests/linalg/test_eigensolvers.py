@@ -13,6 +13,7 @@ from fem_ks.fem.halo import Halo
 from fem_ks.fem.unknowns import Unknowns
 from fem_ks.linalg.blocks import Columns, LowRank
 from fem_ks.linalg.davidson import Davidson
+from fem_ks.linalg.jacobi_davidson import JacobiDavidson
 from fem_ks.linalg.lobpcg import Lobpcg
 from fem_ks.linalg.pencil import Pencil
 from fem_ks.linalg.shift_invert import ShiftInvert
@@ -41,6 +42,12 @@ def create_pencil(eigenvalues, lowered=0.0):
     return Pencil(unknowns, matrices[0], updates, matrices[1], lambda loads, _: inverse * loads)
 
 
+def create_start(size, count):
+    """The lowest states, blurred."""
+    start = np.eye(size, count) + 0.01 * np.random.default_rng(0).normal(size=(size, count))
+    return np.array_split(start, comm.size)[comm.rank]
+
+
 def assert_lowest(solver, pencil, expected, rel):
     start = np.random.default_rng(comm.rank).normal(size=(pencil.unknowns.size, len(expected) + 2))
     pairs = solver.solve(pencil, start, np.full(len(expected), 1e-16 if rel < 1e-6 else 1e-9))
@@ -53,6 +60,24 @@ def assert_lowest(solver, pencil, expected, rel):
 def test_all_solvers_take_the_same_problem(solver):
     pencil = create_pencil(np.r_[1.0, 2.0, 2.0, 3 + np.arange(200)], lowered=1.5)
     assert_lowest(solver, pencil, [-0.5, 2, 2], 1e-6)
+
+
+@pytest.mark.parametrize("is_rough, error", [(False, 1e-9), (True, 1e-5)])
+def test_batches_of_states_are_found_to_the_precision_of_their_products(is_rough, error):
+    spectrum = np.r_[np.linspace(1, 2, 30).repeat(3), 3 + np.arange(400)]
+    pencil, start = create_pencil(spectrum, lowered=1.5), create_start(len(spectrum), 90)
+    pairs = JacobiDavidson(60, is_rough).solve(pencil, start, np.full(90, 1e-11))
+    assert pairs.values == pytest.approx([-0.5, *spectrum[1:90]], abs=error)
+
+
+def test_an_unfinished_round_gives_ritz_pairs():
+    spectrum = np.r_[np.linspace(1, 2, 90), 3 + np.arange(400)]
+    pencil, tolerances = create_pencil(spectrum), np.geomspace(1, 1e-6, 90)
+    pairs = JacobiDavidson(3).solve(pencil, create_start(len(spectrum), 90), tolerances)
+    X = pairs.vectors
+    assert np.all(pairs.values > spectrum[:90] + 1e-4)
+    assert np.allclose(comm.allreduce(X.T @ (pencil.mass @ X)), np.eye(90), atol=1e-3)
+    assert np.allclose(comm.allreduce(X.T @ pencil.apply(X)), np.diag(pairs.values), atol=1e-3)
 
 
 @pytest.mark.parametrize("ceiling", [-1e6, 2.5, 1e6])
