@@ -220,14 +220,15 @@ class Job:
                 logger.info("Going on from %s", self._checkpoint.path)
                 model = self._checkpoint.restore_model(model, self.settings)
                 if self._keeps_mesh():
-                    return model, self._checkpoint.restore_discretisation(model, model.sampling)
+                    restore = self._checkpoint.restore_discretisation
+                    return model, restore(model, model.sampling, self.settings)
                 logger.info("Its mesh was made for less; making a new one at its geometry")
             if must_fit:
                 refuse_hopeless(self.comm, model)
             resolution = choose_resolution(model, self.settings)
             if self._mesh is None:
                 refuse_low_degree(resolution, self.settings)
-            return model, discretise(self.comm, model, resolution, self._mesh)
+            return model, discretise(self.comm, model, resolution, self._mesh, self.settings)
 
     def _keeps_mesh(self) -> bool:
         """Whether the checkpoint's mesh was made for as much as is now asked."""

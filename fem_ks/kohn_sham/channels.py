@@ -85,10 +85,14 @@ class Orbitals(Eigenpairs):
         f = self.occupations[::2] + self.occupations[1::2]
         return Orbitals(self.values[::2], self.vectors[:, ::2], self.errors[::2], self.channel, f)
 
+    def take(self, some: slice) -> "Orbitals":
+        """A copy of some of them."""
+        values, errors, f = (x[some] for x in (self.values, self.errors, self.occupations))
+        return Orbitals(values, self.vectors[:, some].copy(), errors, self.channel, f)
+
     def truncate(self, count: int) -> "Orbitals":
         """The lowest of them."""
-        values, errors, f = (x[:count] for x in (self.values, self.errors, self.occupations))
-        return Orbitals(values, self.vectors[:, :count].copy(), errors, self.channel, f)
+        return self.take(slice(count))
 
     def occupy(self, occupations: Array) -> "Orbitals":
         """The same states with other occupations."""

@@ -23,7 +23,9 @@ from fem_ks.fem.unknowns import Unknowns
 from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.pools import Pools, create_pools
 from fem_ks.kohn_sham.resolution import Resolution, create_grading
+from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.shares import estimate_costs
+from fem_ks.kohn_sham.split import count_pools
 from fem_ks.mesh.distribute import NO_MESH, distribute_mesh, evaluate_together
 from fem_ks.mesh.molecule import mesh_molecule
 from fem_ks.mesh.motion import Motion
@@ -76,7 +78,7 @@ class Discretisation:
         )
         ions = model.ions
         self.anchors = self.positions = ions.positions
-        self.first_lattice, self.pools = ions.lattice, pools or create_pools(self.comm, 1, 1)
+        self.first_lattice, self.pools = ions.lattice, pools or create_pools(self.comm)
         self._corners = read_corners(mesh)
         self._tiling = create_tiling(ions.lattice, self._corners)
         cells = Cells(self._corners)
@@ -212,9 +214,17 @@ class Discretisation:
 
 
 def discretise(
-    comm: MPI.Comm, model: Model, resolution: Resolution, mesh: dolfinx.mesh.Mesh | None = None
+    comm: MPI.Comm,
+    model: Model,
+    resolution: Resolution,
+    mesh: dolfinx.mesh.Mesh | None = None,
+    settings: Settings | None = None,
 ) -> Discretisation:
-    """Discretise a model on the user's mesh, or on one made for it. Collective."""
+    """Discretise a model on the user's mesh, or on one made for it. Collective.
+
+    Args:
+        settings: Those that it is to be solved with, so that pools can be made for its states.
+    """
     if mesh is not None:
         if model.lattice:
             raise InputError(f"a mesh of your own is not built for a periodic {model.lattice.kind}")
@@ -222,7 +232,8 @@ def discretise(
             kinds = "tetrahedra" if len(model.ions) else "tetrahedra, or triangles in a plane"
             raise InputError(f"a Kohn-Sham problem needs a mesh of straight-sided {kinds}")
         return Discretisation(model, resolution, mesh, generated=False)
-    return discretise_arrays(comm, model, resolution, *create_mesh(comm, model, resolution))
+    points, cells = create_mesh(comm, model, resolution)
+    return discretise_arrays(comm, model, resolution, points, cells, settings=settings)
 
 
 def discretise_arrays(
@@ -232,20 +243,15 @@ def discretise_arrays(
     points: Array,
     cells: Indices,
     generated: bool = True,
+    settings: Settings | None = None,
 ) -> Discretisation:
     """Discretise a model on rank 0's arrays, in as many pools as pays. Collective."""
-    pools = create_pools(comm, expect_kpoints(model), len(model.ions))
+    count = count_pools(comm.size, model, settings, comm.bcast(len(cells)), resolution.degree)
+    pools = create_pools(comm, count)
     if pools.inside.rank == 0:
         points, cells = pools.agree((points, cells))
     mesh = _share_mesh(pools.inside, model.ions, points, cells)
     return Discretisation(model, resolution, mesh, generated, pools)
-
-
-def expect_kpoints(model: Model) -> float:
-    """Give the number of k-points to share out: any number, if they are still to be chosen."""
-    sampling = model.sampling
-    will_grow = sampling.errors is None and not sampling.is_given and len(sampling.kpoints) > 1
-    return np.inf if will_grow else len(sampling.kpoints)
 
 
 def create_mesh(comm: MPI.Comm, model: Model, resolution: Resolution) -> tuple[Array, Indices]:

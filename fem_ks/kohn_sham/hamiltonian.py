@@ -77,6 +77,18 @@ class Hamiltonian:
         )
         return twin
 
+    @property
+    def shares_states(self) -> bool:
+        """Whether there are several pools, and each has all the states."""
+        return self.pools.across.size > 1 and self.model.sampling.kpoints == (GAMMA,)
+
+    def share(self, orbitals: Sequence[Orbitals]) -> list[Orbitals]:
+        """Give this pool's part of all channels' orbitals, for a sum that `Pools.add_up` ends."""
+        if not self.shares_states:
+            return self.select(orbitals)
+        some = slice(self.pools.across.rank, None, self.pools.across.size)
+        return [each.take(some) for each in orbitals if len(each.values[some])]
+
     def select[T](self, items: Sequence[T]) -> list[T]:
         """Give those of some items, one for each channel, that belong to this rank's pool."""
         pairs = zip(self.model.channels, items, strict=False)
@@ -247,12 +259,12 @@ class Hamiltonian:
             elif isinstance(term, DependentTerm):
                 shares = {term.name: term.evaluate(next(variables))[0]}
             else:
-                own = sum(term.compute_energy(each.states) for each in self.select(orbitals))
+                own = sum(term.compute_energy(each.states) for each in self.share(orbitals))
                 energy = float(self.pools.add_up(own))
                 shares = {term.name: energy + term.offset, "kinetic": -energy}
             for name, share in shares.items():
                 energies[name] += share
-        return dict(energies), potential
+        return self.pools.agree(dict(energies)), potential
 
     def load_residuals(self, orbitals: Orbitals, weights: Array, space: LagrangeSpace) -> Array:
         """Test sums of (H − ε) ψ, one for each column of weights, with another space.
@@ -284,13 +296,13 @@ class Hamiltonian:
     ) -> tuple[Array, Array | None]:
         """Give the forces, of shape (atoms, 3), and any stress, after `compute_energies`."""
         sensitivity = self._find_sensitivity(orbitals, density, potential)
-        return -self.discretisation.collect_gradient(sensitivity), None
+        return self.pools.agree(-self.discretisation.collect_gradient(sensitivity)), None
 
     def _find_sensitivity(
         self, orbitals: Sequence[Orbitals], density: Array, potential: Array
     ) -> Sensitivity:
         sensitivity = self.engine.create_sensitivity()
-        own = [*list_components(self.select(orbitals))]
+        own = [*list_components(self.share(orbitals))]
         for spin, felt in enumerate(self.potential):
             self.engine.add_sensitivity(
                 [o for o in own if o.channel.spin == spin], felt, sensitivity

@@ -142,9 +142,12 @@ class _Loop:
             hamiltonian.set_potential(potential)
         orbitals, filling, density, energy = self._find_output(nonlinear)
         change = hamiltonian.pack(density, list_occupied(orbitals)) - self._input
-        last = _Pass(self._input, change, float(np.sqrt(self._inner(change, change))), orbitals)
+        agree = hamiltonian.pools.agree
+        energy, residual = agree((energy, float(np.sqrt(self._inner(change, change)))))
+        last = _Pass(self._input, change, residual, orbitals)
         with watch("mixing"):
             is_kept = self._descend(last, energy) if self._minimiser else self._mix(last)
+            is_kept, self._input = agree((is_kept, self._input))
         if is_kept:
             self._go_on_from(last)
         step = Step(
@@ -164,10 +167,8 @@ class _Loop:
         )
         state = State(orbitals, filling, density, self._history, dipole, self._mixer, is_minimised)
         is_done = self._spectrum.make_room(filling) and is_kept
-        is_done = hamiltonian.pools.agree(
-            is_done and self._is_consistent(state, last.input, hartree)
-        )
-        escaped = count_escaped(hamiltonian, orbitals, density)
+        is_done = agree(is_done and self._is_consistent(state, last.input, hartree))
+        escaped = agree(count_escaped(hamiltonian, orbitals, density))
         self._leaks = self._leaks + 1 if escaped else 0
         if escaped and (is_done or self._leaks >= _LEAKING_STEPS):
             return replace(state, escaped=escaped)
@@ -201,8 +202,8 @@ class _Loop:
         with watch("eigensolver"):
             states, windows = self._spectrum.cover_windows(states, self._residual)
         with watch("occupations"):
-            orbitals, density, energy = self._minimiser.occupy(
-                states, windows, self._held, self._residual
+            orbitals, density, energy = hamiltonian.pools.agree(
+                self._minimiser.occupy(states, windows, self._held, self._residual)
             )
         return orbitals, Filling([each.occupations for each in orbitals]), density, energy
 

@@ -41,7 +41,7 @@ class _ZoneSum:
 
 
 class PeriodicHamiltonian(Hamiltonian):
-    """Orbitals come for all channels, but only those of this rank's pool have their vectors.
+    """Orbitals come for all channels, but only those of this rank's pool need have vectors.
 
     *Bonding* is the density less the neutral atoms', at each cell's nodes. It has the shape
     (spins, 1, cells, nodes), or 2 with τ, and does not depend on the rules or the k-points.
@@ -158,7 +158,7 @@ class PeriodicHamiltonian(Hamiltonian):
         return scale
 
     def _sum_states(self, orbitals: Sequence[Orbitals], spin: int) -> _ZoneSum:
-        own = [each for each in self.select(orbitals) if each.channel.spin == spin]
+        own = [each for each in self.share(orbitals) if each.channel.spin == spin]
         states = (
             (each.channel.kpoint, each.vectors, each.occupations) for each in list_components(own)
         )

@@ -1,18 +1,19 @@
-"""Pools of ranks. Each has its own copy of the mesh, and solves for its share of the k-points."""
+"""Pools of ranks. Each has its own copy of the mesh, and solves for its share of the k-points.
+
+Where Γ is the only one, they share out its spins and states, and each ends with all of them.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import split_once, sum_over_ranks
 from fem_ks.core.team import Team
-
-# A pool holds all the points and matrices, so a cell this large is rather split.
-_MOST_ATOMS_PER_RANK = 24
-_FEWEST_KPOINTS_PER_POOL = 2
+from fem_ks.linalg.batches import Groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +43,28 @@ class Pools:
         """Sum over the pools. Collective."""
         return sum_over_ranks(self.across, local) if self.across.size > 1 else np.asarray(local)
 
-    def agree[T](self, value: T) -> T:
-        """Give the first pool's value, so that rounding cannot part their ways. Collective."""
-        return self.across.bcast(value) if self.across.size > 1 else value
+    def agree[T](self, value: T, pool: int = 0) -> T:
+        """Give one pool's value, so that rounding cannot part their ways. Collective."""
+        if self.across.size == 1:
+            return value
+        return pkl5.Intracomm(self.across).bcast(value, pool)  # which sends arrays as they are
+
+    @property
+    def groups(self) -> Groups:
+        """As an eigensolver takes them."""
+        return Groups(self.world, self.across)
+
+    def divide(self, parts: int) -> "Pools":
+        """Give the one that has this rank, of some equal parts with whole pools. Collective."""
+        if parts == 1:
+            return self
+        part = self.across.rank * parts // self.across.size
+        world, across = (split_once(x, part, ("part", parts)) for x in (self.world, self.across))
+        return Pools(world, self.inside, across)
 
 
-def create_pools(world: MPI.Comm, kpoints: float, atoms: int) -> Pools:
-    """Make as many pools as pays. Collective."""
-    most = min(
-        kpoints / _FEWEST_KPOINTS_PER_POOL, world.size * _MOST_ATOMS_PER_RANK / max(atoms, 1)
-    )
-    count = max(n for n in range(1, world.size + 1) if world.size % n == 0 and n <= max(most, 1))
+def create_pools(world: MPI.Comm, count: int = 1) -> Pools:
+    """Make some pools of equal size. Collective."""
     if count == 1:
         return Pools(world, world, MPI.COMM_SELF)
     if count == world.size:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from fem_ks.core.errors import InputError
+from fem_ks.core.team import ALONE
 from fem_ks.fem.basis import Basis, EnrichedBasis
 from fem_ks.fem.bloch import BlochBasis
 from fem_ks.kohn_sham.discretisation import Discretisation
@@ -108,10 +109,12 @@ def create_hamiltonian(
             return DerivedTerm(quadrature, discretisation.space.V, term, forces)
         return External(quadrature, ions, term)
 
+    # A molecule's pools each run the minimiser, and need not ask for equally many energies.
+    team = discretisation.pools.team if ions.lattice else ALONE
     terms = [
         Local(quadrature, ions),
         Hartree(quadrature, ions, engine.coulomb, reference[0]),
-        ExchangeCorrelation(quadrature, ions, model.functional, discretisation.pools.team),
+        ExchangeCorrelation(quadrature, ions, model.functional, team),
         *map(adopt, model.terms),
         *([Background(quadrature, ions)] if ions.lattice.rank == 3 else []),
         create_nonlocal(basis, ions),

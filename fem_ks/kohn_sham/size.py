@@ -11,18 +11,17 @@ from mpi4py import MPI
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import shared_errors, sum_over_ranks
-from fem_ks.kohn_sham.discretisation import Discretisation, expect_kpoints
+from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.filling import Filler
 from fem_ks.kohn_sham.footprint import BYTES, Items, add_bytes, count_items
 from fem_ks.kohn_sham.model import Model
-from fem_ks.kohn_sham.pools import _FEWEST_KPOINTS_PER_POOL, _MOST_ATOMS_PER_RANK
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.shares import estimate_costs
+from fem_ks.kohn_sham.split import FEWEST_DOFS_PER_RANK, FEWEST_KPOINTS_PER_POOL, count_pools
 from fem_ks.mesh.partition import share_cells
 from fem_ks.runtime.launch import count_cores
 
 _FEWEST_DOFS_PER_ATOM = 200  # at the lowest accuracy
-_FEWEST_DOFS_PER_RANK = 4000  # with fewer, over a fifth of a rank's rows are ghosts
 _USUAL_BYTES_PER_CORE = 2e9
 
 
@@ -78,7 +77,7 @@ def forecast_size(
     if ranks:
         memory = add_bytes(plan_items(model, settings, discretisation, ranks))
     else:
-        kpoints = sum(map(pools.owns, range(len(model.sampling.kpoints))))
+        kpoints = max(sum(map(pools.owns, range(len(model.sampling.kpoints)))), 1)
         all_mine = np.zeros_like(quadrature.order)
         memory = add_bytes(count_items(model, settings, discretisation, all_mine, 1, kpoints))
         memory += BYTES["root"] * (pools.world.rank == 0)
@@ -95,7 +94,7 @@ def forecast_size(
         )
     totals = (cells, discretisation.space.degree, n_dofs, points, sum(counts))
     size = Size(*totals, len(by_rank), sum(by_rank), max(by_rank))
-    return Forecast(size, by_rank, _suggest_ranks(model, size))
+    return Forecast(size, by_rank, _suggest_ranks(model, settings, size))
 
 
 def plan_items(
@@ -103,7 +102,8 @@ def plan_items(
 ) -> Items:
     """Count what each of some ranks would hold of a discretisation that one process has whole."""
     assert discretisation.pools.world.size == 1
-    pools, centroids = _count_pools(model, ranks), discretisation.quadrature.cells.centroids
+    centroids = discretisation.quadrature.cells.centroids
+    pools = count_pools(ranks, model, settings, len(centroids), discretisation.space.degree)
     costs = estimate_costs(model.ions, centroids)
     if not discretisation.generated:
         costs[:] = 1  # as for the graph partitioner
@@ -119,20 +119,13 @@ def is_for_here(ranks: int | None) -> bool:
     return (ranks or 1) <= count_cores()
 
 
-def _count_pools(model: Model, ranks: int) -> int:
-    most = min(
-        expect_kpoints(model) / _FEWEST_KPOINTS_PER_POOL,
-        ranks * _MOST_ATOMS_PER_RANK / max(len(model.ions), 1),
-    )
-    return max(n for n in range(1, ranks + 1) if ranks % n == 0 and n <= max(most, 1))
-
-
-def _suggest_ranks(model: Model, size: Size) -> int:
+def _suggest_ranks(model: Model, settings: Settings, size: Size) -> int:
     """As many as have enough to do; or more, if their memory would be above the usual."""
-    pools = max(len(model.sampling.kpoints) // _FEWEST_KPOINTS_PER_POOL, 1)
-    data = (size.memory - BYTES["process"] * size.ranks) / _count_pools(model, size.ranks)
+    pools = max(len(model.sampling.kpoints) // FEWEST_KPOINTS_PER_POOL, 1)
+    copies = count_pools(size.ranks, model, settings, size.cells, size.degree)
+    data = (size.memory - BYTES["process"] * size.ranks) / copies
     fewest = math.ceil(data / (_USUAL_BYTES_PER_CORE - BYTES["process"]))
-    return pools * max(size.n_dofs // _FEWEST_DOFS_PER_RANK, fewest)
+    return pools * max(size.n_dofs // FEWEST_DOFS_PER_RANK, fewest)
 
 
 def refuse_hopeless(comm: MPI.Comm, model: Model) -> None:

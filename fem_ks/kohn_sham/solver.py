@@ -104,7 +104,7 @@ class KohnShamSolver:
             start = self._recall(solution)
             del solution
             with self.watch("mesh"):
-                discretisation = discretise(comm, model, resolution)
+                discretisation = discretise(comm, model, resolution, settings=self.settings)
             solution = self.solve_once(model, discretisation, start, may_outgrow=left > 0)
         solution = self._add_estimate(solution)
         while (start_anew := self._sample_zone(solution)) is not None:
@@ -194,7 +194,8 @@ class KohnShamSolver:
         if moved is None:
             logger.info("The atoms have moved too far for the mesh to follow; making a new one")
             with self.watch("mesh"):
-                fresh = discretise(old.pools.world, model, old.discretisation.resolution)
+                resolution = old.discretisation.resolution
+                fresh = discretise(old.pools.world, model, resolution, settings=self.settings)
             return self.solve_once(model, fresh, self._recall(earlier))
 
         state = earlier.state
@@ -233,10 +234,9 @@ class KohnShamSolver:
         if len(state.orbitals) > 1 or state.filling.smearing or not state.converged:
             return None
         with self.watch("stability"):
-            accuracy = self.settings.accuracy
-            return find_broken_spin(
-                solution.hamiltonian, state.orbitals[0], state.density, accuracy
-            )
+            hamiltonian, accuracy = solution.hamiltonian, self.settings.accuracy
+            broken = find_broken_spin(hamiltonian, state.orbitals[0], state.density, accuracy)
+            return hamiltonian.pools.agree(broken)
 
     def _recall(self, solution: Solution) -> Transfer | None:
         """The start on a new mesh, unless the free atoms are sure to lead to the same state."""

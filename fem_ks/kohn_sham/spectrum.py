@@ -1,5 +1,6 @@
 """The loop's eigenproblems: how many states to solve for, and how well."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,11 +15,13 @@ from fem_ks.kohn_sham.filling import EMPTY, Filler, count_occupied
 from fem_ks.kohn_sham.guess import guess_orbitals, guess_tight_shells
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.model import Model
+from fem_ks.kohn_sham.pools import Pools
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import create_eigensolver
+from fem_ks.kohn_sham.split import MANY_STATES, takes_batches
 from fem_ks.linalg.davidson import Davidson
 from fem_ks.linalg.deflation import Deflation
-from fem_ks.linalg.jacobi_davidson import JacobiDavidson, contract
+from fem_ks.linalg.jacobi_davidson import JacobiDavidson
 from fem_ks.linalg.pencil import Eigenpairs
 
 # The orbitals' error may be this share of the density's; at 0.1 water takes twice the steps.
@@ -27,7 +30,7 @@ _LEAST_ERROR = 0.15  # and in a solid it need never be below this share of the l
 _SINGLE_ERROR = 1e-4  # for one atom; above it, a solid's orbitals are found in single precision
 _SINGLE_RESIDUAL = 20  # and a large molecule's, while its residual is so many times the last one's
 _DEEPEST_SINGLE = -8.0  # Ha; single precision blurs a level in proportion, so no core may have it
-_MANY_STATES, _SLACK = 24, 10.0  # with so many, a few that lag are not worth a step of their own
+_SLACK = 10.0  # with many states, a few that lag are not worth a step of their own
 _DEFLATED = 0.35  # Ha; the empty states that the first guess has so near the others
 _EIGENSTEPS = 6  # the most in one pass of the loop
 _EMPTY_TOLERANCE, _SPARE_TOLERANCE = 1e-6, 1e-3  # Ha; for empty states asked for, and the others
@@ -55,9 +58,10 @@ class Spectrum:
         self._next_search = _FIRST_SEARCH
         self._deflations: dict[Channel, Deflation] = {}
         self.counts = [max(pair) for pair in zip(self.filler.count_states(), widths, strict=True)]
-        model, self.has_many = hamiltonian.model, max(self.counts) >= _MANY_STATES
+        model, self.has_many = hamiltonian.model, max(self.counts) >= MANY_STATES
         is_lean = takes_batches(model, settings, max(self.counts))
         self._solver_type, self._is_rough = JacobiDavidson if is_lean else Davidson, False
+        self._sharers = _find_sharers(hamiltonian) if hamiltonian.shares_states else None
         self._inexactness = _BATCHED_INEXACTNESS if is_lean else _INEXACTNESS
         self._least_error = _LEAST_ERROR * find_tolerance(settings, model) * bool(model.lattice)
         self._single_error = _find_single_error(model, settings, self.has_many)
@@ -73,9 +77,11 @@ class Spectrum:
         channels = self._hamiltonian.model.channels
         self._is_rough = self._find_error(residual) > self._single_error and not self._is_minimising
         parts = zip(channels, starts, self.counts, strict=True)
-        pairs = solve_in_pools(
-            self._hamiltonian, [partial(self._solve_channel, *each, residual) for each in parts]
-        )
+        tasks = [partial(self._solve_channel, *each, residual) for each in parts]
+        if self._sharers:
+            pairs = _solve_together(self._hamiltonian.pools, self._sharers, tasks)
+        else:
+            pairs = solve_in_pools(self._hamiltonian, tasks)
         filling = self.filler.fill([each.values for each in pairs])
         return occupy(channels, pairs, filling.occupations), filling
 
@@ -163,20 +169,16 @@ class Spectrum:
         davidson = self._solver_type(steps, self._is_rough, _SLACK if self.has_many else 1.0)
         solver = create_eigensolver(hamiltonian.model, self._settings, davidson)
         pencil, is_guess = hamiltonian.create_pencil(channel), not isinstance(start, Orbitals)
+        if isinstance(solver, JacobiDavidson) and (sharers := self._sharers):
+            solver = replace(solver, groups=sharers.groups)
+            block = sharers.agree(np.ascontiguousarray(block, np.float32))
         if isinstance(solver, JacobiDavidson) and is_guess and block.shape[1] > count:
-            block, above = contract(pencil, block, count, _DEFLATED)
+            block, above = solver.contract(pencil, block, count, _DEFLATED)
             if above.shape[1]:
                 self._deflations[channel] = Deflation(pencil, above)
         if deflation := self._deflations.get(channel):
             pencil = deflation.improve(pencil)
         return solver.solve(pencil, block, tolerances)
-
-
-def takes_batches(model: Model, settings: Settings, states: int) -> bool:
-    """Whether `JacobiDavidson` is the block solver. It needs real states, and a good start."""
-    is_real = not any(any(each.kpoint) or each.has_spinors for each in model.channels)
-    is_near = len(model.ions) > 0 and settings.empty_states <= states / 4
-    return is_real and is_near and states >= _MANY_STATES
 
 
 def solve_in_pools(
@@ -190,6 +192,25 @@ def solve_in_pools(
             i: each for part in hamiltonian.pools.across.allgather(bare) for i, each in part.items()
         } | own
     return [own[index] for index in range(len(tasks))]
+
+
+def _find_sharers(hamiltonian: Hamiltonian) -> Pools:
+    """The pools that solve for the same spins as this one: half of them, if that is possible."""
+    pools = hamiltonian.pools
+    return pools.divide(math.gcd(pools.across.size, hamiltonian.model.spins))
+
+
+def _solve_together(
+    pools: Pools, sharers: Pools, tasks: Sequence[Callable[[], Eigenpairs]]
+) -> list[Eigenpairs]:
+    """Run each spin's task in the pools that share it, and give all the very same states."""
+    size = sharers.across.size
+    leaders = [spin * size % pools.across.size for spin in range(len(tasks))]
+    own = [
+        task() if 0 <= pools.across.rank - leader < size else None
+        for task, leader in zip(tasks, leaders, strict=True)
+    ]
+    return [pools.agree(*each) for each in zip(own, leaders, strict=True)]
 
 
 def _find_single_error(model: Model, settings: Settings, has_many: bool) -> float:

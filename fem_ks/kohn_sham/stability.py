@@ -64,7 +64,7 @@ def find_broken_spin(
         )
     exact = integrals[i[:, None], i, j[:, None], j] + integrals[i[:, None], j, j[:, None], i]
     hessian = np.diag(costs) + 2 * (1 - fraction) * exchange - exact
-    curvatures, modes = on_root(hamiltonian.comm, lambda: np.linalg.eigh(hessian))
+    curvatures, modes = on_root(hamiltonian.pools.world, lambda: np.linalg.eigh(hessian))
     if curvatures[0] > 0:
         return None
 

@@ -14,12 +14,13 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.linalg.blocks import to_double, to_single
+from fem_ks.linalg.batches import Batches, Groups
+from fem_ks.linalg.blocks import to_double
 from fem_ks.linalg.columns import (
     add_combination,
     add_weighted,
+    can_split,
     multiply_pairs,
-    split_columns,
     take_columns,
 )
 from fem_ks.linalg.corrections import Corrector
@@ -32,73 +33,96 @@ _STEPS_PER_ROUND = 6
 
 @dataclass(frozen=True)
 class JacobiDavidson(Davidson):
-    """A start with no more columns than are wanted must be the states of a similar problem."""
+    """A start with no more columns than are wanted must be the states of a similar problem.
+
+    Attributes:
+        groups: If several share the work. All must have the same start.
+    """
+
+    groups: Groups | None = None
 
     def solve(self, pencil: Pencil, start: Array, tolerances: Array) -> Eigenpairs:
         X: Array = np.ascontiguousarray(start, np.float32)
-        left = self.max_steps
+        left, batches = self.max_steps, self._deal(pencil, len(tolerances))
         if X.shape[1] > len(tolerances):
-            X = contract(pencil, X, len(tolerances))[0]
+            X = self.contract(pencil, X, len(tolerances))[0]
         while True:
             steps = min(left, _STEPS_PER_ROUND)
-            pairs = _Round(pencil, X, self.is_rough).improve(tolerances, steps, self.slack)
+            pairs = _Round(pencil, batches, X, self.is_rough).improve(tolerances, steps, self.slack)
             X, left = pairs.vectors, left - steps
             if not left or is_enough(pairs.errors / tolerances, self.slack):
                 return Eigenpairs(pairs.values, to_double(X), pairs.errors)
 
+    def contract(
+        self, pencil: Pencil, block: Array, count: int, window: float = 0.0
+    ) -> tuple[Array, ...]:
+        """Give the lowest Ritz vectors in the span of a block, in single precision. Collective.
 
-def contract(pencil: Pencil, block: Array, count: int, window: float = 0.0) -> tuple[Array, Array]:
-    """Give the lowest Ritz vectors in the span of a block, in single precision. Collective.
+        Returns:
+            So many, and then some of those whose values lie within a window above the last.
+        """
+        block = block.astype(np.float32, order="C", copy=False)
+        rows, size = block.shape
+        batches, (H, M) = self._deal(pencil, size), np.zeros((2, size, size))
+        for batch in batches:
+            x, width = take_columns(block, batch), batch.stop - batch.start
+            _fill_upper(H, block, pencil.apply(x)[:, :width], batch)
+            _fill_upper(M, block, (pencil.mass @ x)[:, :width], batch)
+        H, M = map(_mirror, batches.add_up([H, M]))
+        most = count + min(count, size - count) // 4 * (window > 0)
+        values, rotation = solve_projected(batches.comm, H, M, 0, most, is_single=True)
+        stop = np.searchsorted(values, values[count - 1] + window)
+        return tuple(
+            batches.combine(np.empty((rows, part.shape[1]), np.float32), (block, part))
+            for part in (rotation[:, :count], rotation[:, count:stop])
+        )
 
-    Returns:
-        So many, and then some of those whose values lie within a window above the last.
-    """
-    block = block.astype(np.float32, order="C", copy=False)
-    comm, (H, M) = pencil.unknowns.comm, np.zeros((2, block.shape[1], block.shape[1]))
-    for batch in split_columns(block.shape[1]):
-        x, width = take_columns(block, batch), batch.stop - batch.start
-        _fill_upper(H, block, pencil.apply(x)[:, :width], batch)
-        _fill_upper(M, block, (pencil.mass @ x)[:, :width], batch)
-    H, M = map(_mirror, sum_over_ranks(comm, [H, M]))
-    most = count + min(count, len(H) - count) // 4 * (window > 0)
-    values, rotation = solve_projected(comm, H, M, 0, most, is_single=True)
-    stop = np.searchsorted(values, values[count - 1] + window)
-    return block @ to_single(rotation[:, :count]), block @ to_single(rotation[:, count:stop])
+    def _deal(self, pencil: Pencil, count: int) -> Batches:
+        if self.groups and can_split(count, self.groups.across.size):
+            return Batches(self.groups, count)
+        return Batches(Groups(pencil.unknowns.comm), count)
 
 
 class _Round:
-    """The states X, M X, and a block whose residuals give way to the corrections T in turn."""
+    """The states X, M X, and a block whose residuals give way to the corrections T in turn.
 
-    def __init__(self, pencil: Pencil, X: Array, is_rough: bool) -> None:
-        self._pencil, self._comm, self._X = pencil, pencil.unknowns.comm, X
+    A group has the residuals of its own batches only.
+    """
+
+    def __init__(self, pencil: Pencil, batches: Batches, X: Array, is_rough: bool) -> None:
+        self._pencil, self._comm, self._batches, self._X = pencil, pencil.unknowns.comm, batches, X
         self._MX, self._work, count = np.empty_like(X), np.empty_like(X), X.shape[1]
-        self._batches, M = split_columns(count), np.zeros((count, count))
-        self._levels, squares = np.hstack([self._load(each, is_rough) for each in self._batches])
-        for batch in self._batches:
-            _fill_upper(M, X, self._MX[:, batch], batch)
-        M, couplings = sum_over_ranks(self._comm, [M, X.T @ self._work])
+        diagonals, products = np.zeros((2, count)), np.zeros((2, count, count))
+        for batch in batches:
+            diagonals[:, batch] = self._load(batch, is_rough)
+            _fill_upper(products[0], X, self._MX[:, batch], batch)
+        own = batches.columns
+        residuals = self._work[:, own]
+        products[1][:, own] = X.T @ residuals
+        self._levels, squares = batches.join(diagonals)
+        M, couplings = batches.add_up(products)
         self._M = _mirror(M)
         # Only the diagonals need all their digits.
         np.fill_diagonal(self._M, squares)
         np.fill_diagonal(couplings, 0)
         self._H, self._inverse = couplings + self._M * self._levels, np.linalg.inv(self._M)
-        add_combination(self._work, self._MX, -self._inverse @ couplings)
+        add_combination(residuals, self._MX, -self._inverse @ couplings[:, own])
+        self._work[:, own] = residuals
 
     def improve(self, tolerances: Array, steps: int, slack: float) -> Eigenpairs:
-        count = len(tolerances)
-        products, errors = np.zeros((3, count, count)), np.empty(count)
-        for batch in self._batches:
+        batches, count = self._batches, len(tolerances)
+        products, errors = np.zeros((3, count, count)), np.zeros(count)
+        for batch in batches:
             levels, own = self._levels[batch], tolerances[batch]
             corrector = Corrector(self._pencil, self._project, levels, own, slack)
             self._correct(batch, corrector, steps, products)
             errors[batch] = corrector.errors[: len(own)]
-        XHT, THT, TMT = sum_over_ranks(self._comm, products)
+        XHT, THT, TMT = batches.add_up(products)
         H = np.block([[(self._H + self._H.T) / 2, XHT], [XHT.T, _mirror(THT)]])
         M = np.block([[self._M, np.zeros_like(XHT)], [np.zeros_like(XHT), _mirror(TMT)]])
-        values, rotation = solve_projected(self._comm, H, M, 0, count, is_single=True)
-        X = np.matmul(self._X, to_single(rotation[:count]), out=self._MX)
-        add_combination(X, self._work, rotation[count:])
-        return Eigenpairs(values, X, errors)
+        values, rotation = solve_projected(batches.comm, H, M, 0, count, is_single=True)
+        X = batches.combine(self._MX, (self._X, rotation[:count]), (self._work, rotation[count:]))
+        return Eigenpairs(values, X, batches.join(errors))
 
     def _load(self, batch: slice, is_rough: bool) -> Array:
         """Store a batch's M x and (H − εM) x; give its Rayleigh quotients ε and squared norms."""
@@ -106,7 +130,8 @@ class _Round:
         r, Mx, width = self._pencil.apply(x), self._pencil.mass @ x, batch.stop - batch.start
         energies, squares = multiply_pairs(self._comm, x, r, Mx)[:, :width]
         add_weighted(r, Mx, np.resize(-energies / squares, x.shape[1]))
-        self._MX[:, batch], self._work[:, batch] = Mx[:, :width], r[:, :width]
+        self._batches.store(self._MX, batch, Mx[:, :width])
+        self._work[:, batch] = r[:, :width]
         return np.array([energies / squares, squares])
 
     def _project(self, block: Array) -> None:
@@ -118,7 +143,8 @@ class _Round:
         r, T, (XHT, THT, TMT) = take_columns(self._work, batch), self._work, products
         t, Mt, image = (x[:, : batch.stop - batch.start] for x in (*corrector.solve(r, steps), r))
         image -= T[:, batch]  # now (H − εM) t
-        T[:, batch], XHT[:, batch] = t, self._X.T @ image
+        self._batches.store(T, batch, t)
+        XHT[:, batch] = self._X.T @ image
         _fill_upper(THT, T, image, batch)
         _fill_upper(TMT, T, Mt, batch)
         THT[:, batch] += TMT[:, batch] * self._levels[batch]

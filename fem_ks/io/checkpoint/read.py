@@ -99,8 +99,10 @@ class Checkpoint:
             model = model.with_spin(round(held[0] - held[-1]), is_broken=len(held) > 1)
         return model.moved_to(self.positions, self.lattice)
 
-    def restore_discretisation(self, model: Model, sampling: Sampling) -> Discretisation:
-        """Give that of a restored model, in the pools that suit some k-points."""
+    def restore_discretisation(
+        self, model: Model, sampling: Sampling, settings: Settings | None = None
+    ) -> Discretisation:
+        """Give that of a restored model, in the pools that suit some k-points and settings."""
         anchors, positions = np.reshape(self.header["anchors"], (-1, 3)), self.positions
         first = self.periodic.first_lattice if self.periodic else OPEN
         ions = replace(model.ions, positions=anchors, lattice=first)
@@ -109,7 +111,9 @@ class Checkpoint:
         stored = self.header["resolution"]
         resolution = Resolution(**stored | {"scales": tuple(stored["scales"])})
         generated = self.header["generated"]
-        discretisation = discretise_arrays(self.comm, model, resolution, points, cells, generated)
+        discretisation = discretise_arrays(
+            self.comm, model, resolution, points, cells, generated, settings
+        )
         if np.array_equal(positions, anchors) and np.array_equal(self.lattice.cell, first.cell):
             return discretisation
         moved = discretisation.moved_to(positions, self.lattice)

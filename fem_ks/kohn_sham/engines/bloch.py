@@ -10,8 +10,10 @@ from fem_ks.fem.basis import Matrices
 from fem_ks.fem.bloch import BlochBasis
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.kohn_sham.channels import Orbitals
+from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.engines.base import Operators
 from fem_ks.kohn_sham.engines.native import NativeEngine
+from fem_ks.kohn_sham.model import Model
 from fem_ks.linalg.bloch_preconditioner import create_twisted
 from fem_ks.linalg.orbital_preconditioner import Shifted
 from fem_ks.linalg.pencil import Matrix, Pencil
@@ -23,8 +25,16 @@ class BlochEngine(NativeEngine):
     basis: BlochBasis
     _basis_type = BlochBasis
 
+    def __init__(
+        self, model: Model, discretisation: Discretisation, earlier: NativeEngine | None = None
+    ) -> None:
+        super().__init__(model, discretisation, earlier)
+        # Each pool adds the potential on some of the cells, to its share of the kinetic energy.
+        for matrices in self._matrices:
+            matrices.edit()[:] /= self._pools.across.size
+
     def set_potential(self, potential: Array, before: Array) -> None:
-        super().set_potential(potential, before)
+        self._add_change(potential, before)
         self._hamiltonians = [self.basis.part(each, self._pools.add_up) for each in self._matrices]
 
     def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:

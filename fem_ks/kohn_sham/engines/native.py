@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.kpoints import GAMMA, KPoint
@@ -53,15 +54,17 @@ class NativeEngine:
             if earlier
             else create_poisson(space, quadrature, discretisation.centre, create_preconditioner)
         )
-        # Each pool adds the potential on some of the cells, to its share of the kinetic energy.
         self._shared = self.basis.share(self._pools.team)
-        kinetic.edit()[:] /= self._pools.across.size
         self._matrices = [kinetic, *(kinetic.copy() for _ in range(model.spins - 1))]
 
     def set_potential(self, potential: Array, before: Array) -> None:
-        is_update = bool(before.any())
-        for matrices, change in zip(self._matrices, potential - before, strict=True):
-            self._shared.add_potential(matrices, change, single=is_update)
+        """Each pool adds the change on some of the cells, the first to what was there."""
+        across = self._pools.across
+        for matrices in self._matrices if across.rank else ():
+            matrices.edit()[:] = 0
+        self._add_change(potential, before)
+        for matrices in self._matrices if across.size > 1 else ():
+            across.Allreduce(MPI.IN_PLACE, matrices.edit())
 
     def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
         update = self._join(operators)
@@ -69,7 +72,8 @@ class NativeEngine:
 
     def compute_density(self, orbitals: Orbitals, components: int) -> Array:
         block = orbitals.vectors.astype(np.float32)  # the energy is stationary in the density
-        return self.basis.compute_density(block, orbitals.occupations, components)
+        own = self._shared.compute_density(block, orbitals.occupations, components)
+        return self._pools.add_up(own)
 
     def apply_at_points(
         self, block: Array, shifted: Array, potential: Array, kpoint: KPoint = GAMMA
@@ -95,6 +99,11 @@ class NativeEngine:
             if self._zora:
                 tau = self.basis.compute_density(each.vectors, each.occupations, 5)[4]
                 self._zora.add_sensitivity(tau, sensitivity)
+
+    def _add_change(self, potential: Array, before: Array) -> None:
+        is_update = bool(before.any())
+        for matrices, change in zip(self._matrices, potential - before, strict=True):
+            self._shared.add_potential(matrices, change, single=is_update)
 
     def _extend(self, potential: Array) -> Array:
         return self._zora.extend(potential) if self._zora else potential
