@@ -23,7 +23,7 @@ class Groups:
     """
 
     comm: MPI.Comm
-    across: MPI.Comm = MPI.COMM_SELF
+    across: MPI.Comm
 
 
 class Batches:

@@ -11,6 +11,7 @@ quotient only in second order, so the values are still good to double precision.
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
@@ -80,7 +81,7 @@ class JacobiDavidson(Davidson):
     def _deal(self, pencil: Pencil, count: int) -> Batches:
         if self.groups and can_split(count, self.groups.across.size):
             return Batches(self.groups, count)
-        return Batches(Groups(pencil.unknowns.comm), count)
+        return Batches(Groups(pencil.unknowns.comm, MPI.COMM_SELF), count)
 
 
 class _Round:
