@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -206,7 +207,7 @@ def _solve_together(
     """Run each spin's task in the pools that share it, and give all the very same states."""
     size = sharers.across.size
     leaders = [spin * size % pools.across.size for spin in range(len(tasks))]
-    own = [
+    own: list[Any] = [
         task() if 0 <= pools.across.rank - leader < size else None
         for task, leader in zip(tasks, leaders, strict=True)
     ]

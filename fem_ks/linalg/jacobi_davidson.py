@@ -62,7 +62,7 @@ class JacobiDavidson(Davidson):
         Returns:
             So many, and then some of those whose values lie within a window above the last.
         """
-        block = block.astype(np.float32, order="C", copy=False)
+        block = np.ascontiguousarray(block, np.float32)
         rows, size = block.shape
         batches, (H, M) = self._deal(pencil, size), np.zeros((2, size, size))
         for batch in batches:

@@ -11,8 +11,10 @@ from petsc4py import PETSc
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.halo import Halo
 from fem_ks.fem.unknowns import Unknowns
+from fem_ks.linalg.batches import Groups
 from fem_ks.linalg.blocks import Columns, LowRank
 from fem_ks.linalg.davidson import Davidson
+from fem_ks.linalg.jacobi_davidson import JacobiDavidson
 from fem_ks.linalg.lobpcg import Lobpcg
 from fem_ks.linalg.pencil import Pencil
 from fem_ks.linalg.shift_invert import ShiftInvert
@@ -21,7 +23,7 @@ pytestmark = pytest.mark.mpi
 comm = MPI.COMM_WORLD
 
 
-def create_pencil(eigenvalues, lowered=0.0):
+def create_pencil(eigenvalues, lowered=0.0, comm=comm):
     """An update of rank one lowers the first eigenvalue."""
     own = np.array_split(np.arange(len(eigenvalues)), comm.size)[comm.rank]
     halo = Halo(comm, dolfinx.common.IndexMap(comm, len(own)))
@@ -69,3 +71,17 @@ def test_states_far_below_a_dense_continuum_are_found():
 def test_iteration_meets_its_tolerance():
     pencil = create_pencil(np.r_[1.0, 2.0, 2.0, 3 + np.arange(200)])
     assert_lowest(Lobpcg(), pencil, [1, 2, 2], 1e-10)
+
+
+@pytest.mark.parametrize("count", [5, 20, 150])
+def test_groups_deal_out_batches_of_any_number_of_states(count):
+    """Each rank is a group, with all rows. The start is wider than the states, and rough."""
+    spectrum = np.r_[np.linspace(1, 2, count), 4 + np.arange(300.0)]
+    pencil = create_pencil(spectrum, comm=MPI.COMM_SELF)
+    noise = np.random.default_rng(0).normal(size=(len(spectrum), count + 9))
+    start = np.eye(*noise.shape) + 0.01 * noise
+    solver = JacobiDavidson(30, groups=Groups(comm, comm))
+    pairs = solver.solve(pencil, start, np.full(count, 1e-10))
+    assert pairs.values == pytest.approx(spectrum[:count], abs=1e-7)
+    overlaps = pairs.vectors.T @ (pencil.mass @ pairs.vectors)
+    assert np.allclose(overlaps, np.eye(count), atol=1e-5)

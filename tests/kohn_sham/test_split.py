@@ -1,0 +1,99 @@
+"""Pools that share out spins and states, against the same ranks sharing out only the mesh."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk, molecule
+from molecules import create_job
+from mpi4py import MPI
+from ultrasoft import create_twins
+
+from fem_ks import load_ground_state, solve_kohn_sham
+from fem_ks.kohn_sham import convergence, spectrum, split
+from fem_ks.kohn_sham.size import plan_items
+
+comm = MPI.COMM_WORLD
+ROUGH = {"accuracy": 1e-2, "xc": "lda", "forces": True}
+needs_ranks = pytest.mark.skipif(comm.size == 1, reason="one rank makes one pool")
+
+
+@pytest.fixture
+def deal_states(monkeypatch):
+    """Let a few states count as many, converge them far, and give what turns the pools on."""
+    monkeypatch.setattr(convergence, "_MOST_WITH_FORCES", 1e-5)
+    for module in (split, spectrum):
+        monkeypatch.setattr(module, "MANY_STATES", 4)
+    monkeypatch.setattr(split, "_FEWEST_STATES_PER_POOL", 1)
+    monkeypatch.setattr(split, "FEWEST_DOFS_PER_RANK", 1)
+    return lambda: monkeypatch.setattr(split, "FEWEST_DOFS_PER_RANK", 10**9)
+
+
+def shake(atoms):
+    atoms.rattle(0.03)
+    return atoms
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.mpi
+@needs_ranks
+@pytest.mark.parametrize(
+    ("atoms", "options"),
+    [
+        (molecule("C2H5"), {"spin": 1}),
+        slow(shake(bulk("Si", cubic=True)), {"kpoints": (1, 1, 1), "no_symmetry": True}),
+        slow(Atoms("Si4", [(0, 0, 0), (2.3, 0, 0), (0, 2.3, 0), (2.3, 2.3, 0)]), {"spin": 0}),
+        slow(molecule("Si2H6"), {"pseudo": {"Si": create_twins("Si")[1], "H": "gth-pade"}}),
+        slow(molecule("O2"), {"spin": "auto"}),
+    ],
+    ids=["two spins", "a supercell", "the minimiser", "ultrasoft", "a search for the spin"],
+)
+def test_pools_change_no_result(deal_states, atoms, options):
+    expected = create_job(atoms, **ROUGH | options).solve()
+    deal_states()
+    found = create_job(atoms, **ROUGH | options).solve()
+    assert found.hamiltonian.shares_states and not expected.hamiltonian.shares_states
+    assert found.state.converged
+    assert found.free_energy == pytest.approx(expected.free_energy, abs=1e-7)
+    assert found.energies == pytest.approx(expected.energies, abs=2e-4)
+    assert found.forces == pytest.approx(expected.forces, abs=1e-5)
+    assert found.estimate.total == pytest.approx(expected.estimate.total, rel=1e-2)
+    assert len(set(comm.allgather((found.free_energy, found.forces.tobytes())))) == 1
+
+
+@pytest.mark.mpi
+@needs_ranks
+def test_what_pools_write_is_loaded_and_restarted(deal_states, shared_tmp_path):
+    ethane, options = molecule("C2H6"), ROUGH | {"empty_states": 2}
+    expected = solve_kohn_sham(ethane, **options)
+    deal_states()
+    first = solve_kohn_sham(ethane, output=shared_tmp_path, **options)
+    assert first.total_energy == pytest.approx(expected.total_energy, abs=1e-7)
+    assert first.forces == pytest.approx(expected.forces, abs=1e-5)
+    assert (shared_tmp_path / "fields.vtm").is_file()
+    assert load_ground_state(shared_tmp_path).record == first.record
+    again = solve_kohn_sham(ethane, output=shared_tmp_path, restart=True, **options)
+    assert again.iterations <= 3
+    assert again.total_energy == pytest.approx(first.total_energy, abs=1e-7)
+
+
+def test_the_mesh_is_split_first_and_the_states_as_far_as_they_go():
+    """C60 has 127 states, and 7236 cells of degree 4 with 77451 unknowns."""
+
+    def count(ranks, **options):
+        job = create_job(molecule("C60"), **options)
+        return [split.count_pools(n, job.model, job.settings, 7236, 4) for n in ranks]
+
+    assert count([1, 16, 23, 32, 48, 96, 128]) == [1, 1, 1, 2, 3, 3, 2]
+    assert count([96], spin=2) == [4]
+    assert count([48], engine="fenics") == count([48], xc="pbe0") == [1]
+
+
+def test_a_dry_run_gives_each_pool_the_whole_mesh(deal_states):
+    job = create_job(molecule("CH4"), **ROUGH)
+    model, discretisation = job._discretise()
+    deal_states()
+    points = plan_items(model, job.settings, discretisation, 2)["point"]
+    assert np.array_equal(points, [discretisation.quadrature.size] * 2)
