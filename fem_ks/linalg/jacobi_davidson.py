@@ -131,6 +131,9 @@ class _Round:
         r, Mx, width = self._pencil.apply(x), self._pencil.mass @ x, batch.stop - batch.start
         energies, squares = multiply_pairs(self._comm, x, r, Mx)[:, :width]
         add_weighted(r, Mx, np.resize(-energies / squares, x.shape[1]))
+        # The ranks' parts of a shared row are large, and their sum would be lost in rounding.
+        halo = self._pencil.unknowns.halo
+        halo.add_to_owners(r)[~halo.is_own] = 0
         self._batches.store(self._MX, batch, Mx[:, :width])
         self._work[:, batch] = r[:, :width]
         return np.array([energies / squares, squares])
