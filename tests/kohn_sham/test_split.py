@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ultrasoft import create_twins
 
 from fem_ks import load_ground_state, solve_kohn_sham
-from fem_ks.kohn_sham import convergence, spectrum, split
+from fem_ks.kohn_sham import convergence, loop, spectrum, split
 from fem_ks.kohn_sham.size import plan_items
 
 comm = MPI.COMM_WORLD
@@ -21,6 +21,7 @@ needs_ranks = pytest.mark.skipif(comm.size == 1, reason="one rank makes one pool
 def deal_states(monkeypatch):
     """Let a few states count as many, converge them far, and give what turns the pools on."""
     monkeypatch.setattr(convergence, "_MOST_WITH_FORCES", 1e-5)
+    monkeypatch.setattr(loop, "is_on_plateau", lambda *_: False)
     for module in (split, spectrum):
         monkeypatch.setattr(module, "MANY_STATES", 4)
     monkeypatch.setattr(split, "_FEWEST_STATES_PER_POOL", 1)
@@ -45,7 +46,7 @@ def slow(*values):
         (molecule("C2H5"), {"spin": 1}),
         slow(shake(bulk("Si", cubic=True)), {"kpoints": (1, 1, 1), "no_symmetry": True}),
         slow(Atoms("Si4", [(0, 0, 0), (2.3, 0, 0), (0, 2.3, 0), (2.3, 2.3, 0)]), {"spin": 0}),
-        slow(molecule("Si2H6"), {"pseudo": {"Si": create_twins("Si")[1], "H": "gth-pade"}}),
+        slow(shake(molecule("SiH4")), {"pseudo": {"Si": create_twins("Si")[1], "H": "gth-pade"}}),
         slow(molecule("O2"), {"spin": "auto"}),
     ],
     ids=["two spins", "a supercell", "the minimiser", "ultrasoft", "a search for the spin"],
