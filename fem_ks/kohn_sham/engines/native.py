@@ -71,8 +71,8 @@ class NativeEngine:
         return Pencil(self.unknowns, self._matrices[spin], update, self.mass, self._precondition)
 
     def compute_density(self, orbitals: Orbitals, components: int) -> Array:
-        block = orbitals.vectors.astype(np.float32)  # the energy is stationary in the density
-        own = self._shared.compute_density(block, orbitals.occupations, components)
+        real = np.float32  # the energy is stationary in the density
+        own = self._shared.compute_density(orbitals.vectors, orbitals.occupations, components, real)
         return self._pools.add_up(own)
 
     def apply_at_points(
