@@ -64,12 +64,13 @@ class JacobiDavidson(Davidson):
         """
         block = np.ascontiguousarray(block, np.float32)
         rows, size = block.shape
-        batches, (H, M) = self._deal(pencil, size), np.zeros((2, size, size))
+        batches = self._deal(pencil, size)
+        products: Array = np.zeros((2, size, size))
         for batch in batches:
             x, width = take_columns(block, batch), batch.stop - batch.start
-            _fill_upper(H, block, pencil.apply(x)[:, :width], batch)
-            _fill_upper(M, block, (pencil.mass @ x)[:, :width], batch)
-        H, M = map(_mirror, batches.add_up([H, M]))
+            _fill_upper(products[0], block, pencil.apply(x)[:, :width], batch)
+            _fill_upper(products[1], block, (pencil.mass @ x)[:, :width], batch)
+        H, M = map(_mirror, batches.add_up(products))
         most = count + min(count, size - count) // 4 * (window > 0)
         values, rotation = solve_projected(batches.comm, H, M, 0, most, is_single=True)
         stop = np.searchsorted(values, values[count - 1] + window)

@@ -67,15 +67,15 @@ def test_pools_change_no_result(deal_states, atoms, options):
 @pytest.mark.mpi
 @needs_ranks
 def test_what_pools_write_is_loaded_and_restarted(deal_states, shared_tmp_path):
-    ethane, options = molecule("C2H6"), ROUGH | {"empty_states": 2}
-    expected = solve_kohn_sham(ethane, **options)
+    propane = molecule("C3H8")
+    expected = solve_kohn_sham(propane, **ROUGH)
     deal_states()
-    first = solve_kohn_sham(ethane, output=shared_tmp_path, **options)
+    first = solve_kohn_sham(propane, output=shared_tmp_path, **ROUGH)
     assert first.total_energy == pytest.approx(expected.total_energy, abs=1e-7)
     assert first.forces == pytest.approx(expected.forces, abs=1e-5)
     assert (shared_tmp_path / "fields.vtm").is_file()
     assert load_ground_state(shared_tmp_path).record == first.record
-    again = solve_kohn_sham(ethane, output=shared_tmp_path, restart=True, **options)
+    again = solve_kohn_sham(propane, output=shared_tmp_path, restart=True, **ROUGH)
     assert again.iterations <= 3
     assert again.total_energy == pytest.approx(first.total_energy, abs=1e-7)
 
