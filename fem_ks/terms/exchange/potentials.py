@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.xc import Kernel
 from fem_ks.fem.basis import EnrichedBasis
@@ -158,5 +159,11 @@ class PairPotentials:
         lifts[: space.size] = on_boundary * scale
         lifts -= self._solve_inside(stiffness @ lifts)
         energy = sum_over_ranks(self._comm, lifts.T @ (stiffness @ lifts))
-        lower = np.linalg.cholesky(energy + scale[:, None] * exterior * scale)
+        try:
+            lower = np.linalg.cholesky(energy + scale[:, None] * exterior * scale)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "the mesh's boundary cannot carry the potentials of exact exchange; give it more "
+                "cells and a rounder shape, or leave the mesh to fem-ks"
+            ) from None
         return (lifts @ np.linalg.inv(lower).T).astype(np.float32)
