@@ -16,7 +16,6 @@ from fem_ks.core.arrays import Array, Indices, find_distinct, join_ranges
 from fem_ks.core.lattice import Lattice
 from fem_ks.core.team import ALONE, Team
 from fem_ks.fem.cell_matrices import Layout
-from fem_ks.fem.cells import Cells
 from fem_ks.fem.halo import AtomRows
 from fem_ks.fem.kernels import call_kernel
 from fem_ks.fem.lagrange import LagrangeSpace, tabulate_rule
@@ -138,25 +137,6 @@ class Enrichment:
         shifts[is_node] = self.space.shifts.reshape(-1, 3)
         shifts[~is_node] = self.link_shift.repeat(sizes[self.link_site], axis=0)
         return shifts
-
-    def tabulate(
-        self, cells: Cells, centres: Array, cell: int, hats: Array, shapes: Array
-    ) -> tuple[Indices, Array]:
-        """Give a cell's rows, and its basis (rows, n) at any points in it. Not collective.
-
-        Args:
-            centres: From `locate_links`.
-            hats: The points' barycentric coordinates; shape (dim + 1, n).
-            shapes: The Lagrange functions there; shape (nodes, n).
-        """
-        x = cells.corners[cell].T @ np.hstack([self.space.node_hats, hats])
-        parts = [shapes]
-        for link in range(*np.searchsorted(self.link_cell, [cell, cell + 1])):
-            values = self.sites[self.link_site[link]].table.evaluate(centres[link], x)
-            remainder = values[:, len(shapes) :] - values[:, : len(shapes)] @ shapes
-            parts.append(self.link_ramp[link] @ hats * remainder)
-        rows = self.layout.rows[self.layout.start[cell] : self.layout.start[cell + 1]]
-        return rows, np.vstack(parts)
 
     def _find_needs(
         self, quadrature: Quadrature, site: Site, centre: Array, radius: float, tolerance: float
