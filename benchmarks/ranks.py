@@ -35,6 +35,7 @@ def list_systems(cube):
         "water-pbe0": (water, ["--xc", "pbe0"]),
         "aluminium": (bulk("Al"), [*metal, "6,6,6"]),  # the ranks share out k-points,
         "aluminium-2": (bulk("Al"), [*metal, "2,2,2"]),  # and here the mesh
+        "copper": (bulk("Cu"), [*metal, "4,4,4"]),
         "six-cells": (hydrogen, ["--mesh", cube, "--forces"]),
         "six-cells-pbe0": (hydrogen, ["--mesh", cube, "--xc", "pbe0"]),
     }

@@ -173,7 +173,10 @@ class _Loop:
         if escaped and (is_done or self._leaks >= _LEAKING_STEPS):
             return replace(state, escaped=escaped)
         if is_done:
-            return replace(state, converged=True, dipole=hamiltonian.compute_dipole(self._input))
+            with watch("eigensolver"):
+                orbitals = self._spectrum.sharpen(orbitals)
+            dipole = hamiltonian.compute_dipole(self._input)
+            return replace(state, orbitals=orbitals, converged=True, dipole=dipole)
         return state
 
     def _rebuild_exchange(self, cycle: ExchangeCycle) -> None:

@@ -23,7 +23,7 @@ from fem_ks.kohn_sham.split import MANY_STATES, takes_batches
 from fem_ks.linalg.davidson import Davidson
 from fem_ks.linalg.deflation import Deflation
 from fem_ks.linalg.jacobi_davidson import JacobiDavidson
-from fem_ks.linalg.pencil import Eigenpairs
+from fem_ks.linalg.pencil import Eigenpairs, find_quotients
 
 # The orbitals' error may be this share of the density's; at 0.1 water takes twice the steps.
 _INEXACTNESS, _BATCHED_INEXACTNESS = 0.035, 0.06
@@ -117,6 +117,17 @@ class Spectrum:
         occupied, empty = np.split(orbitals.errors, [len(allowed)])
         wanted = empty[: self._settings.empty_states]
         return bool(np.all(occupied < allowed) and np.all(wanted < _EMPTY_TOLERANCE))
+
+    def sharpen(self, orbitals: list[Orbitals]) -> list[Orbitals]:
+        """Give the last states, with their levels in double precision if they were in single."""
+        if not self._is_rough:
+            return orbitals
+        pairs = solve_in_pools(self._hamiltonian, [partial(self._measure, o) for o in orbitals])
+        return [replace(o, values=new.values) for o, new in zip(orbitals, pairs, strict=True)]
+
+    def _measure(self, states: Orbitals) -> Eigenpairs:
+        values = find_quotients(self._hamiltonian.create_pencil(states.channel), states.vectors)
+        return Eigenpairs(np.sort(values), states.vectors, states.errors)
 
     def _find_error(self, residual: float) -> float:
         """What the orbitals' error may be, given the density's."""

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
 from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.basis import Matrices
 from fem_ks.fem.bloch import BlochMatrix
@@ -15,6 +17,8 @@ from fem_ks.fem.bordered import BorderedMatrix
 from fem_ks.fem.unknowns import Unknowns
 from fem_ks.linalg.blocks import LowRank
 from fem_ks.linalg.spinors import OnSpinors, join_spinors, split_spinors, spread_over_components
+
+_COLUMNS_AT_ONCE = 32
 
 type Matrix = Matrices | BorderedMatrix | BlochMatrix | AssembledMatrix | OnSpinors | Updated
 
@@ -101,6 +105,17 @@ class Pencil:
 
         sizes = (unknowns.sizes, unknowns.sizes)
         return PETSc.Mat().createPython(sizes, Shell(), comm=unknowns.comm)
+
+
+def find_quotients(pencil: Pencil, block: Array) -> Array:
+    """Give each column's Rayleigh quotient. Collective."""
+    sums = []
+    for part in np.array_split(block, -(-block.shape[1] // _COLUMNS_AT_ONCE), axis=1):
+        x = np.ascontiguousarray(part)
+        images = pencil.apply(x), pencil.mass @ x
+        sums.append([np.einsum("ij,ij->j", x.conj(), image).real for image in images])
+    energies, squares = sum_over_ranks(pencil.unknowns.comm, np.hstack(sums))
+    return energies / squares
 
 
 @dataclass(frozen=True, eq=False)
