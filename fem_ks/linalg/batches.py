@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
@@ -57,9 +56,10 @@ class Batches:
         for each, part in zip(batches, np.split(received, np.cumsum(sizes)), strict=False):
             block[:, each] = part.reshape(block[:, each].shape)
 
-    def add_up(self, local: ArrayLike) -> Array:
-        """Sum products over the mesh, each group having filled in its own columns."""
-        return sum_over_ranks(self.comm, local)
+    def add_up(self, products: Array) -> Array:
+        """Sum products over the mesh, in place, each group having filled in its own columns."""
+        self.comm.Allreduce(MPI.IN_PLACE, products)
+        return products
 
     def join(self, values: Array) -> Array:
         """Fill in the other groups' columns, which are zero, of what a whole group has alike."""

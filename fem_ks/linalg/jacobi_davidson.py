@@ -107,9 +107,10 @@ class _Round:
         # Only the diagonals need all their digits.
         np.fill_diagonal(self._M, squares)
         np.fill_diagonal(couplings, 0)
-        self._H, self._inverse = couplings + self._M * self._levels, np.linalg.inv(self._M)
+        self._inverse = np.linalg.inv(self._M)
         add_combination(residuals, self._MX, -self._inverse @ couplings[:, own])
         self._work[:, own] = residuals
+        self._H = np.add(couplings, self._M * self._levels, out=couplings)
 
     def improve(self, tolerances: Array, steps: int, slack: float) -> Eigenpairs:
         batches, count = self._batches, len(tolerances)
@@ -119,12 +120,22 @@ class _Round:
             corrector = Corrector(self._pencil, self._project, levels, own, slack)
             self._correct(batch, corrector, steps, products)
             errors[batch] = corrector.errors[: len(own)]
-        XHT, THT, TMT = batches.add_up(products)
-        H = np.block([[(self._H + self._H.T) / 2, XHT], [XHT.T, _mirror(THT)]])
-        M = np.block([[self._M, np.zeros_like(XHT)], [np.zeros_like(XHT), _mirror(TMT)]])
+        H, M = self._extend(*batches.add_up(products))
+        del products
         values, rotation = solve_projected(batches.comm, H, M, 0, count, is_single=True)
         X = batches.combine(self._MX, (self._X, rotation[:count]), (self._work, rotation[count:]))
         return Eigenpairs(values, X, batches.join(errors))
+
+    def _extend(self, XHT: Array, THT: Array, TMT: Array) -> Array:
+        """Give H and M on the states and their corrections, in place of those on the states."""
+        del self._inverse
+        X, T = slice(count := len(XHT)), slice(count, None)
+        H, M = both = np.zeros((2, 2 * count, 2 * count))
+        H[X, X], H[X, T], H[T, X], H[T, T] = self._H / 2, XHT, XHT.T, _mirror(THT)
+        H[X, X] += self._H.T / 2
+        M[X, X], M[T, T] = self._M, _mirror(TMT)
+        del self._H, self._M
+        return both
 
     def _load(self, batch: slice, is_rough: bool) -> Array:
         """Store a batch's M x and (H − εM) x; give its Rayleigh quotients ε and squared norms."""
@@ -161,4 +172,6 @@ def _fill_upper(matrix: Array, block: Array, loads: Array, batch: slice) -> None
 
 
 def _mirror(upper: Array) -> Array:
-    return np.triu(upper) + np.triu(upper, 1).T
+    """Make a matrix symmetric, in place."""
+    np.copyto(upper, upper.T, where=np.tri(len(upper), k=-1, dtype=bool))
+    return upper

@@ -36,7 +36,7 @@ def solve_projected(
     """
     least = _DEPENDENCE if orthonormal or is_single else _DEPENDENCE**3
     kind = np.result_type(H, M, float)
-    H, M = H.astype(kind, copy=False), M.astype(kind)
+    H, M = H.astype(kind, copy=False), M.astype(kind, copy=orthonormal > 0)
     M[:orthonormal, :orthonormal] = np.eye(orthonormal)
 
     def solve(solver: Solver, team: Team) -> Pairs:
