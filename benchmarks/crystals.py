@@ -37,6 +37,12 @@ class Case:
     cheapest: tuple[float, float, float]
     converged: float
 
+    @property
+    def options(self):
+        """For fem-ks."""
+        grid = ",".join(map(str, self.kpoints))
+        return ["--pseudo", DOJO, "--kpoints", grid, "--smearing", self.smearing]
+
 
 def create_iron():
     atoms = bulk("Fe", a=2.83)
@@ -73,8 +79,7 @@ CASES = CRYSTALS | SLABS_AND_WIRES
 
 
 def run_ours(case):
-    grid = ",".join(map(str, case.kpoints))
-    return run_fem_ks(case.atoms, "--pseudo", DOJO, "--kpoints", grid, "--smearing", case.smearing)
+    return run_fem_ks(case.atoms, *case.options)
 
 
 def run_theirs(case, cutoff, vacuum, threshold, pools):

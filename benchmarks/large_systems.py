@@ -2,6 +2,8 @@
 
 git worktree add ../release c6188d8
 python benchmarks/large_systems.py ../release [NAME ...]
+
+Any molecule or case of crystals.py may be named, and NAME:XC gives it another functional.
 """
 
 import json
@@ -11,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 from ase.cluster import Icosahedron
+from crystals import CASES
 from runners import DATA, DOJO, create_molecule, run_fem_ks
 
 
@@ -29,14 +32,24 @@ def list_systems():
     }
 
 
+def describe(name):
+    """Give the atoms and the options."""
+    name, _, xc = name.partition(":")
+    if name in CASES:
+        atoms, options = CASES[name].atoms, CASES[name].options
+    else:
+        atoms, options = list_systems().get(name) or (create_molecule(name), [])
+    return atoms, [*options, *["--xc", xc] * bool(xc)]
+
+
 def main():
-    sources, systems = (Path(sys.argv[1]).resolve(), Path(__file__).parents[1]), list_systems()
+    sources = Path(sys.argv[1]).resolve(), Path(__file__).parents[1]
     for source in sources:
         run_fem_ks(create_molecule("H2"), source=source)  # fills the cache of kernels
     print(f"{'':<10}{'Seconds':>16}{'Ratio':>7}{'Eigensolver':>16}{'GB':>14}{'Ha/atom':>10}")
     ratios = []
-    for name in sys.argv[2:] or systems:
-        atoms, options = systems[name]
+    for name in sys.argv[2:] or list_systems():
+        atoms, options = describe(name)
         old, new = runs = [run_fem_ks(atoms, *options, source=each) for each in sources]
         ratios.append(old.seconds / new.seconds)
         solving = "".join(f"{run.record['timings']['eigensolver']:8.1f}" for run in runs)

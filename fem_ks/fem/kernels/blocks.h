@@ -1,4 +1,4 @@
-/* The kernels of blocks.c, which exist once for each precision, `Real`. */
+/* The kernels of blocks.c and schwarz.c, which exist once for each precision, `Real`. */
 
 void NAMED(use_blas)(void *routine);
 

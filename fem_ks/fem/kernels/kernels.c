@@ -30,6 +30,7 @@ static Int width(const Layout *layout, Int cell) {
 #include "real.h"
 #include "blocks.c"
 #include "panels.c"
+#include "schwarz.c"
 #include "bloch.c"
 #undef Real
 #undef NAMED
@@ -40,6 +41,7 @@ static Int width(const Layout *layout, Int cell) {
 #include "real.h"
 #include "blocks.c"
 #include "panels.c"
+#include "schwarz.c"
 #include "bloch.c"
 #include "elementary.c"
 #include "tiles.c"
