@@ -11,6 +11,7 @@ from fem_ks.kohn_sham.filling import Filler
 from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.shares import count_shares
+from fem_ks.kohn_sham.split import takes_batches
 
 BYTES = {
     "process": 147e6,  # Python, DOLFINx and PETSc
@@ -22,7 +23,8 @@ BYTES = {
     "enriched_entry": 2.6,
     "entry_of_spin": 4,  # H
     "coefficient": 22,  # of an orbital in the eigensolver, with the work space
-    "bloch_coefficient": 58,  # likewise with a lattice, for each real number
+    "unbatched_coefficient": 85,  # likewise if all states are solved for at once
+    "bloch_coefficient": 58,  # and with a lattice, for each real number
     "resting_coefficient": 8,  # of one that waits its turn
     "projected_entry": 100,
     "periodic_link": 2700,
@@ -64,6 +66,9 @@ def count_items(
     entries = own.plain_entries + own.enriched_entries
     width = _SPINOR_FACTOR if model.spin_orbit else 1.0
     width *= 2 if len(model.sampling.kpoints) > 1 else 1  # complex numbers
+    coefficient = "bloch_coefficient" if model.lattice else "unbatched_coefficient"
+    if settings.eigensolver == "block" and takes_batches(model, settings, max(counts)):
+        coefficient = "coefficient"
     items = {
         "process": np.ones(ranks),
         "point": own.points,
@@ -72,7 +77,7 @@ def count_items(
         "plain_entry": own.plain_entries,
         "enriched_entry": own.enriched_entries,
         "entry_of_spin": model.spins * (own.plain_entries + _BORDER_SHARE * own.enriched_entries),
-        "bloch_coefficient" if model.lattice else "coefficient": own.rows * width * max(counts),
+        coefficient: own.rows * width * max(counts),
         "resting_coefficient": own.rows * width * max(counts) * (kpoints * model.spins - 1),
         "projected_entry": np.full(ranks, width * max(counts) ** 2),
     }
