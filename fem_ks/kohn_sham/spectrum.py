@@ -19,7 +19,7 @@ from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.pools import Pools
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import create_eigensolver
-from fem_ks.kohn_sham.split import MANY_STATES, takes_batches
+from fem_ks.kohn_sham.split import MANY_STATES, find_deepest, takes_batches
 from fem_ks.linalg.davidson import Davidson
 from fem_ks.linalg.deflation import Deflation
 from fem_ks.linalg.jacobi_davidson import JacobiDavidson
@@ -227,8 +227,7 @@ def _solve_together(
 
 def _find_single_error(model: Model, settings: Settings, has_many: bool) -> float:
     """The orbitals' error above which they may be found in single precision."""
-    levels = [each.eigenvalue for species in model.ions.species for each in species.atom.orbitals]
-    if not levels or min(levels) < _DEEPEST_SINGLE:
+    if not len(model.ions) or find_deepest(model) < _DEEPEST_SINGLE:
         return np.inf
     if model.lattice:
         return _SINGLE_ERROR * float(np.sqrt(len(model.ions)))

@@ -7,6 +7,8 @@ from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.settings import Settings
 
 MANY_STATES = 24
+# Ha; about krypton's 1s. Single precision still holds xenon's states, but not those of radon.
+_DEEPEST = -600.0
 # A pool holds all the points and matrices, so a cell this large is rather split.
 _MOST_ATOMS_PER_RANK = 24
 FEWEST_KPOINTS_PER_POOL = 2
@@ -36,7 +38,13 @@ def takes_batches(model: Model, settings: Settings, states: int) -> bool:
     """Whether `JacobiDavidson` is the block solver. It needs real states, and a good start."""
     is_real = not any(any(each.kpoint) or each.has_spinors for each in model.channels)
     is_near = len(model.ions) > 0 and settings.empty_states <= states / 4
-    return is_real and is_near and states >= MANY_STATES
+    return is_real and is_near and states >= MANY_STATES and find_deepest(model) > _DEEPEST
+
+
+def find_deepest(model: Model) -> float:
+    """Give the lowest level of the free atoms; with none, 0."""
+    kinds = set(model.ions.species)
+    return min((each.eigenvalue for kind in kinds for each in kind.atom.orbitals), default=0.0)
 
 
 def _count_hands(model: Model, settings: Settings) -> int:

@@ -7,9 +7,10 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.linalg.columns import add_weighted, multiply_pairs, round_up
-from fem_ks.linalg.davidson import GAIN, is_enough
+from fem_ks.linalg.davidson import is_enough
 from fem_ks.linalg.pencil import Pencil
 
+_GAIN = 0.2  # what a step leaves of a level's error, as measured in C60
 _TINY = 1e-60  # in place of the curvature of a column of zeros
 
 
@@ -55,7 +56,7 @@ class Corrector:
         """Give t and M t for the columns from ``first`` on, and add (H − εM) t to their r."""
         t, Mt, own = np.zeros_like(r), np.zeros_like(r), slice(first, first + r.shape[1])
         for left in reversed(range(steps)):
-            self.errors[own] = GAIN * self._take_step(t, Mt, r, self._levels[own])
+            self.errors[own] = _GAIN * self._take_step(t, Mt, r, self._levels[own])
             ratios = self.errors[: len(self._tolerances)] / self._tolerances
             if not left or is_enough(ratios, self._slack):
                 break

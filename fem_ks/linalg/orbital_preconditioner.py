@@ -12,8 +12,8 @@ from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.enrichment import Enrichment
 from fem_ks.linalg.blocks import BlockDiagonal, Factor, to_single
 from fem_ks.linalg.mumps import Factors
-from fem_ks.linalg.preconditioners import Preconditioner
-from fem_ks.linalg.schwarz import create_for_orbitals
+from fem_ks.linalg.preconditioners import Preconditioner, create_preconditioner, is_small
+from fem_ks.linalg.schwarz import Schwarz
 
 VALENCE_SHIFT = 0.7  # Ha; water takes a third more steps at half of this, and a tenth at twice
 _SHIFTS = np.array([VALENCE_SHIFT, 12.0, 100.0, 700.0])  # each serves levels within a factor of 4
@@ -57,7 +57,10 @@ class Factorised:
 def create_levels(basis: EnrichedBasis, levels: Sequence[float]) -> dict[float, Preconditioner]:
     """Give the Lagrange rows' preconditioner for each shift that some levels need. Collective."""
     shifts = _SHIFTS[np.unique(_find_nearest(_SHIFTS, np.r_[levels, 0.0]))].tolist()
-    return {s: create_for_orbitals(basis.space, basis.quadrature, s) for s in shifts}
+    # In a lattice, a cell may meet its own image. A deep core would need four sets of inverses.
+    suits_cells = not (basis.quadrature.lattice or is_small(basis.space) or _SHIFTS[-1] in shifts)
+    create = Schwarz if suits_cells else create_preconditioner
+    return {s: create(basis.space, basis.quadrature, 0.5, s) for s in shifts}
 
 
 class Shifted:
@@ -87,8 +90,8 @@ def _find_nearest(shifts: Array, levels: Array) -> Indices:
 class Bordered:
     """Extends a preconditioner from the Lagrange rows to the enrichment's. Collective.
 
-    It is one Gauss-Seidel sweep over the two, which is exact on each atom's own rows. A sweep back
-    saves no steps, and nor does a solve for all atoms at once.
+    It is one Gauss-Seidel sweep over the two, which is exact on each atom's own rows; a solve for
+    all atoms at once saves no steps. It is symmetric if the preconditioner is.
 
     Args:
         border: The C of a matrix L + C Eᵀ + E Cᴴ, whose E picks the enrichment's rows.
@@ -108,11 +111,16 @@ class Bordered:
 
     def __call__(self, loads: Array) -> Array:
         n, block = self._size, to_single(loads)
+        if not isinstance(self._lagrange, Schwarz):
+            self._border.expand(-self._solve_atoms(block[n:].copy()), block)
         block[:n], block[n:] = self._lagrange(block[:n]), 0
         coupled = np.zeros_like(block[n:])
         self._border.project(block, coupled)
-        block[n:] = self._inverse @ self._shared.accumulate(loads[n:] - coupled)
+        block[n:] = self._solve_atoms(loads[n:] - coupled)
         return block
+
+    def _solve_atoms(self, loads: Array) -> Array:
+        return self._inverse @ self._shared.accumulate(loads)
 
 
 def _sum_atom_blocks(

@@ -161,11 +161,16 @@ def create_exact(
     return Factorisation(space, matrix, space.boundary)
 
 
+def is_small(space: LagrangeSpace) -> bool:
+    """Whether a factorisation is the fastest inverse, in an open domain."""
+    return space.degree == 1 or space.halo.total < _MOST_FACTORISED
+
+
 def create_preconditioner(
     space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
 ) -> Preconditioner:
     """Factorise a small problem; use multigrid for a large one. Collective."""
     # A small periodic cell has many k-points, and multigrid is the faster on their blocks.
-    if space.degree == 1 or (space.halo.total < _MOST_FACTORISED and not quadrature.lattice):
+    if space.degree == 1 or (is_small(space) and not quadrature.lattice):
         return Factorisation(space, _assemble(space, quadrature, stiffness, mass), space.boundary)
     return Multigrid(space, quadrature, stiffness, mass)

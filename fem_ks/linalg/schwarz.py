@@ -15,10 +15,8 @@ from fem_ks.fem.kernels import call_kernel
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.quadrature import Quadrature
 from fem_ks.linalg.preconditioners import (
-    Preconditioner,
     assemble_entries,
     create_exact,
-    create_preconditioner,
 )
 
 
@@ -42,15 +40,6 @@ class Schwarz:
         solution = self._halo.accumulate(self._inverses @ self._halo.accumulate(residual))
         self._interpolation.prolong(coarse, solution)
         return solution
-
-
-def create_for_orbitals(
-    space: LagrangeSpace, quadrature: Quadrature, shift: float
-) -> Preconditioner:
-    """Give the fastest rough inverse of ½K + shift·M. Collective."""
-    # In a lattice, a cell may meet its own image.
-    create = create_preconditioner if quadrature.lattice or space.degree == 1 else Schwarz
-    return create(space, quadrature, 0.5, shift)
 
 
 def _find_coarse_residual(

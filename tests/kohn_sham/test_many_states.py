@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from molecules import create_job
 
-from fem_ks.kohn_sham import spectrum
+from fem_ks.kohn_sham import spectrum, split
 from fem_ks.kohn_sham.dielectric import Dielectric
 from fem_ks.linalg.deflation import Deflation
 
@@ -22,7 +22,8 @@ def plain():
 
 def test_the_result_is_the_same_after_a_better_first_step(plain, monkeypatch):
     used, improve = [], Deflation.improve
-    monkeypatch.setattr(spectrum, "_MANY_STATES", 1)
+    for module in (spectrum, split):
+        monkeypatch.setattr(module, "MANY_STATES", 1)
     monkeypatch.setattr(Deflation, "improve", lambda *given: used.append(1) or improve(*given))
     large = solve()
     assert used and large.state.history[1].residual < plain.state.history[1].residual
