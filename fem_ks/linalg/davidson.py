@@ -16,7 +16,6 @@ from fem_ks.linalg.blocks import to_double, to_single
 from fem_ks.linalg.pencil import Eigenpairs, Pencil
 
 _STEPS_PER_RESTART = 3
-_GAIN = 0.1  # what a step leaves of an eigenvalue's error; 0.05 to 0.15 as measured
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ def _expand_subspace(
             before += np.einsum("ij,ij->j", new_M[: len(H)].conj(), shifted).real
         H, M = _border(H, new_H), _border(M, new_M)
         values, rotation = algebra.solve(comm, H, M, count, count)
-        errors[active] = _GAIN * algebra.share_least(before)
+        errors[active] = pencil.gain * algebra.share_least(before)
         if is_enough(errors / tolerances, slack):
             break
         active = np.flatnonzero(errors > tolerances)

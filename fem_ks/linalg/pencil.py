@@ -18,6 +18,7 @@ from fem_ks.fem.unknowns import Unknowns
 from fem_ks.linalg.blocks import LowRank
 from fem_ks.linalg.spinors import OnSpinors, join_spinors, split_spinors, spread_over_components
 
+GAIN = 0.1  # with multigrid or a factorisation; 0.05 to 0.15 as measured
 _COLUMNS_AT_ONCE = 32
 
 type Matrix = Matrices | BorderedMatrix | BlochMatrix | AssembledMatrix | OnSpinors | Updated
@@ -47,6 +48,7 @@ class Pencil:
             single precision or better.
         shifted: The matrix that the preconditioner inverts, if it is assembled.
         is_paired: Whether it takes spinors that come in Kramers pairs.
+        gain: What a step of Davidson's with this preconditioner leaves of an eigenvalue's error.
     """
 
     unknowns: Unknowns
@@ -56,6 +58,7 @@ class Pencil:
     precondition: Callable[[Array, Array], Array] = lambda loads, _: loads
     shifted: AssembledMatrix | None = None
     is_paired: bool = False
+    gain: float = GAIN
 
     def apply(self, block: Array) -> Array:
         """Multiply a consistent block by H, to give a partial one."""
@@ -75,7 +78,7 @@ class Pencil:
 
         H, M = (OnSpinors(each, is_real) for each in (apply, self.mass.__matmul__))
         nothing = LowRank(self.unknowns.comm, [])
-        return Pencil(self.unknowns, H, nothing, M, precondition, is_paired=is_paired)
+        return Pencil(self.unknowns, H, nothing, M, precondition, None, is_paired, self.gain)
 
     @cached_property
     def matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:

@@ -23,6 +23,8 @@ from fem_ks.linalg.preconditioners import (
 class Schwarz:
     """A `Preconditioner`, the same on any number of ranks. Its construction is collective."""
 
+    GAIN = 0.2  # as in `Pencil`
+
     def __init__(
         self, space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
     ) -> None:

@@ -17,9 +17,10 @@ from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.engines.base import Operators
 from fem_ks.kohn_sham.model import Model
 from fem_ks.linalg.blocks import LowRank, join_updates
-from fem_ks.linalg.orbital_preconditioner import Bordered, Shifted, create_levels
-from fem_ks.linalg.pencil import Matrix, Pencil
+from fem_ks.linalg.orbital_preconditioner import VALENCE_SHIFT, Bordered, Shifted, create_levels
+from fem_ks.linalg.pencil import GAIN, Matrix, Pencil
 from fem_ks.linalg.preconditioners import Preconditioner, create_preconditioner
+from fem_ks.linalg.schwarz import Schwarz
 from fem_ks.terms.zora import create_zora
 
 
@@ -68,7 +69,9 @@ class NativeEngine:
 
     def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
         update = self._join(operators)
-        return Pencil(self.unknowns, self._matrices[spin], update, self.mass, self._precondition)
+        matrices = self._matrices[spin], update, self.mass
+        gain = Schwarz.GAIN if isinstance(self._levels[VALENCE_SHIFT], Schwarz) else GAIN
+        return Pencil(self.unknowns, *matrices, self._precondition, gain=gain)
 
     def compute_density(self, orbitals: Orbitals, components: int) -> Array:
         real = np.float32  # the energy is stationary in the density
