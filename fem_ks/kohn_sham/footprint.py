@@ -22,7 +22,7 @@ BYTES = {
     "plain_entry": 39,  # M, Poisson, multigrid and the error estimate
     "enriched_entry": 2.6,
     "entry_of_spin": 4,  # H
-    "coefficient": 22,  # of an orbital in the eigensolver, with the work space
+    "coefficient": 26,  # of an orbital in the eigensolver, with the work space
     "unbatched_coefficient": 85,  # likewise if all states are solved for at once
     "bloch_coefficient": 58,  # and with a lattice, for each real number
     "resting_coefficient": 8,  # of one that waits its turn
