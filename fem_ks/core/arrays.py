@@ -5,11 +5,26 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 type Array = NDArray[np.floating[Any]]
 type Indices = NDArray[np.integer[Any]]
 type Mask = NDArray[np.bool_]
+
+_CACHE_LINE = 64
+
+
+def create_aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Give an empty array that starts on a cache line, so that no SIMD load straddles two."""
+    room = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _CACHE_LINE)
+
+
+def create_zeros(like: Array) -> Array:
+    """Give an aligned block of zeros, of another's shape and type."""
+    zeros = create_aligned(like.shape, like.dtype)
+    zeros.fill(0)
+    return zeros
 
 
 def join_ranges(starts: Indices, stops: Indices) -> Indices:

@@ -31,11 +31,6 @@ def find_libxc_name(number: int) -> str | None:
     return name.decode().upper() if name else None
 
 
-def find_libxc_version() -> str:
-    """Give the version of the libxc in use."""
-    return load_libxc().xc_version_string().decode()
-
-
 def look_up(word: str) -> str | None:
     """Give libxc's own spelling of a name, or None if it has no such functional."""
     if not re.fullmatch(r"\w{4,80}", word, re.ASCII):
@@ -99,7 +94,6 @@ def load_libxc() -> ctypes.CDLL:
     pointer, integer, text = ctypes.c_void_p, ctypes.c_int, ctypes.c_char_p
     doubles = np.ctypeslib.ndpointer(np.float64, flags="C")
     signatures: dict[str, tuple[type | None, list[type]]] = {
-        "xc_version_string": (text, []),
         "xc_functional_get_number": (integer, [text]),
         "xc_functional_get_name": (text, [integer]),
         "xc_func_alloc": (pointer, []),

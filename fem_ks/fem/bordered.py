@@ -7,7 +7,7 @@ adding them up in C makes a product about three times cheaper than one with whol
 
 import numpy as np
 
-from fem_ks.core.arrays import Array, Indices, find_distinct, join_ranges
+from fem_ks.core.arrays import Array, Indices, create_zeros, find_distinct, join_ranges
 from fem_ks.fem.cell_matrices import CellMatrices, Layout
 from fem_ks.fem.cells import Cells
 from fem_ks.fem.enrichment import Enrichment
@@ -54,7 +54,7 @@ class BorderedMatrix:
         self.lagrange, self.columns = lagrange, columns
 
     def __matmul__(self, block: Array) -> Array:
-        product = np.zeros(block.shape, block.dtype)
+        product = create_zeros(block)
         self.add_product(block, product)
         return product
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_ks.core.arrays import Array, Indices, join_ranges
+from fem_ks.core.arrays import Array, Indices, create_zeros, join_ranges
 from fem_ks.fem.kernels import Struct, call_kernel
 
 
@@ -58,7 +58,7 @@ class CellMatrices:
 
     def __matmul__(self, block: Array) -> Array:
         """Multiply a consistent block, to give a partial one."""
-        product = np.zeros(block.shape, block.dtype)
+        product = create_zeros(block)
         self.add_product(block, product)
         return product
 

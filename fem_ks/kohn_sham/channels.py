@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.kpoints import GAMMA, KPoint, Sampling
+from fem_ks.linalg.blocks import to_double
 from fem_ks.linalg.pencil import Eigenpairs
 from fem_ks.linalg.spinors import split_spinors, spread_over_components
 from fem_ks.terms.base import States
@@ -93,6 +94,10 @@ class Orbitals(Eigenpairs):
     def truncate(self, count: int) -> "Orbitals":
         """The lowest of them."""
         return self.take(slice(count))
+
+    def in_double(self) -> "Orbitals":
+        """The same with its vectors in double precision, which only the loop does without."""
+        return replace(self, vectors=to_double(self.vectors))
 
     def occupy(self, occupations: Array) -> "Orbitals":
         """The same states with other occupations."""

@@ -51,6 +51,7 @@ class State:
     """The orbitals after a step, and the density that they give.
 
     Attributes:
+        orbitals: Their vectors may be in single precision.
         dipole: Once converged, that of the next input, which is several times nearer the limit.
         is_minimised: Whether the minimiser has taken over.
         escaped: The electrons that have left the atoms, if the loop ended for that reason.
@@ -238,7 +239,7 @@ class _Loop:
             logger.info("Minimising the energy, as mixing alone will not do")
             nonlinear = self._hamiltonian.compute_nonlinear_energy(closest.input + closest.change)
             self._descent.judge(closest.input, closest.change, closest.linear_energy + nonlinear)
-            self._go_on_from(closest)
+            self._go_on_from(replace(closest, orbitals=[o.in_double() for o in closest.orbitals]))
             self._closest = None
 
     def _update_screening(self, orbitals: list[Orbitals], filling: Filling) -> None:
@@ -283,7 +284,9 @@ class _Loop:
             state.history, settings, atoms, state.is_minimised
         ):
             return False
-        swing = np.linalg.norm(state.dipole - self._hamiltonian.compute_dipole(last_input))
+        compute_dipole = self._hamiltonian.compute_dipole
+        dipole = compute_dipole(self._input) if self._is_damped else state.dipole
+        swing = np.linalg.norm(dipole - compute_dipole(last_input))
         return (
             not (self._minimiser and self._minimiser.is_biased)
             and not (atoms and swing > _SWING_PER_ACCURACY * settings.accuracy * np.sqrt(atoms))
@@ -292,9 +295,13 @@ class _Loop:
             < _SHIFT_PER_ACCURACY * settings.accuracy
         )
 
+    @property
+    def _is_damped(self) -> bool:
+        return isinstance(self._screening, Dielectric)
+
     def _find_likeliest(self, state: State) -> Array:
-        """A solid's output overshoots many times, so its next input is nearer the limit."""
-        if not self._hamiltonian.model.lattice:
+        """A solid's or a large molecule's output overshoots; its next input is nearer the limit."""
+        if not (self._hamiltonian.model.lattice or self._is_damped):
             return state.density
         return self._input[: state.density.size].reshape(state.density.shape)
 

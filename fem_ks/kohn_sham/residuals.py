@@ -25,10 +25,10 @@ def weigh(space: LagrangeSpace, matrices: CellMatrices, loads: Array, fixed: Ind
     previous: Array = np.ones(loads.shape[1])
     for _ in range(_STEPS):
         correction = jacobi(residual)
-        size = multiply_columns(space.comm, correction, residual) + 1e-40
+        size = multiply_columns(space.comm, correction, residual)[0] + 1e-40
         direction = correction + (size / previous).astype(np.float32) * direction
         image = matrices @ direction
-        step = size / (multiply_columns(space.comm, direction, image) + 1e-40)
+        step = size / (multiply_columns(space.comm, direction, image)[0] + 1e-40)
         solution += step * direction
         residual -= step * image
         previous = size

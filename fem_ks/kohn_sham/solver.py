@@ -167,6 +167,7 @@ class KohnShamSolver:
                 may_outgrow = False
                 if estimate := self._find_outgrown(hamiltonian, state):
                     return Solution(hamiltonian, state, size, {}, None, estimate)
+        state = replace(state, orbitals=[each.in_double() for each in state.orbitals])
         with self.watch("potential"):
             energies, potential = hamiltonian.compute_energies(state.orbitals, state.density)
         if model.lattice and self.settings.smearing == "auto" and state.filling.smearing:

@@ -62,6 +62,7 @@ class Spectrum:
         model, self.has_many = hamiltonian.model, max(self.counts) >= MANY_STATES
         is_lean = takes_batches(model, settings, max(self.counts))
         self._solver_type, self._is_rough = JacobiDavidson if is_lean else Davidson, False
+        self._may_stay_single = not (model.lattice or model.functional.exchange)
         self._sharers = _find_sharers(hamiltonian) if hamiltonian.shares_states else None
         self._inexactness = _BATCHED_INEXACTNESS if is_lean else _INEXACTNESS
         self._least_error = _LEAST_ERROR * find_tolerance(settings, model) * bool(model.lattice)
@@ -84,13 +85,15 @@ class Spectrum:
         else:
             pairs = solve_in_pools(self._hamiltonian, tasks)
         filling = self.filler.fill([each.values for each in pairs])
-        return occupy(channels, pairs, filling.occupations), filling
+        states = occupy(channels, pairs, filling.occupations)
+        return states if self._may_stay_single else [each.in_double() for each in states], filling
 
     def cover_windows(
         self, states: list[Orbitals], residual: float
     ) -> tuple[list[Orbitals], list[slice]]:
         """Add states until there is one beyond each window near the Fermi level; give those too."""
-        self._is_minimising = True
+        self._is_minimising, self._may_stay_single = True, False
+        states = [each.in_double() for each in states]
         if self._is_rough:  # the minimiser compares energies
             states, _ = self.solve(states, residual)
         if residual < self._next_search:
@@ -180,12 +183,25 @@ class Spectrum:
         steps = _EIGENSTEPS * (5 if is_far else 1)
         davidson = self._solver_type(steps, self._is_rough, _SLACK if self.has_many else 1.0)
         solver = create_eigensolver(hamiltonian.model, self._settings, davidson)
-        pencil, is_guess = hamiltonian.create_pencil(channel), not isinstance(start, Orbitals)
-        if isinstance(solver, JacobiDavidson) and (sharers := self._sharers):
+        if not isinstance(solver, JacobiDavidson):
+            return solver.solve(hamiltonian.create_pencil(channel), block, tolerances)
+        is_guess = not isinstance(start, Orbitals)
+        return self._solve_in_batches(solver, channel, block, tolerances, is_guess)
+
+    def _solve_in_batches(
+        self,
+        solver: JacobiDavidson,
+        channel: Channel,
+        block: Array,
+        tolerances: Array,
+        is_guess: bool,
+    ) -> Eigenpairs:
+        pencil = self._hamiltonian.create_pencil(channel)
+        if sharers := self._sharers:
             solver = replace(solver, groups=sharers.groups)
             block = sharers.agree(np.ascontiguousarray(block, np.float32))
-        if isinstance(solver, JacobiDavidson) and is_guess and block.shape[1] > count:
-            block, above = solver.contract(pencil, block, count, _DEFLATED)
+        if is_guess and block.shape[1] > len(tolerances):
+            block, above = solver.contract(pencil, block, len(tolerances), _DEFLATED)
             if above.shape[1]:
                 self._deflations[channel] = Deflation(pencil, above)
         if deflation := self._deflations.get(channel):

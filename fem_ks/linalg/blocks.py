@@ -10,19 +10,28 @@ from typing import Protocol
 import numpy as np
 from mpi4py import MPI
 
-from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.arrays import Array, Indices, create_aligned
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.folding import as_real
 from fem_ks.fem.halo import AtomRows
+from fem_ks.fem.kernels import call_kernel
 from fem_ks.fem.unknowns import Unknowns
 from fem_ks.linalg.spinors import SpinCoupling, join_spinors, split_spinors
 
 type Coupling = Array | SpinCoupling
 
 
-def multiply_columns(comm: MPI.Comm, coefficients: Array, loads: Array) -> Array:
-    """The inner product of each consistent column with the partial one beside it."""
-    return sum_over_ranks(comm, np.einsum("ij,ij->j", coefficients, loads))
+def multiply_columns(comm: MPI.Comm, coefficients: Array, *loads: Array) -> Array:
+    """Give the real inner product of each consistent column with its like in some partial blocks.
+
+    The shape is (blocks, columns).
+    """
+    kind = np.result_type(coefficients, *loads)
+    left, *rights = (as_real(np.ascontiguousarray(x, kind)) for x in (coefficients, *loads))
+    sums = np.zeros((len(loads), left.shape[1]))
+    for right, row in zip(rights, sums, strict=True):
+        call_kernel("add_column_products", left.dtype, left=left, right=right, sums=row)
+    return sum_over_ranks(comm, sums[:, ::2] + sums[:, 1::2] if kind.kind == "c" else sums)
 
 
 def multiply_blocks(left: Array, right: Array) -> Array:
@@ -35,7 +44,9 @@ def multiply_blocks(left: Array, right: Array) -> Array:
 
 def to_single(block: Array) -> Array:
     """Give a contiguous copy in single precision."""
-    return block.astype(np.complex64 if block.dtype.kind == "c" else np.float32, order="C")
+    copy = create_aligned(block.shape, np.complex64 if block.dtype.kind == "c" else np.float32)
+    copy[...] = block
+    return copy
 
 
 def to_double(block: Array) -> Array:

@@ -3,10 +3,8 @@
 from itertools import pairwise
 
 import numpy as np
-from mpi4py import MPI
 
-from fem_ks.core.arrays import Array
-from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.arrays import Array, create_aligned
 from fem_ks.fem.kernels import call_kernel
 from fem_ks.linalg.blocks import to_single
 
@@ -37,20 +35,9 @@ def split_columns(count: int, groups: int = 1) -> list[slice]:
 def take_columns(block: Array, batch: slice, real: type[np.floating] = np.float32) -> Array:
     """Copy a batch, with columns of zeros up to a width that suits the kernels."""
     width = batch.stop - batch.start
-    part = np.empty((len(block), round_up(width)), real)
+    part = create_aligned((len(block), round_up(width)), real)
     part[:, :width], part[:, width:] = block[:, batch], 0
     return part
-
-
-def multiply_pairs(comm: MPI.Comm, coefficients: Array, *loads: Array) -> Array:
-    """Give each consistent column's inner product with its like in some partial blocks.
-
-    Collective. The shape is (blocks, columns).
-    """
-    sums = np.zeros((len(loads), coefficients.shape[1]))
-    for block, row in zip(loads, sums, strict=True):
-        call_kernel("add_column_products", block.dtype, left=coefficients, right=block, sums=row)
-    return sum_over_ranks(comm, sums)
 
 
 def add_weighted(out: Array, block: Array, weights: Array) -> None:

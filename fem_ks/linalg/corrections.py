@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_ks.core.arrays import Array
-from fem_ks.linalg.columns import add_weighted, multiply_pairs, round_up
+from fem_ks.core.arrays import Array, create_zeros
+from fem_ks.linalg.blocks import multiply_columns, to_single
+from fem_ks.linalg.columns import add_weighted, round_up
 from fem_ks.linalg.davidson import is_enough
 from fem_ks.linalg.pencil import Pencil
 
@@ -23,8 +24,8 @@ class _Direction:
     curvatures: Array
 
     def take(self, columns: slice) -> "_Direction":
-        parts = (self.block[:, columns], self.image[:, columns], self.curvatures[columns])
-        return _Direction(*(part.copy() for part in parts))
+        block, image = (to_single(each[:, columns]) for each in (self.block, self.image))
+        return _Direction(block, image, self.curvatures[columns])
 
 
 class Corrector:
@@ -54,7 +55,7 @@ class Corrector:
 
     def solve(self, r: Array, steps: int, first: int = 0) -> tuple[Array, Array]:
         """Give t and M t for the columns from ``first`` on, and add (H − εM) t to their r."""
-        t, Mt, own = np.zeros_like(r), np.zeros_like(r), slice(first, first + r.shape[1])
+        t, Mt, own = create_zeros(r), create_zeros(r), slice(first, first + r.shape[1])
         for left in reversed(range(steps)):
             self.errors[own] = _GAIN * self._take_step(t, Mt, r, self._levels[own])
             ratios = self.errors[: len(self._tolerances)] / self._tolerances
@@ -63,7 +64,7 @@ class Corrector:
             lagging = np.flatnonzero(ratios[own] > 1)
             if self._last and (width := round_up(int(np.ptp(lagging)) + 1)) < r.shape[1]:
                 rest = slice(start := min(lagging[0], r.shape[1] - width), start + width)
-                self._last, narrow = self._last.take(rest), r[:, rest].copy()
+                self._last, narrow = self._last.take(rest), to_single(r[:, rest])
                 for total, more in zip(
                     (t, Mt), self.solve(narrow, left, first + start), strict=True
                 ):
@@ -79,12 +80,12 @@ class Corrector:
         p = np.ascontiguousarray(pencil.precondition(r, levels), np.float32)
         self._project(p)
         if self._last:  # in this form, the preconditioner need not be symmetric
-            overlaps = multiply_pairs(comm, p, self._last.image)[0]
+            overlaps = multiply_columns(comm, p, self._last.image)[0]
             add_weighted(p, self._last.block, -overlaps / self._last.curvatures)
             self._last = None
         image, Mp = pencil.apply(p), pencil.mass @ p
         add_weighted(image, Mp, -levels)
-        slopes, curvatures, squares = multiply_pairs(comm, p, r, image, Mp)
+        slopes, curvatures, squares = multiply_columns(comm, p, r, image, Mp)
         curvatures = np.maximum(abs(curvatures), _TINY)
         # The Rayleigh quotient's own minimum, which is near even where the curvature vanishes.
         lengths = (

@@ -10,7 +10,8 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.linalg.columns import add_combination, multiply_pairs
+from fem_ks.linalg.blocks import multiply_columns
+from fem_ks.linalg.columns import add_combination
 from fem_ks.linalg.pencil import Pencil
 
 _LEAST_GAP = 0.1  # Ha; the states are too rough for a smaller one to be believed
@@ -26,12 +27,12 @@ class Deflation:
     def __init__(self, pencil: Pencil, states: Array) -> None:
         self._states, self._comm, loads = states, pencil.unknowns.comm, pencil.mass @ states
         answers = pencil.precondition(loads, np.zeros(states.shape[1]))
-        self._assumed = multiply_pairs(self._comm, answers.astype(np.float32, order="C"), loads).T
+        self._assumed = multiply_columns(self._comm, answers, loads).T
 
     def improve(self, pencil: Pencil) -> Pencil:
         """Give a similar problem the preconditioner that divides by their true gaps."""
         Z = self._states
-        energies = multiply_pairs(self._comm, Z, pencil.apply(Z)).T
+        energies = multiply_columns(self._comm, Z, pencil.apply(Z)).T
 
         def precondition(loads: Array, levels: Array) -> Array:
             missing = np.maximum(1 / np.maximum(energies - levels, _LEAST_GAP) - self._assumed, 0)

@@ -49,7 +49,7 @@ class Factorisation:
         own = next((i for i, each in enumerate(ranks.T) if comm.rank in each), None)
         crew = split_once(comm, own, (members, crews)) if members > 1 else MPI.COMM_SELF
         held = np.concatenate([each.held for each in self._crews])
-        rows, failure = _fetch_rows(matrix, held), None
+        rows, failure = fetch_rows(matrix, held), None
         if own is not None:
             PETSc.garbage_cleanup(crew)
             sizes = (len(held), space.halo.total)
@@ -103,8 +103,8 @@ class _Crew(Sharing):
         return self.update_ghosts(values)[self._places]
 
 
-def _fetch_rows(matrix: PETSc.Mat, rows: Indices) -> tuple[Indices, Indices, Array]:
-    """Any of a matrix's rows, in compressed form."""
+def fetch_rows(matrix: PETSc.Mat, rows: Indices) -> tuple[Indices, Indices, Array]:
+    """Give any of a matrix's rows, in compressed form."""
     wanted = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=MPI.COMM_SELF)
     columns = PETSc.IS().createStride(matrix.size[1] if len(rows) else 0, 0, 1, MPI.COMM_SELF)
     (part,) = matrix.createSubMatrices(wanted, columns)

@@ -16,14 +16,8 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.linalg.batches import Batches, Groups
-from fem_ks.linalg.blocks import to_double
-from fem_ks.linalg.columns import (
-    add_combination,
-    add_weighted,
-    can_split,
-    multiply_pairs,
-    take_columns,
-)
+from fem_ks.linalg.blocks import multiply_columns
+from fem_ks.linalg.columns import add_combination, add_weighted, can_split, take_columns
 from fem_ks.linalg.corrections import Corrector
 from fem_ks.linalg.davidson import Davidson, is_enough
 from fem_ks.linalg.pencil import Eigenpairs, Pencil
@@ -35,6 +29,8 @@ _STEPS_PER_ROUND = 6
 @dataclass(frozen=True)
 class JacobiDavidson(Davidson):
     """A start with no more columns than are wanted must be the states of a similar problem.
+
+    The vectors that it gives are in single precision.
 
     Attributes:
         groups: If several share the work. All must have the same start.
@@ -52,7 +48,7 @@ class JacobiDavidson(Davidson):
             pairs = _Round(pencil, batches, X, self.is_rough).improve(tolerances, steps, self.slack)
             X, left = pairs.vectors, left - steps
             if not left or is_enough(pairs.errors / tolerances, self.slack):
-                return Eigenpairs(pairs.values, to_double(X), pairs.errors)
+                return pairs
 
     def contract(
         self, pencil: Pencil, block: Array, count: int, window: float = 0.0
@@ -141,7 +137,7 @@ class _Round:
         """Store a batch's M x and (H − εM) x; give its Rayleigh quotients ε and squared norms."""
         x = take_columns(self._X, batch, np.float32 if is_rough else np.float64)
         r, Mx, width = self._pencil.apply(x), self._pencil.mass @ x, batch.stop - batch.start
-        energies, squares = multiply_pairs(self._comm, x, r, Mx)[:, :width]
+        energies, squares = multiply_columns(self._comm, x, r, Mx)[:, :width]
         add_weighted(r, Mx, np.resize(-energies / squares, x.shape[1]))
         # The ranks' parts of a shared row are large, and their sum would be lost in rounding.
         halo = self._pencil.unknowns.halo

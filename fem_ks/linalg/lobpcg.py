@@ -45,8 +45,10 @@ def _assess(pencil: Pencil, block: Array, count: int) -> tuple[Eigenpairs, Array
     unknowns = pencil.unknowns
     values, vectors, residuals = find_ritz_pairs(pencil, block, count)
     residuals[unknowns.fixed] = 0
-    errors = multiply_columns(unknowns.comm, pencil.precondition(residuals, values), residuals)
-    squares = multiply_columns(unknowns.comm, unknowns.halo.accumulate(residuals.copy()), residuals)
+    (errors,) = multiply_columns(unknowns.comm, pencil.precondition(residuals, values), residuals)
+    (squares,) = multiply_columns(
+        unknowns.comm, unknowns.halo.accumulate(residuals.copy()), residuals
+    )
     return Eigenpairs(values, vectors, errors), np.sqrt(abs(squares))
 
 

@@ -12,6 +12,7 @@ from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.enrichment import Enrichment
 from fem_ks.linalg.blocks import BlockDiagonal, Factor, to_single
 from fem_ks.linalg.mumps import Factors
+from fem_ks.linalg.pencil import GAIN
 from fem_ks.linalg.preconditioners import Preconditioner, create_preconditioner, is_small
 from fem_ks.linalg.schwarz import Schwarz
 
@@ -54,13 +55,22 @@ class Factorised:
         return unknowns.to_consistent(self._factors.solve(owned)).astype(loads.dtype, copy=False)
 
 
-def create_levels(basis: EnrichedBasis, levels: Sequence[float]) -> dict[float, Preconditioner]:
-    """Give the Lagrange rows' preconditioner for each shift that some levels need. Collective."""
-    shifts = _SHIFTS[np.unique(_find_nearest(_SHIFTS, np.r_[levels, 0.0]))].tolist()
-    # In a lattice, a cell may meet its own image. A deep core would need four sets of inverses.
-    suits_cells = not (basis.quadrature.lattice or is_small(basis.space) or _SHIFTS[-1] in shifts)
-    create = Schwarz if suits_cells else create_preconditioner
-    return {s: create(basis.space, basis.quadrature, 0.5, s) for s in shifts}
+class Levels:
+    """The Lagrange rows' preconditioners for some levels. Its construction is collective.
+
+    Attributes:
+        parts: One for each shift that they need.
+        gain: As in `Pencil`.
+    """
+
+    def __init__(self, basis: EnrichedBasis, levels: Sequence[float]) -> None:
+        space, quadrature = basis.space, basis.quadrature
+        shifts = _SHIFTS[np.unique(_find_nearest(_SHIFTS, np.r_[levels, 0.0]))].tolist()
+        # In a lattice, a cell may meet its own image. A deep core would need four sets of inverses.
+        self.is_symmetric = bool(quadrature.lattice or is_small(space) or _SHIFTS[-1] in shifts)
+        create = create_preconditioner if self.is_symmetric else Schwarz
+        self.parts = {shift: create(space, quadrature, 0.5, shift) for shift in shifts}
+        self.gain = GAIN if self.is_symmetric else Schwarz.GAIN
 
 
 class Shifted:
@@ -91,11 +101,12 @@ class Bordered:
     """Extends a preconditioner from the Lagrange rows to the enrichment's. Collective.
 
     It is one Gauss-Seidel sweep over the two, which is exact on each atom's own rows; a solve for
-    all atoms at once saves no steps. It is symmetric if the preconditioner is.
+    all atoms at once saves no steps.
 
     Args:
         border: The C of a matrix L + C Eᵀ + E Cᴴ, whose E picks the enrichment's rows.
         corner: For each site, some rows that include its own atom's, and this rank's C there.
+        is_symmetric: Whether the preconditioner is. If so, the sweep goes both ways.
     """
 
     def __init__(
@@ -104,14 +115,15 @@ class Bordered:
         border: Factor,
         corner: Sequence[tuple[Indices, Array]],
         lagrange: Preconditioner,
+        is_symmetric: bool = True,
     ) -> None:
         self._shared, self._size = enrichment.atom_rows, enrichment.space.size
-        self._border, self._lagrange = border, lagrange
+        self._border, self._lagrange, self._is_symmetric = border, lagrange, is_symmetric
         self._inverse = BlockDiagonal([*map(_invert_atom, _sum_atom_blocks(enrichment, corner))])
 
     def __call__(self, loads: Array) -> Array:
         n, block = self._size, to_single(loads)
-        if not isinstance(self._lagrange, Schwarz):
+        if self._is_symmetric:
             self._border.expand(-self._solve_atoms(block[n:].copy()), block)
         block[:n], block[n:] = self._lagrange(block[:n]), 0
         coupled = np.zeros_like(block[n:])

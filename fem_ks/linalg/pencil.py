@@ -9,13 +9,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.basis import Matrices
 from fem_ks.fem.bloch import BlochMatrix
 from fem_ks.fem.bordered import BorderedMatrix
 from fem_ks.fem.unknowns import Unknowns
-from fem_ks.linalg.blocks import LowRank
+from fem_ks.linalg.blocks import LowRank, multiply_columns
 from fem_ks.linalg.spinors import OnSpinors, join_spinors, split_spinors, spread_over_components
 
 GAIN = 0.1  # with multigrid or a factorisation; 0.05 to 0.15 as measured
@@ -115,9 +114,8 @@ def find_quotients(pencil: Pencil, block: Array) -> Array:
     sums = []
     for part in np.array_split(block, -(-block.shape[1] // _COLUMNS_AT_ONCE), axis=1):
         x = np.ascontiguousarray(part)
-        images = pencil.apply(x), pencil.mass @ x
-        sums.append([np.einsum("ij,ij->j", x.conj(), image).real for image in images])
-    energies, squares = sum_over_ranks(pencil.unknowns.comm, np.hstack(sums))
+        sums.append(multiply_columns(pencil.unknowns.comm, x, pencil.apply(x), pencil.mass @ x))
+    energies, squares = np.hstack(sums)
     return energies / squares
 
 

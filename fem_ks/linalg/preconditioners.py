@@ -144,11 +144,9 @@ class Multigrid:
         for _ in range(20):
             loads = matrices @ vector
             following = self._jacobi(loads)
-            ratio = multiply_columns(space.comm, following, loads) / multiply_columns(
-                space.comm, vector, loads
-            )
-            vector = following / float(ratio[0])
-        return float(ratio[0])
+            after, before = multiply_columns(space.comm, loads, following, vector)[:, 0]
+            vector = following / (ratio := float(after / before))
+        return ratio
 
 
 def create_exact(

@@ -14,10 +14,9 @@ from fem_ks.fem.interpolation import Interpolation, Transfer
 from fem_ks.fem.kernels import call_kernel
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.fem.quadrature import Quadrature
-from fem_ks.linalg.preconditioners import (
-    assemble_entries,
-    create_exact,
-)
+from fem_ks.linalg.blocks import to_single
+from fem_ks.linalg.direct import fetch_rows
+from fem_ks.linalg.preconditioners import assemble_entries, create_exact
 
 
 class Schwarz:
@@ -36,7 +35,7 @@ class Schwarz:
         self._inverses = _invert_on_cells(space, vertices, matrices)
 
     def __call__(self, loads: Array) -> Array:
-        residual = loads.astype(np.float32, order="C")
+        residual = to_single(loads)
         coarse = self._coarse_solve(self._interpolation.restrict(residual))
         self._residual.prolong(coarse, residual)
         solution = self._halo.accumulate(self._inverses @ self._halo.accumulate(residual))
@@ -102,11 +101,8 @@ def _add_other_ranks(space: LagrangeSpace, own: Array, blocks: Array) -> None:
 
 
 def _fetch_entries(matrix: PETSc.Mat, rows: Indices, columns: Indices) -> Array:
-    """Entries of a symmetric pattern, whichever ranks own them. Collective."""
-    numbers = np.unique(rows)
-    wanted = PETSc.IS().createGeneral(numbers, PETSc.COMM_SELF)
-    (part,) = matrix.createSubMatrices(wanted)
-    starts, indices, values = part.getValuesCSR()
-    codes = np.arange(len(numbers)).repeat(np.diff(starts)) * len(numbers) + indices
-    i, j = (np.searchsorted(numbers, each) for each in (rows, columns))
-    return values[np.searchsorted(codes, i * len(numbers) + j)]
+    """Some stored entries, whichever ranks own them. Collective."""
+    numbers, places = np.unique(rows, return_inverse=True)
+    starts, indices, values = fetch_rows(matrix, numbers)
+    codes = np.arange(len(numbers)).repeat(np.diff(starts)) * matrix.size[1] + indices
+    return values[np.searchsorted(codes, places * matrix.size[1] + columns)]

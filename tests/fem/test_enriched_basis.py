@@ -100,7 +100,7 @@ def test_a_factorisation_inverts_and_multigrid_nearly_does(basis):
     matrix = assemble_cells(space, matrices, space.boundary)
     assert np.allclose(Factorisation(space, matrix, space.boundary)(loads), exact, atol=1e-9)
     error = exact - Multigrid(space, quadrature, 0.5, 0.7)(loads)
-    before, after = (multiply_columns(space.comm, x, matrices @ x) for x in (exact, error))
+    before, after = (multiply_columns(space.comm, x, matrices @ x)[0] for x in (exact, error))
     assert np.all(after < 0.05 * before)
 
 

@@ -29,7 +29,7 @@ def measure_remainders(comm, degree):
     matrices = space.create_matrices(quadrature.cells, 0.5, 0.7)
     error = exact - Schwarz(space, quadrature, 0.5, 0.7)(matrices @ exact)
     assert not error[space.boundary].any()
-    before, after = (multiply_columns(comm, x, matrices @ x) for x in (exact, error))
+    before, after = (multiply_columns(comm, x, matrices @ x)[0] for x in (exact, error))
     return after / before
 
 

@@ -43,7 +43,7 @@ class BlochEngine(NativeEngine):
             shift: create_twisted(
                 self.basis.enrichment, self._borders[shift].at(kpoint), lagrange, waves[:, None]
             )
-            for shift, lagrange in self._levels.items()
+            for shift, lagrange in self._levels.parts.items()
         }
         sparse, mass = self._hamiltonians[spin].at(kpoint), self._masses.at(kpoint)
         return Pencil(self.unknowns, sparse, self._join(operators), mass, Shifted(parts))
@@ -71,7 +71,7 @@ class BlochEngine(NativeEngine):
     def _prepare(self, kinetic: Matrices, mass: Matrices) -> Matrix:
         basis, quadrature = self.basis, self.basis.quadrature
         self._masses, stiffness = basis.part(mass), basis.part(kinetic).border
-        self._borders = {s: stiffness.add(self._masses.border, s) for s in self._levels}
+        self._borders = {s: stiffness.add(self._masses.border, s) for s in self._levels.parts}
         self._angles = (
             2 * np.pi * basis.space.locate_nodes(quadrature).T @ quadrature.lattice.inverse
         )

@@ -17,10 +17,9 @@ from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.engines.base import Operators
 from fem_ks.kohn_sham.model import Model
 from fem_ks.linalg.blocks import LowRank, join_updates
-from fem_ks.linalg.orbital_preconditioner import VALENCE_SHIFT, Bordered, Shifted, create_levels
-from fem_ks.linalg.pencil import GAIN, Matrix, Pencil
-from fem_ks.linalg.preconditioners import Preconditioner, create_preconditioner
-from fem_ks.linalg.schwarz import Schwarz
+from fem_ks.linalg.orbital_preconditioner import Bordered, Levels, Shifted
+from fem_ks.linalg.pencil import Matrix, Pencil
+from fem_ks.linalg.preconditioners import create_preconditioner
 from fem_ks.terms.zora import create_zora
 
 
@@ -44,9 +43,7 @@ class NativeEngine:
         if self._zora:
             self.basis.add_potential(kinetic, self._zora.extend(np.empty((0, quadrature.size))))
         levels = [each.eigenvalue for kind in model.ions.species for each in kind.atom.orbitals]
-        self._levels: dict[float, Preconditioner] = (
-            earlier._levels if earlier else create_levels(self.basis, levels)
-        )
+        self._levels: Levels = earlier._levels if earlier else Levels(self.basis, levels)
         self._pools = discretisation.pools
         self.mass = self._prepare(kinetic, mass)
         del mass
@@ -70,8 +67,7 @@ class NativeEngine:
     def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
         update = self._join(operators)
         matrices = self._matrices[spin], update, self.mass
-        gain = Schwarz.GAIN if isinstance(self._levels[VALENCE_SHIFT], Schwarz) else GAIN
-        return Pencil(self.unknowns, *matrices, self._precondition, gain=gain)
+        return Pencil(self.unknowns, *matrices, self._precondition, gain=self._levels.gain)
 
     def compute_density(self, orbitals: Orbitals, components: int) -> Array:
         real = np.float32  # the energy is stationary in the density
@@ -123,12 +119,14 @@ class NativeEngine:
     def _prepare(self, kinetic: Matrices, mass: Matrices) -> Matrix:
         """Set the preconditioner up, before any potential is added; give M as it is to be kept."""
         assert isinstance(kinetic, BorderedMatrices) and isinstance(mass, BorderedMatrices)
-        basis, border, parts = self.basis, mass.border, {}
-        for shift, lagrange in self._levels.items():
+        basis, border, levels, parts = self.basis, mass.border, self._levels, {}
+        for shift, lagrange in levels.parts.items():
             values = np.multiply(mass.columns.values, shift, dtype=np.float32)
             values += kinetic.columns.values
             columns, corner = PanelColumns(border.panels, values), border.list_corner(values)
-            parts[shift] = Bordered(basis.enrichment, columns, corner, lagrange)
+            parts[shift] = Bordered(
+                basis.enrichment, columns, corner, lagrange, levels.is_symmetric
+            )
         self._precondition = Shifted(parts)
         columns = PanelColumns(border.panels, mass.columns.values.copy())
         return BorderedMatrix(LagrangeMass(basis.space, basis.quadrature.cells), columns)
