@@ -12,6 +12,7 @@ _LANES = 8  # the kernels are fastest on multiples of this many columns
 # A batch has a third of the columns, within these. With fewer, fetching the matrices takes over.
 _NARROWEST, _WIDEST = 40, 64
 _ROWS_AT_ONCE = 1024
+_WIDEST_VECTOR, _WIDEST_TALL = 16, 256  # columns; for more, BLAS's copies pay for themselves
 
 
 def round_up(columns: int) -> int:
@@ -49,6 +50,23 @@ def add_weighted(out: Array, block: Array, weights: Array) -> None:
 def add_combination(out: Array, block: Array, matrix: Array) -> None:
     """Add a block in single precision times a matrix."""
     matrix = to_single(matrix)
+    if _suits_kernels(block, out):
+        call_kernel("expand_tall", np.float32, tall=block, factors=matrix, block=out)
+        return
     for first in range(0, len(out), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
         out[rows] += block[rows] @ matrix
+
+
+def multiply_tall(block: Array, loads: Array, count: int | None = None) -> Array:
+    """Give this rank's part of blockᵀ loads, or only its first rows."""
+    if not _suits_kernels(block, loads):
+        return block[:, :count].T @ loads
+    sums = np.zeros((count or block.shape[1], loads.shape[1]))
+    call_kernel("project_tall", np.float32, tall=block, block=loads, sums=sums)
+    return sums
+
+
+def _suits_kernels(tall: Array, batch: Array) -> bool:
+    is_plain = all(x.dtype == np.float32 and x.flags.c_contiguous for x in (tall, batch))
+    return is_plain and _WIDEST_VECTOR <= batch.shape[1] <= _WIDEST_TALL

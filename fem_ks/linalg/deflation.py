@@ -11,7 +11,7 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.linalg.blocks import multiply_columns
-from fem_ks.linalg.columns import add_combination
+from fem_ks.linalg.columns import add_combination, multiply_tall
 from fem_ks.linalg.pencil import Pencil
 
 _LEAST_GAP = 0.1  # Ha; the states are too rough for a smaller one to be believed
@@ -38,7 +38,8 @@ class Deflation:
             missing = np.maximum(1 / np.maximum(energies - levels, _LEAST_GAP) - self._assumed, 0)
             result = pencil.precondition(loads, levels)
             if missing.any():
-                add_combination(result, Z, missing * sum_over_ranks(self._comm, Z.T @ loads))
+                overlaps = sum_over_ranks(self._comm, multiply_tall(Z, loads))
+                add_combination(result, Z, missing * overlaps)
             return result
 
         return replace(pencil, precondition=precondition)

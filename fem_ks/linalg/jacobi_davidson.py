@@ -16,8 +16,14 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.linalg.batches import Batches, Groups
-from fem_ks.linalg.blocks import multiply_columns
-from fem_ks.linalg.columns import add_combination, add_weighted, can_split, take_columns
+from fem_ks.linalg.blocks import multiply_columns, to_single
+from fem_ks.linalg.columns import (
+    add_combination,
+    add_weighted,
+    can_split,
+    multiply_tall,
+    take_columns,
+)
 from fem_ks.linalg.corrections import Corrector
 from fem_ks.linalg.davidson import Davidson, is_enough
 from fem_ks.linalg.pencil import Eigenpairs, Pencil
@@ -63,9 +69,9 @@ class JacobiDavidson(Davidson):
         batches = self._deal(pencil, size)
         products: Array = np.zeros((2, size, size))
         for batch in batches:
-            x, width = take_columns(block, batch), batch.stop - batch.start
-            _fill_upper(products[0], block, pencil.apply(x)[:, :width], batch)
-            _fill_upper(products[1], block, (pencil.mass @ x)[:, :width], batch)
+            x = take_columns(block, batch)
+            _fill_upper(products[0], block, pencil.apply(x), batch)
+            _fill_upper(products[1], block, pencil.mass @ x, batch)
         H, M = map(_mirror, batches.add_up(products))
         most = count + min(count, size - count) // 4 * (window > 0)
         values, rotation = solve_projected(batches.comm, H, M, 0, most, is_single=True)
@@ -92,11 +98,10 @@ class _Round:
         self._MX, self._work, count = np.empty_like(X), np.empty_like(X), X.shape[1]
         diagonals, products = np.zeros((2, count)), np.zeros((2, count, count))
         for batch in batches:
-            diagonals[:, batch] = self._load(batch, is_rough)
-            _fill_upper(products[0], X, self._MX[:, batch], batch)
+            diagonals[:, batch] = self._load(batch, is_rough, products[0])
         own = batches.columns
         residuals = self._work[:, own]
-        products[1][:, own] = X.T @ residuals
+        products[1][:, own] = multiply_tall(X, residuals)
         self._levels, squares = batches.join(diagonals)
         M, couplings = batches.add_up(products)
         self._M = _mirror(M)
@@ -133,8 +138,8 @@ class _Round:
         del self._H, self._M
         return both
 
-    def _load(self, batch: slice, is_rough: bool) -> Array:
-        """Store a batch's M x and (H − εM) x; give its Rayleigh quotients ε and squared norms."""
+    def _load(self, batch: slice, is_rough: bool, overlaps: Array) -> Array:
+        """Store a batch's M x, (H − εM) x and overlaps; give its quotients ε and squared norms."""
         x = take_columns(self._X, batch, np.float32 if is_rough else np.float64)
         r, Mx, width = self._pencil.apply(x), self._pencil.mass @ x, batch.stop - batch.start
         energies, squares = multiply_columns(self._comm, x, r, Mx)[:, :width]
@@ -144,19 +149,21 @@ class _Round:
         halo.add_to_owners(r)[~halo.is_own] = 0
         self._batches.store(self._MX, batch, Mx[:, :width])
         self._work[:, batch] = r[:, :width]
+        del x, r
+        _fill_upper(overlaps, self._X, Mx if is_rough else to_single(Mx), batch)
         return np.array([energies / squares, squares])
 
     def _project(self, block: Array) -> None:
-        overlaps = sum_over_ranks(self._comm, self._MX.T @ block)
+        overlaps = sum_over_ranks(self._comm, multiply_tall(self._MX, block))
         add_combination(block, self._X, -self._inverse @ overlaps)
 
     def _correct(self, batch: slice, corrector: Corrector, steps: int, products: Array) -> None:
         """Put a batch's corrections in place, and fill in its columns of Xᵀ H T, Tᵀ H T, Tᵀ M T."""
         r, T, (XHT, THT, TMT) = take_columns(self._work, batch), self._work, products
-        t, Mt, image = (x[:, : batch.stop - batch.start] for x in (*corrector.solve(r, steps), r))
-        image -= T[:, batch]  # now (H − εM) t
-        self._batches.store(T, batch, t)
-        XHT[:, batch] = self._X.T @ image
+        (t, Mt), image, own = corrector.solve(r, steps), r, slice(batch.stop - batch.start)
+        image[:, own] -= T[:, batch]  # now (H − εM) t
+        self._batches.store(T, batch, t[:, own])
+        XHT[:, batch] = multiply_tall(self._X, image)[:, own]
         _fill_upper(THT, T, image, batch)
         _fill_upper(TMT, T, Mt, batch)
         THT[:, batch] += TMT[:, batch] * self._levels[batch]
@@ -164,7 +171,8 @@ class _Round:
 
 def _fill_upper(matrix: Array, block: Array, loads: Array, batch: slice) -> None:
     """Fill in a batch's columns of a symmetric product, as far down as the diagonal."""
-    matrix[: batch.stop, batch] = block[:, : batch.stop].T @ loads
+    part = matrix[: batch.stop, batch]
+    part[:] = multiply_tall(block, loads, batch.stop)[:, : part.shape[1]]
 
 
 def _mirror(upper: Array) -> Array:

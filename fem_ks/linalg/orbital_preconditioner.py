@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.arrays import Array, Indices, create_aligned
 from fem_ks.core.errors import InputError
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.basis import EnrichedBasis
@@ -122,10 +122,13 @@ class Bordered:
         self._inverse = BlockDiagonal([*map(_invert_atom, _sum_atom_blocks(enrichment, corner))])
 
     def __call__(self, loads: Array) -> Array:
-        n, block = self._size, to_single(loads)
+        n = self._size
         if self._is_symmetric:
+            rest = block = to_single(loads)
             self._border.expand(-self._solve_atoms(block[n:].copy()), block)
-        block[:n], block[n:] = self._lagrange(block[:n]), 0
+        else:
+            rest, block = loads, create_aligned(loads.shape, np.float32)
+        block[:n], block[n:] = self._lagrange(rest[:n]), 0
         coupled = np.zeros_like(block[n:])
         self._border.project(block, coupled)
         block[n:] = self._solve_atoms(loads[n:] - coupled)

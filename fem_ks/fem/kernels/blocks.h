@@ -1,4 +1,4 @@
-/* The kernels of blocks.c and schwarz.c, which exist once for each precision, `Real`. */
+/* The kernels of blocks.c, schwarz.c and tall.c, which exist once for each precision, `Real`. */
 
 void NAMED(use_blas)(void *routine);
 
@@ -27,3 +27,12 @@ void NAMED(add_column_products)(Int rows, Int columns, const Real *left /* [rows
 void NAMED(add_weighted_columns)(Int rows, Int columns, const Real *weights /* [columns] */,
                                  const Real *block /* [rows][columns] */,
                                  Real *out /* [rows][columns] */);
+
+void NAMED(expand_tall)(Int rows, Int breadth, Int columns, const Real *tall /* [rows][breadth] */,
+                        const Real *factors /* [breadth][columns] */,
+                        Real *block /* [rows][columns] */);
+
+void NAMED(project_tall)(Int rows, Int breadth, Int columns, Int used,
+                         const Real *tall /* [rows][breadth] */,
+                         const Real *block /* [rows][columns] */,
+                         double *sums /* [used][columns] */);

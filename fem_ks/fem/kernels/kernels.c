@@ -31,6 +31,7 @@ static Int width(const Layout *layout, Int cell) {
 #include "blocks.c"
 #include "panels.c"
 #include "schwarz.c"
+#include "tall.c"
 #include "bloch.c"
 #undef Real
 #undef NAMED
@@ -42,6 +43,7 @@ static Int width(const Layout *layout, Int cell) {
 #include "blocks.c"
 #include "panels.c"
 #include "schwarz.c"
+#include "tall.c"
 #include "bloch.c"
 #include "elementary.c"
 #include "tiles.c"
