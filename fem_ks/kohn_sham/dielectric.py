@@ -9,9 +9,13 @@ Long waves then see a dielectric constant of 1 + 4π g ℓ², much as in Resta's
 semiconductor, Phys. Rev. B 16, 2717 (1977). No charge is gained or lost.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.mixers import Metric
+from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.lagrange import LagrangeSpace, interpolate_cells
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.screening import create_weighted_mass
@@ -23,6 +27,7 @@ from fem_ks.terms.base import total_density
 # ferrocene and copper clusters take the same steps, within one, if any changes by a third.
 _EXCITATION, _FERMI_SHARE, _SQUARED_LENGTH = 0.12, 0.4, 3.0
 _FAINTEST = 1e-8  # keeps U defined in the vacuum
+_DIPOLE_WEIGHT = 0.15  # without it, C60's dipole lags a step behind the rest
 
 
 class Dielectric:
@@ -60,6 +65,19 @@ class Dielectric:
         if len(self._states) > 1:
             change[:, 1:4] -= self._states[0] * felt[1:]
         return damped
+
+
+def heed_dipole(metric: Metric, hamiltonian: Hamiltonian) -> Metric:
+    """Add a residual's dipole to a metric, in which so diffuse a change would hardly count."""
+    quadrature, shape = hamiltonian.quadrature, hamiltonian.potential.shape
+    comm, centre = quadrature.comm, hamiltonian.discretisation.centre
+
+    def extract(residual: Array) -> Array:
+        charges = quadrature.weights * total_density(residual[: np.prod(shape)].reshape(shape))
+        dipole = sum_over_ranks(comm, quadrature.x @ charges - centre * charges.sum())
+        return np.r_[metric.extract(residual), _DIPOLE_WEIGHT / np.sqrt(comm.size) * dipole]
+
+    return replace(metric, extract=extract)
 
 
 def _find_states(density: Array) -> Array:

@@ -22,7 +22,7 @@ from fem_ks.kohn_sham.convergence import (
     is_on_plateau,
 )
 from fem_ks.kohn_sham.descent import Descent
-from fem_ks.kohn_sham.dielectric import Dielectric
+from fem_ks.kohn_sham.dielectric import Dielectric, heed_dipole
 from fem_ks.kohn_sham.exchange_cycle import ExchangeCycle
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.minimiser import Minimiser
@@ -109,7 +109,8 @@ class _Loop:
         self._inner = hamiltonian.create_inner_product()
         self._screening: Screening | Dielectric | None = None
         model = hamiltonian.model
-        if len(model.ions) > _FEW_ATOMS and self._spectrum.has_many and not model.lattice:
+        is_large = len(model.ions) > _FEW_ATOMS and self._spectrum.has_many
+        if is_large and not (model.lattice or start.is_minimised):
             with watch("mixing"):
                 self._screening = Dielectric(hamiltonian)
         self._mixer = start.mixer or self._create_mixer()
@@ -284,9 +285,7 @@ class _Loop:
             state.history, settings, atoms, state.is_minimised
         ):
             return False
-        compute_dipole = self._hamiltonian.compute_dipole
-        dipole = compute_dipole(self._input) if self._is_damped else state.dipole
-        swing = np.linalg.norm(dipole - compute_dipole(last_input))
+        swing = np.linalg.norm(state.dipole - self._hamiltonian.compute_dipole(last_input))
         return (
             not (self._minimiser and self._minimiser.is_biased)
             and not (atoms and swing > _SWING_PER_ACCURACY * settings.accuracy * np.sqrt(atoms))
@@ -295,13 +294,9 @@ class _Loop:
             < _SHIFT_PER_ACCURACY * settings.accuracy
         )
 
-    @property
-    def _is_damped(self) -> bool:
-        return isinstance(self._screening, Dielectric)
-
     def _find_likeliest(self, state: State) -> Array:
         """A solid's or a large molecule's output overshoots; its next input is nearer the limit."""
-        if not (self._hamiltonian.model.lattice or self._is_damped):
+        if not (self._hamiltonian.model.lattice or self._screening):
             return state.density
         return self._input[: state.density.size].reshape(state.density.shape)
 
@@ -309,7 +304,7 @@ class _Loop:
         if (name := self._settings.mixer) not in ("anderson", "broyden"):
             return create_mixer(name, self._inner)
         sloshes = self._spectrum.filler.smearing and not self._hamiltonian.model.lattice
-        step = _SMEARED_STEP if sloshes else _SECANT_STEP
         if self._screening:
-            step = _DAMPED_SMEARED_STEP if sloshes else _DAMPED_STEP
-        return create_mixer(name, self._inner, step)
+            inner = heed_dipole(self._inner, self._hamiltonian)
+            return create_mixer(name, inner, _DAMPED_SMEARED_STEP if sloshes else _DAMPED_STEP)
+        return create_mixer(name, self._inner, _SMEARED_STEP if sloshes else _SECANT_STEP)

@@ -27,6 +27,9 @@ from fem_ks.linalg.pencil import Eigenpairs, find_quotients
 
 # The orbitals' error may be this share of the density's; at 0.1 water takes twice the steps.
 _INEXACTNESS, _BATCHED_INEXACTNESS = 0.035, 0.06
+_EARLY_LOOSENING = (
+    2  # for a molecule's batches; in the last steps it would double the levels' errors
+)
 _LEAST_ERROR = 0.15  # and in a solid it need never be below this share of the last step's
 _SINGLE_ERROR = 1e-4  # for one atom; above it, a solid's orbitals are found in single precision
 _SINGLE_RESIDUAL = 20  # and a large molecule's, while its residual is so many times the last one's
@@ -65,6 +68,8 @@ class Spectrum:
         self._may_stay_single = not (model.lattice or model.functional.exchange)
         self._sharers = _find_sharers(hamiltonian) if hamiltonian.shares_states else None
         self._inexactness = _BATCHED_INEXACTNESS if is_lean else _INEXACTNESS
+        self._may_loosen = is_lean and not model.lattice
+        self._early_residual = _SINGLE_RESIDUAL * find_tolerance(settings, model)
         self._least_error = _LEAST_ERROR * find_tolerance(settings, model) * bool(model.lattice)
         self._single_error = _find_single_error(model, settings, self.has_many)
 
@@ -134,7 +139,9 @@ class Spectrum:
 
     def _find_error(self, residual: float) -> float:
         """What the orbitals' error may be, given the density's."""
-        return max(self._inexactness * residual, self._least_error)
+        error = max(self._inexactness * residual, self._least_error)
+        is_early = self._may_loosen and residual > self._early_residual
+        return error * _EARLY_LOOSENING if is_early and not self._is_minimising else error
 
     def _search_shells(self, states: list[Orbitals], residual: float) -> list[Orbitals]:
         """Look for empty states of d and f shells, which the eigensolver cannot see from afar.
