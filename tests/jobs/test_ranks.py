@@ -2,7 +2,12 @@
 
 import json
 
+import numpy as np
 import pytest
+from mpi4py import MPI
+
+import fem_ks
+from fem_ks.mesh.distribute import distribute_mesh
 
 SCRIPT = """
 import json
@@ -34,3 +39,10 @@ def test_the_energies_agree_even_if_a_rank_has_no_cells(run_python):
     assert done.returncode == 0, done.stderr
     together, alone = json.loads(done.stdout)
     assert together == pytest.approx(alone, abs=1e-7)
+
+
+def test_exact_exchange_on_a_single_cell_is_refused():
+    corners = 8.0 * np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
+    mesh = distribute_mesh(MPI.COMM_SELF, corners, np.arange(4)[None], [0])
+    with pytest.raises(fem_ks.InputError, match="cannot carry the potentials of exact exchange"):
+        fem_ks.solve_kohn_sham("H2", mesh=mesh, xc="pbe0", degree=6)

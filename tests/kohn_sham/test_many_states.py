@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from molecules import create_job
 
-from fem_ks.kohn_sham import spectrum, split
-from fem_ks.kohn_sham.dielectric import Dielectric
+from fem_ks.kohn_sham import dielectric, spectrum, split
+from fem_ks.kohn_sham.dielectric import Dielectric, heed_dipole
 from fem_ks.linalg.deflation import Deflation
 
 pytestmark = pytest.mark.mpi
@@ -45,3 +45,12 @@ def test_screening_keeps_a_residuals_charge_and_damps_its_dipole(plain):
     )
     assert charges[1] == pytest.approx(charges[0], abs=1e-6)
     assert 0.1 < dipoles[1] / dipoles[0] < 0.8
+
+
+def test_the_mixers_metric_gains_the_square_of_the_dipole_on_any_number_of_ranks(plain):
+    hamiltonian, output = plain.hamiltonian, plain.state.density
+    residual = (output - hamiltonian.reference).ravel()
+    metric = hamiltonian.create_inner_product()
+    gain = heed_dipole(metric, hamiltonian)(residual, residual) - metric(residual, residual)
+    dipole = np.linalg.norm(hamiltonian.compute_dipole(output.ravel()))
+    assert gain == pytest.approx((dielectric._DIPOLE_WEIGHT * dipole) ** 2, rel=1e-6)

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from ultrasoft import create_twins
 
 from fem_ks import load_ground_state, solve_kohn_sham
+from fem_ks.jobs.relaxation import relax
 from fem_ks.kohn_sham import convergence, loop, spectrum, split
 from fem_ks.kohn_sham.size import plan_items
 
@@ -48,8 +49,9 @@ def slow(*values):
         slow(Atoms("Si4", [(0, 0, 0), (2.3, 0, 0), (0, 2.3, 0), (2.3, 2.3, 0)]), {"spin": 0}),
         slow(shake(molecule("SiH4")), {"pseudo": {"Si": create_twins("Si")[1], "H": "gth-pade"}}),
         slow(molecule("O2"), {"spin": "auto"}),
+        slow(Atoms("ZnH2", [(0, 0, 0), (1.5, 0.2, 0), (-1.6, 0, 0)]), {"hubbard": "Zn=0.2"}),
     ],
-    ids=["two spins", "a supercell", "the minimiser", "ultrasoft", "a search for the spin"],
+    ids=["two spins", "a supercell", "the minimiser", "ultrasoft", "a search for the spin", "+U"],
 )
 def test_pools_change_no_result(deal_states, atoms, options):
     expected = create_job(atoms, **ROUGH | options).solve()
@@ -78,6 +80,19 @@ def test_what_pools_write_is_loaded_and_restarted(deal_states, shared_tmp_path):
     again = solve_kohn_sham(propane, output=shared_tmp_path, restart=True, **ROUGH)
     assert again.iterations <= 3
     assert again.total_energy == pytest.approx(first.total_energy, abs=1e-7)
+
+
+@pytest.mark.mpi
+@pytest.mark.slow
+@needs_ranks
+def test_pools_follow_the_atoms_to_the_same_minimum(deal_states):
+    methane = shake(molecule("CH4"))
+    expected = relax(create_job(methane, **ROUGH), 1e-3, 30)
+    deal_states()
+    found = relax(create_job(methane, **ROUGH), 1e-3, 30)
+    assert found.converged and abs(found.positions - methane.positions).max() > 0.01
+    assert found.positions == pytest.approx(expected.positions, abs=1e-3)
+    assert found.total_energy == pytest.approx(expected.total_energy, abs=1e-6)
 
 
 def test_the_mesh_is_split_first_and_the_states_as_far_as_they_go():
