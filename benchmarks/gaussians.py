@@ -12,7 +12,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-from large_systems import describe
 from runners import PEER_ENVIRONMENT, Run, create_molecule, measure, run_fem_ks, run_pyscf
 
 BASES = ["def2-tzvp", "pc-3"]
@@ -81,7 +80,7 @@ def run_cp2k(atoms):
 
 
 def compare(name):
-    atoms = describe(name)[0]
+    atoms = create_molecule(name)
     if name == "C60":
         options, peers = [], {"CP2K, TZV2P": lambda: run_cp2k(atoms)}
     else:

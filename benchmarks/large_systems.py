@@ -6,7 +6,6 @@ python benchmarks/large_systems.py ../release [NAME ...]
 Any molecule or case of crystals.py may be named, and NAME:XC gives it another functional.
 """
 
-import json
 import sys
 from pathlib import Path
 
@@ -14,15 +13,13 @@ import numpy as np
 from ase import Atoms
 from ase.cluster import Icosahedron
 from crystals import CASES
-from runners import DATA, DOJO, create_molecule, run_fem_ks
+from runners import DOJO, create_molecule, run_fem_ks
 
 
 def list_systems():
-    entries = json.loads((DATA / "hard_cases.json").read_text())["entries"]
-    ferrocene = next(each for each in entries if each["id"] == "ferrocene")
     copper = Icosahedron("Cu", 2)
     return {
-        "Ferrocene": (Atoms(ferrocene["symbols"], ferrocene["positions"]), []),
+        "Ferrocene": (create_molecule("Ferrocene"), []),
         "C60": (create_molecule("C60"), []),
         "Cu13": (
             Atoms(copper.symbols, copper.positions),

@@ -1,6 +1,6 @@
 """Time fem-ks against Quantum ESPRESSO's pw.x: PBE, the same PseudoDojo files, 2 ranks each.
 
-    python benchmarks/plane_waves.py                 # all four molecules, to 1e-4 Ha per atom
+    python benchmarks/plane_waves.py                 # all five molecules, to 1e-4 Ha per atom
     python benchmarks/plane_waves.py C6H6            # benzene alone
     python benchmarks/plane_waves.py C10H8 --scan 70:7.5 80:7   # pw.x's error at cutoff:vacuum
     python benchmarks/plane_waves.py H2O C6H6 --plot error_time.png
@@ -21,6 +21,8 @@ CASES = {
     "C6H6": (80, 7.5, -39.6571436),
     "C10H8": (80, 8, -64.9113011),
 }
+# With no spare bands, pw.x takes dozens of steps on ferrocene, and may end in an excited state.
+SYSTEMS = {"Ferrocene": "nbnd=37"}
 PW_SERIES = [(40, 5), (50, 6), (60, 6.5), (70, 7), (80, 7.5), (100, 8.5)]
 ACCURACIES = [1e-2, 1e-3, 1e-4, 1e-5]
 
@@ -30,9 +32,13 @@ def find_error(name, run):
     return (run.energy - CASES[name][2]) / len(create_molecule(name))
 
 
+def run_peer(name, cutoff, vacuum):
+    return run_pw(create_molecule(name), cutoff, vacuum, system=SYSTEMS.get(name, ""))
+
+
 def show(name, label, run):
     figures = f"{run.seconds:8.2f}{run.memory / 1e9:7.2f}{find_error(name, run):+12.1e}"
-    print(f"{name:<7}{label:<22}{figures}  {run.energy:.7f}", flush=True)
+    print(f"{name:<10}{label:<22}{figures}  {run.energy:.7f}", flush=True)
     return run
 
 
@@ -42,7 +48,7 @@ def compare(names, repeats):
         atoms, (cutoff, vacuum, _) = create_molecule(name), CASES[name]
         contenders = {
             "fem-ks": lambda a=atoms: run_fem_ks(a, "--pseudo", DOJO),
-            f"pw.x {cutoff} Ry {vacuum}": lambda a=atoms, s=(cutoff, vacuum): run_pw(a, *s),
+            f"pw.x {cutoff} Ry {vacuum}": lambda s=(name, cutoff, vacuum): run_peer(*s),
             "fem-ks, 1 rank": lambda a=atoms: run_fem_ks(a, "--pseudo", DOJO, ranks=1),
         }
         rounds = [[run() for run in contenders.values()] for _ in range(repeats)]
@@ -67,7 +73,7 @@ def plot(names, path):
             show(name, f"fem-ks {a:g}", run_fem_ks(atoms, "--pseudo", DOJO, "--accuracy", a))
             for a in ACCURACIES
         ]
-        theirs = [show(name, f"pw.x {c} Ry {v}", run_pw(atoms, c, v)) for c, v in PW_SERIES]
+        theirs = [show(name, f"pw.x {c} Ry {v}", run_peer(name, c, v)) for c, v in PW_SERIES]
         for label, runs in (("fem-ks", ours), ("pw.x", theirs)):
             errors = [abs(find_error(name, run)) for run in runs]
             axes.loglog([run.seconds for run in runs], errors, "o-", label=label)
@@ -90,11 +96,11 @@ def main():
     names = args.names or list(CASES)
     for accuracy in ACCURACIES if args.plot else [1e-4]:
         run_fem_ks(create_molecule("H2"), "--accuracy", accuracy)  # fills the cache of kernels
-    print(f"{'':<29}{'Wall s':>8}{'GB':>7}{'Ha/atom off':>12}  Energy")
+    print(f"{'':<32}{'Wall s':>8}{'GB':>7}{'Ha/atom off':>12}  Energy")
     if args.scan:
         for name in names:
             for setting in args.scan:
-                show(name, setting, run_pw(create_molecule(name), *map(float, setting.split(":"))))
+                show(name, setting, run_peer(name, *map(float, setting.split(":"))))
     elif args.plot:
         plot(names, args.plot)
     else:

@@ -79,7 +79,11 @@ def create_naphthalene():
 
 
 def create_molecule(name):
-    """A molecule of ASE's set, naphthalene (C10H8), or an alkane such as C16H34."""
+    """A molecule of ASE's set, Ferrocene, naphthalene (C10H8), or an alkane such as C16H34."""
+    if name == "Ferrocene":
+        entries = json.loads((DATA / "hard_cases.json").read_text())["entries"]
+        entry = next(each for each in entries if each["id"] == "ferrocene")
+        return Atoms(entry["symbols"], entry["positions"])
     if name == "C10H8":
         return create_naphthalene()
     match = re.fullmatch(r"C(\d+)H(\d+)", name)
