@@ -20,8 +20,9 @@ CASES = {
     "SiH4": (60, 7.5, -6.5617455),
     "C6H6": (80, 7.5, -39.6571436),
     "C10H8": (80, 8, -64.9113011),
+    "Ferrocene": (80, 8.75, -191.4029487),
 }
-# With no spare bands, pw.x takes dozens of steps on ferrocene, and may end in an excited state.
+# With no spare bands, pw.x takes several times as many steps on ferrocene.
 SYSTEMS = {"Ferrocene": "nbnd=37"}
 PW_SERIES = [(40, 5), (50, 6), (60, 6.5), (70, 7), (80, 7.5), (100, 8.5)]
 ACCURACIES = [1e-2, 1e-3, 1e-4, 1e-5]
