@@ -18,6 +18,7 @@ from fem_ks.linalg.schwarz import Schwarz
 
 VALENCE_SHIFT = 0.7  # Ha; water takes a third more steps at half of this, and a tenth at twice
 _SHIFTS = np.array([VALENCE_SHIFT, 12.0, 100.0, 700.0])  # each serves levels within a factor of 4
+_DEEPEST_SEMICORE = -5.0  # Ha; above it, a second set of cells' inverses does not pay
 # Added to the enrichment's diagonal, against a function that the polynomials hold already.
 _RELATIVE_FLOOR, _FLOOR = 1e-5, 1e-13
 _MOST_SHIFTS = 6
@@ -68,6 +69,8 @@ class Levels:
         shifts = _SHIFTS[np.unique(_find_nearest(_SHIFTS, np.r_[levels, 0.0]))].tolist()
         # In a lattice, a cell may meet its own image. A deep core would need four sets of inverses.
         self.is_symmetric = bool(quadrature.lattice or is_small(space) or _SHIFTS[-1] in shifts)
+        if not self.is_symmetric and min(levels, default=0) > _DEEPEST_SEMICORE:
+            shifts = [VALENCE_SHIFT]
         create = create_preconditioner if self.is_symmetric else Schwarz
         self.parts = {shift: create(space, quadrature, 0.5, shift) for shift in shifts}
         self.gain = GAIN if self.is_symmetric else Schwarz.GAIN
