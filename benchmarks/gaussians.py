@@ -10,11 +10,14 @@ import re
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from runners import PEER_ENVIRONMENT, Run, create_molecule, measure, run_fem_ks, run_pyscf
 
 BASES = ["def2-tzvp", "pc-3"]
+# From its own first guess, PySCF wanders for ten steps on ferrocene; those are best taken cheaply.
+EARLIER = {"Ferrocene": ["def2-svp"]}
 # The orbital transformation with its best preconditioner, and a cutoff that is usual for carbon.
 CP2K_INPUT = """
 &GLOBAL
@@ -85,7 +88,8 @@ def compare(name):
         options, peers = [], {"CP2K, TZV2P": lambda: run_cp2k(atoms)}
     else:
         options = ["--pseudo", "all-electron", "--xc", "pbe"]
-        peers = {f"PySCF, {b}": lambda b=b: run_pyscf(atoms, "pbe", b) for b in BASES}
+        run_peer = partial(run_pyscf, atoms, "pbe", earlier=EARLIER.get(name, ()))
+        peers = {f"PySCF, {basis}": partial(run_peer, basis) for basis in BASES}
     reference = run_fem_ks(atoms, *options, "--accuracy", 1e-5)
     estimate = reference.record["error_estimate"] / len(atoms)
     print(f"{name}: {reference.energy:.6f} Ha, good to about {estimate:.0e} Ha per atom")

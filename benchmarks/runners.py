@@ -38,8 +38,19 @@ if "avx512f" in Path("/proc/cpuinfo").read_text():
 PYSCF_SCRIPT = """
 import sys
 from pyscf import dft, gto
-molecule = gto.M(atom=sys.argv[1], basis=sys.argv[2], verbose=0, max_memory=16000)
-print(dft.RKS(molecule, xc=sys.argv[3]).density_fit().kernel())
+from pyscf.scf.addons import project_dm_nr2nr
+geometry, xc, *bases = sys.argv[1:]
+last = None
+for basis in bases:
+    molecule = gto.M(atom=geometry, basis=basis, verbose=0, max_memory=16000)
+    start = project_dm_nr2nr(last.mol, last.make_rdm1(), molecule) if last else None
+    last = dft.RKS(molecule, xc=xc).density_fit()
+    if basis != bases[-1]:
+        last.grids.level, last.conv_tol = 1, 1e-5
+    last.kernel(start)
+if not last.converged:
+    sys.exit("PySCF did not converge")
+print(last.e_tot)
 """
 
 
@@ -146,10 +157,13 @@ def run_fem_ks(atoms, *options, ranks=2, source=None):
     return Run(energy, seconds, memory, record)
 
 
-def run_pyscf(atoms, xc, basis, limit=np.inf):
-    """Run PySCF with density fitting on 2 threads. If it is stopped, its energy is NaN."""
+def run_pyscf(atoms, xc, basis, limit=np.inf, earlier=()):
+    """Run PySCF with density fitting on 2 threads. If it is stopped, its energy is NaN.
+
+    It starts from rough solutions in any ``earlier`` bases, whose time counts.
+    """
     geometry = ";".join(f"{atom.symbol} {atom.x} {atom.y} {atom.z}" for atom in atoms)
-    command = [sys.executable, "-c", PYSCF_SCRIPT, geometry, basis, xc]
+    command = [sys.executable, "-c", PYSCF_SCRIPT, geometry, xc, *earlier, basis]
     with tempfile.TemporaryDirectory() as folder:
         output, *costs = measure(command, folder, ENVIRONMENT | {"OMP_NUM_THREADS": "2"}, limit)
     return Run(float(output or "nan"), *costs)
