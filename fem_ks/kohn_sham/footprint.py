@@ -19,10 +19,10 @@ BYTES = {
     "point": 130,
     "point_of_field": 165,  # of each spin and component of the density; mostly the mixer
     "value": 20,
-    "plain_entry": 39,  # M, Poisson, multigrid and the error estimate
+    "plain_entry": 32,  # M, Poisson, multigrid and the error estimate
     "enriched_entry": 2.6,
     "entry_of_spin": 4,  # H
-    "coefficient": 26,  # of an orbital in the eigensolver, with the work space
+    "coefficient": 17,  # of an orbital in the eigensolver, with the work space
     "unbatched_coefficient": 85,  # likewise if all states are solved for at once
     "bloch_coefficient": 58,  # and with a lattice, for each real number
     "resting_coefficient": 8,  # of one that waits its turn
