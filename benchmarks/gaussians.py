@@ -19,6 +19,7 @@ BASES = ["def2-tzvp", "pc-3"]
 # From its own first guess, PySCF wanders for ten steps on ferrocene; those are best taken cheaply.
 EARLIER = {"Ferrocene": ["def2-svp"]}
 # The orbital transformation with its best preconditioner, and a cutoff that is usual for carbon.
+# It stalls on C60 unless the preconditioner is renewed, here every ten steps.
 CP2K_INPUT = """
 &GLOBAL
   PRINT_LEVEL LOW
@@ -36,7 +37,11 @@ CP2K_INPUT = """
     &END
     &SCF
       EPS_SCF 1e-5
-      MAX_SCF 100
+      MAX_SCF 10
+      &OUTER_SCF
+        EPS_SCF 1e-5
+        MAX_SCF 10
+      &END
       &OT
         MINIMIZER DIIS
         PRECONDITIONER FULL_ALL
@@ -77,7 +82,7 @@ def run_cp2k(atoms):
         Path(folder, "cp2k.in").write_text(CP2K_INPUT)
         command = [launcher, "--oversubscribe", "-n", "2", "cp2k.psmp", "-i", "cp2k.in"]
         output, *costs = measure(command, folder, PEER_ENVIRONMENT)
-    if "SCF run converged" not in output:
+    if "outer SCF loop converged" not in output:
         sys.exit(f"CP2K did not converge:\n{output[-2000:]}")
     return Run(float(re.search(r"ENERGY\| Total FORCE_EVAL.*\s(\S+)", output)[1]), *costs)
 
