@@ -38,6 +38,7 @@ logger = logging.getLogger(__name__)
 # A diffuse change of the density has a small norm, but its potential still moves the eigenvalues,
 # and its dipole may swing.
 _SHIFT_PER_ACCURACY, _SWING_PER_ACCURACY = 2.5, 35
+_SECANT_MIXERS = ("anderson", "broyden")
 _SECANT_STEP = 0.6  # the fewest steps on small organic molecules, between 0.55 and 0.85
 _SMEARED_STEP = 0.3  # with longer ones, charge sloshes between the levels of d and f shells
 _DAMPED_STEP, _DAMPED_SMEARED_STEP = 1.0, 0.8  # the same, after a `Dielectric`
@@ -296,12 +297,13 @@ class _Loop:
 
     def _find_likeliest(self, state: State) -> Array:
         """A solid's or a large molecule's output overshoots; its next input is nearer the limit."""
-        if not (self._hamiltonian.model.lattice or self._screening):
+        is_extrapolated = self._screening and self._settings.mixer in _SECANT_MIXERS
+        if not (self._hamiltonian.model.lattice or is_extrapolated):
             return state.density
         return self._input[: state.density.size].reshape(state.density.shape)
 
     def _create_mixer(self) -> Mixer:
-        if (name := self._settings.mixer) not in ("anderson", "broyden"):
+        if (name := self._settings.mixer) not in _SECANT_MIXERS:
             return create_mixer(name, self._inner)
         sloshes = self._spectrum.filler.smearing and not self._hamiltonian.model.lattice
         if self._screening:

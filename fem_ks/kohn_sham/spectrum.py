@@ -27,9 +27,7 @@ from fem_ks.linalg.pencil import Eigenpairs, find_quotients
 
 # The orbitals' error may be this share of the density's; at 0.1 water takes twice the steps.
 _INEXACTNESS, _BATCHED_INEXACTNESS = 0.035, 0.06
-_EARLY_LOOSENING = (
-    2  # for a molecule's batches; in the last steps it would double the levels' errors
-)
+_EARLY_LOOSENING = 2  # for a molecule's batches; near the end, it would double the levels' errors
 _LEAST_ERROR = 0.15  # and in a solid it need never be below this share of the last step's
 _SINGLE_ERROR = 1e-4  # for one atom; above it, a solid's orbitals are found in single precision
 _SINGLE_RESIDUAL = 20  # and a large molecule's, while its residual is so many times the last one's
