@@ -38,10 +38,7 @@ def smooth(
     weights = np.linalg.det(edges) / sizes**3
     solid = weights > 1e-9
     shifts = np.zeros_like(centroids)
-    halves = (edges[solid] ** 2).sum(axis=2, keepdims=True) / 2
-    shifts[solid] = (corners[:, 0] - centroids)[solid] + np.linalg.solve(edges[solid], halves)[
-        ..., 0
-    ]
+    shifts[solid] = (corners[:, 0] - centroids)[solid] + _find_centres(edges[solid])
     # A flat cell on the surface has its circumcentre far outside.
     shifts /= np.maximum(1, np.linalg.norm(shifts, axis=1) / sizes)[:, None]
     targets = np.ones((len(cells), 4, 4))
@@ -53,3 +50,15 @@ def smooth(
 def sum_at_vertices(cells: Indices, values: Array) -> Array:
     """Add up values of shape (k, *cells.shape) into shape (vertices, k)."""
     return np.column_stack([np.bincount(cells.ravel(), each.ravel()) for each in values])
+
+
+def find_circumcentres(corners: Array) -> Array:
+    """Give those of the cells that are not flat, from their corners of shape (m, 4, 3)."""
+    edges = corners[:, 1:] - corners[:, :1]
+    is_solid = abs(np.linalg.det(edges)) > 1e-12 * abs(edges).max(axis=(1, 2), initial=0) ** 3
+    return corners[is_solid, 0] + _find_centres(edges[is_solid])
+
+
+def _find_centres(edges: Array) -> Array:
+    """Likewise from the edges at a corner, and as offsets from that."""
+    return np.linalg.solve(edges, (edges**2).sum(axis=2, keepdims=True) / 2)[..., 0]

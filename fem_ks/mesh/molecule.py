@@ -2,24 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.parallel import shared_errors
-from fem_ks.mesh.delaunay import SMOOTHING_STEPS, connect, smooth, sort_cells
-from fem_ks.mesh.distribute import NO_MESH, evaluate_together
-from fem_ks.mesh.gmsh_model import extract_simplices, gmsh_model
-from fem_ks.mesh.points import Grading, list_candidates, place_vertices
-
-_GMSH_OPTIONS = {"Mesh.OptimizeThreshold": 0.5}
-_GMSH_TETRAHEDRON = 4
+from fem_ks.mesh.delaunay import sort_cells
+from fem_ks.mesh.distribute import NO_MESH
+from fem_ks.mesh.joiner import join_vertices
+from fem_ks.mesh.patches import Patches
+from fem_ks.mesh.points import Grading, place_vertices
 
 
 def mesh_molecule(
@@ -35,8 +29,8 @@ def mesh_molecule(
         grading: The atoms, and the cell sizes that they ask for.
         radius: Of the ball, in bohr.
         singular: Atoms with a bare nucleus. No cell will have two of them as vertices.
-        comm: Its ranks share all that involves the grading. Rank 0 gets the mesh, which does not
-            depend on their number, and the others empty arrays.
+        comm: Its ranks share the work. Rank 0 gets the mesh, which does not depend on their number,
+            and the others empty arrays.
 
     Returns:
         The vertices, shape (n, 3), of which the first are the atoms; and the cells, shape (m, 4),
@@ -46,30 +40,15 @@ def mesh_molecule(
     axes = _find_axes(grading.centres - centre)
     # Rounding keeps noise in the last digits from deciding between equally good vertices.
     local = replace(grading, centres=((grading.centres - centre) @ axes.T).round(7) + 0.0)
-    atoms = np.array_split(np.arange(len(local.centres)), comm.size)[comm.rank]
-    candidates = comm.gather(list_candidates(local, radius, atoms))
-    fixed = free = NO_MESH[0]
-    if candidates is not None:
-        fixed, free = place_vertices(local, radius, np.vstack(candidates))
-    points, cells = _join(comm, local, fixed, free)
+    patches = Patches(local.centres)
+    fixed, free = place_vertices(comm, local, radius, patches)
+    points, cells = join_vertices(comm, local, patches, fixed, free)
     if comm.rank > 0:
         return NO_MESH
     points = centre + points @ axes
     points[: len(grading.centres)] = grading.centres
     points, cells = _separate(points, cells, singular)
     return points, sort_cells(cells)
-
-
-def _join(comm: MPI.Comm, grading: Grading, fixed: Array, free: Array) -> tuple[Array, Indices]:
-    """Connect rank 0's vertices, and move the free ones to where the cells are better."""
-    points, measure_sizes = np.vstack([fixed, free]), partial(evaluate_together, comm, grading)
-    with ExitStack() as undo:
-        with shared_errors(comm):
-            gmsh = undo.enter_context(gmsh_model(_GMSH_OPTIONS)) if comm.rank == 0 else None
-        for _ in range(SMOOTHING_STEPS):
-            cells = connect(gmsh, points) if gmsh else NO_MESH[1]
-            points[len(fixed) :] = smooth(points, cells, measure_sizes)[len(fixed) :]
-        return _remove_slivers(gmsh, points, connect(gmsh, points), len(fixed)) if gmsh else NO_MESH
 
 
 def _find_axes(offsets: Array) -> Array:
@@ -84,17 +63,6 @@ def _find_axes(offsets: Array) -> Array:
         axes.append(rest[first] / lengths[first])
         offsets = offsets - np.outer(offsets @ axes[-1], axes[-1])
     return np.array(axes)
-
-
-def _remove_slivers(gmsh: Any, points: Array, cells: Indices, fixed: int) -> tuple[Array, Indices]:
-    tags = np.arange(1, len(points) + 1)
-    # gmsh moves no node that belongs to a surface.
-    for dim, part in ((2, slice(fixed)), (3, slice(fixed, None))):
-        gmsh.model.addDiscreteEntity(dim, 1)
-        gmsh.model.mesh.addNodes(dim, 1, tags[part], points[part].ravel())
-    gmsh.model.mesh.addElementsByType(1, _GMSH_TETRAHEDRON, [], tags[cells].ravel())
-    gmsh.model.mesh.optimize(force=True)
-    return extract_simplices(3)
 
 
 def _separate(points: Array, cells: Indices, singular: Sequence[int]) -> tuple[Array, Indices]:

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.team import Team
+from fem_ks.mesh.patches import Patches
 from fem_ks.mesh.placer import choose_vertices
 
 # In units of the local size. With these, mean edge lengths come out near the size asked for.
@@ -19,6 +22,7 @@ _MIN_BOUNDARY_POINTS = 20
 _TIE = 1e-9  # bohr; sizes this close are equal
 _DIRECT_PAIRS = 2**15  # of points and atoms; fewer are measured faster than they are divided
 _NEIGHBOURS = 12
+_SEAM_WIDTH = 7  # radii; a ball that is farther from a plane touches none that crosses it
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +79,7 @@ class Grading:
         return self.select(np.flatnonzero(self.around(np.s_[:], nearest) <= most + _TIE))
 
 
-def list_candidates(grading: Grading, radius: float, atoms: Indices) -> Array:
+def _list_candidates(grading: Grading, radius: float, atoms: Indices) -> Array:
     """Give the places where some atoms would have vertices, in a ball about the origin.
 
     They lie on spheres about each atom, wherever it is that atom that sets the size.
@@ -99,17 +103,33 @@ def list_candidates(grading: Grading, radius: float, atoms: Indices) -> Array:
     return np.c_[points, sizes][is_inside & (sizes > asked[:, 0] - _TIE)]
 
 
-def place_vertices(grading: Grading, radius: float, candidates: Array) -> tuple[Array, Array]:
-    """Fill a ball about the origin with vertices, from all atoms' `list_candidates`.
+def place_vertices(
+    comm: MPI.Comm, grading: Grading, radius: float, patches: Patches
+) -> tuple[Array, Array]:
+    """Give every rank the vertices that fill a ball about the origin. Collective.
 
     Returns:
-        The vertices that must stay where they are (the atoms, in order, then the surface), and
-        those that may be moved.
+        Those that must stay where they are (the atoms, in order, then the surface), and those that
+        may be moved.
     """
     fixed = np.vstack([grading.centres, _place_surface(grading, radius)])
-    points, sizes = np.vstack([fixed, candidates[:, :3]]), np.r_[grading(fixed), candidates[:, 3]]
-    order = np.argsort(sizes.round(9), kind="stable")
-    return fixed, points[choose_vertices(points, RADIUS * sizes, len(fixed), order)]
+    anchors, taken = np.c_[fixed, grading(fixed)], np.zeros((0, 4))
+    atoms = np.array_split(np.arange(len(grading.centres)), comm.size)[comm.rank]
+    candidates = _list_candidates(grading, radius, atoms)
+    homes = patches.locate(candidates[:, :3], RADIUS * candidates[:, 3])
+
+    def choose(offers: dict[int, list[Array]], part: int) -> Array:
+        near = taken[patches.select(part, taken[:, :3], _SEAM_WIDTH * RADIUS * taken[:, 3])]
+        points, sizes = np.hsplit(table := np.vstack([anchors, near, *offers[part]]), [3])
+        order = np.argsort(sizes[:, 0].round(9), kind="stable")
+        return table[choose_vertices(points, RADIUS * sizes[:, 0], len(fixed) + len(near), order)]
+
+    for parts in patches.levels:
+        shares = [parts[rank :: comm.size] for rank in range(comm.size)]  # as a team deals them
+        received = comm.alltoall([{n: candidates[homes == n] for n in own} for own in shares])
+        offers = {part: [each[part] for each in received] for part in shares[comm.rank]}
+        taken = np.vstack([taken, *Team(comm).map(partial(choose, offers), parts)])
+    return fixed, taken[:, :3]
 
 
 def list_shells(grading: Grading, atom: int, reach: float) -> Iterator[tuple[Array, float]]:

@@ -6,6 +6,7 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.mesh import joiner, patches
 from fem_ks.mesh.molecule import mesh_molecule
 from fem_ks.mesh.motion import Motion
 from fem_ks.mesh.partition import share_cells
@@ -21,17 +22,38 @@ def grade(positions, size=1.1):
     return Grading(positions, size * ones, 0.9 * ones, np.inf * ones, 0.7)
 
 
-@pytest.mark.parametrize("name", ["H", "CO", "CH4", "C6H6"])
-def test_the_mesh_fills_its_hull_with_good_cells_of_the_size_asked_for(name):
+def assert_conforming(points, cells):
+    """Every facet has two cells, unless it is one of the hull's."""
+    facets = np.vstack([np.delete(cells, corner, axis=1) for corner in range(4)])
+    counts = np.unique(np.sort(facets, axis=1), axis=0, return_counts=True)[1]
+    assert counts.max() == 2 and np.sum(counts == 1) == len(ConvexHull(points).simplices)
+
+
+@pytest.mark.parametrize(
+    ("name", "patch"), [("H", 1), ("CO", 2), ("CH4", 5), ("C6H6", 12), ("C6H6", 3), ("C60", 8)]
+)
+def test_the_mesh_fills_its_hull_with_good_cells_of_the_size_asked_for(name, patch, monkeypatch):
+    monkeypatch.setattr(patches, "_MOST_ATOMS", patch)
     grading = grade(locate(name))
     points, cells = mesh_molecule(grading, 17.0)
     corners = points[cells]
     volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 6
     edges = np.sqrt(np.sum((corners[:, :, None] - corners[:, None]) ** 2, axis=(1, 2, 3)) / 12)
     assert np.array_equal(points[: len(grading.centres)], grading.centres)
+    assert_conforming(points, cells)
     assert volumes.sum() == pytest.approx(ConvexHull(points).volume)
     assert (6 * np.sqrt(2) * volumes / edges**3).min() > 0.2  # 1 for a regular tetrahedron
     assert np.median(edges / grading(corners.mean(axis=1))) == pytest.approx(1.1, abs=0.15)
+
+
+def test_patches_agree_on_vertices_that_lie_on_common_spheres(monkeypatch):
+    """All eight corners of each cube in a grid do."""
+    monkeypatch.setattr(patches, "_MOST_ATOMS", 16)
+    monkeypatch.setattr(joiner, "SMOOTHING_STEPS", 0)
+    grid = np.indices((4, 4, 4)).reshape(3, -1).T - 1.5
+    surface = 6 * Rotation.random(40, random_state=0).apply([1.0, 0, 0])
+    arguments = grade(grid), patches.Patches(grid), np.vstack([grid, surface]), np.zeros((0, 3))
+    assert_conforming(*joiner.join_vertices(MPI.COMM_SELF, *arguments))
 
 
 def test_the_mesh_turns_with_the_molecule():
@@ -71,7 +93,9 @@ def test_the_size_is_the_least_that_any_atom_asks_for():
 
 
 @pytest.mark.mpi
-def test_ranks_together_make_the_mesh_of_one():
+@pytest.mark.parametrize("patch", [1, 5])
+def test_ranks_together_make_the_mesh_of_one(patch, monkeypatch):
+    monkeypatch.setattr(patches, "_MOST_ATOMS", patch + 1)
     grading, comm = grade(np.random.default_rng(0).normal(0, 2, (5, 3))), MPI.COMM_WORLD
     together, alone = mesh_molecule(grading, 12.0, comm=comm), mesh_molecule(grading, 12.0)
     for part, whole in zip(together, alone, strict=True):
