@@ -16,7 +16,8 @@ from fem_ks.core.errors import InputError
 
 type InnerProduct = Callable[[Array, Array], float]
 
-MIXERS = ("linear", "adaptive", "broyden", "anderson")
+SECANT_MIXERS = ("broyden", "anderson")
+MIXERS = ("linear", "adaptive", *SECANT_MIXERS)
 
 # The two mixers without a model of the Jacobian diverge on d and f shells with longer steps.
 _DEFAULT_STEPS = {"linear": 0.3, "adaptive": 0.2, "broyden": 0.7, "anderson": 0.7}

@@ -144,6 +144,11 @@ class Quadrature:
         """Integrate over the whole mesh, and sum over any leading axes. Collective."""
         return float(sum_over_ranks(self.comm, np.sum(values @ self.weights)))
 
+    def integrate_moment(self, values: Array, centre: Array) -> Array:
+        """Integrate values of shape (points,) times the offset from a centre. Collective."""
+        weighted = values * self.weights
+        return sum_over_ranks(self.comm, self.x @ weighted - centre * weighted.sum())
+
     def integrate_cells(self, values: Array) -> Array:
         """Integrate values of shape (points,) over each cell."""
         return np.add.reduceat(values * self.weights, self.start[:-1]) if self.size else values

@@ -15,7 +15,6 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.mixers import Metric
-from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.lagrange import LagrangeSpace, interpolate_cells
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.screening import create_weighted_mass
@@ -73,8 +72,8 @@ def heed_dipole(metric: Metric, hamiltonian: Hamiltonian) -> Metric:
     comm, centre = quadrature.comm, hamiltonian.discretisation.centre
 
     def extract(residual: Array) -> Array:
-        charges = quadrature.weights * total_density(residual[: np.prod(shape)].reshape(shape))
-        dipole = sum_over_ranks(comm, quadrature.x @ charges - centre * charges.sum())
+        change = total_density(residual[: np.prod(shape)].reshape(shape))
+        dipole = quadrature.integrate_moment(change, centre)
         return np.r_[metric.extract(residual), _DIPOLE_WEIGHT / np.sqrt(comm.size) * dipole]
 
     return replace(metric, extract=extract)

@@ -11,7 +11,7 @@ from itertools import groupby
 
 import numpy as np
 
-from fem_ks.core.arrays import Array, Mask
+from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.kpoints import Sampling
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.lagrange import LagrangeSpace
@@ -148,19 +148,21 @@ def _load_residuals(hamiltonian: Hamiltonian, orbitals: Orbitals, finer: Lagrang
         measure = partial(_measure_randomly, hamiltonian, np.random.default_rng(1), 1)
         orbitals = replace(orbitals, vectors=orient_pairs(orbitals.vectors, measure))
     f = abs(orbitals.occupations)
-    weights = np.diag(np.sqrt(f))[:, f > 1e-4]
+    held = np.flatnonzero(f > 1e-4)
+    amplitudes, count = np.sqrt(f[held]), len(held)
     is_complex = any(channel.kpoint) or channel.has_spinors
     most, samples = (_COMPLEX_SAMPLES,) * 2 if is_complex else (_MOST_EXACT, _SAMPLES)
-    if (count := weights.shape[1]) > most:
+    if count > most:
         # Tying the signs to the enrichment's coefficients makes the sums independent of the
         # orbitals' arbitrary ones, and so of the number of ranks.
         generator = np.random.default_rng(0)
         sums = 1e-9 * generator.normal(size=count)
-        measures = _measure_randomly(hamiltonian, generator, count, orbitals.vectors, f > 1e-4)
-        signs = np.sign(sums + measures * weights.sum(axis=0))
-        weights = weights * signs.conj() @ np.eye(samples)[np.arange(count) % samples]
-    if not weights.size:
+        measures = _measure_randomly(hamiltonian, generator, count, orbitals.vectors, held)
+        amplitudes = amplitudes * np.sign(sums + measures * amplitudes).conj()
+    if not count:
         return np.zeros((finer.size, 0))
+    weights = np.zeros((len(f), samples if count > most else count), amplitudes.dtype)
+    weights[held, np.arange(count) % weights.shape[1]] = amplitudes
     return hamiltonian.load_residuals(orbitals, weights, finer)
 
 
@@ -169,7 +171,7 @@ def _measure_randomly(
     generator: np.random.Generator,
     draws: int,
     block: Array,
-    chosen: Mask | slice = slice(None),
+    chosen: Indices | slice = slice(None),
 ) -> Array:
     """Sum some columns' enrichment rows with random factors, whatever the number of ranks.
 

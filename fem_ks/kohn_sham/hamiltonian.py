@@ -151,9 +151,9 @@ class Hamiltonian:
 
         The neutral atoms have none, so leaving them out spares their error.
         """
-        quadrature, centre = self.quadrature, self.discretisation.centre
-        charges = quadrature.weights * (self.reference[0] - total_density(self._unpack(packed)[0]))
-        about_centre = sum_over_ranks(self.comm, quadrature.x @ charges - centre * charges.sum())
+        centre = self.discretisation.centre
+        charge = self.reference[0] - total_density(self._unpack(packed)[0])
+        about_centre = self.quadrature.integrate_moment(charge, centre)
         return (about_centre + self.model.charge * centre) @ self.model.lattice.across
 
     def linearise(self, packed: Array) -> tuple[float, Array]:

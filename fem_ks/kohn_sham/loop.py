@@ -11,7 +11,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.mixers import Mixer, create_mixer
+from fem_ks.core.mixers import Mixer
 from fem_ks.core.occupations import Filling
 from fem_ks.kohn_sham.channels import Orbitals, list_occupied, sum_levels
 from fem_ks.kohn_sham.convergence import (
@@ -22,11 +22,10 @@ from fem_ks.kohn_sham.convergence import (
     is_on_plateau,
 )
 from fem_ks.kohn_sham.descent import Descent
-from fem_ks.kohn_sham.dielectric import Dielectric, heed_dipole
 from fem_ks.kohn_sham.exchange_cycle import ExchangeCycle
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.minimiser import Minimiser
-from fem_ks.kohn_sham.screening import Screening, create_screening, keep_positive
+from fem_ks.kohn_sham.mixing import Mixing
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.spectrum import Spectrum
 from fem_ks.kohn_sham.start import Start, start_from_atoms
@@ -38,12 +37,7 @@ logger = logging.getLogger(__name__)
 # A diffuse change of the density has a small norm, but its potential still moves the eigenvalues,
 # and its dipole may swing.
 _SHIFT_PER_ACCURACY, _SWING_PER_ACCURACY = 2.5, 35
-_SECANT_MIXERS = ("anderson", "broyden")
-_SECANT_STEP = 0.6  # the fewest steps on small organic molecules, between 0.55 and 0.85
-_SMEARED_STEP = 0.3  # with longer ones, charge sloshes between the levels of d and f shells
-_DAMPED_STEP, _DAMPED_SMEARED_STEP = 1.0, 0.8  # the same, after a `Dielectric`
 _CLOSED_GAP = 0.02  # Ha; below this, whole electrons jump between levels from step to step
-_FEW_ATOMS = 2  # between so few, no charge sloshes far
 _LEAKING_STEPS = 4  # in a row; a bound anion may leak at first, before its orbitals have spread
 
 
@@ -108,14 +102,8 @@ class _Loop:
         self._spectrum = Spectrum(hamiltonian, settings, widths)
         self._hartree = hamiltonian.find_term(Hartree)
         self._inner = hamiltonian.create_inner_product()
-        self._screening: Screening | Dielectric | None = None
-        model = hamiltonian.model
-        is_large = len(model.ions) > _FEW_ATOMS and self._spectrum.has_many
-        if is_large and not (model.lattice or start.is_minimised):
-            with watch("mixing"):
-                self._screening = Dielectric(hamiltonian)
-        self._mixer = start.mixer or self._create_mixer()
-        self._mixer.retarget()
+        with watch("mixing"):
+            self._mixing = Mixing(hamiltonian, settings.mixer, self._inner, self._spectrum, start)
         self._descent = Descent(self._inner)
         self._minimiser: Minimiser | None = None
         self._must_minimise = start.is_minimised
@@ -124,7 +112,6 @@ class _Loop:
         self._input = hamiltonian.pack(start.density, self._held)
         if start.variables is not None:
             self._input[start.density.size :] = start.variables.ravel()
-        self._was_smeared = False
         self._residual, self._leaks = start.residual, 0
         self._history: tuple[Step, ...] = ()
         self._closest: _Pass | None = None
@@ -164,11 +151,9 @@ class _Loop:
         self._history += (step,)
         logger.info("%4d %20.9f %10.2e %8.2f%s", *astuple(step), "  higher; undone" * (not is_kept))
 
-        dipole, is_minimised = (
-            hamiltonian.compute_dipole(last.input + change),
-            bool(self._minimiser),
-        )
-        state = State(orbitals, filling, density, self._history, dipole, self._mixer, is_minimised)
+        dipole, mixer = hamiltonian.compute_dipole(last.input + change), self._mixing.mixer
+        is_minimised = self._minimiser is not None
+        state = State(orbitals, filling, density, self._history, dipole, mixer, is_minimised)
         is_done = self._spectrum.make_room(filling) and is_kept
         is_done = agree(is_done and self._is_consistent(state, last.input, hartree))
         escaped = agree(count_escaped(hamiltonian, orbitals, density))
@@ -186,7 +171,7 @@ class _Loop:
         if not cycle.has_begun:
             self._minimiser = None  # exchange opens the gap
         cycle.rebuild(self._held, with_spare_states=bool(self._minimiser))
-        self._mixer.retarget()
+        self._mixing.mixer.retarget()
         self._descent.retarget()
         self._residual = max(self._residual, self._lag / 2)
         self._recent, self._closest = (), None
@@ -200,7 +185,7 @@ class _Loop:
             self._hand_over()
         if not self._minimiser:
             with watch("mixing"):
-                self._update_screening(states, filling)
+                self._mixing.follow(states, filling)
             with watch("density"):
                 density = hamiltonian.compute_density(states)
             energy = sum_levels(states) + nonlinear - hamiltonian.compute_linear_energy(self._input)
@@ -227,40 +212,26 @@ class _Loop:
     def _hand_over(self) -> None:
         """Start the minimiser, with the best step of mixing to go back to."""
         settings = self._settings
-        if self._screening:  # whose long steps would not do without it
-            self._screening = None
-            self._mixer = self._create_mixer()
+        self._mixing.give_up()
         if self._cycle and not self._cycle.has_begun:
             # Exchange made of evenly shared electrons would keep them so, on a saddle.
             settings = replace(settings, smearing="none")
         self._minimiser = Minimiser(self._hamiltonian, settings, self._residual)
         self._descent = Descent(self._inner)
         self._hartree.tighten()
-        self._mixer.reset()
         if closest := self._closest:
             logger.info("Minimising the energy, as mixing alone will not do")
             nonlinear = self._hamiltonian.compute_nonlinear_energy(closest.input + closest.change)
             self._descent.judge(closest.input, closest.change, closest.linear_energy + nonlinear)
-            self._go_on_from(replace(closest, orbitals=[o.in_double() for o in closest.orbitals]))
+            self._go_on_from(closest)
             self._closest = None
 
-    def _update_screening(self, orbitals: list[Orbitals], filling: Filling) -> None:
-        if bool(filling.smearing) != self._was_smeared:
-            self._was_smeared = bool(filling.smearing)
-            if self._hamiltonian.model.lattice:
-                self._screening = create_screening(self._hamiltonian, orbitals, filling)
-            if self._history:
-                self._mixer.reset()
-
     def _mix(self, last: _Pass) -> bool:
-        hamiltonian, model = self._hamiltonian, self._hamiltonian.model
+        hamiltonian = self._hamiltonian
         if self._may_minimise and (not self._closest or last.residual < self._closest.residual):
             linear = hamiltonian.compute_linear_energy(last.input + last.change)
             self._closest = replace(last, linear_energy=sum_levels(last.orbitals) - linear)
-        change = self._screening(last.change) if self._screening else last.change
-        self._input = self._mixer.mix(last.input, change)
-        if model.lattice and model.spins == 2:
-            keep_positive(self._input, last.input + last.change, hamiltonian)
+        self._input = self._mixing.mix(last.input, last.change)
         return True
 
     def _descend(self, last: _Pass, energy: float) -> bool:
@@ -296,17 +267,6 @@ class _Loop:
         )
 
     def _find_likeliest(self, state: State) -> Array:
-        """A solid's or a large molecule's output overshoots; its next input is nearer the limit."""
-        is_extrapolated = self._screening and self._settings.mixer in _SECANT_MIXERS
-        if not (self._hamiltonian.model.lattice or is_extrapolated):
+        if not self._mixing.foresees:
             return state.density
         return self._input[: state.density.size].reshape(state.density.shape)
-
-    def _create_mixer(self) -> Mixer:
-        if (name := self._settings.mixer) not in _SECANT_MIXERS:
-            return create_mixer(name, self._inner)
-        sloshes = self._spectrum.filler.smearing and not self._hamiltonian.model.lattice
-        if self._screening:
-            inner = heed_dipole(self._inner, self._hamiltonian)
-            return create_mixer(name, inner, _DAMPED_SMEARED_STEP if sloshes else _DAMPED_STEP)
-        return create_mixer(name, self._inner, _SMEARED_STEP if sloshes else _SECANT_STEP)

@@ -58,6 +58,7 @@ class Minimiser:
         self.has_changed_aim = self.is_biased and residual < _BIASED_RESIDUAL
         self.is_biased &= not self.has_changed_aim
         kind = KramersFrontier if self._hamiltonian.model.spin_orbit else Frontier
+        states = [each.in_double() for each in states]
         frontier = kind(self._hamiltonian, states, windows, self._whole)
         point = frontier.evaluate(frontier.carry_over(held))
         if len(point.gamma):

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import split_once, sum_over_ranks
 from fem_ks.core.team import Team
-from fem_ks.linalg.batches import Groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +47,6 @@ class Pools:
         if self.across.size == 1:
             return value
         return pkl5.Intracomm(self.across).bcast(value, pool)  # which sends arrays as they are
-
-    @property
-    def groups(self) -> Groups:
-        """As an eigensolver takes them."""
-        return Groups(self.world, self.across)
 
     def divide(self, parts: int) -> "Pools":
         """Give the one that has this rank, of some equal parts with whole pools. Collective."""

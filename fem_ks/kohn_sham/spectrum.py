@@ -19,7 +19,7 @@ from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.pools import Pools
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import create_eigensolver
-from fem_ks.kohn_sham.split import MANY_STATES, find_deepest, takes_batches
+from fem_ks.kohn_sham.split import MANY_STATES, takes_batches
 from fem_ks.linalg.davidson import Davidson
 from fem_ks.linalg.deflation import Deflation
 from fem_ks.linalg.jacobi_davidson import JacobiDavidson
@@ -66,8 +66,9 @@ class Spectrum:
         self._may_stay_single = not (model.lattice or model.functional.exchange)
         self._sharers = _find_sharers(hamiltonian) if hamiltonian.shares_states else None
         self._inexactness = _BATCHED_INEXACTNESS if is_lean else _INEXACTNESS
-        self._may_loosen = is_lean and not model.lattice
-        self._early_residual = _SINGLE_RESIDUAL * find_tolerance(settings, model)
+        self._early_residual = np.inf
+        if is_lean and not model.lattice:
+            self._early_residual = _SINGLE_RESIDUAL * find_tolerance(settings, model)
         self._least_error = _LEAST_ERROR * find_tolerance(settings, model) * bool(model.lattice)
         self._single_error = _find_single_error(model, settings, self.has_many)
 
@@ -95,8 +96,7 @@ class Spectrum:
         self, states: list[Orbitals], residual: float
     ) -> tuple[list[Orbitals], list[slice]]:
         """Add states until there is one beyond each window near the Fermi level; give those too."""
-        self._is_minimising, self._may_stay_single = True, False
-        states = [each.in_double() for each in states]
+        self._is_minimising = True
         if self._is_rough:  # the minimiser compares energies
             states, _ = self.solve(states, residual)
         if residual < self._next_search:
@@ -138,8 +138,8 @@ class Spectrum:
     def _find_error(self, residual: float) -> float:
         """What the orbitals' error may be, given the density's."""
         error = max(self._inexactness * residual, self._least_error)
-        is_early = self._may_loosen and residual > self._early_residual
-        return error * _EARLY_LOOSENING if is_early and not self._is_minimising else error
+        is_early = residual > self._early_residual and not self._is_minimising
+        return error * _EARLY_LOOSENING if is_early else error
 
     def _search_shells(self, states: list[Orbitals], residual: float) -> list[Orbitals]:
         """Look for empty states of d and f shells, which the eigensolver cannot see from afar.
@@ -203,7 +203,7 @@ class Spectrum:
     ) -> Eigenpairs:
         pencil = self._hamiltonian.create_pencil(channel)
         if sharers := self._sharers:
-            solver = replace(solver, groups=sharers.groups)
+            solver = replace(solver, across=sharers.across)
             block = sharers.agree(np.ascontiguousarray(block, np.float32))
         if is_guess and block.shape[1] > len(tolerances):
             block, above = solver.contract(pencil, block, len(tolerances), _DEFLATED)
@@ -248,7 +248,7 @@ def _solve_together(
 
 def _find_single_error(model: Model, settings: Settings, has_many: bool) -> float:
     """The orbitals' error above which they may be found in single precision."""
-    if not len(model.ions) or find_deepest(model) < _DEEPEST_SINGLE:
+    if not len(model.ions) or model.ions.deepest_level < _DEEPEST_SINGLE:
         return np.inf
     if model.lattice:
         return _SINGLE_ERROR * float(np.sqrt(len(model.ions)))

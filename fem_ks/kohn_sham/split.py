@@ -38,13 +38,7 @@ def takes_batches(model: Model, settings: Settings, states: int) -> bool:
     """Whether `JacobiDavidson` is the block solver. It needs real states, and a good start."""
     is_real = not any(any(each.kpoint) or each.has_spinors for each in model.channels)
     is_near = len(model.ions) > 0 and settings.empty_states <= states / 4
-    return is_real and is_near and states >= MANY_STATES and find_deepest(model) > _DEEPEST
-
-
-def find_deepest(model: Model) -> float:
-    """Give the lowest level of the free atoms; with none, 0."""
-    kinds = set(model.ions.species)
-    return min((each.eigenvalue for kind in kinds for each in kind.atom.orbitals), default=0.0)
+    return is_real and is_near and states >= MANY_STATES and model.ions.deepest_level > _DEEPEST
 
 
 def _count_hands(model: Model, settings: Settings) -> int:

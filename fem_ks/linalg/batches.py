@@ -1,28 +1,18 @@
 """Batches of states, dealt out among groups of ranks that each have the mesh and all the states."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
 
-from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.linalg.blocks import to_single
-from fem_ks.linalg.columns import add_combination, split_columns
+from fem_ks.linalg.columns import add_combination, can_split, split_columns
+from fem_ks.linalg.dense import GridMatrix
+from fem_ks.linalg.ritz import solve_on_grid
 
-
-@dataclass(frozen=True, eq=False)
-class Groups:
-    """Groups of ranks that solve one eigenproblem together.
-
-    Attributes:
-        comm: The ranks of them all.
-        across: Those that hold the same rows as this one, in the order of their groups.
-    """
-
-    comm: MPI.Comm
-    across: MPI.Comm
+_COLUMNS_AT_ONCE = 512  # of a matrix that the ranks share out; enough for BLAS's full speed
 
 
 class Batches:
@@ -30,15 +20,13 @@ class Batches:
 
     Neighbouring batches are about equally hard, so those are the ones that are taken at one time.
 
-    Attributes:
-        comm: The ranks of all groups.
-        columns: Those of all this group's batches.
+    Args:
+        across: The ranks that hold the same rows as this one, in the order of their groups.
     """
 
-    def __init__(self, groups: Groups, count: int) -> None:
-        self.comm, self._across = groups.comm, groups.across
+    def __init__(self, across: MPI.Comm, count: int) -> None:
+        self._across = across if can_split(count, across.size) else MPI.COMM_SELF
         self._all = split_columns(count, self._across.size)
-        self.columns: slice | Indices = np.r_[*self] if self._across.size > 1 else slice(None)
 
     def __iter__(self) -> Iterator[slice]:
         return iter(self._all[self._across.rank :: self._across.size])
@@ -56,23 +44,39 @@ class Batches:
         for each, part in zip(batches, np.split(received, np.cumsum(sizes)), strict=False):
             block[:, each] = part.reshape(block[:, each].shape)
 
-    def add_up(self, products: Array) -> Array:
-        """Sum products over the mesh, in place, each group having filled in its own columns."""
-        self.comm.Allreduce(MPI.IN_PLACE, products)
-        return products
+    def add_up(self, matrix: GridMatrix) -> GridMatrix:
+        """Fill in, in place, the rows that the other groups have done."""
+        self._across.Allreduce(MPI.IN_PLACE, matrix.part)
+        return matrix
 
     def join(self, values: Array) -> Array:
         """Fill in the other groups' columns, which are zero, of what a whole group has alike."""
         return sum_over_ranks(self._across, values)
 
-    def combine(self, out: Array, *terms: tuple[Array, Array]) -> Array:
-        """Fill ``out`` with a sum of blocks times matrices; each group does some of the rows."""
-        rank, size = self._across.rank, self._across.size
+    def solve(self, H: GridMatrix, M: GridMatrix, count: int) -> tuple[Array, GridMatrix]:
+        """Give all groups the first one's lowest pairs, so that rounding cannot part their ways."""
+        is_first = self._across.rank == 0
+        values, vectors = solve_on_grid(H, M, count) if is_first else (np.empty(count), H)
+        for part in (values, vectors.part):
+            self._across.Bcast(part)
+        return values, vectors
+
+    def combine(
+        self, out: Array, blocks: Sequence[Array], matrix: GridMatrix, first: int = 0
+    ) -> Array:
+        """Fill ``out`` with some blocks, side by side, times a matrix's columns from ``first`` on.
+
+        Each group does some of the rows.
+        """
+        rank, size, width = self._across.rank, self._across.size, out.shape[1]
         stops = len(out) * np.arange(size + 1) // size
-        rows, (block, matrix) = slice(*stops[rank : rank + 2]), terms[0]
-        np.matmul(block[rows], to_single(matrix), out=out[rows])
-        for block, matrix in terms[1:]:
-            add_combination(out[rows], block[rows], matrix)
+        rows = slice(*stops[rank : rank + 2])
+        for start in range(0, width, _COLUMNS_AT_ONCE):
+            stop = min(start + _COLUMNS_AT_ONCE, width)
+            factors = np.split(to_single(matrix.take(first + start, first + stop)), len(blocks))
+            np.matmul(blocks[0][rows], factors[0], out=out[rows, start:stop])
+            for block, more in zip(blocks[1:], factors[1:], strict=True):
+                add_combination(out[rows, start:stop], block[rows], more)
         if size > 1:
-            self._across.Allgatherv(MPI.IN_PLACE, (out, np.diff(stops) * out.shape[1]))
+            self._across.Allgatherv(MPI.IN_PLACE, (out, np.diff(stops) * width))
         return out

@@ -51,7 +51,7 @@ def add_combination(out: Array, block: Array, matrix: Array) -> None:
     """Add a block in single precision times a matrix."""
     matrix = to_single(matrix)
     if _suits_kernels(block, out):
-        call_kernel("expand_tall", np.float32, tall=block, factors=matrix, block=out)
+        call_kernel("expand_tall", tall=block, factors=matrix, block=out)
         return
     for first in range(0, len(out), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
@@ -63,7 +63,7 @@ def multiply_tall(block: Array, loads: Array, count: int | None = None) -> Array
     if not _suits_kernels(block, loads):
         return block[:, :count].T @ loads
     sums = np.zeros((count or block.shape[1], loads.shape[1]))
-    call_kernel("project_tall", np.float32, tall=block, block=loads, sums=sums)
+    call_kernel("project_tall", tall=block, block=loads, sums=sums)
     return sums
 
 

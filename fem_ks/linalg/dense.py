@@ -1,161 +1,170 @@
-"""Dense Hermitian eigenproblems, by the LAPACK and ScaLAPACK that PETSc is linked to.
+"""Dense matrices that ranks share out as ScaLAPACK does. Rank 0 alone has a small one, for LAPACK.
 
-They are called directly, because a real PETSc cannot hold complex matrices. Only the lower triangle
-of a matrix is read.
+Of a Hermitian matrix, only the lower triangle is read. A *whole* array is the same on all ranks.
 """
 
-import ctypes
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
+from numpy.typing import DTypeLike
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.errors import ConvergenceError
-from fem_ks.core.parallel import on_root
+from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.linalg import lapack
 
-_BLOCK = 32  # rows and columns that ScaLAPACK deals out at a time
-
-
-class Lapack:
-    """On this rank alone."""
-
-    def is_definite(self, matrix: Array) -> bool:
-        """Whether all its eigenvalues are positive."""
-        n = len(matrix)
-        return not _call_checked("potrf", matrix.dtype, "L", n, np.array(matrix, order="F"), n)
-
-    def diagonalise(self, H: Array, M: Array | None, count: int) -> tuple[Array, Array]:
-        """Give the lowest values, and their M-orthonormal vectors."""
-        n, kind, A = len(H), H.dtype, np.array(H, order="F")
-        if M is not None:
-            factor = np.array(M, order="F")
-            _require_success(_call_checked("potrf", kind, "L", n, factor, n))
-            _require_success(_call_checked("hegst", kind, 1, "L", n, A, n, factor, n))
-        values = np.empty(n)
-        _call_with_workspace("heevd", kind, "V", "L", n, A, n, values)
-        if M is not None:
-            _call("trsm", kind, "L", "L", "C", "N", n, count, np.ones(1, kind), factor, n, A, n)
-        return values[:count], A[:, :count]
+_MOST_SERIAL = 1500  # rows; LAPACK takes about a second for those
+_ROWS_PER_RANK = 300  # the side of the least square of a matrix that is worth a rank's messages
+_BLOCK = 32  # rows and columns that are dealt out at a time
 
 
-class Scalapack:
-    """The same on a grid of the first few ranks, for matrices that all ranks have. Collective."""
+@dataclass(frozen=True)
+class Grid:
+    """The first few ranks of a communicator, in a rectangle.
 
-    def __init__(self, comm: MPI.Comm, context: int, shape: tuple[int, int]) -> None:
-        self._comm, self._context, self._shape = comm, context, shape
-        self.is_member = comm.rank < math.prod(shape)
+    Attributes:
+        context: ScaLAPACK's name for it, if there are several.
+    """
 
-    def is_definite(self, matrix: Array) -> bool:
-        n, kind = len(matrix), matrix.dtype
-        status = self.is_member and _call_checked("Ppotrf", kind, "L", n, *self._deal(matrix))
-        return not self._comm.allreduce(bool(status), MPI.LOR)
+    comm: MPI.Comm
+    shape: tuple[int, int] = (1, 1)
+    context: int | None = None
 
-    def diagonalise(self, H: Array, M: Array | None, count: int) -> tuple[Array, Array]:
-        if len(H) < _BLOCK * max(self._shape):  # which would leave a rank with no part
-            return on_root(self._comm, lambda: Lapack().diagonalise(H, M, count))
-        pairs = np.zeros((len(H) + 1, count), H.dtype)
-        if self.is_member:
-            (values, vectors), (rows, columns) = self._solve(H, M, count), self._find_part(len(H))
-            wanted = columns[columns < count]
-            pairs[0] = values[:count] * (self._comm.rank == 0)
-            pairs[np.ix_(1 + rows, wanted)] = vectors[:, : len(wanted)]
-        self._comm.Allreduce(MPI.IN_PLACE, pairs)
-        return pairs[0].real, pairs[1:]
-
-    def _solve(self, H: Array, M: Array | None, count: int) -> tuple[Array, Array]:
-        n, kind, A, vectors = len(H), H.dtype, self._deal(H), self._deal(H)
-        if M is not None:
-            factor, scale = self._deal(M), np.ones(1)  # which ScaLAPACK always leaves at 1
-            _require_success(_call_checked("Ppotrf", kind, "L", n, *factor))
-            _require_success(_call_checked("Phegst", kind, 1, "L", n, *A, *factor, scale))
-        values = np.empty(n)
-        _call_with_workspace("Pheevd", kind, "V", "L", n, *A, values, *vectors)
-        if M is not None:
-            _call("Ptrsm", kind, "L", "L", "C", "N", n, count, np.ones(1, kind), *factor, *vectors)
-        return values, vectors[0]
-
-    def _find_part(self, size: int) -> list[Indices]:
-        """This rank's rows, and its columns."""
-        places = zip(self._shape, divmod(self._comm.rank, self._shape[1]), strict=True)
-        return [np.flatnonzero(np.arange(size) // _BLOCK % n == place) for n, place in places]
-
-    def _deal(self, matrix: Array) -> tuple[Array, int, int, Indices]:
-        """This rank's part, as the four arguments that stand for a matrix."""
-        n, part = len(matrix), np.asfortranarray(matrix[np.ix_(*self._find_part(len(matrix)))])
-        layout = [1, self._context, n, n, _BLOCK, _BLOCK, 0, 0, max(len(part), 1)]
-        return part, 1, 1, np.array(layout, dtype=np.int32)
+    @property
+    def is_member(self) -> bool:
+        """Whether this rank is one of them."""
+        return self.comm.rank < math.prod(self.shape)
 
 
-def has_scalapack() -> bool:
-    """Whether PETSc was built with it, as it is wherever MUMPS runs on several ranks."""
-    return hasattr(_load_library(), "pdsyevd_")
+def is_large(comm: MPI.Comm, size: int) -> bool:
+    """Whether a matrix of so many rows is shared out."""
+    return size > _MOST_SERIAL and comm.size > 1 and lapack.has_scalapack()
 
 
 @contextmanager
-def open_grid(comm: MPI.Comm, ranks: int) -> Iterator[Scalapack]:
-    """Arrange the first few ranks, or nearly so many, in a rectangle. Collective."""
-    height = math.isqrt(ranks)
-    shape, library = (height, ranks // height), _load_library()
+def open_grid(comm: MPI.Comm, size: int) -> Iterator[Grid]:
+    """Arrange as many ranks as pays for matrices of so many rows. Collective."""
+    if not is_large(comm, size):
+        yield Grid(comm)
+        return
+    ranks = min(comm.size, 2 + (size // _ROWS_PER_RANK) ** 2)
+    shape = math.isqrt(ranks), ranks // math.isqrt(ranks)
     context = np.array([comm.py2f()], dtype=np.int32)
-    library.blacs_gridinit_(*_convert([context, "R", *shape]))
-    grid = Scalapack(comm, int(context[0]), shape)
+    lapack.call_fortran("blacs_gridinit", context, "R", *shape)
+    grid = Grid(comm, shape, int(context[0]))
     try:
         yield grid
     finally:
         if grid.is_member:
-            library.blacs_gridexit_(*_convert([context]))
+            lapack.call_fortran("blacs_gridexit", context)
 
 
-@cache
-def _load_library() -> ctypes.CDLL:
-    """A symbol is also looked for in what a library links to."""
-    return ctypes.CDLL(PETSc.__file__)
+class GridMatrix:
+    """A square one, at first of zeros. All that takes more than its own part is collective.
+
+    Attributes:
+        part: This rank's entries, which are in these ``rows`` and ``columns``.
+    """
+
+    def __init__(self, grid: Grid, size: int, kind: DTypeLike = float) -> None:
+        self.grid, self.size = grid, size
+        self.rows, self.columns = _deal(size, grid.shape, grid.comm.rank)
+        self.part = np.zeros((len(self.rows), len(self.columns)), kind, order="F")
+
+    def put(self, whole: Array, row: int = 0, column: int = 0) -> "GridMatrix":
+        """Set the entries from a place on."""
+        rows, in_rows = _select(self.rows, row, len(whole))
+        columns, in_columns = _select(self.columns, column, whole.shape[1])
+        self.part[rows, columns] = whole[in_rows][:, in_columns]
+        return self
+
+    def take(self, first: int, stop: int) -> Array:
+        """Give some columns, whole."""
+        columns, in_columns = _select(self.columns, first, stop - first)
+        whole = np.zeros((self.size, stop - first), self.part.dtype)
+        whole[self.rows[:, None], np.arange(stop - first)[in_columns]] = self.part[:, columns]
+        self.grid.comm.Allreduce(MPI.IN_PLACE, whole)
+        return whole
+
+    def copy(self, size: int | None = None) -> "GridMatrix":
+        """Give a copy of it, or of its first rows and columns."""
+        other = GridMatrix(self.grid, size or self.size, self.part.dtype)
+        other.part[:] = self.part[: len(other.rows), : len(other.columns)]
+        return other
+
+    def __matmul__(self, whole: Array) -> Array:
+        product = np.zeros(whole.shape, self.part.dtype)
+        product[self.rows] = self.part @ whole[self.columns]
+        return sum_over_ranks(self.grid.comm, product)
+
+    def is_definite(self, factors: Array) -> bool:
+        """Whether its eigenvalues would all be positive, with some factors on its diagonal."""
+        trial, status = self.copy(), 0
+        if self.grid.is_member:
+            i, j = self._find_diagonal()
+            trial.part[i, j] *= factors[self.rows[i]]
+            status = lapack.call_for_status(
+                *self._name("potrf"), "L", self.size, *trial._describe()
+            )
+        return not self.grid.comm.bcast(status)
+
+    def invert(self) -> "GridMatrix":
+        """Give both triangles of the inverse of a definite one, which is overwritten."""
+        inverse, n = GridMatrix(self.grid, self.size, self.part.dtype), self.size
+        if self.grid.is_member:
+            inverse.part[self._find_diagonal()] = 1
+            matrices = *self._describe(), *inverse._describe()
+            lapack.call_checked(*self._name("posv"), "L", n, n, *matrices)
+        return inverse
+
+    def diagonalise(self, mass: "GridMatrix | None", count: int) -> tuple[Array, "GridMatrix"]:
+        """Give the lowest values, and their vectors as first columns. Both are overwritten."""
+        n, values, vectors = self.size, np.empty(self.size), self
+        if self.grid.context is not None:
+            vectors = GridMatrix(self.grid, n, self.part.dtype)
+        if self.grid.is_member:
+            # ScaLAPACK also gives a scale, which is always 1, and keeps the vectors apart.
+            scale, apart = ((), ()) if vectors is self else ((np.ones(1),), vectors._describe())
+            own, factor = self._describe(), mass._describe() if mass else ()
+            if mass:
+                lapack.call_checked(*self._name("potrf"), "L", n, *factor)
+                lapack.call_checked(*self._name("hegst"), 1, "L", n, *own, *factor, *scale)
+            lapack.call_with_workspace(*self._name("heevd"), "V", "L", n, *own, values, *apart)
+            if mass:
+                solve = "L", "L", "C", "N", n, count, np.ones(1, self.part.dtype)
+                lapack.call(*self._name("trsm"), *solve, *factor, *vectors._describe())
+        self.grid.comm.Bcast(values)
+        return values[:count], vectors
+
+    def _find_diagonal(self) -> tuple[Indices, ...]:
+        return np.nonzero(self.rows[:, None] == self.columns)
+
+    def _name(self, routine: str) -> tuple[str, np.dtype]:
+        return "P" * (self.grid.context is not None) + routine, self.part.dtype
+
+    def _describe(self) -> tuple[Any, ...]:
+        """The arguments that stand for it."""
+        n, height = self.size, max(len(self.part), 1)
+        if self.grid.context is None:
+            return self.part, height
+        layout = [1, self.grid.context, n, n, _BLOCK, _BLOCK, 0, 0, height]
+        return self.part, 1, 1, np.array(layout, dtype=np.int32)
 
 
-def _convert(arguments: Any) -> list[Any]:
-    """Fortran takes addresses, and then the length of each string."""
-    addresses = [
-        ctypes.c_void_p(x.ctypes.data)
-        if isinstance(x, np.ndarray)
-        else x.encode()
-        if isinstance(x, str)
-        else ctypes.byref(ctypes.c_int(x))
-        for x in arguments
-    ]
-    return addresses + [ctypes.c_size_t(1) for x in arguments if isinstance(x, str)]
+@lru_cache(maxsize=256)
+def _deal(size: int, shape: tuple[int, int], rank: int) -> tuple[Indices, ...]:
+    """A rank's rows, and its columns."""
+    blocks = np.arange(size if rank < math.prod(shape) else 0) // _BLOCK
+    places = zip(shape, divmod(rank, shape[1]), strict=True)
+    return tuple(np.flatnonzero(blocks % length == place) for length, place in places)
 
 
-def _call(name: str, kind: np.dtype, *arguments: Any) -> None:
-    """Call a routine by its complex name, less the z. ScaLAPACK's begin with a P."""
-    stem = name.removeprefix("P")
-    typed = "z" + stem if kind.kind == "c" else "d" + stem.replace("he", "sy")
-    getattr(_load_library(), "p" * (stem != name) + typed + "_")(*_convert(arguments))
-
-
-def _call_checked(name: str, kind: np.dtype, *arguments: Any) -> int:
-    """Likewise for one that gives its status in a last argument."""
-    status = np.zeros(1, dtype=np.int32)
-    _call(name, kind, *arguments, status)
-    return int(status[0])
-
-
-def _call_with_workspace(name: str, kind: np.dtype, *arguments: Any) -> None:
-    """Likewise for one that first says how much room it needs."""
-    kinds = [kind, *[np.dtype(float)] * (kind.kind == "c"), np.dtype(np.int32)]
-    needs = [np.zeros(1, each) for each in kinds]
-    _require_success(_call_checked(name, kind, *arguments, *(x for n in needs for x in (n, -1))))
-    # The answers leave out the panels with which the vectors are transformed back at full speed.
-    spaces = [np.empty(2 * int(need[0].real) + 2**14, need.dtype) for need in needs]
-    workspace = (x for space in spaces for x in (space, len(space)))
-    _require_success(_call_checked(name, kind, *arguments, *workspace))
-
-
-def _require_success(status: int) -> None:
-    if status:
-        raise ConvergenceError(f"LAPACK could not solve a projected eigenproblem (status {status})")
+def _select(own: Indices, first: int, count: int) -> tuple[slice, Indices | slice]:
+    """Which of a rank's rows or columns lie in a range, and where in it."""
+    some = slice(*own.searchsorted([first, first + count]))
+    return some, slice(None) if some.stop - some.start == count else own[some] - first

@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.basis import Matrices
 from fem_ks.fem.bloch import BlochMatrix
@@ -114,8 +116,8 @@ def find_quotients(pencil: Pencil, block: Array) -> Array:
     sums = []
     for part in np.array_split(block, -(-block.shape[1] // _COLUMNS_AT_ONCE), axis=1):
         x = np.ascontiguousarray(part)
-        sums.append(multiply_columns(pencil.unknowns.comm, x, pencil.apply(x), pencil.mass @ x))
-    energies, squares = np.hstack(sums)
+        sums.append(multiply_columns(MPI.COMM_SELF, x, pencil.apply(x), pencil.mass @ x))
+    energies, squares = sum_over_ranks(pencil.unknowns.comm, np.hstack(sums))
     return energies / squares
 
 

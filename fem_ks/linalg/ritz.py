@@ -1,22 +1,17 @@
 """The eigenproblem projected on a subspace: the method of Rayleigh and Ritz. Collective."""
 
-from collections.abc import Callable
-
 import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.team import ALONE, Team
-from fem_ks.linalg.dense import Lapack, Scalapack, has_scalapack, open_grid
+from fem_ks.linalg.dense import Grid, GridMatrix, is_large, open_grid
 from fem_ks.linalg.pencil import Pencil
 
 _DEPENDENCE = 1e-4  # a direction with less of a squared norm is lost in single-precision rounding
-_MOST_SERIAL = 1500  # rows; LAPACK takes about a second for those
-_ROWS_PER_RANK = 300  # the side of the least square of a matrix that is worth a rank's messages
 
 type Pairs = tuple[Array, Array]
-type Solver = Lapack | Scalapack
 
 
 def find_ritz_pairs(pencil: Pencil, block: Array, count: int) -> tuple[Array, Array, Array]:
@@ -29,7 +24,7 @@ def find_ritz_pairs(pencil: Pencil, block: Array, count: int) -> tuple[Array, Ar
 
 def solve_projected(
     comm: MPI.Comm, H: Array, M: Array, orthonormal: int, count: int, is_single: bool = False
-) -> tuple[Array, Array]:
+) -> Pairs:
     """Give every rank the same lowest pairs. The first ``orthonormal`` directions are all kept.
 
     The others are taken to be in single precision if there are any such, or if that is said.
@@ -38,58 +33,59 @@ def solve_projected(
     kind = np.result_type(H, M, float)
     H, M = H.astype(kind, copy=False), M.astype(kind, copy=orthonormal > 0)
     M[:orthonormal, :orthonormal] = np.eye(orthonormal)
-
-    def solve(solver: Solver, team: Team) -> Pairs:
-        if solver.is_definite(_lower_diagonal(M, orthonormal, least)):
-            return solver.diagonalise(H, M, count)
-        basis = _find_independent(solver, team, M, orthonormal, least)
-        projected = _multiply(team, basis.conj().T, _multiply(team, H, basis))
-        values, vectors = solver.diagonalise(projected, None, count)
-        return values, _multiply(team, basis, vectors)
-
-    return _share_out(comm, solve, (len(H), count), kind)
-
-
-def diagonalise(
-    comm: MPI.Comm, H: Array, M: Array | None = None, count: int | None = None
-) -> Pairs:
-    """Give every rank the same ascending eigenvalues, and M-orthonormal vectors.
-
-    Args:
-        H, M: Hermitian, and the same on all ranks. M must be well conditioned.
-        count: Of the lowest pairs, if not all are wanted.
-    """
-    kind, count = np.result_type(H, float if M is None else M, float), count or len(H)
-    H, M = H.astype(kind, copy=False), None if M is None else M.astype(kind, copy=False)
-    return _share_out(comm, lambda x, _: x.diagonalise(H, M, count), (len(H), count), kind)
-
-
-def _share_out(
-    comm: MPI.Comm, solve: Callable[[Solver, Team], Pairs], shape: tuple[int, int], kind: np.dtype
-) -> Pairs:
-    """Solve on as many ranks as pays, for vectors of some shape."""
-    if comm.size > 1 and shape[0] > _MOST_SERIAL and has_scalapack():
-        with open_grid(comm, min(comm.size, 2 + (shape[0] // _ROWS_PER_RANK) ** 2)) as grid:
-            return solve(grid, Team(comm))
-    pairs = np.empty((shape[0] + 1, shape[1]), kind)
+    if is_large(comm, len(H)):
+        return _solve(Team(comm), H, M, orthonormal, count, least)
+    pairs = np.empty((len(H) + 1, count), kind)
     if comm.rank == 0:
-        pairs[0], pairs[1:] = solve(Lapack(), ALONE)
+        pairs[0], pairs[1:] = _solve(ALONE, H, M, orthonormal, count, least)
     comm.Bcast(pairs)
     return pairs[0].real, pairs[1:]
 
 
-def _lower_diagonal(M: Array, first: int, share: float) -> Array:
-    """This stays definite just if `_find_independent` would keep all directions."""
-    lowered, rest = M.copy(), np.arange(first, len(M))
-    lowered[rest, rest] *= 1 - share
-    return lowered
+def solve_on_grid(H: GridMatrix, M: GridMatrix, count: int) -> tuple[Array, GridMatrix]:
+    """Likewise for real directions in single precision, with no whole matrix on any rank.
+
+    Only if some directions depend on the others, which is rare, are the matrices gathered.
+    """
+    if _are_independent(M, 0, _DEPENDENCE):
+        return H.diagonalise(M, count)
+    lower = (np.tril(each.take(0, H.size)) for each in (H, M))
+    whole_H, whole_M = (each + np.tril(each, -1).T for each in lower)
+    values, vectors = solve_projected(H.grid.comm, whole_H, whole_M, 0, count, is_single=True)
+    return values, H.put(vectors)
 
 
-def _find_independent(solver: Solver, team: Team, M: Array, n: int, least: float) -> Array:
+def _solve(team: Team, H: Array, M: Array, orthonormal: int, count: int, least: float) -> Pairs:
+    with open_grid(team.comm, len(H)) as grid:
+        if _are_independent(mass := _share(grid, M), orthonormal, least):
+            values, vectors = _share(grid, H).diagonalise(mass, count)
+            return values, vectors.take(0, count)
+    basis = _find_independent(team, M, orthonormal, least)
+    projected = _multiply(team, basis.conj().T, _multiply(team, H, basis))
+    values, rotation = _diagonalise(team, projected, count)
+    return values, _multiply(team, basis, rotation)
+
+
+def _share(grid: Grid, whole: Array) -> GridMatrix:
+    return GridMatrix(grid, len(whole), whole.dtype).put(whole)
+
+
+def _diagonalise(team: Team, matrix: Array, count: int) -> Pairs:
+    with open_grid(team.comm, len(matrix)) as grid:
+        values, vectors = _share(grid, matrix).diagonalise(None, count)
+        return values, vectors.take(0, count)
+
+
+def _are_independent(M: GridMatrix, first: int, least: float) -> bool:
+    """Whether `_find_independent` would keep all directions."""
+    return M.is_definite(1 - least * (np.arange(M.size) >= first))
+
+
+def _find_independent(team: Team, M: Array, n: int, least: float) -> Array:
     """An orthonormal basis: the first n directions, and what the others add that is not faint."""
     scale = 1 / np.sqrt(np.maximum(M.diagonal()[n:].real, 1e-60))
     rest = M[n:, n:] - _multiply(team, M[n:, :n], M[:n, n:])
-    overlaps, directions = solver.diagonalise(scale[:, None] * rest * scale, None, len(rest))
+    overlaps, directions = _diagonalise(team, scale[:, None] * rest * scale, len(rest))
     kept = overlaps > least
     others = scale[:, None] * directions[:, kept] / np.sqrt(overlaps[kept])
     basis = np.eye(len(M), n + others.shape[1], dtype=M.dtype)

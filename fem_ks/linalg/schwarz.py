@@ -62,7 +62,7 @@ def _invert_on_cells(
     layout, shape = space.layout.struct, (-1, space.nodes, space.nodes)
     sums = np.zeros_like(matrices.values)
     cells = {"neighbours": _find_neighbours(vertices).struct, "matrices": matrices.values}
-    call_kernel("add_up_blocks", np.float32, layout=layout, **cells, sums=sums)
+    call_kernel("add_up_blocks", layout=layout, **cells, sums=sums)
     own, blocks = matrices.values.reshape(shape), sums.reshape(shape)
     if space.comm.size > 1:
         _add_other_ranks(space, own, blocks)
@@ -70,7 +70,7 @@ def _invert_on_cells(
     cell, node = np.nonzero(np.isin(space.dofs, space.boundary))
     blocks[cell, node] = blocks[cell, :, node] = shares[cell, node] = 0
     blocks[cell, node, node] = 1
-    call_kernel("invert_blocks", np.float32, layout=layout, matrices=sums)
+    call_kernel("invert_blocks", layout=layout, matrices=sums)
     blocks *= shares[:, None, :]
     return CellMatrices(space.layout, sums)
 

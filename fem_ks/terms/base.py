@@ -38,6 +38,16 @@ class Ions:
         return np.array([species.charge for species in self.species])
 
     @property
+    def levels(self) -> list[float]:
+        """Those of each kind's free atom."""
+        return [each.eigenvalue for kind in set(self.species) for each in kind.atom.orbitals]
+
+    @property
+    def deepest_level(self) -> float:
+        """The lowest of those; with no atoms, 0."""
+        return min(self.levels, default=0.0)
+
+    @property
     def are_ultrasoft(self) -> bool:
         """Whether any of them is."""
         return any(species.augmentation for species in self.species)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from fem_ks.fem.assembly import AssembledMatrix
 from fem_ks.fem.halo import Halo
 from fem_ks.fem.unknowns import Unknowns
-from fem_ks.linalg.batches import Groups
+from fem_ks.linalg import batches
 from fem_ks.linalg.blocks import Columns, LowRank
 from fem_ks.linalg.davidson import Davidson
 from fem_ks.linalg.jacobi_davidson import JacobiDavidson
@@ -63,6 +63,7 @@ def test_all_solvers_take_the_same_problem(solver):
     assert_lowest(solver, pencil, [-0.5, 2, 2], 1e-6)
 
 
+@pytest.mark.usefixtures("dense_solver")
 @pytest.mark.parametrize("is_rough, error", [(False, 1e-9), (True, 1e-5)])
 def test_batches_of_states_are_found_to_the_precision_of_their_products(is_rough, error):
     spectrum = np.r_[np.linspace(1, 2, 30).repeat(3), 3 + np.arange(400)]
@@ -71,7 +72,9 @@ def test_batches_of_states_are_found_to_the_precision_of_their_products(is_rough
     assert pairs.values == pytest.approx([-0.5, *spectrum[1:90]], abs=error)
 
 
-def test_an_unfinished_round_gives_ritz_pairs():
+@pytest.mark.usefixtures("dense_solver")
+def test_an_unfinished_round_gives_ritz_pairs(monkeypatch):
+    monkeypatch.setattr(batches, "_COLUMNS_AT_ONCE", 32)
     spectrum = np.r_[np.linspace(1, 2, 90), 3 + np.arange(400)]
     pencil, tolerances = create_pencil(spectrum), np.geomspace(1, 1e-6, 90)
     pairs = JacobiDavidson(3).solve(pencil, create_start(len(spectrum), 90), tolerances)
@@ -104,7 +107,7 @@ def test_groups_deal_out_batches_of_any_number_of_states(count):
     pencil = create_pencil(spectrum, comm=MPI.COMM_SELF)
     noise = np.random.default_rng(0).normal(size=(len(spectrum), count + 9))
     start = np.eye(*noise.shape) + 0.01 * noise
-    solver = JacobiDavidson(30, groups=Groups(comm, comm))
+    solver = JacobiDavidson(30, across=comm)
     pairs = solver.solve(pencil, start, np.full(count, 1e-10))
     assert pairs.values == pytest.approx(spectrum[:count], abs=1e-7)
     overlaps = pairs.vectors.T @ (pencil.mass @ pairs.vectors)

@@ -5,21 +5,12 @@ import pytest
 from mpi4py import MPI
 
 from fem_ks.linalg import ritz
-from fem_ks.linalg.dense import Lapack
+from fem_ks.linalg.dense import GridMatrix, open_grid
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("dense_solver")]
+comm = MPI.COMM_WORLD
 SIZE, COUNT = 150, 41
 LEVELS = np.arange(SIZE) // 3 - 7.0
-
-
-@pytest.fixture(params=["serial", "distributed"])
-def comm(request, monkeypatch):
-    if request.param == "distributed":
-        if MPI.COMM_WORLD.size == 1:
-            pytest.skip("needs several ranks")
-        monkeypatch.setattr(ritz, "_MOST_SERIAL", 10)
-        monkeypatch.delattr(Lapack, "diagonalise")
-    return MPI.COMM_WORLD
 
 
 def project(unit, extra):
@@ -30,7 +21,7 @@ def project(unit, extra):
     return basis.conj().T * LEVELS @ basis, basis.conj().T @ basis
 
 
-def assert_pairs(comm, H, M, values, vectors):
+def assert_pairs(H, M, values, vectors):
     assert values == pytest.approx(LEVELS[: len(values)], abs=1e-9)
     assert np.allclose(H @ vectors, M @ vectors * values, atol=1e-9)
     assert np.allclose(vectors.conj().T @ M @ vectors, np.eye(len(values)), atol=1e-9)
@@ -38,15 +29,28 @@ def assert_pairs(comm, H, M, values, vectors):
 
 
 @pytest.mark.parametrize("unit", [1, 1j])
-def test_all_pairs_are_found(comm, unit):
-    H, M = project(unit, 0)
-    values, vectors = ritz.diagonalise(comm, H, M)
-    assert len(values) == SIZE
-    assert_pairs(comm, H, M, values, vectors)
-
-
-@pytest.mark.parametrize("unit", [1, 1j])
-@pytest.mark.parametrize("extra, orthonormal", [(0, COUNT), (9, 0), (9, COUNT)])
-def test_dependent_directions_are_left_out(comm, unit, extra, orthonormal):
+@pytest.mark.parametrize("extra, orthonormal", [(0, 0), (0, COUNT), (9, 0), (9, COUNT)])
+def test_dependent_directions_are_left_out(unit, extra, orthonormal):
     H, M = project(unit, extra)
-    assert_pairs(comm, H, M, *ritz.solve_projected(comm, H, M, orthonormal, COUNT))
+    assert_pairs(H, M, *ritz.solve_projected(comm, H, M, orthonormal, COUNT))
+
+
+@pytest.mark.parametrize("extra", [0, 9])
+def test_a_problem_is_solved_from_the_lower_triangles_on_a_grid(extra):
+    H, M = project(1, extra)
+    with open_grid(comm, len(H)) as grid:
+        shared = [GridMatrix(grid, len(H)).put(np.tril(each)) for each in (H, M)]
+        values, vectors = ritz.solve_on_grid(*shared, COUNT)
+        assert_pairs(H, M, values, vectors.take(0, COUNT))
+
+
+def test_ranks_hold_each_entry_once_and_invert_together(dense_solver):
+    M, block = project(1, 0)[1], np.random.default_rng(1).normal(size=(SIZE - 30, 7))
+    with open_grid(comm, SIZE) as grid:
+        shared = GridMatrix(grid, SIZE).put(M[:50]).put(M[50:, :9], 50).put(M[50:, 9:], 50, 9)
+        sizes = comm.allgather(shared.part.size)
+        assert sum(sizes) == M.size
+        assert (max(sizes) < 0.6 * M.size) == (dense_solver == "scalapack")
+        assert np.array_equal(shared.take(20, 90), M[:, 20:90])
+        solution = shared.copy(SIZE - 30).invert() @ block
+    assert M[:-30, :-30] @ solution == pytest.approx(block, abs=1e-10)

@@ -1,4 +1,4 @@
-/* The kernels of blocks.c, schwarz.c and tall.c, which exist once for each precision, `Real`. */
+/* The kernels of blocks.c, which exist once for each precision, `Real`. */
 
 void NAMED(use_blas)(void *routine);
 
@@ -9,12 +9,6 @@ void NAMED(apply_matrices)(const Layout *layout, const Real *matrices /* [layout
 void NAMED(apply_rows)(const Layout *pattern, const Real *values /* [*] */, Int transposed,
                        Int columns, Real *tall /* [pattern.cells][columns] */,
                        Real *wide /* [pattern.size][columns] */);
-
-void NAMED(add_up_blocks)(const Layout *layout, const Layout *neighbours,
-                          const Real *matrices /* [layout.stored] */,
-                          Real *sums /* [layout.stored] */);
-
-void NAMED(invert_blocks)(const Layout *layout, Real *matrices /* [layout.stored] */);
 
 void NAMED(add_weighted_rows)(const Layout *layout, const Real *weights /* [layout.size] */,
                               const Real *block /* [layout.size][columns] */, Int columns,
@@ -27,12 +21,3 @@ void NAMED(add_column_products)(Int rows, Int columns, const Real *left /* [rows
 void NAMED(add_weighted_columns)(Int rows, Int columns, const Real *weights /* [columns] */,
                                  const Real *block /* [rows][columns] */,
                                  Real *out /* [rows][columns] */);
-
-void NAMED(expand_tall)(Int rows, Int breadth, Int columns, const Real *tall /* [rows][breadth] */,
-                        const Real *factors /* [breadth][columns] */,
-                        Real *block /* [rows][columns] */);
-
-void NAMED(project_tall)(Int rows, Int breadth, Int columns, Int used,
-                         const Real *tall /* [rows][breadth] */,
-                         const Real *block /* [rows][columns] */,
-                         double *sums /* [used][columns] */);

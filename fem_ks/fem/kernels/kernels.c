@@ -30,8 +30,6 @@ static Int width(const Layout *layout, Int cell) {
 #include "real.h"
 #include "blocks.c"
 #include "panels.c"
-#include "schwarz.c"
-#include "tall.c"
 #include "bloch.c"
 #undef Real
 #undef NAMED
@@ -42,8 +40,6 @@ static Int width(const Layout *layout, Int cell) {
 #include "real.h"
 #include "blocks.c"
 #include "panels.c"
-#include "schwarz.c"
-#include "tall.c"
 #include "bloch.c"
 #include "elementary.c"
 #include "tiles.c"
@@ -69,3 +65,5 @@ static Int width(const Layout *layout, Int cell) {
 
 #include "pairs.c"
 #include "fronts.c"
+#include "schwarz.c"
+#include "tall.c"

@@ -266,3 +266,18 @@ void assemble_front(const Layout *layout, const double *matrices /* [layout.stor
 
 void sweep_fronts(const Fronts *fronts, Int transposed, Int skips_zeros, Int columns,
                   float *block /* [fronts.layout.size][columns] */);
+
+void add_up_blocks(const Layout *layout, const Layout *neighbours,
+                   const float *matrices /* [layout.stored] */,
+                   float *sums /* [layout.stored] */);
+
+void invert_blocks(const Layout *layout, float *matrices /* [layout.stored] */);
+
+void expand_tall(Int rows, Int breadth, Int columns, const float *tall /* [rows][breadth] */,
+                 const float *factors /* [breadth][columns] */,
+                 float *block /* [rows][columns] */);
+
+void project_tall(Int rows, Int breadth, Int columns, Int used,
+                  const float *tall /* [rows][breadth] */,
+                  const float *block /* [rows][columns] */,
+                  double *sums /* [used][columns] */);

@@ -1,18 +1,18 @@
-/* The cells' inverses in linalg/schwarz.py. Included once for each precision. */
+/* The cells' inverses in linalg/schwarz.py. */
 
 /* sums += each cell's block of the matrices' sum. `neighbours` has the cells that touch each. */
-void NAMED(add_up_blocks)(const Layout *layout, const Layout *neighbours, const Real *matrices,
-                          Real *sums) {
+void add_up_blocks(const Layout *layout, const Layout *neighbours, const float *matrices,
+                   float *sums) {
   Int *place = allocate_bytes(layout->size * sizeof(Int)); /* in this cell, counted from 1 */
   Int *here = allocate_bytes(2 * (layout->widest + 1) * sizeof(Int));
   Int *there = here + layout->widest + 1;
   EACH(cell, layout->cells) {
     const Int *rows = layout->rows + layout->start[cell], n = width(layout, cell);
-    Real *sum = sums + layout->matrix_start[cell];
+    float *sum = sums + layout->matrix_start[cell];
     EACH(i, n) place[rows[i]] = i + 1;
     for (Int k = neighbours->start[cell]; k < neighbours->start[cell + 1]; k++) {
       const Int other = neighbours->rows[k], m = width(layout, other);
-      const Real *A = matrices + layout->matrix_start[other];
+      const float *A = matrices + layout->matrix_start[other];
       Int common = 0;
       EACH(j, m) {
         here[common] = place[layout->rows[layout->start[other] + j]] - 1, there[common] = j;
@@ -26,14 +26,14 @@ void NAMED(add_up_blocks)(const Layout *layout, const Layout *neighbours, const 
 }
 
 /* Inverts positive definite matrices in place, by Gauss and Jordan. */
-void NAMED(invert_blocks)(const Layout *layout, Real *matrices) {
-  const Int vectors = NAMED(count_vectors)(layout->widest), step = vectors * LANES;
+void invert_blocks(const Layout *layout, float *matrices) {
+  const Int vectors = count_vectors_single(layout->widest), step = vectors * LANES;
   Vector *rows = allocate_bytes(layout->widest * vectors * VECTOR_BYTES);
-  Real *B = (Real *)rows, *factors = allocate_bytes(layout->widest * sizeof(Real));
+  float *B = (float *)rows, *factors = allocate_bytes(layout->widest * sizeof(float));
   EACH(cell, layout->cells) {
     const Int n = width(layout, cell);
-    Real *A = matrices + layout->matrix_start[cell];
-    EACH(i, n) memcpy(B + i * step, A + i * n, n * sizeof(Real));
+    float *A = matrices + layout->matrix_start[cell];
+    EACH(i, n) memcpy(B + i * step, A + i * n, n * sizeof(float));
     EACH(k, n) {
       EACH(i, n) factors[i] = B[i * step + k], B[i * step + k] = i == k;
       EACH(v, vectors) {
@@ -42,7 +42,7 @@ void NAMED(invert_blocks)(const Layout *layout, Real *matrices) {
         rows[k * vectors + v] = pivot;
       }
     }
-    EACH(i, n) memcpy(A + i * n, B + i * step, n * sizeof(Real));
+    EACH(i, n) memcpy(A + i * n, B + i * step, n * sizeof(float));
   }
   free(rows), free(factors);
 }

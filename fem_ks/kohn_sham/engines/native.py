@@ -42,8 +42,7 @@ class NativeEngine:
         self._zora = create_zora(quadrature, model.ions)
         if self._zora:
             self.basis.add_potential(kinetic, self._zora.extend(np.empty((0, quadrature.size))))
-        levels = [each.eigenvalue for kind in model.ions.species for each in kind.atom.orbitals]
-        self._levels: Levels = earlier._levels if earlier else Levels(self.basis, levels)
+        self._levels: Levels = earlier._levels if earlier else Levels(self.basis, model.ions.levels)
         self._pools = discretisation.pools
         self.mass = self._prepare(kinetic, mass)
         del mass
