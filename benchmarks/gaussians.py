@@ -18,8 +18,7 @@ from runners import PEER_ENVIRONMENT, Run, create_molecule, measure, run_fem_ks,
 BASES = ["def2-tzvp", "pc-3"]
 # From its own first guess, PySCF wanders for ten steps on ferrocene; those are best taken cheaply.
 EARLIER = {"Ferrocene": ["def2-svp"]}
-# The orbital transformation with its best preconditioner, and a cutoff that is usual for carbon.
-# It stalls on C60 unless the preconditioner is renewed, here every ten steps.
+# A cutoff that is usual for carbon. The orbital transformation would linger on a saddle of C60.
 CP2K_INPUT = """
 &GLOBAL
   PRINT_LEVEL LOW
@@ -37,14 +36,11 @@ CP2K_INPUT = """
     &END
     &SCF
       EPS_SCF 1e-5
-      MAX_SCF 10
-      &OUTER_SCF
-        EPS_SCF 1e-5
-        MAX_SCF 10
+      MAX_SCF 50
+      &DIAGONALIZATION
       &END
-      &OT
-        MINIMIZER DIIS
-        PRECONDITIONER FULL_ALL
+      &MIXING
+        METHOD BROYDEN_MIXING
       &END
     &END
     &XC
@@ -82,7 +78,7 @@ def run_cp2k(atoms):
         Path(folder, "cp2k.in").write_text(CP2K_INPUT)
         command = [launcher, "--oversubscribe", "-n", "2", "cp2k.psmp", "-i", "cp2k.in"]
         output, *costs = measure(command, folder, PEER_ENVIRONMENT)
-    if "outer SCF loop converged" not in output:
+    if "SCF run converged" not in output:
         sys.exit(f"CP2K did not converge:\n{output[-2000:]}")
     return Run(float(re.search(r"ENERGY\| Total FORCE_EVAL.*\s(\S+)", output)[1]), *costs)
 
