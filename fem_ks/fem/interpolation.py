@@ -9,12 +9,11 @@ from fem_ks.fem.lagrange import LagrangeSpace
 
 
 class Transfer:
-    """A matrix from its entries, which are in the order of their rows."""
+    """A matrix in single precision, from its entries, which are in the order of their rows."""
 
     def __init__(self, rows: Indices, columns: Indices, values: Array, shape: tuple[int, int]):
         self._pattern = Layout(columns, np.bincount(rows, minlength=shape[0]), shape[1])
-        self._values = {real: values.astype(real) for real in (np.float32, np.float64)}
-        self._coarse_size = shape[1]
+        self._values, self._coarse_size = values.astype(np.float32), shape[1]
 
     def prolong(self, coarse: Array, fine: Array) -> None:
         """Add its product with a consistent coarse block to a fine one."""
@@ -27,9 +26,9 @@ class Transfer:
         return coarse
 
     def _apply(self, transposed: bool, fine: Array, coarse: Array) -> None:
-        matrix = {"pattern": self._pattern.struct, "values": self._values[fine.dtype.type]}
+        matrix = {"pattern": self._pattern.struct, "values": self._values}
         blocks = {"tall": fine, "wide": coarse}
-        call_kernel("apply_rows", fine.dtype, **matrix, transposed=transposed, **blocks)
+        call_kernel("apply_rows", np.float32, **matrix, transposed=transposed, **blocks)
 
 
 class Interpolation(Transfer):

@@ -35,7 +35,8 @@ class Dielectric:
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         self._quadrature = quadrature = hamiltonian.quadrature
         self._space = space = LagrangeSpace(quadrature, 1)
-        self._shape, self._states = hamiltonian.potential.shape, _find_states(hamiltonian.reference)
+        self._shape = hamiltonian.potential.shape
+        self._states = _find_states(hamiltonian.reference).astype(np.float32)
         G = create_weighted_mass(space, quadrature, self._states[0])
         K = space.create_matrices(quadrature.cells, 1.0, 0.0).values.reshape(G.shape)
         means = 6 * G.sum(axis=(1, 2)) / quadrature.cells.determinants

@@ -21,7 +21,6 @@ from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.residuals import sum_by_atom, weigh
 from fem_ks.linalg.orbital_preconditioner import VALENCE_SHIFT
-from fem_ks.linalg.preconditioners import Interpolation
 from fem_ks.linalg.spinors import orient_pairs
 from fem_ks.terms.base import total_density
 
@@ -197,14 +196,12 @@ def _estimate_hartree(
     if finer.dim == 2:
         return np.zeros(finer.size), coulomb.estimate_truncation()
     matrices = finer.create_matrices(quadrature.cells, 1 / (4 * np.pi), 0.0, np.float32)
-    potential = np.zeros((finer.size, 1))
-    Interpolation(coulomb.space, finer).prolong(coulomb.solution[:, None].copy(), potential)
+    potential, space = np.zeros((finer.size, 1), np.float32), coulomb.space
+    potential[finer.dofs, 0] = coulomb.solution[space.dofs] @ space.tabulate(finer.node_hats)
     source = total_density(state.density) - hamiltonian.reference[0]
     if quadrature.lattice.rank == 3:
         source -= quadrature.integrate(source) / quadrature.lattice.measure
-    residual = finer.load(quadrature, source[None])[:, None] - matrices @ potential.astype(
-        np.float32
-    )
+    residual = finer.load(quadrature, source[None])[:, None] - matrices @ potential
     by_row = weigh(finer, matrices, residual, finer.boundary) / 2
     is_near_boundary = hamiltonian.discretisation.has_open_facets
     return by_row, coulomb.estimate_truncation() if is_near_boundary else 0.0

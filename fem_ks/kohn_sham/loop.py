@@ -5,7 +5,7 @@ chooses the occupations and `Descent` the densities, and both only ever lower th
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
@@ -29,6 +29,7 @@ from fem_ks.kohn_sham.mixing import Mixing
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.spectrum import Spectrum
 from fem_ks.kohn_sham.start import Start, start_from_atoms
+from fem_ks.linalg.blocks import to_double, to_single
 from fem_ks.runtime.timing import Stopwatch
 from fem_ks.terms.hartree import Hartree
 
@@ -65,14 +66,20 @@ class State:
 
 
 def iterate(
-    hamiltonian: Hamiltonian, settings: Settings, watch: Stopwatch, start: Start | None = None
-) -> Iterator[State]:
-    """Give each step's state, until the density is self-consistent. Collective."""
+    hamiltonian: Hamiltonian,
+    settings: Settings,
+    watch: Stopwatch,
+    start: Start | None,
+    is_over: Callable[[State], bool],
+) -> State:
+    """Give the last step's state, once it is self-consistent or the caller ends it. Collective."""
     loop = _Loop(hamiltonian, settings, watch, start or start_from_atoms(hamiltonian, settings))
-    for _ in range(settings.max_iterations):
-        yield (state := loop.take_step())
-        if state.converged or state.escaped:
-            return
+    while True:
+        state = loop.take_step()
+        is_last = len(state.history) >= settings.max_iterations
+        if is_over(state) or state.converged or state.escaped or is_last:
+            return state
+        del state  # the next step needs its memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,8 +228,9 @@ class _Loop:
         self._hartree.tighten()
         if closest := self._closest:
             logger.info("Minimising the energy, as mixing alone will not do")
-            nonlinear = self._hamiltonian.compute_nonlinear_energy(closest.input + closest.change)
-            self._descent.judge(closest.input, closest.change, closest.linear_energy + nonlinear)
+            before, change = to_double(closest.input), to_double(closest.change)
+            nonlinear = self._hamiltonian.compute_nonlinear_energy(before + change)
+            self._descent.judge(before, change, closest.linear_energy + nonlinear)
             self._go_on_from(closest)
             self._closest = None
 
@@ -230,7 +238,10 @@ class _Loop:
         hamiltonian = self._hamiltonian
         if self._may_minimise and (not self._closest or last.residual < self._closest.residual):
             linear = hamiltonian.compute_linear_energy(last.input + last.change)
-            self._closest = replace(last, linear_energy=sum_levels(last.orbitals) - linear)
+            kept = to_single(last.input), to_single(last.change)  # it is seldom gone back to
+            self._closest = _Pass(
+                *kept, last.residual, last.orbitals, sum_levels(last.orbitals) - linear
+            )
         self._input = self._mixing.mix(last.input, last.change)
         return True
 

@@ -158,16 +158,20 @@ class KohnShamSolver:
         if model.lattice:
             logger.info("%s", model.sampling)
         logger.info("step     free energy (Ha)   residual  seconds")
-        for state in iterate(hamiltonian, self.settings, self.watch, first):
-            if self.monitor(hamiltonian, state):
-                state = replace(state, stopped=True)
-                break
+        is_stopped, outgrown = False, None
+
+        def is_over(state: State) -> bool:
+            nonlocal is_stopped, outgrown, may_outgrow
+            is_stopped = self.monitor(hamiltonian, state)
             is_telling = state.is_minimised and state.history[-1].residual < _TELLING_RESIDUAL
-            if may_outgrow and is_telling and not (state.converged or state.escaped):
-                may_outgrow = False
-                if estimate := self._find_outgrown(hamiltonian, state):
-                    return Solution(hamiltonian, state, size, {}, None, estimate)
-        state = replace(state, orbitals=[each.in_double() for each in state.orbitals])
+            if may_outgrow and is_telling and not (is_stopped or state.converged or state.escaped):
+                may_outgrow, outgrown = False, self._find_outgrown(hamiltonian, state)
+            return is_stopped or outgrown is not None
+
+        state = iterate(hamiltonian, self.settings, self.watch, first, is_over)
+        if outgrown:
+            return Solution(hamiltonian, state, size, {}, None, outgrown)
+        state = replace(state, orbitals=[o.in_double() for o in state.orbitals], stopped=is_stopped)
         with self.watch("potential"):
             energies, potential = hamiltonian.compute_energies(state.orbitals, state.density)
         if model.lattice and self.settings.smearing == "auto" and state.filling.smearing:

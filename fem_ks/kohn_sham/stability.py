@@ -43,12 +43,9 @@ def find_broken_spin(
     top, kernel = count_occupied(shares), hamiltonian.model.functional.exchange
     fraction = kernel.fraction if kernel else 0.0
     widest = _WIDEST + _OPENING * (fraction + max(kernel.long_range, 0) / 2 if kernel else 0.0)
-    gives, takes = np.nonzero(
-        np.triu(np.outer(shares > _OPEN, shares < 1 - _OPEN), 1)
-        & (levels - levels[:, None] < widest)
-        & (np.arange(len(shares))[:, None] >= top - _MOST_ON_A_SIDE)
-        & (np.arange(len(shares)) < top + _MOST_ON_A_SIDE)
-    )
+    near = np.arange(len(shares))[max(top - _MOST_ON_A_SIDE, 0) : top + _MOST_ON_A_SIDE]
+    may_turn = np.triu(np.outer(shares[near] > _OPEN, shares[near] < 1 - _OPEN), 1)
+    gives, takes = near[np.argwhere(may_turn & (levels[near] - levels[near, None] < widest)).T]
     if not len(gives) or not hamiltonian.model.functional.parts:
         return None
     window = slice(gives.min(), takes.max() + 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_ks.core.arrays import Array, create_zeros
+from fem_ks.core.arrays import Array, create_aligned, create_zeros
 from fem_ks.linalg.blocks import multiply_columns, to_single
 from fem_ks.linalg.columns import add_weighted, round_up
 from fem_ks.linalg.davidson import is_enough
@@ -53,30 +53,31 @@ class Corrector:
         self.errors = np.zeros(len(self._levels))
         self._last: _Direction | None = None
 
-    def solve(self, r: Array, steps: int, first: int = 0) -> tuple[Array, Array]:
-        """Give t and M t for the columns from ``first`` on, and add (H − εM) t to their r."""
-        t, Mt, own = create_zeros(r), create_zeros(r), slice(first, first + r.shape[1])
+    def solve(self, r: Array, steps: int) -> list[Array]:
+        """Give t, M t and r + (H − εM) t. Keep no other reference to r: its memory is needed."""
+        blocks, first = [create_zeros(r), create_zeros(r), r], 0
+        finished: dict[int, list[Array]] = {}  # by their first column
+        del r
         for left in reversed(range(steps)):
-            self.errors[own] = _GAIN * self._take_step(t, Mt, r, self._levels[own])
+            own = slice(first, first + (whole := blocks[0].shape[1]))
+            self.errors[own] = _GAIN * self._take_step(blocks, self._levels[own])
             ratios = self.errors[: len(self._tolerances)] / self._tolerances
             if not left or is_enough(ratios, self._slack):
                 break
             lagging = np.flatnonzero(ratios[own] > 1)
-            if self._last and (width := round_up(int(np.ptp(lagging)) + 1)) < r.shape[1]:
-                rest = slice(start := min(lagging[0], r.shape[1] - width), start + width)
-                self._last, narrow = self._last.take(rest), to_single(r[:, rest])
-                for total, more in zip(
-                    (t, Mt), self.solve(narrow, left, first + start), strict=True
-                ):
-                    total[:, rest] += more
-                r[:, rest] = narrow
-                break
-        self._last = None
-        return t, Mt
+            if self._last and (width := round_up(int(np.ptp(lagging)) + 1)) < whole:
+                rest = slice(start := min(lagging[0], whole - width), start + width)
+                finished[first] = [each[:, :start].copy() for each in blocks]
+                if rest.stop < whole:
+                    finished[first + rest.stop] = [each[:, rest.stop :].copy() for each in blocks]
+                self._last, first = self._last.take(rest), first + start
+                blocks = [to_single(each[:, rest]) for each in blocks]
+        self._last, finished[first] = None, blocks
+        return [*map(_join, *(finished[column] for column in sorted(finished)))]
 
-    def _take_step(self, t: Array, Mt: Array, r: Array, levels: Array) -> Array:
+    def _take_step(self, blocks: list[Array], levels: Array) -> Array:
         """Update the three in place, and give about the errors that the levels had."""
-        pencil, comm = self._pencil, self._pencil.unknowns.comm
+        (t, Mt, r), pencil, comm = blocks, self._pencil, self._pencil.unknowns.comm
         p = np.ascontiguousarray(pencil.precondition(r, levels), np.float32)
         self._project(p)
         if self._last:  # in this form, the preconditioner need not be symmetric
@@ -95,3 +96,10 @@ class Corrector:
             add_weighted(total, part, lengths)
         self._last = _Direction(p, image, curvatures)
         return abs(slopes)
+
+
+def _join(*parts: Array) -> Array:
+    if len(parts) == 1:
+        return parts[0]
+    shape = len(parts[0]), sum(part.shape[1] for part in parts)
+    return np.concatenate(parts, axis=1, out=create_aligned(shape, np.float32))

@@ -129,12 +129,13 @@ class _Round:
         return energies / squares
 
     def _take_residuals(self, batch: slice) -> Array:
-        """Give a batch's residuals, less their part along M X, which goes into H − εM."""
-        r = take_columns(self._work, batch)
+        """Move the part along M X of a batch's residuals into H − εM, and give what is left."""
+        r, own = take_columns(self._work, batch), slice(batch.stop - batch.start)
         couplings = sum_over_ranks(self._comm, multiply_tall(self._X, r))
         np.fill_diagonal(couplings[batch], 0)
-        self._shifted.put(couplings[: batch.stop, : batch.stop - batch.start].T, batch.start)
+        self._shifted.put(couplings[: batch.stop, own].T, batch.start)
         add_combination(r, self._MX, -(self._inverse @ couplings))
+        self._work[:, batch] = r[:, own]
         return r
 
     def _project(self, block: Array) -> None:
@@ -143,9 +144,8 @@ class _Round:
 
     def _correct(self, batch: slice, corrector: Corrector, steps: int) -> None:
         """Put a batch's corrections in place, and fill in their rows."""
-        r, T, own = self._take_residuals(batch), self._work, slice(batch.stop - batch.start)
-        T[:, batch] = r[:, own]
-        (t, Mt), image, count = corrector.solve(r, steps), r, T.shape[1]
+        T, count, own = self._work, self._work.shape[1], slice(batch.stop - batch.start)
+        t, Mt, image = corrector.solve(self._take_residuals(batch), steps)
         image[:, own] -= T[:, batch]  # now (H − εM) t
         self._batches.store(T, batch, t[:, own])
         with_states = sum_over_ranks(self._comm, multiply_tall(self._X, image)[:, own].T)

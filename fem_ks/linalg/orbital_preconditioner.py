@@ -127,11 +127,13 @@ class Bordered:
     def __call__(self, loads: Array) -> Array:
         n = self._size
         if self._is_symmetric:
-            rest = block = to_single(loads)
+            block = to_single(loads)
             self._border.expand(-self._solve_atoms(block[n:].copy()), block)
-        else:
-            rest, block = loads, create_aligned(loads.shape, np.float32)
-        block[:n], block[n:] = self._lagrange(rest[:n]), 0
+            block[:n] = self._lagrange(block[:n])
+        else:  # the block is made last, once the other's work space is free again
+            on_nodes, block = self._lagrange(loads[:n]), create_aligned(loads.shape, np.float32)
+            block[:n] = on_nodes
+        block[n:] = 0
         coupled = np.zeros_like(block[n:])
         self._border.project(block, coupled)
         block[n:] = self._solve_atoms(loads[n:] - coupled)
