@@ -3,6 +3,8 @@
 ``benchmarks/memory.py`` compares the sum with measured peaks, and fits the bytes anew.
 """
 
+import math
+
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
@@ -12,6 +14,7 @@ from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.shares import count_shares
 from fem_ks.kohn_sham.split import takes_batches
+from fem_ks.linalg.dense import choose_shape
 
 BYTES = {
     "process": 147e6,  # Python, DOLFINx and PETSc
@@ -26,7 +29,8 @@ BYTES = {
     "unbatched_coefficient": 85,  # likewise if all states are solved for at once
     "bloch_coefficient": 58,  # and with a lattice, for each real number
     "resting_coefficient": 8,  # of one that waits its turn
-    "projected_entry": 100,
+    "projected_entry": 170,  # for each pair of states, shared out
+    "unbatched_entry": 100,  # or on every rank
     "periodic_link": 2700,
     "periodic_entry": 32,
     "assembled_entry": 220,  # the fenics engine's matrices and factors
@@ -67,8 +71,11 @@ def count_items(
     width = _SPINOR_FACTOR if model.spin_orbit else 1.0
     width *= 2 if len(model.sampling.kpoints) > 1 else 1  # complex numbers
     coefficient = "bloch_coefficient" if model.lattice else "unbatched_coefficient"
+    entry, share = "unbatched_entry", np.ones(ranks)
     if settings.eigensolver == "block" and takes_batches(model, settings, max(counts)):
-        coefficient = "coefficient"
+        holders = math.prod(choose_shape(ranks, 2 * max(counts)))
+        coefficient, entry = "coefficient", "projected_entry"
+        share = (np.arange(ranks) < holders) / holders
     items = {
         "process": np.ones(ranks),
         "point": own.points,
@@ -79,7 +86,7 @@ def count_items(
         "entry_of_spin": model.spins * (own.plain_entries + _BORDER_SHARE * own.enriched_entries),
         coefficient: own.rows * width * max(counts),
         "resting_coefficient": own.rows * width * max(counts) * (kpoints * model.spins - 1),
-        "projected_entry": np.full(ranks, width * max(counts) ** 2),
+        entry: share * width * max(counts) ** 2,
     }
     if model.lattice:
         items |= {"periodic_link": own.links, "periodic_entry": entries}

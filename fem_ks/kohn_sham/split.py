@@ -5,6 +5,7 @@ import math
 from fem_ks.kohn_sham.filling import Filler
 from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.settings import Settings
+from fem_ks.linalg.columns import split_columns
 
 MANY_STATES = 24
 # Ha; about krypton's 1s. Single precision still holds xenon's states, but not those of radon.
@@ -12,7 +13,6 @@ _DEEPEST = -600.0
 # A pool holds all the points and matrices, so a cell this large is rather split.
 _MOST_ATOMS_PER_RANK = 24
 FEWEST_KPOINTS_PER_POOL = 2
-_FEWEST_STATES_PER_POOL = 32  # in narrower batches, fetching the matrices takes over
 FEWEST_DOFS_PER_RANK = 4000  # with fewer, over a fifth of the rows are ghosts, in C40H82 and C60
 
 
@@ -50,7 +50,7 @@ def _count_hands(model: Model, settings: Settings) -> int:
     is_batched = settings.eigensolver == "block" and takes_batches(model, settings, states)
     if not is_batched or settings.engine != "native" or model.functional.exchange:
         return 0
-    return model.spins * max(states // _FEWEST_STATES_PER_POOL, 1)
+    return model.spins * len(split_columns(states))
 
 
 def _expect_kpoints(model: Model) -> float:

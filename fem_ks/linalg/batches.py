@@ -8,7 +8,7 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.linalg.blocks import to_single
-from fem_ks.linalg.columns import add_combination, can_split, split_columns
+from fem_ks.linalg.columns import add_combination, split_columns
 from fem_ks.linalg.dense import GridMatrix
 from fem_ks.linalg.ritz import solve_on_grid
 
@@ -18,31 +18,34 @@ _COLUMNS_AT_ONCE = 512  # of a matrix that the ranks share out; enough for BLAS'
 class Batches:
     """This group's batches of some columns. The groups go through theirs in step. Collective.
 
-    Neighbouring batches are about equally hard, so those are the ones that are taken at one time.
+    A batch's columns stop improving together, so the batches are the same for any number of groups.
+    Neighbouring ones are about equally hard, and are taken in one turn.
 
     Args:
         across: The ranks that hold the same rows as this one, in the order of their groups.
     """
 
     def __init__(self, across: MPI.Comm, count: int) -> None:
-        self._across = across if can_split(count, across.size) else MPI.COMM_SELF
-        self._all = split_columns(count, self._across.size)
+        self._across, self._all = across, split_columns(count)
+        self._all += [slice(count, count)] * (-len(self._all) % across.size)
 
     def __iter__(self) -> Iterator[slice]:
-        return iter(self._all[self._across.rank :: self._across.size])
+        own = self._all[self._across.rank :: self._across.size]
+        return (batch for batch in own if batch.stop > batch.start)
+
+    def fill(self, block: Array) -> Iterator[slice]:
+        """Give the batches, for a caller that is to `store` each in a block."""
+        yield from self
+        if (last := self._all[self._across.rank - self._across.size]).start == last.stop:
+            self._exchange(block, self._all[-self._across.size :], block[:, last])
 
     def store(self, block: Array, batch: slice, columns: Array) -> None:
         """Put a batch into a block, and with it those that the other groups have just done."""
         if (size := self._across.size) == 1:
             block[:, batch] = columns
-            return
-        first = self._all.index(batch) - self._across.rank
-        batches = self._all[first : first + size]
-        sizes = [len(block) * (each.stop - each.start) for each in batches]
-        received = np.empty(sum(sizes), block.dtype)
-        self._across.Allgatherv(np.ascontiguousarray(columns, block.dtype), (received, sizes))
-        for each, part in zip(batches, np.split(received, np.cumsum(sizes)), strict=False):
-            block[:, each] = part.reshape(block[:, each].shape)
+        else:
+            first = self._all.index(batch) - self._across.rank
+            self._exchange(block, self._all[first : first + size], columns)
 
     def add_up(self, matrix: GridMatrix) -> GridMatrix:
         """Fill in, in place, the rows that the other groups have done."""
@@ -80,3 +83,10 @@ class Batches:
         if size > 1:
             self._across.Allgatherv(MPI.IN_PLACE, (out, np.diff(stops) * width))
         return out
+
+    def _exchange(self, block: Array, turn: Sequence[slice], own: Array) -> None:
+        sizes = [block[:, each].size for each in turn]
+        received = np.empty(sum(sizes), block.dtype)
+        self._across.Allgatherv(np.ascontiguousarray(own, block.dtype), (received, sizes))
+        for each, part in zip(turn, np.split(received, np.cumsum(sizes)), strict=False):
+            block[:, each] = part.reshape(block[:, each].shape)

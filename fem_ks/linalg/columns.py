@@ -20,15 +20,9 @@ def round_up(columns: int) -> int:
     return -(-columns // _LANES) * _LANES
 
 
-def can_split(count: int, groups: int) -> bool:
-    """Whether there are columns enough for each of some groups to have a batch."""
-    return round_up(count) >= _LANES * groups
-
-
-def split_columns(count: int, groups: int = 1) -> list[slice]:
-    """Give batches of about equal width, equally many for each group."""
+def split_columns(count: int) -> list[slice]:
+    """Give batches of about equal width."""
     parts = -(-count // min(max(round_up(count // 3), _NARROWEST), _WIDEST))
-    parts += -parts % groups
     stops = [min(round_up(round_up(count) * part // parts), count) for part in range(parts + 1)]
     return [slice(*ends) for ends in pairwise(stops)]
 

@@ -41,20 +41,26 @@ class Grid:
         return self.comm.rank < math.prod(self.shape)
 
 
+def choose_shape(ranks: int, size: int) -> tuple[int, int]:
+    """Arrange as many of some ranks as pays for matrices of so many rows."""
+    if size <= _MOST_SERIAL or ranks == 1 or not lapack.has_scalapack():
+        return 1, 1
+    ranks = min(ranks, 2 + (size // _ROWS_PER_RANK) ** 2)
+    return math.isqrt(ranks), ranks // math.isqrt(ranks)
+
+
 def is_large(comm: MPI.Comm, size: int) -> bool:
     """Whether a matrix of so many rows is shared out."""
-    return size > _MOST_SERIAL and comm.size > 1 and lapack.has_scalapack()
+    return choose_shape(comm.size, size) != (1, 1)
 
 
 @contextmanager
 def open_grid(comm: MPI.Comm, size: int) -> Iterator[Grid]:
-    """Arrange as many ranks as pays for matrices of so many rows. Collective."""
+    """Give the grid for matrices of so many rows. Collective."""
     if not is_large(comm, size):
         yield Grid(comm)
         return
-    ranks = min(comm.size, 2 + (size // _ROWS_PER_RANK) ** 2)
-    shape = math.isqrt(ranks), ranks // math.isqrt(ranks)
-    context = np.array([comm.py2f()], dtype=np.int32)
+    shape, context = choose_shape(comm.size, size), np.array([comm.py2f()], dtype=np.int32)
     lapack.call_fortran("blacs_gridinit", context, "R", *shape)
     grid = Grid(comm, shape, int(context[0]))
     try:

@@ -93,14 +93,14 @@ class _Round:
         self._MX, self._work, count = np.empty_like(X), np.empty_like(X), X.shape[1]
         self._shifted, self._M = GridMatrix(grid, 2 * count), GridMatrix(grid, 2 * count)
         levels = np.zeros(count)
-        for batch in batches:
+        for batch in batches.fill(self._MX):
             levels[batch] = self._load(batch, is_rough)
         self._levels = batches.join(levels)
         self._inverse = batches.add_up(self._M.copy(count)).invert()
 
     def improve(self, tolerances: Array, steps: int, slack: float) -> Eigenpairs:
         batches, errors = self._batches, np.zeros(count := len(tolerances))
-        for batch in batches:
+        for batch in batches.fill(self._work):
             levels, own = self._levels[batch], tolerances[batch]
             corrector = Corrector(self._pencil, self._project, levels, own, slack)
             self._correct(batch, corrector, steps)

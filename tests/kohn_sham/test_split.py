@@ -25,7 +25,7 @@ def deal_states(monkeypatch):
     monkeypatch.setattr(loop, "is_on_plateau", lambda *_: False)
     for module in (split, spectrum):
         monkeypatch.setattr(module, "MANY_STATES", 4)
-    monkeypatch.setattr(split, "_FEWEST_STATES_PER_POOL", 1)
+    monkeypatch.setattr(split, "split_columns", range)  # as if each state were a batch
     monkeypatch.setattr(split, "FEWEST_DOFS_PER_RANK", 1)
     return lambda: monkeypatch.setattr(split, "FEWEST_DOFS_PER_RANK", 10**9)
 

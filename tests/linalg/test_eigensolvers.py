@@ -112,3 +112,18 @@ def test_groups_deal_out_batches_of_any_number_of_states(count):
     assert pairs.values == pytest.approx(spectrum[:count], abs=1e-7)
     overlaps = pairs.vectors.T @ (pencil.mass @ pairs.vectors)
     assert np.allclose(overlaps, np.eye(count), atol=1e-5)
+
+
+def test_groups_stop_where_a_single_one_would():
+    """Three batches, with two hard columns that take all those between them along."""
+    spectrum = np.r_[np.linspace(1, 2, 127), 3 + np.arange(300.0)]
+    pencil, tolerances = create_pencil(spectrum, comm=MPI.COMM_SELF), np.full(127, 10.0)
+    tolerances[[41, 78]] = 1e-6
+    noise = np.random.default_rng(0).normal(size=(len(spectrum), 127))
+    start = np.eye(*noise.shape) + 0.01 * noise
+    alone, together = (
+        JacobiDavidson(6, across=each).solve(pencil, start, tolerances)
+        for each in (MPI.COMM_SELF, comm)
+    )
+    assert abs(alone.values - spectrum[:127]).max() > 1e-4
+    assert together.values == pytest.approx(alone.values, abs=1e-6)
