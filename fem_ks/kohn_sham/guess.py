@@ -43,6 +43,13 @@ def guess_orbitals(hamiltonian: Hamiltonian, count: int, channel: Channel) -> Ar
     return give_both_spins(scalar, channel.is_paired)
 
 
+def widen_with_guess(hamiltonian: Hamiltonian, block: Array, count: int, channel: Channel) -> Array:
+    """Give a block as it is, or with a guess beside it if it has too few columns."""
+    if block.shape[1] >= count:
+        return block
+    return np.hstack([block, guess_orbitals(hamiltonian, count, channel)])
+
+
 def _guess_scalar(hamiltonian: Hamiltonian, count: int, kpoint: KPoint) -> Array:
     if isinstance(hamiltonian, PeriodicHamiltonian):
         return hamiltonian.guess(kpoint, count)

@@ -187,6 +187,7 @@ class _Loop:
         """The present matrices' occupied orbitals, with their density and the step's energy."""
         hamiltonian, watch = self._hamiltonian, self._watch
         with watch("eigensolver"):
+            self._starts = self._spectrum.narrow(self._starts)
             states, filling = self._spectrum.solve(self._starts, self._residual)
         if not self._minimiser and self._needs_minimiser(states):
             self._hand_over()

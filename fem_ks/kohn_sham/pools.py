@@ -3,7 +3,10 @@
 Where Γ is the only one, they share out its spins and states, and each ends with all of them.
 """
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -55,6 +58,28 @@ class Pools:
         part = self.across.rank * parts // self.across.size
         world, across = (split_once(x, part, ("part", parts)) for x in (self.world, self.across))
         return Pools(world, self.inside, across)
+
+
+class SpinPools:
+    """Pools at Γ, of which half take each spin if that is possible. Collective.
+
+    Attributes:
+        sharers: Those that take the same spins as this one.
+    """
+
+    def __init__(self, pools: Pools, spins: int) -> None:
+        self._pools, count = pools, pools.across.size
+        self.sharers = pools.divide(math.gcd(count, spins))
+        self._leaders = [spin * self.sharers.across.size % count for spin in range(spins)]
+
+    def takes(self, spin: int) -> bool:
+        """Whether this pool does."""
+        return 0 <= self._pools.across.rank - self._leaders[spin] < self.sharers.across.size
+
+    def run[T](self, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        """Run each spin's task in the pools that take it, and give all the very same results."""
+        own: list[Any] = [task() if self.takes(spin) else None for spin, task in enumerate(tasks)]
+        return [self._pools.agree(*each) for each in zip(own, self._leaders, strict=True)]
 
 
 def create_pools(world: MPI.Comm, count: int = 1) -> Pools:

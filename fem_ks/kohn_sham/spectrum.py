@@ -1,27 +1,25 @@
 """The loop's eigenproblems: how many states to solve for, and how well."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.occupations import Filling
+from fem_ks.kohn_sham.batched import BatchedChannels
 from fem_ks.kohn_sham.channels import Channel, Orbitals, occupy
 from fem_ks.kohn_sham.convergence import find_tolerance
 from fem_ks.kohn_sham.filling import EMPTY, Filler, count_occupied
-from fem_ks.kohn_sham.guess import guess_orbitals, guess_tight_shells
+from fem_ks.kohn_sham.guess import guess_tight_shells, widen_with_guess
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.model import Model
-from fem_ks.kohn_sham.pools import Pools
+from fem_ks.kohn_sham.pools import SpinPools
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import create_eigensolver
 from fem_ks.kohn_sham.split import MANY_STATES, takes_batches
 from fem_ks.linalg.davidson import Davidson
-from fem_ks.linalg.deflation import Deflation
 from fem_ks.linalg.jacobi_davidson import JacobiDavidson
 from fem_ks.linalg.pencil import Eigenpairs, find_quotients
 
@@ -33,7 +31,6 @@ _SINGLE_ERROR = 1e-4  # for one atom; above it, a solid's orbitals are found in 
 _SINGLE_RESIDUAL = 20  # and a large molecule's, while its residual is so many times the last one's
 _DEEPEST_SINGLE = -8.0  # Ha; single precision blurs a level in proportion, so no core may have it
 _SLACK = 10.0  # with many states, a few that lag are not worth a step of their own
-_DEFLATED = 0.35  # Ha; the empty states that the first guess has so near the others
 _EIGENSTEPS = 6  # the most in one pass of the loop
 _EMPTY_TOLERANCE, _SPARE_TOLERANCE = 1e-6, 1e-3  # Ha; for empty states asked for, and the others
 _FAINT_TOLERANCE = 1e-5  # Ha; for states that hold a tiny part of an electron
@@ -58,19 +55,25 @@ class Spectrum:
         self.filler = Filler(hamiltonian.model, settings)
         self._is_minimising, self._per_orbital = False, hamiltonian.model.states_per_orbital
         self._next_search = _FIRST_SEARCH
-        self._deflations: dict[Channel, Deflation] = {}
         self.counts = [max(pair) for pair in zip(self.filler.count_states(), widths, strict=True)]
         model, self.has_many = hamiltonian.model, max(self.counts) >= MANY_STATES
         is_lean = takes_batches(model, settings, max(self.counts))
-        self._solver_type, self._is_rough = JacobiDavidson if is_lean else Davidson, False
+        is_batched, self._is_rough = is_lean and settings.eigensolver == "block", False
+        self._batched = BatchedChannels(hamiltonian) if is_batched else None
         self._may_stay_single = not (model.lattice or model.functional.exchange)
-        self._sharers = _find_sharers(hamiltonian) if hamiltonian.shares_states else None
         self._inexactness = _BATCHED_INEXACTNESS if is_lean else _INEXACTNESS
         self._early_residual = np.inf
         if is_lean and not model.lattice:
             self._early_residual = _SINGLE_RESIDUAL * find_tolerance(settings, model)
         self._least_error = _LEAST_ERROR * find_tolerance(settings, model) * bool(model.lattice)
         self._single_error = _find_single_error(model, settings, self.has_many)
+
+    def narrow(self, starts: Sequence[Array | Orbitals]) -> Sequence[Array | Orbitals]:
+        """Give as good starts for `solve` that take less memory: a guess is twice as wide."""
+        if not (batched := self._batched):
+            return starts
+        parts = zip(self._hamiltonian.model.channels, starts, self.counts, strict=True)
+        return [x if isinstance(x, Orbitals) else batched.narrow(c, x, n) for c, x, n in parts]
 
     def solve(
         self, starts: Sequence[Array | Orbitals], residual: float
@@ -84,8 +87,8 @@ class Spectrum:
         self._is_rough = self._find_error(residual) > self._single_error and not self._is_minimising
         parts = zip(channels, starts, self.counts, strict=True)
         tasks = [partial(self._solve_channel, *each, residual) for each in parts]
-        if self._sharers:
-            pairs = _solve_together(self._hamiltonian.pools, self._sharers, tasks)
+        if self._hamiltonian.shares_states:
+            pairs = SpinPools(self._hamiltonian.pools, len(tasks)).run(tasks)
         else:
             pairs = solve_in_pools(self._hamiltonian, tasks)
         filling = self.filler.fill([each.values for each in pairs])
@@ -175,8 +178,7 @@ class Spectrum:
                 occupations = 1.0 * (start.values <= highest + _NEARLY_OCCUPIED)
         else:
             block, occupations = start, np.ones(channel.bands)
-        if block.shape[1] < count:
-            block = np.hstack([block, guess_orbitals(hamiltonian, count, channel)])
+        block = widen_with_guess(hamiltonian, block, count, channel)
         occupied = count_occupied(occupations)
         tolerances = np.full(count, _SPARE_TOLERANCE)
         tolerances[occupied : occupied + empty] = max(0.01 * residual**2, _EMPTY_TOLERANCE / 10)
@@ -185,33 +187,11 @@ class Spectrum:
         if self._is_minimising:
             tolerances[:occupied] *= _FOR_SOFT_MODES
             tolerances[occupied:] = np.minimum(tolerances[occupied:], residual**2)
-        steps = _EIGENSTEPS * (5 if is_far else 1)
-        davidson = self._solver_type(steps, self._is_rough, _SLACK if self.has_many else 1.0)
-        solver = create_eigensolver(hamiltonian.model, self._settings, davidson)
-        if not isinstance(solver, JacobiDavidson):
-            return solver.solve(hamiltonian.create_pencil(channel), block, tolerances)
-        is_guess = not isinstance(start, Orbitals)
-        return self._solve_in_batches(solver, channel, block, tolerances, is_guess)
-
-    def _solve_in_batches(
-        self,
-        solver: JacobiDavidson,
-        channel: Channel,
-        block: Array,
-        tolerances: Array,
-        is_guess: bool,
-    ) -> Eigenpairs:
-        pencil = self._hamiltonian.create_pencil(channel)
-        if sharers := self._sharers:
-            solver = replace(solver, across=sharers.across)
-            block = sharers.agree(np.ascontiguousarray(block, np.float32))
-        if is_guess and block.shape[1] > len(tolerances):
-            block, above = solver.contract(pencil, block, len(tolerances), _DEFLATED)
-            if above.shape[1]:
-                self._deflations[channel] = Deflation(pencil, above)
-        if deflation := self._deflations.get(channel):
-            pencil = deflation.improve(pencil)
-        return solver.solve(pencil, block, tolerances)
+        options = _EIGENSTEPS * (5 if is_far else 1), self._is_rough, _SLACK if self.has_many else 1
+        if self._batched:
+            return self._batched.solve(JacobiDavidson(*options), channel, block, tolerances)
+        solver = create_eigensolver(hamiltonian.model, self._settings, Davidson(*options))
+        return solver.solve(hamiltonian.create_pencil(channel), block, tolerances)
 
 
 def solve_in_pools(
@@ -225,25 +205,6 @@ def solve_in_pools(
             i: each for part in hamiltonian.pools.across.allgather(bare) for i, each in part.items()
         } | own
     return [own[index] for index in range(len(tasks))]
-
-
-def _find_sharers(hamiltonian: Hamiltonian) -> Pools:
-    """The pools that solve for the same spins as this one: half of them, if that is possible."""
-    pools = hamiltonian.pools
-    return pools.divide(math.gcd(pools.across.size, hamiltonian.model.spins))
-
-
-def _solve_together(
-    pools: Pools, sharers: Pools, tasks: Sequence[Callable[[], Eigenpairs]]
-) -> list[Eigenpairs]:
-    """Run each spin's task in the pools that share it, and give all the very same states."""
-    size = sharers.across.size
-    leaders = [spin * size % pools.across.size for spin in range(len(tasks))]
-    own: list[Any] = [
-        task() if 0 <= pools.across.rank - leader < size else None
-        for task, leader in zip(tasks, leaders, strict=True)
-    ]
-    return [pools.agree(*each) for each in zip(own, leaders, strict=True)]
 
 
 def _find_single_error(model: Model, settings: Settings, has_many: bool) -> float:
