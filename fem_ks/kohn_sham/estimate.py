@@ -162,7 +162,9 @@ def _load_residuals(hamiltonian: Hamiltonian, orbitals: Orbitals, finer: Lagrang
         return np.zeros((finer.size, 0))
     weights = np.zeros((len(f), samples if count > most else count), amplitudes.dtype)
     weights[held, np.arange(count) % weights.shape[1]] = amplitudes
-    return hamiltonian.load_residuals(orbitals, weights, finer)
+    # Many orbitals' sums go two at a time, or their fields would set the peak of the memory.
+    parts = np.split(weights, range(2, samples, 2) if count > most else [], axis=1)
+    return np.hstack([hamiltonian.load_residuals(orbitals, part, finer) for part in parts])
 
 
 def _measure_randomly(
