@@ -14,7 +14,7 @@ from runners import ENVIRONMENT, create_molecule, run_fem_ks
 
 from fem_ks.runtime.launch import find_mpirun
 
-# Products of blocks as tall as C60's, with a barrier as often as its eigensolver has a message.
+# Products of blocks as tall as C60's, with a barrier about as often as its ranks meet.
 CONTROL_SCRIPT = """
 import numpy as np
 from mpi4py import MPI
