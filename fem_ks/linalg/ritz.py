@@ -10,7 +10,6 @@ from fem_ks.linalg.dense import Grid, GridMatrix, is_large, open_grid
 from fem_ks.linalg.pencil import Pencil
 
 _DEPENDENCE = 1e-4  # a direction with less of a squared norm is lost in single-precision rounding
-_MOST_TINY = 40  # rows; for so few, as at each of many k-points, a grid costs more than it saves
 
 type Pairs = tuple[Array, Array]
 
@@ -57,11 +56,10 @@ def solve_on_grid(H: GridMatrix, M: GridMatrix, count: int) -> tuple[Array, Grid
 
 
 def _solve(team: Team, H: Array, M: Array, orthonormal: int, count: int, least: float) -> Pairs:
-    if len(H) > _MOST_TINY:
-        with open_grid(team.comm, len(H)) as grid:
-            if _are_independent(mass := _share(grid, M), orthonormal, least):
-                values, vectors = _share(grid, H).diagonalise(mass, count)
-                return values, vectors.take(0, count)
+    with open_grid(team.comm, len(H)) as grid:
+        if _are_independent(mass := _share(grid, M), orthonormal, least):
+            values, vectors = _share(grid, H).diagonalise(mass, count)
+            return values, vectors.take(0, count)
     basis = _find_independent(team, M, orthonormal, least)
     projected = _multiply(team, basis.conj().T, _multiply(team, H, basis))
     values, rotation = _diagonalise(team, projected, count)
@@ -73,9 +71,6 @@ def _share(grid: Grid, whole: Array) -> GridMatrix:
 
 
 def _diagonalise(team: Team, matrix: Array, count: int) -> Pairs:
-    if len(matrix) <= _MOST_TINY:
-        values, columns = np.linalg.eigh(matrix)
-        return values[:count], columns[:, :count]
     with open_grid(team.comm, len(matrix)) as grid:
         values, vectors = _share(grid, matrix).diagonalise(None, count)
         return values, vectors.take(0, count)
