@@ -27,7 +27,7 @@ from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
 from fem_ks.kohn_sham.discretisation import MAX_LATTICE_STRAIN
-from fem_ks.kohn_sham.doubts import list_doubts
+from fem_ks.kohn_sham.doubts import list_doubts, list_failures
 from fem_ks.kohn_sham.model import UserTerm
 from fem_ks.kohn_sham.observables import OPEN_SHARE, collect_observables, tabulate_levels
 from fem_ks.kohn_sham.settings import Settings, create_settings
@@ -139,22 +139,22 @@ class FemKS(Calculator, GetOutputsMixin):
         """Compute every property at once.
 
         Raises:
-            SCFError: The self-consistent loop did not converge.
+            SCFError: The self-consistent loop did not converge, or not to the accuracy asked for.
         """
         super().calculate(atoms, properties, system_changes)
         self._offer_properties(self.atoms)
         last, self._last, self.results = self._last, None, {}
         structure = load_structure(self._comm, self.atoms, self._ignore_cell)
         if last and set(system_changes) <= {"positions", "cell"} and _is_near(last[0], structure):
-            job, solution = last[0], _follow(*last, structure)
+            job = last[0]
+            solution = job.spin_search.revisit(_follow(*last, structure))
         else:
             del last  # its memory is needed
             job = Job(self._comm, structure, self._create_settings(structure), terms=self._terms)
             solution = job.solve()
-        doubts = list_doubts(solution, job.settings)
-        if not solution.state.converged:
-            raise SCFError(doubts[0])
-        for doubt in doubts:
+        for failure in list_failures(solution, job.settings):
+            raise SCFError(failure)
+        for doubt in list_doubts(solution, job.settings):
             logger.warning("%s", doubt)
         self._last, self.results = (job, solution), convert_to_ase(job, solution)
         self._extras = {name: self.results.pop(name) for name in _EXTRAS if name in self.results}

@@ -73,11 +73,12 @@ def _list_bands(record: dict[str, Any]) -> list[str]:
 def _list_levels(record: dict[str, Any]) -> list[str]:
     levels, gap, notes = {"Fermi level": record["fermi_level"]}, record["gap"], []
     if gap:
-        levels["gap on this grid"] = gap
+        levels["gap"] = gap
     elif gap is None:
-        notes.append("The bands have a gap; --empty-states 1 measures it.")
+        notes.append("There is a gap on this grid; --empty-states 1 searches the whole zone.")
     else:
-        notes.append("The bands have no gap.")
+        between = ": they meet between the k-points" if record.get("gap_on_grid") else ""
+        notes.append(f"The bands have no gap{between}.")
     if "work_functions" in record:
         levels |= zip(("work function -", "work function +"), record["work_functions"], strict=True)
         axis = list(record["pbc"]).index(False) + 1

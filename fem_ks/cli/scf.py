@@ -46,14 +46,19 @@ def add_shared_arguments(parser: ArgumentParser) -> None:
         "--pseudo",
         action="append",
         metavar="SOURCE",
-        help="gth (default: the table for the functional), gth-pade, gth-pbe, gth-pbe0, "
-        "all-electron, a folder, a file, or El=SOURCE",
+        help="auto (default: all electrons up to argon, gth beyond), all-electron, gth (the table "
+        "for the functional), gth-pade, gth-pbe, gth-pbe0, a folder, a file, or El=SOURCE",
     )
     add("--relativity", metavar="KIND", help="none (default), or zora for all-electron atoms")
     add("--spin-orbit", action="store_true", help="spinors, with fully relativistic --pseudo files")
     add("--accuracy", type=float, metavar="TOL", help="Ha per atom, 1e-2 to 1e-5 (default 1e-4)")
     add("--charge", type=float, metavar="Q", help="net charge; default: the structure's, or 0")
-    add("--spin", type=_parse_spin, metavar="N", help="N up minus N down, auto or free")
+    add(
+        "--spin",
+        type=_parse_spin,
+        metavar="N",
+        help="N up minus N down, auto or free; default: the structure's, or the lowest",
+    )
     add("--hubbard", action="append", metavar="El=U", help="+U, in Ha or as Fe=4eV; repeatable")
     add("--smearing", metavar="KIND:WIDTH", help="gaussian:0.01, say; none; or auto (default)")
     add("--kpoints", type=_split, metavar="A,B,C", help="a Γ-centred grid; default: by accuracy")
@@ -145,10 +150,9 @@ def _check_output_options(args: Namespace, cubes: list[str]) -> None:
 
 
 def _check_cube(name: str, job: "Job") -> None:
-    if job.settings.spin == "auto":  # its channels are not known yet
-        return
-    model = job.model
-    is_for_two = bool(re.search("spin|up|down", name))
+    model, is_for_two = job.model, bool(re.search("spin|up|down", name))
+    if job.settings.spin == "auto" or (job.settings.spin is None and is_for_two):
+        return  # its channels are not known yet
     if re.search(r"spin|\d", name) and is_for_two != (model.spins == 2):
         raise InputError(f"--cube {name}: this run has {model.spins} spin channel(s)")
     if (number := re.search(r"\d+", name)) and not model.free_moment:

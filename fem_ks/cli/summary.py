@@ -21,7 +21,7 @@ def summarise(record: dict[str, Any], folder: Path | None) -> str:
     is_periodic = "cell" in record
     if record["gap"] is not None and not is_periodic:
         energies["gap"] = record["gap"]
-    lines += list_energies(energies)
+    lines += [*list_energies(energies), *_name_pseudopotentials(record)]
     if is_periodic:
         lines += ["", *describe_bands(record)]
     else:
@@ -54,6 +54,14 @@ def _describe_outcome(record: dict[str, Any]) -> str:
     return f"{verdict} {work} and {record['timings']['total']:.1f} s."
 
 
+def _name_pseudopotentials(record: dict[str, Any]) -> list[str]:
+    sources = record["input"]["pseudopotentials"]
+    named = [f"{s} ({x})" for s, x in sources.items() if not x.startswith("all-electron")]
+    if not named:
+        return []
+    return [f"Pseudopotentials: {', '.join(named)}. Their own error is not in the estimate."]
+
+
 def _list_levels(record: dict[str, Any]) -> list[str]:
     smearing = record["smearing"]
     how = "at zero temperature" if smearing == "none" else f"with smearing {smearing} Ha"
@@ -73,7 +81,7 @@ def _list_spin_states(trials: list[dict[str, Any]]) -> list[str]:
     lines = ["", f"{'Spins tried':<18}{'Ha':>18}{'eV above lowest':>18}"]
     lowest = min(each["free_energy"] for each in trials)
     for each in trials:
-        name, energy = f"{each['spin']}{', broken' * each['broken']}", each["free_energy"]
+        name, energy = f"{each['spin']:g}{', broken' * each['broken']}", each["free_energy"]
         note = "" if each["converged"] else "  not converged"
         lines.append(f"{name:<18}{energy:>18.8f}{(energy - lowest) * EV_PER_HARTREE:>18.4f}{note}")
     return lines

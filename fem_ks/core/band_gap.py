@@ -6,6 +6,9 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Mask
 
+# Ha, at an accuracy of 1e-4, and its power of that: twice what the mesh splits a Dirac point by.
+_NOISE, _NOISE_POWER = 2.5e-4, 2 / 3
+
 
 @dataclass(frozen=True)
 class Edge:
@@ -47,10 +50,9 @@ def find_band_gap(levels: Array, bands: float, is_special: Mask, noise: float) -
         is_special: The k-points that are named for an edge, if they come very close to it.
         noise: By how much levels may differ that symmetry would make equal.
     """
-    tops = levels.max(axis=1)
-    is_full = (tops.argsort(axis=None).argsort() < bands).reshape(tops.shape)[:, None]
+    is_full = mark_full(levels, bands)
     full, empty = np.where(is_full, levels, -np.inf), np.where(is_full, np.inf, levels)
-    highest, lowest = full.max(axis=(0, 2)), empty.min(axis=(0, 2))
+    highest, lowest = find_edges(levels, is_full)
     width, direct_width = float(lowest.min() - highest.max()), float(np.min(lowest - highest))
     if bands % 1 or width < -noise:
         return None
@@ -65,3 +67,20 @@ def find_band_gap(levels: Array, bands: float, is_special: Mask, noise: float) -
         Edge(float(lowest.min()), int(empty[:, bottom].min(axis=1).argmin()), bottom),
         *(each * (each > noise) for each in (width, direct_width)),
     )
+
+
+def mark_full(levels: Array, bands: float) -> Mask:
+    """Mark the lowest so many bands of all spins; shape (spins, 1, bands)."""
+    tops = levels.max(axis=1)
+    return (tops.argsort(axis=None).argsort() < bands).reshape(tops.shape)[:, None]
+
+
+def find_edges(levels: Array, is_full: Mask) -> tuple[Array, Array]:
+    """Give the highest full level, and the lowest empty one, at each k-point."""
+    highest = levels.max(axis=(0, 2), where=is_full, initial=-np.inf)
+    return highest, levels.min(axis=(0, 2), where=~is_full, initial=np.inf)
+
+
+def find_noise(accuracy: float) -> float:
+    """Give by how much, in Ha, the mesh may part levels that symmetry would make equal."""
+    return _NOISE * (accuracy / 1e-4) ** _NOISE_POWER

@@ -13,9 +13,11 @@ from ase.cell import Cell
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.lattice import Lattice
+from fem_ks.core.symmetry import ask_spglib
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 
 _SPACING = 0.025  # 1/bohr; an extremum between two points is missed by at most 1e-4 Ha / mass
+_ROUNDING = 4e-3  # Å; what three decimals can do to a cell's diagonal
 _LABEL = re.compile(r"[A-Z][0-9]*")
 
 
@@ -69,11 +71,20 @@ def _find_special_points(lattice: Lattice) -> tuple[str, dict[str, Array]]:
     # ASE wants the periodic vectors first, and along the first axes of space.
     axes, cell = np.flatnonzero(lattice.pbc), np.zeros((3, 3))
     vectors = lattice.cell[axes] * ANGSTROM_PER_BOHR
-    cell[: len(axes), : len(axes)] = np.linalg.cholesky(vectors @ vectors.T)
+    cell[: len(axes), : len(axes)] = np.linalg.cholesky(_undo_rounding(vectors @ vectors.T))
     path = Cell(cell).bandpath(npoints=0, pbc=np.arange(3) < len(axes))
     return path.path, {
         label: point[: len(axes)] @ np.eye(3)[axes] for label, point in path.special_points.items()
     }
+
+
+def _undo_rounding(metric: Array) -> Array:
+    """Average a metric, in Å², over the rotations that it has but for a file's last digits."""
+    rank, cell = len(metric), np.diag(np.trace(metric) ** 0.5 * np.array([2.0, 3.0, 5.0]))
+    cell[:rank, :rank] = np.linalg.cholesky(metric)
+    found = ask_spglib(cell, np.zeros((1, 3)), [0], _ROUNDING)
+    turns = found.rotations[:, :rank, :rank] if found else np.eye(rank)[None]
+    return np.mean(turns.transpose(0, 2, 1) @ metric @ turns, axis=0)
 
 
 def _parse_path(name: str, special: dict[str, Array]) -> list[list[str]]:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import lcm
+from typing import Any
 
 import numpy as np
 
@@ -90,19 +91,11 @@ def find_symmetry(lattice: Lattice, positions: Array, kinds: Sequence[object]) -
     """
     if lattice.rank < 2:
         return None
-    import spglib
-
     heights, is_open = positions @ lattice.inverse, ~lattice.is_periodic
     box = lattice.vectors * np.where(is_open, np.ptp(heights, axis=0) + 2 * _MARGIN, 1)[:, None]
     corner = is_open * (heights.min(axis=0) - _MARGIN) @ lattice.vectors
-    x, numbers = (positions - corner) @ np.linalg.inv(box), {k: n for n, k in enumerate(kinds)}
-    types = [numbers[kind] for kind in kinds]
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        try:
-            found = spglib.get_symmetry_dataset((box.tolist(), x.tolist(), types), _TOLERANCE)
-        except spglib.SpglibError:
-            found = None
-    if found is None:
+    x = (positions - corner) @ np.linalg.inv(box)
+    if (found := ask_spglib(box, x, kinds, _TOLERANCE)) is None:
         return None
     _, first = np.unique(found.rotations, axis=0, return_index=True)
     R, t = found.rotations[first].astype(np.int64), found.translations[first]
@@ -113,6 +106,19 @@ def find_symmetry(lattice: Lattice, positions: Array, kinds: Sequence[object]) -
     start = -np.linalg.solve(found.transformation_matrix, found.origin_shift) * lattice.is_periodic
     atoms = np.array([_match(x @ each.T + move, x) for each, move in zip(R, t, strict=True)])
     return Symmetry(box, corner + start @ box, R, (t + R @ start - start) % 1, atoms)
+
+
+def ask_spglib(box: Array, x: Array, kinds: Sequence[object], tolerance: float) -> Any:
+    """Give its dataset for atoms at fractional coordinates; None if it fails."""
+    import spglib
+
+    numbers = {kind: number for number, kind in enumerate(kinds)}
+    cell = box.tolist(), x.tolist(), [numbers[kind] for kind in kinds]
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        try:
+            return spglib.get_symmetry_dataset(cell, tolerance)
+        except spglib.SpglibError:
+            return None
 
 
 def _match(moved: Array, x: Array) -> Indices:

@@ -39,7 +39,8 @@ class Laplacian(CellMatrices):
         gradients = cells.hat_gradients[:, 1:]
         metrics = (stiffness * gradients @ gradients.transpose(0, 2, 1)).reshape(-1, cells.dim**2)
         factors = np.c_[np.full(len(cells), mass), metrics] * cells.determinants[:, None]
-        self.layout, self.dtype, self._factors = layout, dtype, factors.astype(dtype)
+        self.layout, self.dtype = layout, dtype
+        self._factors: Array = factors.astype(dtype)
         self._products = np.concatenate([products[0, :1], *products[1:, 1:]])  # one for each factor
         self._slopes, self._has_mass = slopes, mass != 0
         self._single, self._blocks = None, 0

@@ -25,7 +25,10 @@ _SCREENING = 0.05  # of the longest wave's stiffness; it makes a crystal's preco
 
 
 class Coulomb(Protocol):
-    """A way to the potential of a charge. Its methods are collective."""
+    """A way to the potential of a charge. Its methods are collective.
+
+    Solving with a shallow copy leaves the solution of the original as it is.
+    """
 
     space: LagrangeSpace
 
@@ -61,7 +64,7 @@ class Coulomb(Protocol):
 
 
 def interact_one_by_one(coulomb: Coulomb, quadrature: Quadrature, densities: Array) -> Array:
-    """`Coulomb.interact`, for a solver that does not change its arrays in place."""
+    """`Coulomb.interact`, by solving for each density."""
     spare = copy(coulomb)
     columns = [densities @ (quadrature.weights * spare.solve(x, 0.0)[1]) for x in densities]
     products = sum_over_ranks(quadrature.comm, columns)
@@ -120,13 +123,13 @@ class OpenPoisson:
         moved._exterior = (
             self._exterior * quadrature.lattice.measure / self._quadrature.lattice.measure
         )
-        moved._quadrature, moved._unknowns = quadrature, self._unknowns.copy()
+        moved._quadrature = quadrature
         moved.matrices = self.space.create_matrices(quadrature.cells, _STIFFNESS, 0.0)
         return moved
 
     def solve(self, density: Array, reduction: float = 1e-6) -> tuple[float, Array]:
         """Solve by conjugate gradients."""
-        unknowns = self._unknowns
+        unknowns = self._unknowns = self._unknowns.copy()  # a copy of the solver keeps its own
         load = np.zeros_like(unknowns)
         load[: self.space.size, 0] = self.space.load(self._quadrature, density[None])
         residual = load - self._apply(unknowns)

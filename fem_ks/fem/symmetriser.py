@@ -2,14 +2,20 @@
 
 The field is sampled on a regular grid that has it. What averaging changes there comes back as a
 quintic spline. That change is small and smooth, and the energy is of second order in its error.
+
+The forces are so only if the spline has no symmetric part. But a spline along skew axes lacks the
+symmetry, and a nucleus feels the slightest flaw. So the change is cut down to a ball of waves,
+which has every symmetry, and goes onto a grid that is fine enough to hold those waves well.
 """
 
 from functools import cache
 from itertools import product
+from math import erfc
 
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.lattice import create_lattice
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.symmetry import Symmetry
 from fem_ks.fem.kernels import call_kernel
@@ -17,6 +23,8 @@ from fem_ks.fem.quadrature import Quadrature
 from fem_ks.fem.rules import Rule
 
 _SPLINE = np.array([66, 52, 2]) / 120  # a quintic B-spline's Fourier series on the grid
+_FINER = 2  # the spline's grid, over the samples'
+_EDGE, _BEYOND = 0.12, 1.4  # the ball's soft edge and its end, in units of the highest wave number
 
 
 class Symmetriser:
@@ -38,8 +46,7 @@ class Symmetriser:
         self._maps = np.linalg.inv(self._corners[:, 1:] - self._corners[:, :1])
         self._orbits = _find_orbits(symmetry, shape)
         self._sizes = np.maximum(np.bincount(self._orbits), 1)
-        # Each axis's matrix turns values into a spline's coefficients.
-        self._filters = [_invert_spline(n) for n in shape.tolist()]
+        self._waves, self._factors = _choose_waves(symmetry.box, shape)
 
     def fit(self, nodal: Array) -> Array:
         """Give the spline of what averaging adds to a field. Collective."""
@@ -60,14 +67,16 @@ class Symmetriser:
         total, counts = sum_over_ranks(self._comm, sums).reshape(2, -1)
         values = total / np.maximum(counts, 1)
         change = (np.bincount(self._orbits, values) / self._sizes)[self._orbits] - values
-        spline = change.reshape(self._shape)
-        for matrix in self._filters:
-            spline = np.tensordot(spline, matrix, (0, 0))
-        return np.ascontiguousarray(spline)
+        waves = np.fft.fftn(change.reshape(self._shape), norm="forward")
+        fine = _FINER * self._shape
+        padded = np.zeros((*fine[:2], fine[2] // 2 + 1), complex)
+        padded[*self._waves.T] = self._factors * waves[*(self._waves % self._shape).T]
+        return np.ascontiguousarray(np.fft.irfftn(padded, fine.tolist(), (0, 1, 2), "forward"))
 
     def evaluate(self, spline: Array, x: Array) -> Array:
         """Give a spline's value and gradient at points (3, n); shape (4, n)."""
-        steps, field = self._to_steps.T @ (x - self._origin[:, None]), np.empty((4, x.shape[1]))
+        to_steps = _FINER * self._to_steps
+        steps, field = to_steps.T @ (x - self._origin[:, None]), np.empty((4, x.shape[1]))
         call_kernel(
             "evaluate_spline",
             coefficients=spline,
@@ -75,7 +84,7 @@ class Symmetriser:
             x=steps,
             out=field,
         )
-        field[1:] = self._to_steps @ field[1:]
+        field[1:] = to_steps @ field[1:]
         return field
 
 
@@ -99,11 +108,22 @@ def _find_orbits(symmetry: Symmetry, shape: Indices) -> Indices:
     return orbits
 
 
-def _invert_spline(n: int) -> Array:
-    angles = 2 * np.pi * np.arange(n) / n
-    waves = np.cos(np.outer(angles, np.arange(n)))
-    row = waves @ (1 / (np.cos(np.outer(angles, range(3))) @ _SPLINE)) / n
-    return row[np.arange(n)[:, None] - np.arange(n)]
+def _choose_waves(box: Array, shape: Indices) -> tuple[Indices, Array]:
+    """Half of the ball's waves, and the factor that makes each a coefficient of the spline."""
+    reciprocal = np.linalg.inv(box).T
+    # The samples cannot tell two waves apart that differ by a vector of this lattice.
+    highest = create_lattice(shape[:, None] * reciprocal, (True,) * 3).lengths.min() / 2
+    most = (_BEYOND * highest * np.linalg.norm(box, axis=1)).astype(int)
+    most = np.minimum(most, _FINER * shape // 2 - 1)
+    axes = np.ogrid[-most[0] : most[0] + 1, -most[1] : most[1] + 1, : most[2] + 1]
+    parts = (sum(m * b for m, b in zip(axes, row, strict=True)) for row in reciprocal.T)
+    lengths: Array = np.sqrt(sum(each**2 for each in parts)) / highest
+    waves, knots = np.argwhere(lengths < _BEYOND) - most * [1, 1, 0], np.linspace(0, _BEYOND, 2000)
+    edge = [erfc((x - 1) / _EDGE) / 2 for x in knots]
+    factors = np.array(np.interp(lengths[lengths < _BEYOND], knots, edge))
+    for numbers, n in zip(waves.T, _FINER * shape, strict=True):
+        factors /= (np.cos(2 * np.pi / n * np.outer(range(n), range(3))) @ _SPLINE)[numbers]
+    return waves, factors
 
 
 @cache

@@ -76,7 +76,7 @@ def _write_fields(folder: Path, fields: Fields) -> None:
     patches: list[Patch] = []
     points: list[Array] = [np.empty((0, 3))]
     simplices = [np.empty((0, cells.dim + 1), dtype=int)]
-    for n in np.unique(cuts):
+    for n in np.unique(cuts).tolist():
         hats, pieces = _cut_cell(cells.dim, n)
         chosen = np.flatnonzero(cuts == n)
         firsts = sum(map(len, points)) + hats.shape[1] * np.arange(len(chosen))
@@ -130,7 +130,7 @@ def _choose_cuts(fields: Fields) -> Indices:
     """Cut as coarsely as keeps the density's integral right."""
     quadrature = fields.discretisation.quadrature
     cells = quadrature.cells
-    patches = [(cell, quadrature.rules[index].hats) for cell, index in enumerate(quadrature.order)]
+    patches = [*enumerate(quadrature.rules[index].hats for index in quadrature.order.tolist())]
     exact = quadrature.integrate_cells(fields.sample(patches, ["density"])[0])
     allowed = _CHARGE_ERROR * sum(fields.model.electrons)
     chosen = np.flatnonzero(exact > _VACUUM_CHARGE)

@@ -7,15 +7,13 @@ from typing import Any, SupportsFloat
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.band_gap import Edge, find_band_gap
+from fem_ks.core.band_gap import Edge, Gap
 from fem_ks.core.band_path import BandPath
 from fem_ks.core.kpoints import Sampling
 from fem_ks.core.tetrahedra import Tetrahedra, divide_zone
 from fem_ks.core.whole_grid import express_kpoints
 from fem_ks.kohn_sham.model import Model
 
-# Ha, at an accuracy of 1e-4, and its power of that: twice what the mesh splits a Dirac point by.
-_NOISE, _NOISE_POWER = 2.5e-4, 2 / 3
 _STEP = 1e-3  # Ha, between the energies of the density of states
 _MOST_ENERGIES = 20_000  # beyond that, as with core levels, the empty stretches are left out
 _NEAR_VACUUM = 0.02  # Ha; at twice this depth, the mesh's end moves a BN sheet's gap by under 1e-4
@@ -23,25 +21,31 @@ _MOMENT_CHANGE = 0.05
 
 
 def report_bands(
-    model: Model, run: Mapping[str, Any], grid: Sampling, path: BandPath, levels: Array
+    model: Model,
+    run: Mapping[str, Any],
+    grid: Sampling,
+    path: BandPath,
+    levels: Array,
+    gap: Gap | None,
+    searched: Array,
 ) -> tuple[dict[str, Any], list[str]]:
     """Give the values of a result's keys, and reasons to doubt them.
 
     Args:
         run: The ground state's result.
         levels: Shape (spins, k-points, bands); first the grid's, and then the path's.
+        gap, searched: From `search_band_gap`.
     """
     on_grid, on_path = np.split(levels, [len(grid.kpoints)], axis=1)
     zone, full = divide_zone(model.lattice, grid), model.electrons_per_state
     bands = round(sum(model.electrons)) / full
-    kpoints = np.vstack([express_kpoints(model.lattice, np.array(grid.kpoints)), path.kpoints])
-    labels = [""] * len(grid.kpoints) + path.labels
-    noise = _NOISE * (run["input"]["accuracy"] / 1e-4) ** _NOISE_POWER
-    gap = find_band_gap(levels, bands, np.array(labels) != "", noise)
+    given, labels = len(grid.kpoints), dict(enumerate(path.labels, len(grid.kpoints)))
+    kpoints = express_kpoints(model.lattice, searched)
+    kpoints[given : given + len(labels)] = path.kpoints
     fermi = gap.middle if gap else zone.find_fermi_level(np.hstack([*on_grid]), bands)
 
     def describe(edge: Edge) -> dict[str, Any]:
-        where = {"kpoint": kpoints[edge.point], "label": labels[edge.point]}
+        where = {"kpoint": kpoints[edge.point], "label": labels.get(edge.point, "")}
         return {"energy": edge.energy, "spin": edge.spin, **where}
 
     # Above the lowest point of the last band, or above the vacuum, the states are not all there.

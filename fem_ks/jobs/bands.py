@@ -18,7 +18,8 @@ from fem_ks.core.parallel import on_root
 from fem_ks.io.checkpoint.read import Checkpoint, open_checkpoint
 from fem_ks.io.results import create_record, prepare_output, read_result, write_result
 from fem_ks.jobs.band_report import find_vacuum_level, report_bands
-from fem_ks.kohn_sham.bands import fix_potential, solve_levels
+from fem_ks.kohn_sham.band_edges import search_band_gap
+from fem_ks.kohn_sham.bands import solve_levels
 from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.refusals import refuse_open_kpoints
@@ -107,8 +108,14 @@ def compute_bands(
     tolerance, vacuum = min(_TOLERANCE, settings.accuracy / 10), find_vacuum_level(run)
     with watch("eigensolver"):
         levels, errors = solve_levels(hamiltonian, everywhere, count, tolerance, vacuum)
+        is_special = np.array([""] * len(grid.kpoints) + line.labels) != ""
+        edges = search_band_gap(
+            hamiltonian, grid, everywhere, levels, is_special, settings.accuracy
+        )
     with watch("dos"):
-        values, warnings = on_root(comm, lambda: report_bands(model, run, grid, line, levels))
+        values, warnings = on_root(
+            comm, lambda: report_bands(model, run, grid, line, levels, *edges)
+        )
     values |= {key: run[key] for key in ("symbols", "cell", "pbc")}
     values["timings"] = comm.bcast(watch.report())
     if (worst := errors[levels < vacuum].max(initial=0)) > 10 * tolerance:
@@ -169,10 +176,8 @@ def _restore_hamiltonian(checkpoint: Checkpoint, model: Model, kpoints: int) -> 
     discretisation = checkpoint.restore_discretisation(model, sampling)
     settings = replace(checkpoint.settings, engine="native")  # the other one is only for Γ
     hamiltonian = create_hamiltonian(model, discretisation, settings)
-    assert isinstance(hamiltonian, PeriodicHamiltonian) and checkpoint.periodic
-    density = checkpoint.restore_density(hamiltonian)
-    _, hartree = checkpoint.read_orbitals(discretisation)
-    fix_potential(hamiltonian, density, checkpoint.periodic.variables, hartree)
+    assert isinstance(hamiltonian, PeriodicHamiltonian)
+    checkpoint.fix_potential(hamiltonian)
     return hamiltonian
 
 

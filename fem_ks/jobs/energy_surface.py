@@ -43,7 +43,8 @@ class EnergySurface(Calculator):
 
     def __init__(self, job: Job) -> None:
         super().__init__()
-        self._job, self._has_started = job, False
+        self._job, self._has_started, self._is_probing = job, False, False
+        self.field = job.settings.field or (0.0, 0.0, 0.0)
         if job.structure.constraints:
             kinds = sorted({type(each).__name__ for each in job.structure.constraints})
             logger.info("Keeping the structure's constraints: %s", ", ".join(kinds))
@@ -69,6 +70,35 @@ class EnergySurface(Calculator):
             self.solution = self._job.solver.follow_atoms(self.solution, positions, strained)
         self._has_started = True
         self._add_frame()
+
+    def move(self, positions: Array, lattice: Lattice) -> None:
+        """Go to a geometry that no optimiser has chosen."""
+        self.settle(self._job.solver.follow_atoms(self.solution, positions, lattice))
+
+    def settle(self, solution: Solution) -> None:
+        """Take a solution as the present one."""
+        self.solution = solution
+        self._add_frame()
+
+    def probe(self, positions: Array, lattice: Lattice) -> Solution:
+        """Solve at a nearby geometry, and come back. Its frame goes before the present one."""
+        present, self._is_probing = self.solution, True
+        self.move(positions, lattice)
+        self.frames.insert(-1, self.frames.pop())
+        probed, self.solution, self._is_probing = self.solution, present, False
+        return probed
+
+    def revisit_spin(self) -> bool:
+        """Go over to a lower electronic state, if there now is one; give whether there is."""
+        before, lower = self.solution, self._job.spin_search.revisit(self.solution)
+        if lower.state is not before.state:
+            self.settle(lower)
+        return lower.state is not before.state
+
+    def start_anew(self) -> None:
+        """Let another optimiser begin at the present geometry, whose frame it will make again."""
+        self.frames.pop()
+        self.atoms, self._has_started = None, False
 
     def review(self) -> None:
         """Judge the mesh and the k-points anew, and solve again if either has become too coarse."""
@@ -142,6 +172,6 @@ class EnergySurface(Calculator):
             *(len(self.frames) - 1, solution.free_energy, self.find_largest_force()),
             f", largest stress {self.find_largest_stress():.2e} Ha/bohr^3" if self.lattice else "",
         )
-        if folder := job.output:
+        if (folder := job.output) and not self._is_probing:
             job.save(solution.hamiltonian, solution.state)
             self.write_frames(folder / TRAJECTORY_NAME, self.frames)

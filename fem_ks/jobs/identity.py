@@ -18,6 +18,7 @@ _LATER_KEYS: dict[str, Any] = {
     "dispersion": None,
     "relativity": "none",
     "spin_orbit": False,
+    "with_zora": [],
 }
 _NO_CELL: dict[str, Any] = {"cell": [[0.0] * 3] * 3, "pbc": [False] * 3}
 

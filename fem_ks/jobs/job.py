@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.core.xc import create_functional
-from fem_ks.io.checkpoint.read import open_checkpoint
+from fem_ks.io.checkpoint.read import Checkpoint, open_checkpoint
 from fem_ks.io.checkpoint.write import write_checkpoint
 from fem_ks.io.results import create_record, keep_earlier_result, prepare_output, write_result
 from fem_ks.io.structures.read import Structure
@@ -24,11 +24,12 @@ from fem_ks.jobs.ground_state import GroundState, create_ground_state, extract_f
 from fem_ks.jobs.identity import check_same_system, identify_system
 from fem_ks.jobs.stated import settle_charge_and_spin
 from fem_ks.kohn_sham.discretisation import Discretisation, discretise
-from fem_ks.kohn_sham.doubts import list_doubts
+from fem_ks.kohn_sham.doubts import list_doubts, list_failures
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.model import Model, UserTerm, create_model
-from fem_ks.kohn_sham.observables import collect_observables, extract_matrices
+from fem_ks.kohn_sham.observables import collect_observables, extract_matrices, search_gap
+from fem_ks.kohn_sham.own_mesh import fit_into_mesh
 from fem_ks.kohn_sham.relativity_input import warn_about_relativity
 from fem_ks.kohn_sham.resolution import choose_resolution, refuse_low_degree
 from fem_ks.kohn_sham.settings import Settings
@@ -36,9 +37,10 @@ from fem_ks.kohn_sham.setup import choose_engine
 from fem_ks.kohn_sham.size import Forecast, forecast_size, is_for_here, refuse_hopeless
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
 from fem_ks.kohn_sham.spin_orbit_input import warn_about_spin_orbit
-from fem_ks.kohn_sham.spin_search import find_lowest_spin, list_unfinished_spins
-from fem_ks.kohn_sham.start import Start
-from fem_ks.pseudo.sources import PseudoChoice, resolve_pseudopotentials
+from fem_ks.kohn_sham.spin_search import SpinSearch, forget_spin_search
+from fem_ks.pseudo.automatic import AUTO
+from fem_ks.pseudo.built_in import FITTING_GTH
+from fem_ks.pseudo.sources import PseudoChoice, is_keyword, resolve_pseudopotentials
 from fem_ks.runtime.stopping import StopRequest
 from fem_ks.runtime.timing import Stopwatch
 
@@ -78,13 +80,15 @@ class Job:
         if restart and self.output is None:
             raise InputError("a restart needs the earlier run's output folder (-o DIR)")
         dim = 2 if mesh is not None and mesh.topology.dim == 2 and not structure.symbols else 3
-        choice = on_root(comm, lambda: _choose_pseudopotentials(structure, settings, dim))
         self._checkpoint = open_checkpoint(comm, self.output) if restart and self.output else None
+        settings = _settle_pseudo(settings, self._checkpoint)
+        choice = on_root(comm, lambda: _choose_pseudopotentials(structure, settings, dim))
         earlier = self._checkpoint.job["system"] if self._checkpoint else None
         structure, settings = settle_charge_and_spin(structure, settings, earlier)
         self.settings = replace(settings, xc=choice.xc)
+        self._with_zora = list(choice.with_zora)
         self.warnings = [*structure.warnings, *choice.warnings]
-        self.warnings += warn_about_relativity(settings, choice.species)
+        self.warnings += warn_about_relativity(settings, choice)
         for warning in self.warnings:
             logger.warning("%s", warning)
         with self._watch("atoms"):
@@ -97,6 +101,7 @@ class Job:
                 terms,
                 dim,
                 structure.lattice,
+                choice.with_zora,
             )
         if self.model.dispersion and (namesake := describe_namesake(self.model.functional.parts)):
             self.warnings.append(
@@ -108,9 +113,14 @@ class Job:
         if self._checkpoint:
             check_same_system(self._checkpoint, self._identify(), self.model, relaxing)
             self.progress = self._checkpoint.job["progress"]
+            if not self._keeps_mesh():
+                forget_spin_search(self.progress)
+            if self._checkpoint.has_old_defaults and self.settings.spin != "auto":
+                self.progress["spin_is_found"] = True
         if folder := self.output:
             on_root(comm, lambda: prepare_output(folder))
         self.solver = KohnShamSolver(self.settings, self._watch, self._after_step)
+        self.spin_search = SpinSearch(self.solver, self.progress)
         self.stopped_by: str | None = None
         self._next_checkpoint = -math.inf
         self._folder_is_clear = False
@@ -124,20 +134,23 @@ class Job:
     def solve(self) -> Solution:
         """Find the ground state, at the checkpoint's geometry if this is a restart."""
         start = self._checkpoint.start if self._checkpoint and self._keeps_mesh() else None
-        if self.settings.spin != "auto" or self.progress.get("spin_is_found"):
-            return self.solver.solve(*self._discretise(), start)
-        return self.solver.refine(self._find_lowest_spin(start))
+        return self.spin_search.solve(*self._discretise(), start)
 
-    def describe_input(self) -> dict[str, Any]:
-        """Give the input as understood."""
-        species = {each.symbol: each.pseudo for each in self.model.ions.species}
-        electrons = self.model.electrons
-        spin = "free" if self.model.free_moment else round(electrons[0] - electrons[-1])
+    def describe_input(self, model: Model | None = None) -> dict[str, Any]:
+        """Give the input as understood, with the spin that a solution's model has come to."""
+        model = model or self.model
+        sources = {
+            each.symbol: each.pseudo.source if each.pseudo else "all-electron"
+            for each in model.ions.species
+        }
+        sources |= dict.fromkeys(self._with_zora, "all-electron with zora")
+        electrons = model.electrons
+        spin = "free" if model.free_moment else round(electrons[0] - electrons[-1])
         return asdict(self.settings) | {
             "structure": self.structure.source,
             "spin": "auto" if self.settings.spin == "auto" else spin,
             "electrons": round(sum(electrons)),
-            "pseudopotentials": {s: p.source if p else "all-electron" for s, p in species.items()},
+            "pseudopotentials": sources,
             "terms": [term.name for term in self.model.terms],
             "own_mesh": self._mesh is not None,
             "ranks": self.comm.size,
@@ -148,7 +161,13 @@ class Job:
     ) -> GroundState:
         """Give the result, with any ``extra`` keys and warnings, and write the output folder."""
         ions = solution.hamiltonian.model.ions
-        values = collect_observables(solution, self.settings) | {
+        values = collect_observables(solution, self.settings)
+        if values.get("gap_on_grid"):
+            with self._watch("gap"):
+                values["gap"] = (
+                    search_gap(solution, self.settings) if solution.state.converged else None
+                )
+        values |= {
             "symbols": self.structure.symbols,
             "positions": ions.positions * ANGSTROM_PER_BOHR,
             "size": asdict(solution.size),
@@ -156,19 +175,22 @@ class Job:
             "timings": self.comm.bcast(self._watch.report()),
             **(extra or {}),
         }
-        if trials := self.progress.get("spin_states"):
+        if len(trials := self.spin_search.trials) > 1:
             values["spin_states"] = trials
-            doubts = [*doubts, *list_unfinished_spins(trials)]
+            doubts = [*doubts, *self.spin_search.list_warnings()]
         if solution.forces is None:
             del values["forces"]
         if self.stopped_by:
             values |= {"converged": False, "stopped_by": self.stopped_by}
             doubts = [f"stopped by {self.stopped_by}, before the end; go on with --restart"]
         else:
-            doubts = [*list_doubts(solution, self.settings), *doubts]
+            failures = list_failures(solution, self.settings)
+            values["converged"] = values["converged"] and not failures
+            doubts = [*failures, *list_doubts(solution, self.settings), *doubts]
         for doubt in doubts:
             logger.warning("%s", doubt)
-        record = create_record(values, self.describe_input(), [*self.warnings, *doubts])
+        inputs = self.describe_input(solution.hamiltonian.model)
+        record = create_record(values, inputs, [*self.warnings, *doubts])
         sampled = extract_fields(solution, self.settings)
         result = create_ground_state(record, sampled, extract_matrices(solution, self.settings))
         if folder := self.output:
@@ -197,12 +219,6 @@ class Job:
             write_checkpoint(folder, hamiltonian, state, job)
         self._next_checkpoint = started + (time.monotonic() - started) / _CHECKPOINT_SHARE
 
-    def _find_lowest_spin(self, start: Callable[[Hamiltonian], Start] | None) -> Solution:
-        trials = self.progress.setdefault("spin_states", [])
-        solution = find_lowest_spin(self.solver, *self._discretise(), start, trials)
-        self.progress["spin_is_found"] = not solution.state.stopped
-        return solution
-
     def _after_step(self, hamiltonian: Hamiltonian, state: State) -> bool:
         if self.output is None:
             return False
@@ -223,11 +239,15 @@ class Job:
                     restore = self._checkpoint.restore_discretisation
                     return model, restore(model, model.sampling, self.settings)
                 logger.info("Its mesh was made for less; making a new one at its geometry")
+                if self.settings.spin in (None, "auto") and not self.model.free_moment:
+                    model = model.with_least_spin()
             if must_fit:
                 refuse_hopeless(self.comm, model)
             resolution = choose_resolution(model, self.settings)
             if self._mesh is None:
                 refuse_low_degree(resolution, self.settings)
+            else:
+                model = fit_into_mesh(model, self._mesh)
             return model, discretise(self.comm, model, resolution, self._mesh, self.settings)
 
     def _keeps_mesh(self) -> bool:
@@ -235,7 +255,9 @@ class Job:
         assert self._checkpoint
         earlier, now = self._checkpoint.job["settings"], self.settings
         needs_room = now.empty_states and not earlier["empty_states"]
-        return self._mesh is not None or not (needs_room or now.accuracy < earlier["accuracy"])
+        needs_rules = now.stress and not earlier.get("stress")
+        needs_more = needs_room or needs_rules or now.accuracy < earlier["accuracy"]
+        return self._mesh is not None or not needs_more
 
     def _describe_model(self) -> str:
         inputs = self.describe_input()
@@ -254,7 +276,17 @@ class Job:
         )
 
     def _identify(self) -> dict[str, Any]:
-        return identify_system(self.structure, self.model, self.describe_input())
+        return identify_system(self.structure, self.model, self.describe_input()) | {
+            "with_zora": self._with_zora
+        }
+
+
+def _settle_pseudo(settings: Settings, checkpoint: Checkpoint | None) -> Settings:
+    """Fill in the sources. A restart that names none has those that the run was made with."""
+    sources = settings.pseudo or (checkpoint.settings.pseudo if checkpoint else (AUTO,))
+    if checkpoint and checkpoint.has_old_defaults and not any(map(is_keyword, sources)):
+        sources = (*sources, FITTING_GTH)
+    return replace(settings, pseudo=sources)
 
 
 def _choose_pseudopotentials(structure: Structure, settings: Settings, dim: int) -> PseudoChoice:
@@ -265,7 +297,8 @@ def _choose_pseudopotentials(structure: Structure, settings: Settings, dim: int)
                 "quantum dot has none; leave it out"
             )
         return PseudoChoice({}, create_functional(settings.xc or "lda", dim).name)
+    default = FITTING_GTH if settings.spin_orbit else AUTO
     choice = resolve_pseudopotentials(
-        structure.symbols, settings.pseudo, settings.xc, settings.dispersion
+        structure.symbols, settings.pseudo, settings.xc, settings.dispersion, default
     )
     return replace(choice, warnings=warn_about_spin_orbit(choice, settings.spin_orbit))

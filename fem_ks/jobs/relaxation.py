@@ -1,6 +1,7 @@
 """Relaxing a geometry with one of ASE's optimisers, in a way that survives a restart."""
 
 from collections.abc import Callable
+from functools import partial
 
 import ase.optimize
 import numpy as np
@@ -9,9 +10,10 @@ from ase.filters import FrechetCellFilter
 from fem_ks.core.arrays import Array
 from fem_ks.core.lattice import Lattice
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
-from fem_ks.jobs.energy_surface import EnergySurface, Frame, Unfinished
+from fem_ks.jobs.energy_surface import TRAJECTORY_NAME, EnergySurface, Frame, Unfinished
 from fem_ks.jobs.ground_state import GroundState
 from fem_ks.jobs.job import Job
+from fem_ks.jobs.saddles import find_way_down
 from fem_ks.runtime.ase_world import share_ase_world
 
 OPTIMIZERS = {"bfgs": ase.optimize.BFGS, "lbfgs": ase.optimize.LBFGS, "fire": ase.optimize.FIRE}
@@ -19,6 +21,7 @@ STRUCTURE_NAME = "relaxed.xyz"
 
 _LEVER = 1.0  # bohr; turns the limit on a force into one on the stress times an atom's volume
 _STRIDE, _STRAIN_STRIDE = 0.2, 0.05  # in one step: ASE's own in Å, and half of what a mesh follows
+_LEAST_GAIN = 1e-5  # Ha
 _HARMLESS_STRAIN = 0.01  # changes a mesh's error, which goes as h⁸ or so, by under a tenth
 
 
@@ -34,13 +37,15 @@ def relax(
     share_ase_world()
     surface = EnergySurface(job)
     try:
-        relaxed = _descend(surface, fmax, max_steps, optimizer, relax_cell)
+        relaxed = _find_minimum(
+            surface, partial(_descend, surface, fmax, max_steps, optimizer, relax_cell), relax_cell
+        )
     except Unfinished:
         relaxed = False
     solution, steps = surface.solution, max(len(surface.frames) - 1, 0)
     doubts = []
     if solution.state.converged and not job.stopped_by:
-        solution = job.solver.assess(solution)
+        solution = job.spin_search.doubt_pairing(job.solver.add_estimate(solution))
         if not relaxed:
             left = f"force is {surface.find_largest_force():.1e} Ha/bohr"
             if relax_cell:
@@ -55,14 +60,42 @@ def relax(
         summary |= {"relax_cell": relax_cell, "strain": _measure_strain(surface)}
     result = job.finish(solution, {"converged": relaxed, "relaxation": summary}, doubts)
     if relaxed and (folder := job.output):
+        surface.write_frames(folder / TRAJECTORY_NAME, surface.frames)
         surface.write_frames(folder / STRUCTURE_NAME, surface.frames[-1:])
     return result
 
 
-def _descend(
-    surface: EnergySurface, fmax: float, max_steps: int, optimizer: str, relax_cell: bool
+def _find_minimum(
+    surface: EnergySurface, descend: Callable[[bool], bool], relax_cell: bool
 ) -> bool:
-    """Give whether the limits were met within the steps allowed."""
+    """Descend, and again from below any saddle or excited state at which that ends."""
+    saddle, is_first = np.inf, True
+    while descend(is_first):
+        if not surface.revisit_spin():
+            energy = surface.solution.free_energy
+            # If the last step off a ridge has led nowhere, the surface is flat there.
+            if energy > saddle - _LEAST_GAIN or not (below := find_way_down(surface, relax_cell)):
+                return True
+            saddle = energy
+            surface.move(*below)
+        surface.start_anew()
+        is_first = False
+    return False
+
+
+def _descend(
+    surface: EnergySurface,
+    fmax: float,
+    max_steps: int,
+    optimizer: str,
+    relax_cell: bool,
+    recalls: bool,
+) -> bool:
+    """Give whether the limits were met within the steps allowed.
+
+    Args:
+        recalls: Whether the optimiser is to learn from the frames so far.
+    """
     present, done = surface.describe_geometry(), len(surface.frames)
     first = (surface.frames or [present])[0]
     create = _free_cell(surface, first) if relax_cell else surface.create_atoms
@@ -70,7 +103,7 @@ def _descend(
     (moving.atoms if relax_cell else moving).calc = surface
     stride = min(_STRIDE, _STRAIN_STRIDE * moving.exp_cell_factor) if relax_cell else _STRIDE
     driver = OPTIMIZERS[optimizer](moving, logfile=None, maxstep=stride)
-    if done and optimizer != "fire":  # which has nothing to learn from earlier steps
+    if recalls and done and optimizer != "fire":  # which has nothing to learn from earlier steps
         moving.get_forces()
         driver.replay_trajectory([create(frame) for frame in surface.frames])
 

@@ -79,8 +79,7 @@ def _settle_spin(
             f"electrons (charge {charge}); mend the file, or give --charge or --spin"
         )
     logger.info("Using the %s that %s states", _describe_spin(stated), structure.source)
-    # Editors write a singlet unasked. Left as the default, it is doubted if a shell is open.
-    return None if stated == 0 and structure.initial_moments is None else stated, []
+    return stated, []
 
 
 def _find_override(name: str, option: Any, earlier: Mapping[str, Any] | None) -> tuple[Any, str]:

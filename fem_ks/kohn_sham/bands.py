@@ -9,27 +9,11 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.kpoints import Sampling, shorten
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.zone import solve_bands
-from fem_ks.terms.hartree import Hartree
 
 logger = logging.getLogger(__name__)
 
 _SPARE = 3  # states above those wanted, which may be slow to converge or out of order
 _PROGRESS_INTERVAL = 5.0  # seconds
-
-
-def fix_potential(
-    hamiltonian: PeriodicHamiltonian, density: Array, variables: Array, hartree: Array
-) -> None:
-    """Put a stored run's potential into the matrices. Collective.
-
-    Args:
-        hartree: The run's own, as a consistent vector. That of the interpolated density would shift
-            a slab's levels against the vacuum.
-    """
-    _, potential = hamiltonian.linearise(np.concatenate([density.ravel(), variables.ravel()]))
-    potential[:, 0] -= hamiltonian.find_term(Hartree).potential
-    potential[:, 0] += hamiltonian.basis.space.evaluate(hamiltonian.quadrature, hartree)
-    hamiltonian.set_potential(potential)
 
 
 def solve_levels(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, Mask
 from fem_ks.core.kpoints import KPoint
 from fem_ks.core.lattice import create_lattice
 from fem_ks.fem.basis import Basis
@@ -27,6 +27,14 @@ class BlochGuess:
         self._are_orbitals = np.repeat(
             [s.are_orbitals for s in shells], [s.table.size for s in shells]
         )
+        self._are_valence = np.repeat(
+            [
+                each is species.enrichment[0]
+                for species in ions.species
+                for each in species.enrichment
+            ],
+            [s.table.size for s in shells],
+        )
         radii = {
             s.table: s.table.find_radius(np.ones(s.table.size), _LEFT_OUT) for s in set(shells)
         }
@@ -46,11 +54,18 @@ class BlochGuess:
 
     def __call__(self, kpoint: KPoint, count: int) -> Array:
         """Give a consistent block whose span holds rough versions of the lowest states."""
-        space, chosen = self._basis.space, self._are_orbitals
+        chosen = self._are_orbitals
         if len(chosen) <= _FEW_ORBITALS or chosen.sum() < ENOUGH_ORBITALS * count:
             chosen = np.ones_like(chosen)
         missing = round(ENOUGH_ORBITALS * count) - chosen.sum()
-        width = chosen.sum() + (missing + 2) * (missing > 0)
+        return self._sum_sites(kpoint, chosen, (missing + 2) * (missing > 0))
+
+    def sum_valence(self, kpoint: KPoint) -> Array:
+        """Give the Bloch sums of each atom's valence orbitals, as a consistent block."""
+        return self._sum_sites(kpoint, self._are_valence, 0)
+
+    def _sum_sites(self, kpoint: KPoint, chosen: Mask, waves: int) -> Array:
+        space, width = self._basis.space, chosen.sum() + waves
         block, column = np.zeros((self._basis.size, width), complex if any(kpoint) else float), 0
         groups = zip(self._series.at(kpoint).list_groups(SINGLE), self._firsts, strict=True)
         for (rows, values), first in groups:
@@ -58,8 +73,8 @@ class BlochGuess:
                 block[rows, column : column + values.shape[1]] = values
                 column += values.shape[1]
         block[space.size :, :column] = self._basis.enrichment.numbers[:, None] == chosen.nonzero()
-        if missing > 0:
-            block[: space.size, column:] = self._create_waves(kpoint, width - column)
+        if waves:
+            block[: space.size, column:] = self._create_waves(kpoint, waves)
         block[space.boundary] = 0
         return space.halo.update_ghosts(block)
 

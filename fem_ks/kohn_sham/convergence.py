@@ -1,5 +1,6 @@
 """When the self-consistent loop is done, stalled, or hopeless."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -63,7 +64,7 @@ def is_on_plateau(
     """
     recent = history[-_PLATEAU_STEPS:]
     residuals, energies = [step.residual for step in recent], [step.energy for step in recent]
-    residual = residuals[-1] / np.sqrt(max(atoms, 1))
+    residual = residuals[-1] / math.sqrt(max(atoms, 1))
     if len(recent) < _PLATEAU_STEPS or residuals[-1] < residuals[0] / 2:
         return False
     if is_minimised and not settings.forces:

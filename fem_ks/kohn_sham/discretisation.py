@@ -9,13 +9,12 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.errors import InputError
 from fem_ks.core.lattice import Lattice
 from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.fem.cells import Cells
 from fem_ks.fem.enrichment import Enrichment, Site
 from fem_ks.fem.lagrange import LagrangeSpace
-from fem_ks.fem.quadrature import Quadrature, is_simplicial, read_corners
+from fem_ks.fem.quadrature import Quadrature, read_corners
 from fem_ks.fem.rules import Rule, choose_rules
 from fem_ks.fem.sensitivity import Sensitivity
 from fem_ks.fem.tiling import create_tiling
@@ -82,8 +81,6 @@ class Discretisation:
         self._corners = read_corners(mesh)
         self._tiling = create_tiling(ions.lattice, self._corners)
         cells = Cells(self._corners)
-        if not generated:
-            _check_mesh(mesh, cells, ions)
         self._follows = generated or not all(species.pseudo for species in ions.species)
         fraction = abs(kernel.full) if (kernel := model.functional.exchange) else 0.0
         pair_degree = resolution.degree + (fraction > _MOST_EXCHANGE)
@@ -223,14 +220,10 @@ def discretise(
     """Discretise a model on the user's mesh, or on one made for it. Collective.
 
     Args:
+        mesh: One that has passed `fit_into_mesh`.
         settings: Those that it is to be solved with, so that pools can be made for its states.
     """
     if mesh is not None:
-        if model.lattice:
-            raise InputError(f"a mesh of your own is not built for a periodic {model.lattice.kind}")
-        if not (is_simplicial(mesh) and mesh.topology.dim == mesh.geometry.dim == model.dim):
-            kinds = "tetrahedra" if len(model.ions) else "tetrahedra, or triangles in a plane"
-            raise InputError(f"a Kohn-Sham problem needs a mesh of straight-sided {kinds}")
         return Discretisation(model, resolution, mesh, generated=False)
     points, cells = create_mesh(comm, model, resolution)
     return discretise_arrays(comm, model, resolution, points, cells, settings=settings)
@@ -275,16 +268,3 @@ def _share_mesh(comm: MPI.Comm, ions: Ions, points: Array, cells: Indices) -> do
     centroids = points[cells].mean(axis=1)
     costs = evaluate_together(comm, partial(estimate_costs, ions), centroids)
     return distribute_mesh(comm, points, cells, share_cells(centroids, costs, comm.size))
-
-
-def _check_mesh(mesh: dolfinx.mesh.Mesh, cells: Cells, ions: Ions) -> None:
-    with shared_errors(mesh.comm):
-        if np.any(cells.determinants <= 1e-12 * cells.radii**cells.dim):
-            raise InputError("the mesh has a cell of no volume; remake it")
-    for atom, (species, position) in enumerate(ions.items()):
-        name = f"atom {atom + 1} ({species.symbol}) at {position.round(4).tolist()} bohr"
-        if not mesh.comm.allreduce(len(cells.find_near(position, 1e-8))):
-            raise InputError(f"{name} lies outside the mesh, whose unit is the bohr")
-        nearest = np.abs(cells.corners - position).max(axis=2).min(initial=np.inf)
-        if not species.pseudo and mesh.comm.allreduce(nearest, MPI.MIN) > 1e-6:
-            raise InputError(f"{name} has all its electrons, so the mesh needs a vertex there")

@@ -10,12 +10,11 @@ from fem_ks.kohn_sham.solver import Solution
 
 # Cr to Ni, and Ce to Yb; La and Lu have no open f shell.
 _MAGNETIC = [*chemical_symbols[24:29], *chemical_symbols[58:71]]
-_NO_MOMENT = "a moment is not built for --spin-orbit"
 _OPEN_GAP = 0.02  # Ha; below this, exchange is likely to gain more than unpairing costs
 
 
-def list_doubts(solution: Solution, settings: Settings) -> list[str]:
-    """Give a warning for each reason to doubt the solution; any failure comes first."""
+def list_failures(solution: Solution, settings: Settings) -> list[str]:
+    """Give each reason why the solution is not what was asked for."""
     state, model = solution.state, solution.hamiltonian.model
     if state.escaped:
         causes = ["the field pulls them off; try a weaker one"] * bool(settings.field)
@@ -27,22 +26,40 @@ def list_doubts(solution: Solution, settings: Settings) -> list[str]:
             "edge of the domain, so there is no ground state, and more steps will not help"
             + "".join(f"; {cause}" for cause in causes)
         ]
-    periodic = _doubt_periodic(solution, settings) if model.lattice else []
     if not state.converged:
         is_given = state.filling.smearing and settings.smearing != "auto"
         return [
             f"not converged: the density's residual is {state.history[-1].residual:.1e} after "
             f"{len(state.history)} steps; allow more (--max-iterations)"
             + ", or try a wider --smearing, or auto"
-            * bool(is_given),
-            *periodic,
+            * bool(is_given)
         ]
-    doubts = _doubt_accuracy(solution, settings) + periodic
+    missed = [] if _is_users_own(solution, settings) else _doubt_accuracy(solution, settings)
+    return missed + _doubt_paired_spinors(solution, settings)
+
+
+def list_doubts(solution: Solution, settings: Settings) -> list[str]:
+    """Give a warning for each other reason to doubt the solution."""
+    model = solution.hamiltonian.model
+    doubts = _doubt_periodic(solution, settings) if model.lattice else []
+    if not solution.state.converged:
+        return doubts
+    if _is_users_own(solution, settings):
+        doubts = _doubt_accuracy(solution, settings) + doubts
     if len(model.ions):
-        doubts += _doubt_spin(solution, settings)
+        doubts += _doubt_spin(solution)
         if model.lattice.rank < 3:  # a crystal has no vacuum
             doubts += _doubt_binding(solution, settings)
     return doubts
+
+
+def _is_users_own(solution: Solution, settings: Settings) -> bool:
+    """Whether the user has chosen the mesh or the degree, and nothing else is too coarse."""
+    hamiltonian, estimate = solution.hamiltonian, solution.estimate
+    if hamiltonian.discretisation.generated and settings.degree is None:
+        return False
+    rest = estimate.kpoints + estimate.smearing if estimate else 0.0
+    return abs(rest) <= settings.accuracy * max(len(hamiltonian.model.ions), 1)
 
 
 def _doubt_accuracy(solution: Solution, settings: Settings) -> list[str]:
@@ -71,20 +88,12 @@ def _doubt_accuracy(solution: Solution, settings: Settings) -> list[str]:
 
 
 def _doubt_periodic(solution: Solution, settings: Settings) -> list[str]:
-    model, doubts = solution.hamiltonian.model, []
+    doubts = []
     if settings.charge:
         doubts.append(
             f"the cell's charge of {settings.charge:+d} is cancelled by a uniform background; the "
             "energy and the stress depend on the cell's size and on the zero of the potential, and "
             "are corrected for neither"
-        )
-    magnetic = [s for s in _MAGNETIC if any(each.symbol == s for each in model.ions.species)]
-    if magnetic and model.spins == 1 and settings.spin is None:
-        cure = "give the atoms initial moments, or take --spin free"
-        doubts.append(
-            f"the spins are paired, but a {model.lattice.kind} with {' and '.join(magnetic)} may "
-            f"be magnetic; {_NO_MOMENT if model.spin_orbit else cure}; --spin 0 says that paired "
-            "spins are meant"
         )
     if settings.smearing == "none" and is_metal(solution, settings):
         doubts.append(
@@ -94,22 +103,35 @@ def _doubt_periodic(solution: Solution, settings: Settings) -> list[str]:
     return doubts
 
 
-def _doubt_spin(solution: Solution, settings: Settings) -> list[str]:
+def _doubt_paired_spinors(solution: Solution, settings: Settings) -> list[str]:
+    """Spinors cannot be searched for a magnetic state, so only the user can rule one out."""
+    model = solution.hamiltonian.model
+    if not model.spin_orbit or settings.spin is not None:
+        return []
+    if model.lattice:
+        magnetic = [s for s in _MAGNETIC if any(each.symbol == s for each in model.ions.species)]
+        reason = (
+            magnetic and f"a {model.lattice.kind} with {' and '.join(magnetic)} may be magnetic"
+        )
+    else:
+        levels, electrons = solution.state.orbitals[0].values, round(sum(model.electrons))
+        is_open = levels[electrons] - levels[electrons - 1] < _OPEN_GAP
+        reason = "a shell is open or nearly so, and a magnetic state may be lower" * bool(is_open)
+    if not reason:
+        return []
+    return [
+        f"the spins are paired, but {reason}; a moment is not built for --spin-orbit; --spin 0 "
+        "says that paired spins are meant"
+    ]
+
+
+def _doubt_spin(solution: Solution) -> list[str]:
     model, occupations = solution.hamiltonian.model, solution.state.filling.occupations
-    if solution.broken_gain and settings.spin != "auto":
+    if solution.broken_gain:
         return [
-            f"the spins are paired, but a state with broken spin symmetry is lower, by at least "
-            f"{solution.broken_gain:.1e} Ha. To get it, use --spin auto, or give the atoms initial "
-            "moments of opposite sign" + "; or try --spin 2 or more" * (settings.spin is None)
+            f"the spins are paired, as stated, but a state with broken spin symmetry is lower, by "
+            f"at least {solution.broken_gain:.1e} Ha; --spin auto finds the lowest"
         ]
-    if model.spin_orbit and not model.lattice and settings.spin is None:
-        levels = solution.state.orbitals[0].values
-        electrons = round(sum(model.electrons))
-        if levels[electrons] - levels[electrons - 1] < _OPEN_GAP:
-            return [
-                "the spins are paired, but a shell is open or nearly so, and a magnetic state may "
-                f"be lower; {_NO_MOMENT}; --spin 0 says that paired spins are meant"
-            ]
     held = sorted(np.reshape([f.sum() for f in occupations], (model.spins, -1)).sum(axis=1))
     if model.free_moment and held[0] < 0.01 and held[1] > 1.5:
         return [

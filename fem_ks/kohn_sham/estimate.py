@@ -39,11 +39,12 @@ class ErrorEstimate:
 
     Attributes:
         by_atom: The sizes of the parts that a finer mesh lessens, by the nearest atom.
-        exchange, screening: From the pairs' potentials, and from the pairs left out.
+        exchange, screening: From the pairs' potentials, and from the pairs and cells left out.
         tau: From the quadrature of a meta-GGA, which has finer features than the free atoms show.
         smearing, kpoints: From a width and a grid that were chosen here. One that the user names
             is no error.
         core: From all-electron atoms' tables and ultrasoft ones' filter; its sign is not known.
+        symmetry: From the grid on which a cell's density is made symmetric.
     """
 
     orbitals: float
@@ -58,6 +59,7 @@ class ErrorEstimate:
     smearing: float = 0.0
     kpoints: float = 0.0
     core: float = 0.0
+    symmetry: float = 0.0
 
     @property
     def parts(self) -> dict[str, float]:
@@ -120,6 +122,7 @@ def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
         screening=screening,
         tau=tau,
         core=sum(species.core_error for species in hamiltonian.model.ions.species),
+        symmetry=hamiltonian.estimate_symmetrising(state.orbitals, state.density),
     )
     return hamiltonian.pools.agree(estimate.with_sampling(hamiltonian.model.sampling))
 

@@ -105,7 +105,7 @@ class ExchangeCycle:
         before = self._find_empty_levels(held)
         for spin, sources in enumerate(self._sources):
             self._term.rebuild(spin, sources.block, sources.shares, is_like_last)
-        self._level_shift = abs(self._find_empty_levels(held) - before).max(initial=0)
+        self._level_shift = float(abs(self._find_empty_levels(held) - before).max(initial=0))
         self._hamiltonian.find_term(StandIn).is_active = False
         pairs = sum(len(each.members) for each in self._term.operators.values())
         logger.info("Exact exchange from %d pairs of orbitals", pairs)

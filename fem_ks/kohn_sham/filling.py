@@ -90,6 +90,13 @@ class Filler:
         parts = zip(np.reshape(levels, bands), shares.reshape(bands), strict=True)
         return all(find_gap([e], [f]) > _LEAST_GAP for e, f in parts)
 
+    def find_direct_gap(self, levels: Sequence[Array]) -> float:
+        """Give the least gap between full and empty bands at one k-point; 0 for a metal."""
+        if not self.is_insulating(levels):
+            return 0.0
+        pairs = zip(levels, self.fill_with(levels, None).occupations, strict=True)
+        return min(find_gap([e], [f]) for e, f in pairs)
+
     def find_gap(self, states: Sequence[Orbitals]) -> float:
         """Give the least energy that moves an electron between states that `fill` has filled."""
         return min(lowest - highest for highest, lowest in self._find_edges(states))

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from fem_ks.kohn_sham.model import Model
 from fem_ks.linalg.pencil import Matrix, Pencil, Updated
 from fem_ks.linalg.spinors import OnSpinors
 from fem_ks.terms.base import DependentTerm, FieldTerm, Image, OperatorTerm, States, total_density
+from fem_ks.terms.hartree import Hartree
 from fem_ks.terms.spin_orbit import SpinOrbit
 from fem_ks.terms.ultrasoft import Ultrasoft
 
@@ -68,9 +70,16 @@ class Hamiltonian:
         """The operator terms' energy that is in no level."""
         return sum(term.offset for term in self.operator_terms)
 
+    def fork(self) -> Self:
+        """Give a copy in which to evaluate other densities, leaving this one's potential alone."""
+        other = copy(self)
+        other.terms = [term.fork() if isinstance(term, Hartree) else term for term in self.terms]
+        other.field_terms = [term for term in other.terms if isinstance(term, FieldTerm)]
+        return other
+
     def polarise(self) -> "Hamiltonian":
-        """Give a paired Hamiltonian's twin with two spins. It has no matrices, only energies."""
-        twin = copy(self)
+        """Give a paired Hamiltonian's fork with two spins. It has no matrices, only energies."""
+        twin = self.fork()
         twin.model = self.model.with_spin(0, is_broken=True)
         twin.potential, twin.slopes, twin._guess = (
             x.repeat(2, axis=0) for x in (self.potential, self.slopes, self._guess)
@@ -160,10 +169,15 @@ class Hamiltonian:
         """Set the dependent terms' operators; give the nonlinear energy, and the potential."""
         density, variables = self._unpack(packed)
         energies, potential = self.evaluate(density)
-        energy, self.slopes = self.evaluate_dependent(variables)
-        for term, slopes in zip(self._dependent, np.hsplit(self.slopes, self._stops), strict=False):
-            term.set_slopes(slopes)
+        energy, slopes = self.evaluate_dependent(variables)
+        self.set_slopes(slopes)
         return sum(energies.values()) + energy, potential
+
+    def set_slopes(self, slopes: Array) -> None:
+        """Set the dependent terms' operators."""
+        self.slopes = slopes
+        for term, own in zip(self._dependent, np.hsplit(slopes, self._stops), strict=False):
+            term.set_slopes(own)
 
     def compute_nonlinear_energy(self, packed: Array) -> float:
         """Give the energy of the field terms and the dependent ones."""
@@ -203,6 +217,10 @@ class Hamiltonian:
             density[each.channel.spin] += self.engine.compute_density(each, self.model.components)
             self.augment(density, each.states)
         return density
+
+    def estimate_symmetrising(self, orbitals: Sequence[Orbitals], density: Array) -> float:
+        """Give the energy's error from imposing a symmetry on the orbitals' density."""
+        return 0.0
 
     def augment(self, density: Array, states: States) -> None:
         """Add to a molecule's density what any ultrasoft atoms add to one spin's orbitals'."""

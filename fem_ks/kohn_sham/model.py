@@ -1,11 +1,12 @@
 """The physics of a Kohn-Sham problem, before anything is discretised."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
@@ -32,6 +33,7 @@ from fem_ks.terms.spin_orbit import add_spin_orbit
 MAX_STATES = 10_000
 _BOHR_PER_DIGIT = 4.0  # of the first grid's supercell; enough for a wide gap
 _WIDTH = 0.028  # Ha, at an accuracy of 1e-4: the widest smearing tried; its error goes as width⁴
+MAGNETIC_WIDTH = 0.01  # Ha; the widest with two spins. At 0.04, nickel loses its moment for good.
 _BUILT_IN_TERMS = ("kinetic", "local", "nonlocal", "hartree", "xc", "ion_ion")
 
 type UserTerm = Term | BilinearForm | EnergyDensity
@@ -108,10 +110,32 @@ class Model:
     def with_spin(self, spin: int, is_broken: bool = False) -> "Model":
         """The same with a fixed spin; if that is 0, in two channels only if ``is_broken``."""
         count = round(sum(self.electrons))
-        electrons = ((count + spin) // 2, (count - spin) // 2) if spin or is_broken else (count,)
-        fits = self.moments is not None and abs(self.moments.sum() - spin) <= 0.5
-        moments = self.moments if fits else None
+        electrons = ((count + spin) / 2, (count - spin) / 2) if spin or is_broken else (count,)
+        moments = _fit_moments(self.moments, spin)
         return replace(self, electrons=electrons, free_moment=False, moments=moments)
+
+    def with_moments(self, moments: ArrayLike | None) -> "Model":
+        """The same cell, paired or with a free moment from these, and with their symmetry."""
+        moments = None if moments is None else np.array(moments, dtype=float)
+        electrons, free = _divide_among_bands(round(sum(self.electrons)), None, moments)
+        model = replace(self, electrons=electrons, free_moment=free, moments=moments)
+        model = replace(model, kinds=_list_kinds(model)) if self.kinds else model
+        return model.with_sampling(model.regrid(self.sampling.counts))
+
+    def with_least_spin(self) -> "Model":
+        """The same with its spins paired, as far as the number of electrons allows."""
+        if self.lattice:
+            return self.with_moments(None)
+        return self.with_spin(round(sum(self.electrons)) % 2)
+
+    def with_room(self, radii: Mapping[str, float]) -> "Model":
+        """The same, with some elements' neutral atoms confined; see `Species.confine`."""
+        confined = {
+            each: each.confine(radii.get(each.symbol, np.inf), self.functional)
+            for each in dict.fromkeys(self.ions.species)
+        }
+        species = tuple(confined[each] for each in self.ions.species)
+        return replace(self, ions=replace(self.ions, species=species))
 
     def with_sampling(self, sampling: Sampling) -> "Model":
         """The same, with other k-points."""
@@ -138,10 +162,14 @@ def create_model(
     terms: Sequence[UserTerm] = (),
     dim: int = 3,
     lattice: Lattice = OPEN,
+    with_zora: Collection[str] = (),
 ) -> Model:
     """Count the electrons and solve the free atoms, which the ranks share out. Collective.
 
     With no atoms, the number of electrons is minus the charge.
+
+    Args:
+        with_zora: The all-electron elements that have it whatever the settings say.
     """
     functional = Functional(find_parts(settings.xc or "lda", dim, settings.dispersion))
     dispersion = choose_correction(comm, settings.dispersion, functional, symbols)
@@ -163,17 +191,14 @@ def create_model(
         refuse_for_spin_orbit(settings, functional, terms, pseudos, len(electrons) > 1)
     chosen = [name for name in ("hubbard", "dispersion", "spin_orbit") if getattr(settings, name)]
     _check_terms(terms, [*_BUILT_IN_TERMS, *chosen])
-    species = create_species(
-        comm, pseudos, functional, settings.accuracy, bool(lattice), settings.relativity
-    )
+    with_zora = symbols if settings.relativity == "zora" else with_zora
+    species = create_species(comm, pseudos, functional, settings.accuracy, bool(lattice), with_zora)
     if settings.spin_orbit:
         species = {symbol: add_spin_orbit(each) for symbol, each in species.items()}
     ions = Ions(
         tuple(species[symbol] for symbol in symbols), np.array(positions, dtype=float), lattice
     )
-    # Moments that contradict the spin asked for are of no use.
-    if moments is not None and abs(moments.sum() - electrons[0] + electrons[-1]) > 0.5:
-        moments = None
+    moments = _fit_moments(moments, electrons[0] - electrons[-1])
     strengths = read_hubbard(settings.hubbard)
     for symbol in strengths:
         if symbol not in species:
@@ -188,14 +213,32 @@ def _sample_first(model: Model, settings: Settings) -> Model:
     """Give a periodic model its symmetry, and the user's k-points or else a first, coarse grid."""
     # +U orders orbitals in ways that the atoms do not show, and a user's term may have any shape.
     if not (settings.no_symmetry or model.hubbard or model.terms):
-        moments = np.zeros(len(model.ions)) if model.moments is None else model.moments.round(3)
-        symbols = [species.symbol for species in model.ions.species]
-        model = replace(model, kinds=tuple(zip(symbols, moments.tolist(), strict=True)))
+        model = replace(model, kinds=_list_kinds(model))
     lattice, digits, is_given = model.lattice, -np.log10(settings.accuracy), bool(settings.kpoints)
     counts = settings.kpoints or count_points(lattice, model.symmetry, _BOHR_PER_DIGIT * digits)
     sampling = sample_zone(lattice, tuple(counts), is_given, model.symmetry)
     width = round(_WIDTH * min(settings.accuracy / 1e-4, 16) ** 0.25, 4)
+    width = min(width, MAGNETIC_WIDTH) if model.spins == 2 else width
     return model.with_sampling(replace(sampling, width=width, errors=None))
+
+
+def _list_kinds(model: Model) -> tuple[tuple[str, float], ...]:
+    moments = np.zeros(len(model.ions)) if model.moments is None else model.moments.round(3)
+    return tuple(zip([each.symbol for each in model.ions.species], moments.tolist(), strict=True))
+
+
+def _fit_moments(moments: Array | None, spin: float) -> Array | None:
+    """Make initial moments add up to a spin, and keep what they say of the magnetic order.
+
+    Where they have both signs, each side is scaled by itself.
+    """
+    if moments is None or abs(moments.sum() - spin) <= 0.5:
+        return moments
+    up, down = np.maximum(moments, 0), np.maximum(-moments, 0)
+    if not (up.any() and down.any()):
+        return moments * spin / moments.sum() if spin and moments.any() else None
+    mean = max(float(abs(moments).sum()), 2 * abs(spin)) / 2
+    return up * (mean + spin / 2) / up.sum() - down * (mean - spin / 2) / down.sum()
 
 
 def _check_size(electrons: float, charge: int, empty_states: int) -> None:
@@ -242,10 +285,10 @@ def _divide_among_bands(
 ) -> tuple[tuple[float, ...], bool]:
     """Likewise for one cell of many, whose spins need no whole numbers of electrons."""
     initial = float(moments.sum()) if moments is not None and moments.any() else None
-    if spin == "free" or (spin is None and initial is not None):
+    if spin == "free" or (spin in (None, "auto") and initial is not None):
         start = float(np.clip(min(2, count / 2) if initial is None else initial, -count, count))
         return ((count + start) / 2, (count - start) / 2), True
-    if abs(moment := int(spin or 0)) > count:
+    if abs(moment := spin if isinstance(spin, int) else 0) > count:
         raise InputError(f"{count} electrons in a cell cannot have spin {moment} (up minus down)")
     if not moment and initial is None:
         return (count,), False

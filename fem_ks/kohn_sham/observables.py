@@ -1,5 +1,6 @@
 """What is reported of a solution. Collective."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ from fem_ks.core.occupations import find_chemical_potential
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.core.whole_grid import express_kpoints
+from fem_ks.kohn_sham.band_edges import search_band_gap
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.filling import Filler, count_occupied, find_gap
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.settings import Settings
+from fem_ks.kohn_sham.setup import create_hamiltonian
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.linalg.davidson import Davidson
 from fem_ks.terms.exchange.term import ExactExchange
@@ -68,6 +72,7 @@ def _collect_periodic(
         "kpoint_grid": sampling.counts,
         "kpoints": express_kpoints(lattice, np.array(sampling.kpoints)),
         "kpoint_weights": sampling.shares,
+        "gap_on_grid": common["gap"],
         "symmetries": len(sampling.symmetry) if sampling.symmetry else 1,
         "eigenvalues": np.reshape(common["eigenvalues"], shape),
         "occupations": np.reshape(common["occupations"], shape),
@@ -98,6 +103,33 @@ def is_metal(solution: Solution, settings: Settings) -> bool:
     """Whether a periodic system's bands overlap, whatever the smearing. Not collective."""
     filler = Filler(solution.hamiltonian.model, settings)
     return not filler.is_insulating([each.values for each in solution.state.orbitals])
+
+
+def search_gap(solution: Solution, settings: Settings) -> float | None:
+    """Give a periodic system's gap in the whole zone, given that it has one on its grid.
+
+    At Γ alone the search would cost more than the run, so there it waits for ``empty_states``.
+    """
+    hamiltonian, model = solution.hamiltonian, solution.hamiltonian.model
+    if len(model.sampling.kpoints) == 1 and not settings.empty_states:
+        return None
+    if settings.engine == "fenics":  # which is only for Γ
+        native = create_hamiltonian(
+            model, hamiltonian.discretisation, replace(settings, engine="native")
+        )
+        native.set_slopes(hamiltonian.slopes)
+        native.set_potential(hamiltonian.potential)
+        hamiltonian = native
+    assert isinstance(hamiltonian, PeriodicHamiltonian)
+    kpoints, count = np.array(model.sampling.kpoints), max(count_converged(solution, settings))
+    levels = np.reshape(
+        [o.values[:count] for o in solution.state.orbitals], (model.spins, -1, count)
+    )
+    is_special = np.zeros(len(kpoints), bool)
+    gap, _ = search_band_gap(
+        hamiltonian, model.sampling, kpoints, levels, is_special, settings.accuracy
+    )
+    return gap.width if gap else 0.0
 
 
 def _measure_gap(solution: Solution, settings: Settings) -> float:

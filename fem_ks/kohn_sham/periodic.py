@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,8 +25,7 @@ from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.terms.cloud import superpose
 
 EXTRA_DEGREES = 3  # of the nodes at which a density is sampled, above the orbitals' degree
-# The symmetric grid's spacing times the free atoms' highest wave number, and limits on the latter.
-_GRID_PHASE, _BANDWIDTHS = 3.6, (7.0, 14.0)
+_FINER_GRID = 0.7  # the symmetric grid's spacing in the error estimate, over its own
 # What is symmetrised is the bonding over ρ⁰ plus this, in bohr⁻³. Otherwise the polynomials' error
 # at a sharp core spreads to the thin density nearby, where a GGA feels it: 1e-4 Ha in LiH.
 _THIN = 0.3
@@ -65,6 +64,17 @@ class PeriodicHamiltonian(Hamiltonian):
         if not (before and after and np.array_equal(before.rotations, after.rotations)):
             vars(other).pop("_symmetriser", None)
         return other
+
+    def estimate_symmetrising(self, orbitals: Sequence[Orbitals], density: Array) -> float:
+        """Give the energy's error from the symmetric grid, by comparing with a finer one."""
+        if not self.model.sampling.needs_symmetry:
+            return 0.0
+        finer, bare = self.fork(), self.resample(replace(self.model.sampling, needs_symmetry=False))
+        finer._symmetriser = self._create_symmetriser(_FINER_GRID)
+        better, unaveraged = finer.compute_density(orbitals), bare.compute_density(orbitals)
+        # The energy is that of the density, less its potential times what averaging has added.
+        change = finer.evaluate(better)[1] - finer.evaluate(density)[1]
+        return self.quadrature.integrate(change * ((density + better) / 2 - unaveraged))
 
     def compute_density(self, orbitals: Sequence[Orbitals]) -> Array:
         return self.compute_density_on(self.bloch, orbitals)
@@ -107,7 +117,9 @@ class PeriodicHamiltonian(Hamiltonian):
         for field, parts in zip(density, bonding, strict=True):
             for rows, nodal in zip((field[:4], field[4:]), parts, strict=False):
                 rows += interpolate_cells(self.quadrature, self._nodes.degree, nodal)[: len(rows)]
-        return density
+        # Interpolation loses a little charge, whose field would not fall off outside a slab.
+        held = self.quadrature.integrate(density[:, 0].sum(axis=0))
+        return density * (sum(self.model.electrons) / held)
 
     def differentiate(
         self, orbitals: Sequence[Orbitals], density: Array, potential: Array
@@ -116,20 +128,23 @@ class PeriodicHamiltonian(Hamiltonian):
             self._find_sensitivity(orbitals, density, potential),
             self.model.lattice,
         )
+        if self.model.sampling.needs_symmetry:
+            self._add_moving_scale(sensitivity)
         along = np.eye(3) - lattice.across
         virial = along @ sum_over_ranks(self.comm, sensitivity.sum_virial()) @ along
         stress: Array = (virial + virial.T) / (2 * lattice.volume)
+        # After the stress, as a strain moves the splines too.
         if self.model.sampling.needs_symmetry:
-            self._add_symmetrising(sensitivity)
+            self._add_resting_splines(sensitivity)
         forces = -self.discretisation.collect_gradient(sensitivity)
         if symmetry := self.model.sampling.symmetry:
             forces, stress = symmetry.average_vectors(forces), symmetry.average_tensor(stress)
         return self.pools.agree((forces, stress))
 
-    def _add_symmetrising(self, sensitivity: Sensitivity) -> None:
-        """What symmetry added to the last density stays in place as the points move through it.
+    def _add_resting_splines(self, sensitivity: Sensitivity) -> None:
+        """The last density's splines stay in place as the points move through them.
 
-        Its own change is not symmetric, so that costs no energy. Under a strain it moves along.
+        Their own change is not symmetric, so that costs no energy.
         """
         scale = self._find_scale(self.quadrature)
         on_splines = [_pull_back(each, scale) for each in self.potential]
@@ -139,7 +154,10 @@ class PeriodicHamiltonian(Hamiltonian):
             return np.einsum("skp,skp->p", on_splines, fields)
 
         sensitivity.add_moving_points(evaluate)
-        on_scale = np.zeros_like(scale)
+
+    def _add_moving_scale(self, sensitivity: Sensitivity) -> None:
+        """The factor of those splines moves rigidly with the atoms."""
+        on_scale = np.zeros_like(self.reference[:4])
         for potential, splines in zip(self.potential, self._splines, strict=True):
             added = self._evaluate_splines(splines, self.quadrature.x)
             on_scale[0] += np.sum(potential * added, axis=0)
@@ -212,13 +230,15 @@ class PeriodicHamiltonian(Hamiltonian):
 
     @cached_property
     def _symmetriser(self) -> Symmetriser:
+        return self._create_symmetriser(1.0)
+
+    def _create_symmetriser(self, factor: float) -> Symmetriser:
         symmetry = self.model.sampling.symmetry
         assert symmetry
-        hardest = np.clip(max(each.bandwidth for each in self.model.ions.species), *_BANDWIDTHS)
         # The grid follows a strain, as the mesh does. A new point would put a step in the energy.
         now, first = self.model.lattice, self.discretisation.first_lattice
         stretch = np.linalg.norm(now.vectors, axis=1) / np.linalg.norm(first.vectors, axis=1)
-        spacing = _GRID_PHASE / hardest * stretch
+        spacing = factor * self.discretisation.resolution.grid * stretch
         return Symmetriser(self.quadrature, symmetry, self._nodes.degree, spacing)
 
 

@@ -33,11 +33,6 @@ def refuse_unbuilt(
             f"a charged {kind} has an infinite energy, as its field does not fall off; add "
             "counter-ions, or leave out the charge"
         )
-    if settings.spin == "auto":
-        raise InputError(
-            f"--spin auto is not built for a periodic {kind}; give the atoms initial moments, or "
-            "take --spin free, and the moment finds its own size"
-        )
     if settings.field:
         field = np.array(settings.field)
         if np.linalg.norm(field - field @ lattice.across) > 1e-6 * np.linalg.norm(field):

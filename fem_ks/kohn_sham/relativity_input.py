@@ -1,6 +1,6 @@
 """What ZORA, or the lack of it, means for a run's input. Nothing here is collective."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from ase.data import atomic_numbers
 
@@ -8,6 +8,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.xc import Functional
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.pseudo.data import Pseudopotential
+from fem_ks.pseudo.sources import PseudoChoice
 
 _FIRST_HEAVY = atomic_numbers["Rb"]  # from here on, relativity shortens bonds by about 1% or more
 
@@ -30,11 +31,10 @@ def refuse_relativity(
         )
 
 
-def warn_about_relativity(
-    settings: Settings, pseudos: Mapping[str, Pseudopotential | None]
-) -> list[str]:
+def warn_about_relativity(settings: Settings, choice: PseudoChoice) -> list[str]:
     """Give a warning if a heavy atom has all its electrons, and no relativity."""
-    heavy = [s for s, pseudo in pseudos.items() if not pseudo and atomic_numbers[s] >= _FIRST_HEAVY]
+    bare = [s for s, pseudo in choice.species.items() if not (pseudo or s in choice.with_zora)]
+    heavy = [symbol for symbol in bare if atomic_numbers[symbol] >= _FIRST_HEAVY]
     if settings.relativity != "none" or not heavy:
         return []
     return [

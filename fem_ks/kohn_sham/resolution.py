@@ -26,9 +26,15 @@ _FINEST = 0.24  # below this there are over 70 times the usual vertices
 _NUCLEAR_SIZE = 0.4  # bohr, over Z; a 1s level then errs by under 1e-4 Ha
 # Tolerances for one cell, as shares of the accuracy.
 _QUADRATURE_SHARE, _RAMP_SHARE = 0.01, 0.003
+# With coarser rules than this accuracy's, the orbitals exploit the errors in the projectors' loads.
+# The free atoms do not show that: 9e-3 Ha per atom in titanium, falling as the tolerance squared.
+_LOOSEST_FOR_PROJECTORS = 1e-3
 # A strain slides the points across the projectors' ripples, so the virial errs by about 40 times
 # the energy. This cuts the stress's error in diamond and aluminium about threefold.
 _FOR_STRESS = 0.1
+# The symmetric grid's spacing times the free atoms' highest wave number, and limits on the latter.
+# With the upper one, hard atoms err by up to 6e-5 Ha, so it rises as the accuracy falls below 1e-3.
+_GRID_PHASE, _BANDWIDTHS, _BANDWIDTH_POWER = 3.6, (7.0, 14.0), 0.2
 _LEAST_VACUUM = 10.0  # bohr; the boundary must lie beyond the reach of `fem_ks.mesh.motion`
 
 
@@ -44,6 +50,7 @@ class Resolution:
         quadrature: The error allowed in each cell's quadrature, in Ha.
         ramp: The error allowed in each cell that the enrichment leaves out, in Ha.
         enriches_boundary: Whether the enrichment may reach the boundary.
+        grid: The spacing of that on which a cell's density is made symmetric, in bohr.
     """
 
     degree: int
@@ -53,9 +60,10 @@ class Resolution:
     quadrature: float
     ramp: float
     enriches_boundary: bool = True
+    grid: float = _GRID_PHASE / _BANDWIDTHS[1]
 
-    def refined(self, factors: Array, vacuum: float) -> "Resolution":
-        """Multiply each atom's cell size and the vacuum, and tighten the tolerances."""
+    def refined(self, factors: Array, vacuum: float, grid: float = 1.0) -> "Resolution":
+        """Multiply each atom's cell size, the vacuum and the grid, and tighten the tolerances."""
         return replace(
             self,
             scales=tuple((factors * self.scales).tolist()),
@@ -63,6 +71,7 @@ class Resolution:
             vacuum=self.vacuum * vacuum,
             quadrature=self.quadrature / 2,
             ramp=self.ramp * float(factors.min()) ** 4,
+            grid=self.grid * grid,
         )
 
 
@@ -81,11 +90,15 @@ def choose_resolution(model: Model, settings: Settings) -> Resolution:
         # They reach farther than the occupied states, which alone the error estimate sees.
         vacuum, growth = 1.5 * vacuum, 0.75 * growth
     scales = (_SIZE * coarseness,) * len(model.ions)
-    quadrature = _QUADRATURE_SHARE * accuracy * (_FOR_STRESS if settings.stress else 1)
-    tolerances = (quadrature, _RAMP_SHARE * accuracy)
+    quadrature = accuracy * (_FOR_STRESS if settings.stress else 1)
+    if any(species.projectors for species in model.ions.species):
+        quadrature = min(quadrature, _LOOSEST_FOR_PROJECTORS)
+    tolerances = (_QUADRATURE_SHARE * quadrature, _RAMP_SHARE * accuracy)
     # A form may integrate over the boundary, where the enrichment has no points.
     has_form = any(isinstance(term, BilinearForm) for term in model.terms)
-    return Resolution(degree, scales, growth, vacuum, *tolerances, enriches_boundary=not has_form)
+    hardest = max([_BANDWIDTHS[0], *(species.bandwidth for species in model.ions.species)])
+    grid = _GRID_PHASE / min(hardest, _BANDWIDTHS[1] * max(1e-3 / accuracy, 1) ** _BANDWIDTH_POWER)
+    return Resolution(degree, scales, growth, vacuum, *tolerances, not has_form, grid)
 
 
 def refuse_low_degree(resolution: Resolution, settings: Settings) -> None:

@@ -32,7 +32,7 @@ class Settings:
     """The options of ``fem-ks scf``, under the same names; see docs/scf.md."""
 
     xc: str | None = None
-    pseudo: Sequence[str] = ("gth",)
+    pseudo: Sequence[str] = ()
     accuracy: float = 1e-4
     charge: int | None = None
     spin: int | str | None = None

@@ -19,10 +19,9 @@ from fem_ks.kohn_sham.resolution import Resolution
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.setup import create_hamiltonian
 from fem_ks.kohn_sham.size import Size, measure_size
-from fem_ks.kohn_sham.stability import BrokenSpin, find_broken_spin
 from fem_ks.kohn_sham.start import Start, start_from_density
 from fem_ks.kohn_sham.transfer import Transfer
-from fem_ks.kohn_sham.zone import choose_sampling
+from fem_ks.kohn_sham.zone import choose_sampling, cover_fermi_surface
 from fem_ks.runtime.timing import Stopwatch
 
 logger = logging.getLogger(__name__)
@@ -38,7 +37,7 @@ _RESIDUAL_PER_BOHR = 0.2  # of the density, after the atoms have moved; as measu
 _MAX_REFINEMENTS = 3
 _TELLING_RESIDUAL, _OUTGROWN = 0.02, 1.2  # the estimate is then good to about a tenth
 _AIM = 0.5  # a refinement aims at this fraction of the error allowed
-_SIZE_FACTORS, _VACUUM_FACTOR = (0.6, 0.95), 1.6  # in one refinement
+_SIZE_FACTORS, _VACUUM_FACTOR, _GRID_FACTOR = (0.6, 0.95), 1.6, 0.7  # in one refinement
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +49,7 @@ class Solution:
         forces: In Ha/bohr, if they were asked for.
         stress: In Ha/bohr³; it comes with the forces if there is a lattice.
         estimate: None after `follow_atoms`, which has no use for one.
-        broken_gain: The least by which a state with the spins apart is known to be lower, in Ha.
+        broken_gain: By how much a state with the spins apart is lower, if they were held paired.
     """
 
     hamiltonian: Hamiltonian
@@ -86,17 +85,42 @@ class KohnShamSolver:
         discretisation: Discretisation,
         start: Callable[[Hamiltonian], Start] | None = None,
     ) -> Solution:
-        """Solve on a discretisation, and again on finer ones until the estimate is small enough."""
-        return self.refine(self.solve_once(model, discretisation, start, may_outgrow=True))
+        """Solve on a mesh that is fine enough, and on k-points that show which state is lowest."""
+        solution = self._refine_mesh(
+            self.solve_once(model, discretisation, start, may_outgrow=True)
+        )
+        if self._is_unjudged(solution):
+            assert isinstance(solution.hamiltonian, PeriodicHamiltonian)
+            if denser := cover_fermi_surface(solution.hamiltonian, solution.state, self.settings):
+                del solution
+                return self._resample(*denser)
+        return solution
 
     def refine(self, solution: Solution) -> Solution:
-        """Add the estimate, and solve again on finer meshes until it is small enough.
+        """Add the estimate, and solve again on finer meshes and k-points until it is small enough.
 
         Keep no other reference to the solution: its memory is needed.
         """
+        held = [solution]
+        del solution
+        solution = self._refine_mesh(held.pop())
+        while self._is_unjudged(solution):
+            assert isinstance(solution.hamiltonian, PeriodicHamiltonian) and solution.estimate
+            with self.watch("kpoints"):
+                hamiltonian, first = choose_sampling(
+                    solution.hamiltonian, solution.state, self.settings, solution.estimate.total
+                )
+            if first is None:
+                estimate = solution.estimate.with_sampling(hamiltonian.model.sampling)
+                return replace(solution, hamiltonian=hamiltonian, estimate=estimate)
+            del solution
+            solution = self.add_estimate(self._resample(hamiltonian, first))
+        return solution
+
+    def _refine_mesh(self, solution: Solution) -> Solution:
         before = np.inf
         for left in reversed(range(_MAX_REFINEMENTS)):
-            solution = self._add_estimate(solution)
+            solution = self.add_estimate(solution)
             if (resolution := self._refine(solution, before)) is None:
                 break
             before = solution.estimate.bound if solution.estimate else np.inf
@@ -106,18 +130,7 @@ class KohnShamSolver:
             with self.watch("mesh"):
                 discretisation = discretise(comm, model, resolution, settings=self.settings)
             solution = self.solve_once(model, discretisation, start, may_outgrow=left > 0)
-        solution = self._add_estimate(solution)
-        while (start_anew := self._sample_zone(solution)) is not None:
-            hamiltonian, first = start_anew
-            if first is None:
-                assert solution.estimate
-                estimate = solution.estimate.with_sampling(hamiltonian.model.sampling)
-                solution = replace(solution, hamiltonian=hamiltonian, estimate=estimate)
-                break
-            del solution
-            size = measure_size(hamiltonian.model, self.settings, hamiltonian.discretisation)
-            solution = self._add_estimate(self._run_loop(hamiltonian, size, first))
-        return self.assess(solution)
+        return self.add_estimate(solution)
 
     def solve_once(
         self,
@@ -142,14 +155,14 @@ class KohnShamSolver:
             first = start(hamiltonian) if start else None
         return self._run_loop(hamiltonian, size, first, may_outgrow)
 
-    def _sample_zone(self, solution: Solution) -> tuple[Hamiltonian, Start | None] | None:
-        """Give a Hamiltonian with better k-points and a start, or just with their errors."""
-        hamiltonian, state = solution.hamiltonian, solution.state
-        if hamiltonian.model.sampling.errors is not None or not state.converged or state.stopped:
-            return None
-        assert isinstance(hamiltonian, PeriodicHamiltonian) and solution.estimate
-        with self.watch("kpoints"):
-            return choose_sampling(hamiltonian, state, self.settings, solution.estimate.total)
+    def _is_unjudged(self, solution: Solution) -> bool:
+        """Whether the error of its k-points is still to be found."""
+        is_usable = solution.state.converged and not solution.state.stopped
+        return solution.hamiltonian.model.sampling.errors is None and is_usable
+
+    def _resample(self, hamiltonian: Hamiltonian, first: Start) -> Solution:
+        size = measure_size(hamiltonian.model, self.settings, hamiltonian.discretisation)
+        return self._run_loop(hamiltonian, size, first)
 
     def _run_loop(
         self, hamiltonian: Hamiltonian, size: Size, first: Start | None, may_outgrow: bool = False
@@ -226,31 +239,16 @@ class KohnShamSolver:
 
         return replace(self.solve_once(model, moved, carry_along, earlier), trail=trail)
 
-    def assess(self, solution: Solution) -> Solution:
-        """Give the solution with its error estimate, and with what parting its spins would gain."""
-        broken = self.break_spin(solution) if len(solution.hamiltonian.model.ions) else None
-        return replace(self._add_estimate(solution), broken_gain=broken.gain if broken else 0.0)
-
-    def break_spin(self, solution: Solution) -> BrokenSpin | None:
-        """Give a lower state than a paired one at zero temperature, if one is found nearby."""
-        state = solution.state
-        if solution.hamiltonian.model.lattice or solution.hamiltonian.model.spin_orbit:
-            return None
-        if len(state.orbitals) > 1 or state.filling.smearing or not state.converged:
-            return None
-        with self.watch("stability"):
-            hamiltonian, accuracy = solution.hamiltonian, self.settings.accuracy
-            broken = find_broken_spin(hamiltonian, state.orbitals[0], state.density, accuracy)
-            return hamiltonian.pools.agree(broken)
-
     def _recall(self, solution: Solution) -> Transfer | None:
         """The start on a new mesh, unless the free atoms are sure to lead to the same state."""
-        has_exchange = solution.hamiltonian.model.functional.exchange  # which takes many steps
-        if solution.state.is_minimised or self.settings.spin == "auto" or has_exchange:
+        model = solution.hamiltonian.model
+        has_exchange = model.functional.exchange  # which takes many steps
+        if solution.state.is_minimised or has_exchange or (model.spins == 2 and not model.lattice):
             return Transfer(solution.hamiltonian, solution.state)
         return None
 
-    def _add_estimate(self, solution: Solution) -> Solution:
+    def add_estimate(self, solution: Solution) -> Solution:
+        """Give the solution with its error estimate."""
         if solution.estimate or solution.state.stopped or solution.state.escaped:
             return solution
         with self.watch("error_estimate"):
@@ -289,8 +287,9 @@ class KohnShamSolver:
         excess = np.maximum(estimate.by_atom / (_AIM * self.settings.accuracy), 1)
         # On meshes this coarse, the error falls a little more slowly than the asymptotic h^2p.
         factors = np.clip(excess ** (-1 / (2 * resolution.degree - 1)), *_SIZE_FACTORS)
-        is_confined = estimate.domain > _AIM * allowed / 2
-        return resolution.refined(factors, _VACUUM_FACTOR if is_confined else 1.0)
+        vacuum = _VACUUM_FACTOR if estimate.domain > _AIM * allowed / 2 else 1.0
+        grid = _GRID_FACTOR if abs(estimate.symmetry) > _AIM * allowed / 2 else 1.0
+        return resolution.refined(factors, vacuum, grid)
 
 
 def _describe_geometry(model: Model) -> Array:

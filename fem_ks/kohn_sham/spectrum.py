@@ -179,6 +179,7 @@ class Spectrum:
         else:
             block, occupations = start, np.ones(channel.bands)
         block = widen_with_guess(hamiltonian, block, count, channel)
+        occupations = occupations[:count]  # a state that was nearly occupied may have been dropped
         occupied = count_occupied(occupations)
         tolerances = np.full(count, _SPARE_TOLERANCE)
         tolerances[occupied : occupied + empty] = max(0.01 * residual**2, _EMPTY_TOLERANCE / 10)

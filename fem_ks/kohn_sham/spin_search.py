@@ -1,90 +1,278 @@
-"""``--spin auto``: the lowest of the spin states, all solved on one mesh so that errors cancel."""
+"""The lowest state: cheap tests of a solution's stability first, and other solutions if one fails.
+
+All that are compared are solved on one mesh, so that their errors cancel.
+"""
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from fem_ks.kohn_sham.channels import Orbitals
+import numpy as np
+
+from fem_ks.core.arrays import Array
 from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.model import Model
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
+from fem_ks.kohn_sham.spin_flip import estimate_flip_energy
+from fem_ks.kohn_sham.stability import LowerState, part_spins, turn_orbitals
 from fem_ks.kohn_sham.start import Start, start_from_orbitals
+from fem_ks.kohn_sham.stoner import find_magnetic_starts
+from fem_ks.kohn_sham.zone import estimate_narrowing
 
 logger = logging.getLogger(__name__)
 
 _HOPELESS = 0.05  # Ha above the lowest; once the energy has risen to this, no higher spin is tried
-_FIRST_RESIDUAL = 0.1  # about that of a state whose spins have just been parted
+_FIRST_RESIDUAL = 0.1  # about that of a state whose orbitals have just been turned
+_MOST_DESCENTS = 3  # at one spin
+_LEAST_GAIN = 0.1  # of the accuracy, by which a state must be lower to take another's place
+_NO_MOMENT = 0.02  # ∫ |ρ↑ − ρ↓|; with less, a cell's spins are paired
+# bohr, by which a distance between neighbours may change before the state is tested again; and
+# before a whole search is made again. The second is about a metal-ligand bond's step between spins.
+_TEST_AFTER, _SEARCH_AFTER, _NEIGHBOURS = 0.1, 0.3, 6.0
 
 type Trial = dict[str, Any]
-"""``spin``, ``broken`` (two channels with no net spin), ``free_energy`` and ``converged``."""
+"""``spin``, ``broken`` (spins apart with no net spin, or opposite moments in a cell),
+``free_energy`` and ``converged``; in a cell, also the ``initial_moments``."""
 
 
-def find_lowest_spin(
-    solver: KohnShamSolver,
-    model: Model,
-    discretisation: Discretisation,
-    start: Callable[[Hamiltonian], Start] | None,
-    trials: list[Trial],
-) -> Solution:
-    """Raise the spin from the model's until the energy has clearly risen. Collective.
+class SpinSearch:
+    """Its methods are collective.
 
     Args:
-        trials: Those made so far, by a run that this one goes on from; it is added to.
-
-    Returns:
-        The lowest state, with no error estimate; or the one at which the job was stopped.
+        progress: JSON that is saved with each checkpoint, and is back after a restart.
     """
-    best: Solution | None = None
-    while True:
-        name = _identify(model)
-        logger.info("Trying spin %d%s", name["spin"], ", with the spins apart" * name["broken"])
-        solution = solver.solve_once(model, discretisation, start)
-        if solution.state.stopped:
+
+    def __init__(self, solver: KohnShamSolver, progress: dict[str, Any]) -> None:
+        self._solver, self._settings, self._progress = solver, solver.settings, progress
+        self._tested: Model | None = None
+
+    @property
+    def trials(self) -> list[Trial]:
+        """The states that have been compared; none if the first passed the tests."""
+        return self._progress.setdefault("spin_states", [])
+
+    def solve(
+        self,
+        model: Model,
+        discretisation: Discretisation,
+        start: Callable[[Hamiltonian], Start] | None,
+    ) -> Solution:
+        """Give the lowest state that the settings allow, to their accuracy."""
+        solver = self._solver
+        solution = solver.refine(self._lower(solver.solve(model, discretisation, start)))
+        tested = self._tested.sampling if self._tested else None
+        now = solution.hamiltonian.model.sampling
+        if tested and not self.trials and (now.counts, now.width) != (tested.counts, tested.width):
+            solution = solver.refine(self._lower(solution))
+        return self.doubt_pairing(solution)
+
+    def revisit(self, solution: Solution) -> Solution:
+        """Give a solution that has followed the atoms, or a lower one if there now is one."""
+        hamiltonian, tested = solution.hamiltonian, self._tested
+        limit = _SEARCH_AFTER if self.trials else _TEST_AFTER
+        if tested and _measure_change(tested, hamiltonian.model) < limit:
             return solution
-        trial = name | {"free_energy": solution.free_energy, "converged": solution.state.converged}
-        trials[:] = [*(each for each in trials if not name.items() <= each.items()), trial]
-        best = solution if trial is _find_lowest(trials) else best
-        if broken := solver.break_spin(solution):
-            model = model.with_spin(0, is_broken=True)
-            start = partial(_start_apart, broken.orbitals)
-        elif _may_go_higher(trials, model):
-            model, start = model.with_spin(max(each["spin"] for each in trials) + 2), None
+        has_chosen = bool(self.trials) and self._is_open(hamiltonian.model)
+        forget_spin_search(self._progress)
+        if not (has_chosen and hamiltonian.model.spins == 2):
+            return self._lower(solution)
+        model = hamiltonian.model.with_least_spin()
+        anew = self._lower(self._solver.solve_once(model, hamiltonian.discretisation))
+        return anew if anew.state.stopped or self._is_lower(anew, solution) else solution
+
+    def doubt_pairing(self, solution: Solution) -> Solution:
+        """Add what parting the spins would gain, if the user has asked for them to be paired."""
+        model = solution.hamiltonian.model
+        if self._is_open(model) or model.lattice or model.spins == 2:
+            return solution
+        lower = self._test(part_spins, solution)
+        return replace(solution, broken_gain=lower.gain) if lower else solution
+
+    def list_warnings(self) -> list[str]:
+        """Give one for each state that was passed over without having converged."""
+        return [
+            f"the state of spin {each['spin']:g} did not converge, so it may yet be the lowest"
+            for each in self.trials
+            if not each["converged"] and each is not self._find_lowest()
+        ]
+
+    def _is_open(self, model: Model) -> bool:
+        """Whether it is for the search to choose the spin."""
+        has_own_start = model.free_moment and not self._progress.get("has_chosen_moments")
+        return self._settings.spin in (None, "auto") and not has_own_start
+
+    def _lower(self, solution: Solution) -> Solution:
+        model = self._tested = solution.hamiltonian.model
+        is_over = solution.state.stopped or solution.state.escaped
+        if is_over or self._progress.get("spin_is_found") or not _may_be_unstable(model):
+            return solution
+        solution = self._order_moments(solution) if model.lattice else self._raise_spin(solution)
+        self._progress["spin_is_found"] = bool(self.trials) and not solution.state.stopped
+        return solution
+
+    def _raise_spin(self, solution: Solution) -> Solution:
+        """Go down at each spin of a molecule, from the solution's up, while that may gain."""
+        best: Solution | None = None
+        discretisation = solution.hamiltonian.discretisation
+        while True:
+            solution = self._descend(solution)
+            model = solution.hamiltonian.model
+            if solution.state.stopped:
+                return solution
+            goes_on = self._is_open(model) and self._may_go_higher(solution)
+            if not (goes_on or self.trials):
+                return solution
+            if self._record(solution) is self._find_lowest():
+                best = solution
+            if not goes_on:
+                break
+            spin = max(each["spin"] for each in self.trials) + 2
+            logger.info("Trying spin %d", spin)
+            del solution
+            solution = self._solver.solve_once(model.with_spin(spin), discretisation)
+        if best is None:  # it was found before the restart
+            lowest = model.with_spin(self._find_lowest()["spin"])
+            best = self._descend(self._solver.solve_once(lowest, discretisation))
+        return best
+
+    def _descend(self, solution: Solution) -> Solution:
+        """Follow a molecule's instabilities, at its net spin."""
+        for _ in range(_MOST_DESCENTS):
+            model, lower = solution.hamiltonian.model, None
+            if model.spins == 1 and self._is_open(model):
+                lower, model = self._test(part_spins, solution), model.with_spin(0, is_broken=True)
+            elif model.spins == 2 or model.functional.exchange:
+                lower = self._test(turn_orbitals, solution)
+            if not lower:
+                break
+            self._record(solution)
+            logger.info("This state is unstable; going down from it")
+            start = partial(_start_from, lower)
+            other = self._solver.solve_once(model, solution.hamiltonian.discretisation, start)
+            if not (other.state.stopped or self._is_lower(other, solution)):
+                break
+            solution = other
+        return solution
+
+    def _test(
+        self, test: Callable[..., LowerState | None], solution: Solution
+    ) -> LowerState | None:
+        if not (solution.state.converged and _may_be_unstable(solution.hamiltonian.model)):
+            return None
+        with self._solver.watch("stability"):
+            return test(solution.hamiltonian, solution.state, min(self._settings.accuracy, 1e-3))
+
+    def _may_go_higher(self, solution: Solution) -> bool:
+        model, energy = solution.hamiltonian.model, solution.free_energy
+        spin = _name(solution)["spin"]
+        rise = energy - min([energy, *(each["free_energy"] for each in self.trials)])
+        if spin + 2 > sum(model.electrons):
+            return False
+        if self._settings.spin == "auto":
+            return rise < _HOPELESS
+        with self._solver.watch("stability"):
+            return rise + estimate_flip_energy(solution.hamiltonian, solution.state) < 0
+
+    def _order_moments(self, solution: Solution) -> Solution:
+        """Solve a cell from each magnetic start that Stoner's criterion suggests."""
+        hamiltonian, best = solution.hamiltonian, solution
+        model, discretisation = hamiltonian.model, hamiltonian.discretisation
+        if "magnetic_starts" not in self._progress:
+            if self._settings.spin not in (None, "auto", "free") or _is_magnetic(solution):
+                return solution
+            assert isinstance(hamiltonian, PeriodicHamiltonian)
+            with self._solver.watch("stability"):
+                starts = find_magnetic_starts(hamiltonian, solution.state, self._settings)
+            if not starts.moments:
+                return solution
+            model = model.with_sampling(replace(model.sampling, width=starts.width, errors=None))
+            trial: Trial = self._record(solution) | {"initial_moments": None}
+            trial["free_energy"] += estimate_narrowing(model, solution.state, self._settings)
+            self.trials[:] = [trial]
+            self._progress["magnetic_starts"] = [each.tolist() for each in starts.moments]
+            self._progress["has_chosen_moments"] = self._is_open(hamiltonian.model)
+        elif self._progress["magnetic_starts"]:  # the restart has finished the first of them
+            self._record(solution, self._progress["magnetic_starts"].pop(0))
         else:
-            break
-        del solution
-    if best is None:  # it was found before the restart
-        lowest = _find_lowest(trials)
-        best = solver.solve_once(model.with_spin(lowest["spin"], lowest["broken"]), discretisation)
-    return best
+            return solution
+        held = self.trials[-1]
+        while pending := self._progress["magnetic_starts"]:
+            logger.info("Trying the initial moments %s", " ".join(f"{m:g}" for m in pending[0]))
+            solution = self._solver.solve_once(model.with_moments(pending[0]), discretisation)
+            if solution.state.stopped:
+                return solution
+            if (trial := self._record(solution, pending.pop(0))) is self._find_lowest():
+                best, held = solution, trial
+        if (lowest := self._find_lowest()) is held:
+            return best
+        return self._solver.solve_once(
+            model.with_moments(lowest["initial_moments"]), discretisation
+        )
+
+    def _record(self, solution: Solution, moments: list[float] | None = None) -> Trial:
+        """A molecule has one entry for each name, and a cell one for each start."""
+        name = _name(solution) | ({"initial_moments": moments} if moments else {})
+        trial = name | {"free_energy": solution.free_energy, "converged": solution.state.converged}
+        self.trials[:] = [
+            *(each for each in self.trials if not name.items() <= each.items()),
+            trial,
+        ]
+        return trial
+
+    def _find_lowest(self) -> Trial:
+        lowest = self.trials[0]
+        for each in self.trials:
+            if each["free_energy"] < lowest["free_energy"] - _LEAST_GAIN * self._settings.accuracy:
+                lowest = each
+        return lowest
+
+    def _is_lower(self, solution: Solution, other: Solution) -> bool:
+        return solution.free_energy < other.free_energy - _LEAST_GAIN * self._settings.accuracy
 
 
-def list_unfinished_spins(trials: list[Trial]) -> list[str]:
-    """Give a warning for each state that was passed over without having converged."""
-    passed_over = [each for each in trials if each is not _find_lowest(trials)]
-    return [
-        f"the state of spin {each['spin']} did not converge, so it may be the lowest after all"
-        for each in passed_over
-        if not each["converged"]
-    ]
+def forget_spin_search(progress: dict[str, Any]) -> None:
+    """Clear a job's progress of all that a search has found."""
+    for key in ("spin_states", "spin_is_found", "magnetic_starts"):
+        progress.pop(key, None)
 
 
-def _start_apart(orbitals: list[Orbitals], hamiltonian: Hamiltonian) -> Start:
-    blocks, occupations = [o.vectors for o in orbitals], [o.occupations for o in orbitals]
-    return start_from_orbitals(hamiltonian, blocks, occupations, _FIRST_RESIDUAL, True)
+def _may_be_unstable(model: Model) -> bool:
+    """Only exchange makes it so, and spinors are built for paired spins alone."""
+    return bool(model.functional.parts) and not model.spin_orbit
 
 
-def _identify(model: Model) -> Trial:
-    spin = round(model.electrons[0] - model.electrons[-1])
-    return {"spin": spin, "broken": spin == 0 and model.spins == 2}
+def _start_from(lower: LowerState, hamiltonian: Hamiltonian) -> Start:
+    blocks, held = [o.vectors for o in lower.orbitals], [o.occupations for o in lower.orbitals]
+    return start_from_orbitals(hamiltonian, blocks, held, _FIRST_RESIDUAL, True)
 
 
-def _find_lowest(trials: list[Trial]) -> Trial:
-    return min(trials, key=lambda each: each["free_energy"])
+def _name(solution: Solution) -> Trial:
+    model, orbitals = solution.hamiltonian.model, solution.state.orbitals
+    moment = (model.spins - 1) * sum(
+        (1 - 2 * o.channel.spin) * o.occupations.sum() for o in orbitals
+    )
+    if model.lattice:
+        is_opposed = model.moments is not None and model.moments.min() < 0 < model.moments.max()
+        return {"spin": round(float(moment), 2) + 0.0, "broken": bool(is_opposed)}
+    return {"spin": round(moment), "broken": round(moment) == 0 and model.spins == 2}
 
 
-def _may_go_higher(trials: list[Trial], model: Model) -> bool:
-    last = max(trials, key=lambda each: (each["spin"], each["broken"]))
-    rise = last["free_energy"] - _find_lowest(trials)["free_energy"]
-    return rise < _HOPELESS and last["spin"] + 2 <= sum(model.electrons)
+def _is_magnetic(solution: Solution) -> bool:
+    hamiltonian, density = solution.hamiltonian, solution.state.density
+    size = hamiltonian.quadrature.integrate(abs(density[0, 0] - density[-1, 0]))
+    return hamiltonian.pools.agree(size > _NO_MOMENT)
+
+
+def _measure_change(before: Model, after: Model) -> float:
+    """The most by which a distance between neighbours, or a lattice vector's length, differs."""
+
+    def list_distances(model: Model) -> Array:
+        positions, lattice = model.ions.positions, model.lattice
+        rows = [lattice.measure_distances(positions - each) for each in positions]
+        return np.minimum(np.concatenate([*rows, lattice.lengths]), _NEIGHBOURS)
+
+    return float(abs(list_distances(after) - list_distances(before)).max(initial=0))

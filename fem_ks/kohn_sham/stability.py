@@ -1,91 +1,214 @@
-"""Whether the two spins of a paired solution would rather part. Collective.
+"""Whether a molecule's solution is a saddle, from which turning its orbitals leads down.
 
-Turning the orbitals of the two spins in opposite senses costs the levels' differences and gains
-exchange (Bauernschmitt and Ahlrichs, J. Chem. Phys. 104, 9047 (1996)). Slater's exchange, which
-overrates that gain, picks the softest such mode among the states near the Fermi level. The true
-energy along it then decides, so a lower state that is reported does exist.
+Turning an occupied orbital toward an empty one costs the difference of their levels and some
+Hartree energy, and gains exchange (Bauernschmitt and Ahlrichs, J. Chem. Phys. 104, 9047 (1996)).
+Slater's exchange, which overrates that gain, picks the softest such mode among the states near the
+Fermi level. The true energy along it then decides. All of it is collective.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.arrays import Array, Indices, join_diagonal
 from fem_ks.core.ensembles import join
 from fem_ks.core.parallel import on_root, sum_over_ranks
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.filling import count_occupied
 from fem_ks.kohn_sham.frontier import Frontier, Point
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.loop import State
+from fem_ks.kohn_sham.model import Model
+from fem_ks.terms.base import total_density
 from fem_ks.terms.exchange.term import ExactExchange
 
-_WIDEST = 0.15  # Ha; exchange never makes up for a larger difference of levels
+WIDEST = 0.15  # Ha; semilocal exchange never makes up for a larger difference of levels
 _OPENING = 0.3  # Ha; about what all of exact exchange adds to that difference
+# Between two states that differ only in the signs of their parts, it adds up to a whole atom's
+# Coulomb repulsion. Then an open shell's hole may gather on one of those parts.
+_OPENING_IF_ALIKE, _ALIKE = 1.1, 0.8  # Ha; and the least ∫ |ψ ψ′|
 _MOST_ON_A_SIDE = 6  # of the Fermi level
 _AMPLITUDES = (0.1, 0.4, 1.5)  # the tangent of twice the angle, over 2
 _POINTS_AT_ONCE = 4096
 _OPEN = 0.02  # the least share that a state must have to give, or room to take
+# The other orbitals relax around a charge that has moved. That gains up to this share of its
+# Hartree energy; in He₂⁺ it is a tenth. Turning a hole within one atom gains up to the second.
+_SCREENED, _WITHIN_AN_ATOM = 0.2, 0.005
 
 
 @dataclass(frozen=True, eq=False)
-class BrokenSpin:
-    """Each spin's orbitals in a state with no net spin, which is lower by ``gain``, in Ha."""
+class LowerState:
+    """Each channel's orbitals in a state that should be lower by about ``gain``, in Ha."""
 
     gain: float
     orbitals: list[Orbitals]
 
 
-def find_broken_spin(
-    hamiltonian: Hamiltonian, paired: Orbitals, density: Array, accuracy: float
-) -> BrokenSpin | None:
-    """Give a state that is lower than a converged paired one, if the accuracy can tell."""
-    shares, levels = paired.occupations / 2, paired.values
-    top, kernel = count_occupied(shares), hamiltonian.model.functional.exchange
-    fraction = kernel.fraction if kernel else 0.0
-    widest = _WIDEST + _OPENING * (fraction + max(kernel.long_range, 0) / 2 if kernel else 0.0)
-    near = np.arange(len(shares))[max(top - _MOST_ON_A_SIDE, 0) : top + _MOST_ON_A_SIDE]
-    may_turn = np.triu(np.outer(shares[near] > _OPEN, shares[near] < 1 - _OPEN), 1)
-    gives, takes = near[np.argwhere(may_turn & (levels[near] - levels[near, None] < widest)).T]
-    if not len(gives) or not hamiltonian.model.functional.parts:
-        return None
-    window = slice(gives.min(), takes.max() + 1)
-    psi = hamiltonian.evaluate_states(paired.vectors[:, window], components=1)[:, 0]
-    i, j = gives - window.start, takes - window.start
-    weights = hamiltonian.quadrature.weights * _find_slater_kernel(density, hamiltonian.model.dim)
-    exchange = sum_over_ranks(hamiltonian.comm, _integrate_pairs(psi, i, j, weights))
-    costs = (levels[takes] - levels[gives]) / np.maximum(shares[gives] - shares[takes], 0.1)
-    integrals: Array = np.zeros((len(psi),) * 4)
-    if kernel:
-        integrals = hamiltonian.find_term(ExactExchange).compute_integrals(
-            paired.vectors[:, window]
-        )
-    exact = integrals[i[:, None], i, j[:, None], j] + integrals[i[:, None], j, j[:, None], i]
-    hessian = np.diag(costs) + 2 * (1 - fraction) * exchange - exact
-    curvatures, modes = on_root(hamiltonian.pools.world, lambda: np.linalg.eigh(hessian))
-    if curvatures[0] > 0:
-        return None
+@dataclass(frozen=True, eq=False)
+class _Turns:
+    """The pairs of one channel's states that may turn into each other.
 
+    Attributes:
+        window: The states that ``gives`` and ``takes`` count from.
+        values: Those at the points.
+        hessian: For one spin, without the Hartree energy.
+        integrals: Their (ij|kl) of exact exchange.
+    """
+
+    window: slice
+    gives: Indices
+    takes: Indices
+    values: Array
+    hessian: Array
+    integrals: Array
+
+    def fill(self, mode: Array) -> Array:
+        """Give the change of the density matrix along a mode."""
+        turn = np.zeros((len(self.values),) * 2)
+        turn[self.gives, self.takes] = turn[self.takes, self.gives] = mode
+        return turn
+
+
+def part_spins(hamiltonian: Hamiltonian, state: State, least_gain: float) -> LowerState | None:
+    """Look below a paired state, for one in which the two spins have different orbitals."""
+    (paired,) = state.orbitals
+    turns = _list_turns(hamiltonian, state, paired)
+    if not len(turns.gives) or (mode := _find_soft_mode(hamiltonian, turns.hessian)) is None:
+        return None
     # Modes that are about as soft, such as the bonds of a stretched triple bond, come later.
-    turn = np.zeros((len(psi), len(psi)))
-    turn[i, j] = turn[j, i] = modes[:, 0] / abs(modes[:, 0]).max()
     twin = hamiltonian.polarise()
-    states = [replace(paired, channel=each, occupations=shares) for each in twin.model.channels]
-    frontier, gamma = Frontier(twin, states, [window] * 2, whole=False), np.diag(shares[window])
+    halves = [
+        replace(paired.occupy(paired.occupations / 2), channel=c) for c in twin.model.channels
+    ]
+    return _follow(twin, halves, [turns] * 2, [mode, -mode], least_gain)
+
+
+def turn_orbitals(hamiltonian: Hamiltonian, state: State, least_gain: float) -> LowerState | None:
+    """Look for a lower state that has the same channels."""
+    turns = [_list_turns(hamiltonian, state, each) for each in state.orbitals]
+    hessian = join_diagonal([each.hessian for each in turns])
+    if not len(hessian) or _find_soft_mode(hamiltonian, hessian) is None:
+        return None  # the Hartree energy can only stiffen it
+    products = np.vstack([each.values[each.gives] * each.values[each.takes] for each in turns])
+    repulsion = 2 * hamiltonian.model.electrons_per_state * (1 - _find_screened(hamiltonian.model))
+    hessian += repulsion * hamiltonian.engine.coulomb.interact(products)
+    if (mode := _find_soft_mode(hamiltonian, hessian)) is None:
+        return None
+    modes = np.split(mode, np.cumsum([len(each.gives) for each in turns])[:-1])
+    return _follow(hamiltonian.fork(), state.orbitals, turns, modes, least_gain)
+
+
+def find_exact_share(model: Model) -> float:
+    """Give about the share of exact exchange between an electron and its own hole."""
+    kernel = model.functional.exchange
+    return kernel.fraction + max(kernel.long_range, 0) / 2 if kernel else 0.0
+
+
+def find_slater_factor(dim: int) -> float:
+    """Give the C of one spin's local exchange, −C ρ^(1 + 1/dim)."""
+    return float(0.75 * (6 / np.pi) ** (1 / 3) if dim == 3 else 8 / (3 * np.sqrt(np.pi)))
+
+
+def find_slater_kernel(density: Array, dim: int = 3) -> Array:
+    """Give its second derivative, for one spin's density."""
+    power = 1 + 1 / dim
+    return -find_slater_factor(dim) * power / dim * np.maximum(density, 1e-8) ** (power - 2)
+
+
+def _list_turns(hamiltonian: Hamiltonian, state: State, orbitals: Orbitals) -> _Turns:
+    model, shares = hamiltonian.model, orbitals.occupations / orbitals.channel.weight
+    gives, takes = _choose_pairs(hamiltonian, state, orbitals)
+    window = slice(gives.min(), takes.max() + 1) if len(gives) else slice(0, 0)
+    psi = hamiltonian.evaluate_states(orbitals.vectors[:, window], components=1)[:, 0]
+    i, j = gives - window.start, takes - window.start
+    integrals: Array = np.zeros((len(psi),) * 4)
+    if not len(gives):
+        return _Turns(window, i, j, psi, np.zeros((0, 0)), integrals)
+    own = state.density[orbitals.channel.spin, 0] / orbitals.channel.weight
+    weights = hamiltonian.quadrature.weights * find_slater_kernel(own, model.dim)
+    local = sum_over_ranks(hamiltonian.comm, _integrate_pairs(psi, i, j, weights))
+    if kernel := model.functional.exchange:
+        local *= 1 - kernel.fraction
+        term = hamiltonian.find_term(ExactExchange)
+        integrals = term.compute_integrals(orbitals.vectors[:, window])
+    exact = integrals[i[:, None], i, j[:, None], j] + integrals[i[:, None], j, j[:, None], i]
+    costs = orbitals.values[takes] - orbitals.values[gives]
+    costs /= np.maximum(shares[gives] - shares[takes], 0.1)
+    return _Turns(window, i, j, psi, np.diag(costs) + 2 * local - exact, integrals)
+
+
+def _choose_pairs(
+    hamiltonian: Hamiltonian, state: State, orbitals: Orbitals
+) -> tuple[Indices, Indices]:
+    """The states that have electrons to give, each with one above it that has room."""
+    shares, exact = (
+        orbitals.occupations / orbitals.channel.weight,
+        find_exact_share(hamiltonian.model),
+    )
+    top = count_occupied(shares.round() if state.filling.smearing else shares)
+    near = np.arange(len(shares))[max(top - _MOST_ON_A_SIDE, 0) : top + _MOST_ON_A_SIDE]
+    f, steps = shares[near], orbitals.values[near] - orbitals.values[near, None]
+    may_turn = np.triu(np.outer(f > _OPEN, f < 1 - _OPEN), 1)
+    if state.filling.smearing and hamiltonian.model.spins == 2:
+        may_turn &= f[:, None] - f > 0.5  # the energy below leaves the entropy out
+    is_near = steps < WIDEST + _OPENING * exact
+    may_be_alike = may_turn & ~is_near & (steps < WIDEST + _OPENING_IF_ALIKE * exact)
+    if hamiltonian.model.spins == 2 and may_be_alike.any():
+        sizes = abs(hamiltonian.evaluate_states(orbitals.vectors[:, near], components=1)[:, 0])
+        overlaps = sum_over_ranks(
+            hamiltonian.comm, sizes * hamiltonian.quadrature.weights @ sizes.T
+        )
+        is_near |= may_be_alike & (overlaps > _ALIKE)
+    gives, takes = near[np.argwhere(may_turn & is_near).T]
+    return gives, takes
+
+
+def _find_soft_mode(hamiltonian: Hamiltonian, hessian: Array) -> Array | None:
+    curvatures, modes = on_root(hamiltonian.pools.world, lambda: np.linalg.eigh(hessian))
+    return None if curvatures[0] > 0 else modes[:, 0] / abs(modes[:, 0]).max()
+
+
+def _find_screened(model: Model) -> float:
+    """Semilocal exchange spreads a charge, so only exact exchange lets relaxation trap one."""
+    return _SCREENED if model.functional.exchange else 0.0
+
+
+def _follow(
+    hamiltonian: Hamiltonian,
+    states: Sequence[Orbitals],
+    turns: Sequence[_Turns],
+    modes: Sequence[Array],
+    least_gain: float,
+) -> LowerState | None:
+    """Take the true energy at a few steps along a mode, and give the lowest if it gains."""
+    model, windows = hamiltonian.model, [each.window for each in turns]
+    frontier = Frontier(hamiltonian, states, windows, whole=False)
+    held = [o.occupations[w] / o.channel.weight for o, w in zip(states, windows, strict=True)]
+    gamma, turn = join([*map(np.diag, held)]), join([*map(_Turns.fill, turns, modes)])
     start, *others = (
-        frontier.evaluate(frontier.ensembles.project(join([gamma + t * turn, gamma - t * turn])))
-        for t in (0, *_AMPLITUDES)
+        frontier.evaluate(frontier.ensembles.project(gamma + t * turn)) for t in (0, *_AMPLITUDES)
     )
 
     def find_gain(point: Point) -> float:
+        gain = start.energy - point.energy
+        if not model.functional.exchange:
+            return gain
         # The levels hold exact exchange to first order, and this is the rest of it.
-        changes = frontier.ensembles.split(point.gamma - start.gamma)
-        rest = sum(np.einsum("ij,kl,ikjl->", change, change, integrals) for change in changes) / 2
-        return start.energy - point.energy + float(rest)
+        for change, each in zip(
+            frontier.ensembles.split(point.gamma - start.gamma), turns, strict=True
+        ):
+            rest = np.einsum("ij,kl,ikjl->", change, change, each.integrals)
+            gain += model.electrons_per_state * float(rest) / 2
+        moved = total_density(point.density - start.density)
+        hartree = hamiltonian.engine.coulomb.interact(moved[None]).item() / 2
+        return gain + max(_SCREENED * hartree - _WITHIN_AN_ATOM, 0.0)
 
-    lowest = max(others, key=find_gain)
-    if (gain := find_gain(lowest)) < accuracy:
+    gains = hamiltonian.pools.agree([*map(find_gain, others)])
+    if max(gains) < least_gain:
         return None
-    return BrokenSpin(gain, frontier.find_orbitals(lowest.gamma))
+    lowest = frontier.find_orbitals(others[int(np.argmax(gains))].gamma)
+    return hamiltonian.pools.agree(LowerState(max(gains), lowest))
 
 
 def _integrate_pairs(psi: Array, i: Indices, j: Indices, weights: Array) -> Array:
@@ -96,9 +219,3 @@ def _integrate_pairs(psi: Array, i: Indices, j: Indices, weights: Array) -> Arra
         products = psi[i, some] * psi[j, some]
         sums += products * weights[some].astype(psi.dtype) @ products.T
     return sums
-
-
-def _find_slater_kernel(density: Array, dim: int) -> Array:
-    """∂²e/∂ρ↑² of local exchange, which goes as ρ↑^(1 + 1/dim)."""
-    factor = 0.75 * (6 / np.pi) ** (1 / 3) if dim == 3 else 8 / (3 * np.sqrt(np.pi))
-    return -factor * (1 + 1 / dim) / dim * np.maximum(density[0, 0] / 2, 1e-8) ** (1 / dim - 1)

@@ -32,14 +32,19 @@ logger = logging.getLogger(__name__)
 
 _GROWTH = 1.35  # of the counts, from one grid to the next
 _METAL_LENGTH = 11.0  # bohr for each digit of accuracy; a coarser grid misplaces a metal's bands
+# Likewise with a free moment, which errs far more than the energy: nickel's by 0.1 at 40 bohr.
+_MAGNET_LENGTH, _ENOUGH_FOR_A_MOMENT = 17.0, 56.0
 _LONGEST = 600.0  # bohr; no supercell beyond this is tried
-_NARROWING, _NARROWINGS = 1.4, 5  # of the smearing, and how often
-_SMEARING_ORDER = 3  # of its error: 4 if the density of states is smooth, and 3 at a Dirac point
+_NARROWING, _NARROWINGS = 1.4, 14  # of the smearing, and how often
+# Of its error: 4 if the density of states is smooth, 3 at a Dirac point, and 1 on a flat band.
+_SMEARING_ORDER, _FLAT = 3, (0.5, 0.8)  # the last is known by the ratio of one step to the next
 # An insulator's error falls exponentially, so the ratio of two steps goes to the power of _GROWTH.
 _STEADY, _QUICKENING, _DOUBT = (0.02, 0.3), 1.25, 2.0
+_MOSTLY_SMEARING = 1.5  # the whole error over the smearing's
 _BUDGETS = (0.3, 0.6)  # the least and the most of the error allowed, by what the mesh leaves
 _LEVELS_SHARE = 0.02  # of the error allowed, for that of the surveyed levels
 _ROUGH, _ROUGH_STEPS, _MOST_STEPS = 1e-4, 2, 40  # Ha, for levels that hold no electrons
+_SPARE = 1e-2  # Ha, for states that only speed the others up
 _SINGLE = 1e-7  # Ha; levels that may err by more are found in single precision
 _NEARLY_HELD = 0.03  # Ha; on another grid, levels may fill this far above the highest so far
 _RESIDUAL = 0.003  # for one atom; about what a finer grid does to the density
@@ -84,6 +89,27 @@ class _Verdict:
     bound: float
     width: float
     errors: tuple[float, float]
+    is_narrowest: bool = False
+
+
+def cover_fermi_surface(
+    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings
+) -> tuple[PeriodicHamiltonian, Start] | None:
+    """Give a metal the coarsest grid from which it can be judged, unless it has one. Collective."""
+    model, sampling = hamiltonian.model, hamiltonian.model.sampling
+    digits = -math.log10(settings.accuracy)
+    lengths = [_METAL_LENGTH * digits]
+    if model.free_moment:  # only later, as a magnet may turn out to have a gap
+        lengths.append(min(_MAGNET_LENGTH * digits, _ENOUGH_FOR_A_MOMENT))
+    grids = (
+        np.maximum(count_points(model.lattice, model.symmetry, x), sampling.counts) for x in lengths
+    )
+    least = next((each for each in grids if np.any(each != sampling.counts)), None)
+    if sampling.is_given or not state.filling.smearing or least is None:
+        return None
+    if Filler(model, settings).is_insulating([each.values for each in state.orbitals]):
+        return None
+    return _restart(hamiltonian, state, model.regrid(tuple(least.tolist())))
 
 
 def choose_sampling(
@@ -95,22 +121,12 @@ def choose_sampling(
         A Hamiltonian with the sampling to use, and a start if it has to be solved again. If that
         sampling has no errors, it is only a better place to judge from.
     """
+    if denser := cover_fermi_surface(hamiltonian, state, settings):
+        return denser
     model, sampling = hamiltonian.model, hamiltonian.model.sampling
-    allowed, atoms = settings.accuracy * len(model.ions), len(model.ions)
-    variables = hamiltonian.compute_variables(list_occupied(state.orbitals))
+    allowed = settings.accuracy * len(model.ions)
     current = first = _Survey(model, Filler(model, settings), list(state.orbitals))
-    is_metal = state.filling.smearing is not None and not first.filler.is_insulating(first.levels)
-
-    def restart(chosen: Sampling) -> tuple[PeriodicHamiltonian, Start]:
-        other = hamiltonian.resample(chosen)
-        return other, start_from_density(
-            other, state.density, _RESIDUAL * math.sqrt(atoms), variables
-        )
-
-    length = -_METAL_LENGTH * math.log10(settings.accuracy)
-    least = np.maximum(count_points(model.lattice, model.symmetry, length), sampling.counts)
-    if is_metal and not sampling.is_given and np.any(least != sampling.counts):
-        return restart(model.regrid(tuple(least.tolist())))
+    is_metal = state.filling.smearing is not None
     budget = np.clip(0.9 - mesh_error / allowed, *_BUDGETS) * allowed
     steps: list[float] = []
     while True:
@@ -120,7 +136,11 @@ def choose_sampling(
         verdict = hamiltonian.pools.agree(_judge(current, finer, settings, is_metal, budget))
         if counts:
             logger.info("%s: an error of up to %.1e Ha", current.model.sampling, verdict.bound)
-        if not counts or verdict.bound <= budget or not _find_next_grid(finer.model):
+        # A finer grid is of no use against what the narrowest smearing leaves.
+        is_done = verdict.bound <= max(
+            budget, _MOSTLY_SMEARING * abs(verdict.errors[1]) * verdict.is_narrowest
+        )
+        if not counts or is_done or not _find_next_grid(finer.model):
             break
         current = finer
         steps.append(verdict.errors[0])
@@ -130,20 +150,34 @@ def choose_sampling(
     chosen = replace(current.model.sampling, width=verdict.width, errors=verdict.errors)
     if current is first and (chosen.width == sampling.width or not state.filling.smearing):
         return hamiltonian.resample(chosen), None
-    other, start = restart(chosen)
+    other, start = _restart(hamiltonian, state, chosen)
     occupations = current.filler.fill(current.levels).occupations
     return other, replace(
         start, blocks=[each.vectors for each in current.pairs], occupations=occupations
     )
 
 
+def estimate_narrowing(model: Model, state: State, settings: Settings) -> float:
+    """Give what a state's free energy would gain from the automatic smearing of another model."""
+    if settings.smearing != "auto" or not state.filling.smearing:
+        return 0.0
+    bands = _Survey(model, Filler(model, settings), list(state.orbitals))
+    narrow = create_cold_smearing(model.sampling.width)
+    return bands.sum_bands(narrow) - bands.sum_bands(state.filling.smearing)
+
+
 def solve_bands(
-    hamiltonian: PeriodicHamiltonian, count: int, tolerance: float, ceiling: float = math.inf
+    hamiltonian: PeriodicHamiltonian,
+    count: int,
+    tolerance: float,
+    ceiling: float = math.inf,
+    wanted: int | None = None,
 ) -> list[Eigenpairs]:
     """Solve for each channel's lowest states in the present potential. Collective.
 
     Args:
         tolerance: In Ha, for the levels below the ceiling. The others stay rough.
+        wanted: The lowest so many need the tolerance; by default, all.
     """
     count = hamiltonian.model.round_up_states(count)
 
@@ -153,6 +187,7 @@ def solve_bands(
         is_rough = tolerance > _SINGLE
         pairs = Davidson(_ROUGH_STEPS, is_rough).solve(pencil, start, np.full(count, tolerance))
         tolerances = np.where(pairs.values - 10 * pairs.errors < ceiling, tolerance, _ROUGH)
+        tolerances[wanted or count :] = _SPARE
         if np.all(pairs.errors <= tolerances):
             return pairs
         return Davidson(_MOST_STEPS, is_rough).solve(pencil, pairs.vectors, tolerances)
@@ -160,6 +195,14 @@ def solve_bands(
     return solve_in_pools(
         hamiltonian, [partial(solve, each) for each in hamiltonian.model.channels]
     )
+
+
+def _restart(
+    hamiltonian: PeriodicHamiltonian, state: State, sampling: Sampling
+) -> tuple[PeriodicHamiltonian, Start]:
+    variables = hamiltonian.compute_variables(list_occupied(state.orbitals))
+    other, residual = hamiltonian.resample(sampling), _RESIDUAL * len(hamiltonian.model.ions) ** 0.5
+    return other, start_from_density(other, state.density, residual, variables)
 
 
 def _survey(
@@ -203,18 +246,20 @@ def _judge(
         return _Verdict(bound, width, (error, 0.0))
     verdicts = []
     for step in range(_NARROWINGS):
-        wide, narrow = (
-            create_cold_smearing(round(width / _NARROWING**n, 5)) for n in (step, step + 1)
+        wide, *narrower = (
+            create_cold_smearing(round(width / _NARROWING**n, 5)) for n in range(step, step + 3)
         )
-        rest = (finer.sum_bands(wide) - finer.sum_bands(narrow)) / (
-            1 - _NARROWING**-_SMEARING_ORDER
-        )
+        first, second = -np.diff([finer.sum_bands(each) for each in (wide, *narrower)])
+        is_flat = _FLAT[0] * first**2 < first * second < _FLAT[1] * first**2
+        rest = float(first) / (1 - _NARROWING ** -(1 if is_flat else _SMEARING_ORDER))
         own = wide if not grid.filler.is_insulating(grid.levels) else None
         error, bound = _compare(grid, finer, wide)
         # A grid that misses the point where bands touch will be filled as an insulator.
         missed = grid.sum_bands(own) - grid.sum_bands(wide)
         bound = max(bound, abs(error + missed)) + abs(rest)
-        verdicts.append(_Verdict(bound, wide.width, (error + missed, rest)))
+        verdicts.append(
+            _Verdict(bound, wide.width, (error + missed, rest), step == _NARROWINGS - 1)
+        )
         if bound <= budget:
             return verdicts[-1]
     return min(verdicts)

@@ -66,7 +66,7 @@ class Corrector:
                 break
             lagging = np.flatnonzero(ratios[own] > 1)
             if self._last and (width := round_up(int(np.ptp(lagging)) + 1)) < whole:
-                rest = slice(start := min(lagging[0], whole - width), start + width)
+                rest = slice(start := min(int(lagging[0]), whole - width), start + width)
                 finished[first] = [each[:, :start].copy() for each in blocks]
                 if rest.stop < whole:
                     finished[first + rest.stop] = [each[:, rest.stop :].copy() for each in blocks]

@@ -72,7 +72,7 @@ class Dissection:
         whole[:, self._places] = loads.T
         widths = np.array([len(part) for part in np.array_split(whole, comm.size)])
         mine = np.empty((widths[comm.rank], self._size), np.float32)
-        comm.Reduce_scatter(whole, mine, widths * self._size, MPI.SUM)
+        comm.Reduce_scatter(whole, mine, (widths * self._size).tolist(), MPI.SUM)
         block = np.ascontiguousarray(mine.T)
         for transposed in (False, True):
             self._common.sweep(block, transposed)

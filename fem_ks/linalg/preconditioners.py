@@ -113,7 +113,7 @@ class Multigrid:
 
     def __call__(self, loads: Array) -> Array:
         solution = np.zeros(loads.shape, np.float32)
-        residual = loads.astype(np.float32, order="C")
+        residual: Array = loads.astype(np.float32, order="C")
         for weights in self._steps:
             self._smooth(weights, residual, solution)
             residual = self._find_residual(loads, solution)

@@ -66,7 +66,7 @@ def mesh_box(
             occ.fragment(parts, [])
         occ.synchronize()
         gmsh.model.mesh.setSizeCallback(
-            lambda _dim, _tag, x, y, z, _size: model_size(np.array([[x, y, z][:dim]]))[0]
+            lambda _dim, _tag, x, y, z, _size: model_size(np.array([[x, y, z][:dim]], float))[0]
         )
         gmsh.model.mesh.generate(dim)
         points, cells = extract_simplices(dim)

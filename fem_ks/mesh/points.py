@@ -93,10 +93,13 @@ def _list_candidates(grading: Grading, radius: float, atoms: Indices) -> Array:
         shells, wishes = zip(
             *list_shells(grading, atom, radius + np.linalg.norm(centre)), strict=True
         )
-        points, asked = np.vstack(shells), np.repeat(wishes, [len(shell) for shell in shells])
+        points = np.vstack(shells)
+        asked: Array = np.repeat(wishes, [len(shell) for shell in shells])
         # Its neighbours rule out nearly all that the other atoms would.
         neighbours = np.argsort(np.linalg.norm(grading.centres - centre, axis=1))[:_NEIGHBOURS]
-        found.append(np.c_[points, asked][grading.select(neighbours)(points) > asked - _TIE])
+        found.append(
+            np.column_stack([points, asked])[grading.select(neighbours)(points) > asked - _TIE]
+        )
     points, asked = np.hsplit(np.vstack(found), [3])
     sizes = grading(points)
     is_inside = radius - np.linalg.norm(points, axis=1) > SURFACE_CLEARANCE * sizes

@@ -10,6 +10,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.text import located, parse_element
 from fem_ks.core.xc import Functional
 from fem_ks.core.xc_names import find_parts
+from fem_ks.pseudo.automatic import AUTO, choose_automatically, takes_zora
 from fem_ks.pseudo.built_in import (
     FITTING_GTH,
     is_table,
@@ -21,9 +22,10 @@ from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.pseudo.formats.functionals import GTH_FUNCTIONALS, is_lda_or_gga, is_same, suits_gth
 from fem_ks.pseudo.formats.read import FORMATS, identify_file, read_pseudopotential, split_valence
 from fem_ks.pseudo.given import ObjectSource, list_sources, refuse_bare_label
+from fem_ks.pseudo.model_core import WITH_CORE
 
 _ALL_ELECTRON = "all-electron"
-_KEYWORDS = (FITTING_GTH, *GTH_FUNCTIONALS, _ALL_ELECTRON)
+_KEYWORDS = (AUTO, FITTING_GTH, *GTH_FUNCTIONALS, _ALL_ELECTRON)
 
 type _Source = str | Path | Pseudopotential  # A str is a keyword, perhaps with a valence.
 
@@ -36,11 +38,13 @@ class PseudoChoice:
         species: The pseudopotential of each element; None where it is all-electron.
         xc: The functional's canonical name.
         warnings: What the user should know about the choice and about the files.
+        with_zora: The all-electron elements that have ZORA unasked.
     """
 
     species: dict[str, Pseudopotential | None]
     xc: str
     warnings: tuple[str, ...] = ()
+    with_zora: tuple[str, ...] = ()
 
 
 def resolve_pseudopotentials(
@@ -48,11 +52,12 @@ def resolve_pseudopotentials(
     sources: Sequence[str | Path] = (),
     xc: str | None = None,
     dispersion: str | None = None,
+    default: str = AUTO,
 ) -> PseudoChoice:
     """Choose a pseudopotential for each element, and the functional. Not collective.
 
     An element takes the first of these that has it: an ``El=SOURCE``, an object or a file; the
-    folders, in the order given; a table or ``all-electron``. That last one is ``gth`` unless a
+    folders, in the order given; a keyword. That last one is the default unless a
     folder is given, so that an element missing from a folder is an error.
 
     Args:
@@ -60,11 +65,13 @@ def resolve_pseudopotentials(
         sources: The values of ``--pseudo``.
         xc: The functional asked for. Default: that of the pseudopotentials, else ``pbe``.
         dispersion: The correction that goes with it.
+        default: The keyword that ``auto``, and no source at all, stand for.
     """
     if xc is not None:
         xc = Functional(find_parts(xc, 3, dispersion)).name
     warnings: list[str] = []
     assigned = _assign_sources(list(dict.fromkeys(symbols)), list_sources(sources), warnings)
+    assigned = {symbol: default if each == AUTO else each for symbol, each in assigned.items()}
 
     species: dict[str, Pseudopotential | None] = dict.fromkeys(assigned)
     fitting: dict[str, int | None] = {}  # These wait for the functional, which the others decide.
@@ -75,14 +82,23 @@ def resolve_pseudopotentials(
             species[symbol] = read_pseudopotential(source, symbol, xc)
         elif is_table(source):
             species[symbol] = load_gth(symbol, source)
-        elif source != _ALL_ELECTRON:
+        elif source not in (AUTO, _ALL_ELECTRON):
             fitting[symbol] = split_table_name(source)[1]
     xc = xc or _find_own_functional([pseudo for pseudo in species.values() if pseudo])
     species |= {symbol: load_fitting_gth(symbol, xc, q) for symbol, q in fitting.items()}
+    functional = Functional(find_parts(xc, 3, dispersion))
+    automatic = [symbol for symbol, source in assigned.items() if source == AUTO]
+    species |= {symbol: choose_automatically(symbol, functional) for symbol in automatic}
 
     for pseudo in filter(None, species.values()):
         warnings += [*pseudo.warnings, *warn_about_functional(pseudo, xc)]
-    return PseudoChoice(species, xc, tuple(warnings))
+    with_zora = sorted(symbol for symbol in automatic if takes_zora(symbol, functional))
+    return PseudoChoice(species, xc, tuple(warnings), tuple(with_zora))
+
+
+def is_keyword(source: str) -> bool:
+    """Whether a value of ``--pseudo`` is a table or the like, for all elements."""
+    return split_table_name(source)[0] in _KEYWORDS
 
 
 def warn_about_functional(pseudo: Pseudopotential, xc: str) -> list[str]:
@@ -90,7 +106,7 @@ def warn_about_functional(pseudo: Pseudopotential, xc: str) -> list[str]:
     name = f"the pseudopotential of {pseudo.symbol} ({pseudo.source})"
     if pseudo.xc is None:
         return [f"{name} names no functional that fem-ks knows; it is used with {xc}"]
-    if (suits_gth if is_table(pseudo.source) else is_same)(pseudo.xc, xc):
+    if (suits_gth if is_table(pseudo.source.removesuffix(WITH_CORE)) else is_same)(pseudo.xc, xc):
         return []
     return [f"{name} was made with the functional {pseudo.xc}, but is used with {xc}"]
 
@@ -151,9 +167,9 @@ def _assign_sources(
         elif folders or keywords:
             source = _search(folders, symbol, keywords[0] if keywords else None, warnings)
         else:
-            source = FITTING_GTH
+            source = AUTO
             if files:
-                warnings.append(f"no --pseudo file is for {symbol}, which takes the default, gth")
+                warnings.append(f"no --pseudo file is for {symbol}, which takes the default")
         assigned[symbol] = source
     return assigned
 
@@ -237,6 +253,6 @@ def _search(
     if fallback is None:
         raise InputError(
             f"no pseudopotential for {symbol} in {', '.join(str(f.path) for f in folders)}; "
-            f"add one, or give --pseudo {symbol}=FILE or --pseudo {symbol}=gth"
+            f"add one, or give --pseudo {symbol}=FILE or --pseudo {symbol}=auto"
         )
     return fallback

@@ -1,6 +1,7 @@
 """The Hartree energy of the difference from the neutral atoms: E = ½ (ρ − ρ⁰ | ρ − ρ⁰)."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -31,6 +32,12 @@ class Hartree(FieldTerm):
         self._quadrature, self._ions = quadrature, ions
         self.coulomb, self.reference, self.reduction = coulomb, reference, _REDUCTION
         self.potential = np.zeros_like(reference)
+
+    def fork(self) -> "Hartree":
+        """Give a copy for trials, whose potentials do not take the place of this one's."""
+        other = copy(self)
+        other.coulomb, other.reduction = copy(self.coulomb), _TIGHT_REDUCTION
+        return other
 
     def tighten(self) -> None:
         """Solve well enough from now on for the energies of nearby densities to be compared."""

@@ -45,6 +45,7 @@ class NeutralAtom:
     Args:
         pseudo: None for a bare nucleus.
         is_periodic: Whether the atom is one of a lattice.
+        room: How far the cloud may reach, in bohr.
 
     Attributes:
         density: ρ⁰.
@@ -61,10 +62,12 @@ class NeutralAtom:
         charge: float,
         pseudo: Pseudopotential | None,
         is_periodic: bool = False,
+        room: float = np.inf,
     ) -> None:
         self.spacing = USUAL if pseudo else _choose_spacing(charge, bool(atom.ion.zora))
         outside = charge - atom.basis.accumulate(atom.scf.density[0])
-        reach = max(float(atom.basis.r[np.argmax(outside < _ELECTRONS_OUTSIDE)]), _SHORTEST_REACH)
+        free = max(float(atom.basis.r[np.argmax(outside < _ELECTRONS_OUTSIDE)]), _SHORTEST_REACH)
+        reach = min(free, room)
         grid = RadialBasis(grade_edges(atom.basis.edges[1], reach, 1.4, reach / 12), 8)
         r, area = grid.r, 4 * np.pi * grid.r**2
         rho = atom.density(r) * fade(r, 0.6 * reach, reach)
@@ -81,7 +84,7 @@ class NeutralAtom:
             )
 
         keeps_tail = bool(pseudo and pseudo.augmentation)
-        end = max(reach, _WHOLE_TAIL) if keeps_tail else reach
+        end = max(free, _WHOLE_TAIL) if keeps_tail else free
 
         def potential(r: Array) -> Array:
             ionic = -charge / r

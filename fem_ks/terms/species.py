@@ -1,6 +1,7 @@
 """All that the three-dimensional problem needs to know of one kind of atom, as radial tables."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,6 +64,7 @@ class Species:
         charge: Of the ion.
         bandwidth: Its own orbitals' highest wave number, as a measure of hardness.
         neutral: The free atom's electrostatics.
+        room: The radius that it has been confined to, if any.
         valence: The orbitals that take part in bonds.
         decay: The rate κ at which the outermost falls off; in a molecule it may be less bound.
         enrichment: The valence first; then any deeper orbitals, and any polarisation functions.
@@ -102,27 +104,29 @@ class Species:
         responses = self._polarise()
         self.enrichment = self._tabulate_enrichment(responses)
         self.pair_potentials = self._tabulate_products(responses) if functional.exchange else []
-        self.cloud = Cloud(
-            self.neutral.density, self._tabulate_tau() if functional.is_meta else None
-        )
         self.core = _tabulate_core(pseudo, functional)
         self.projectors: RadialTable | None = None
         self.coupling: Array = np.zeros((0, 0))
         if filtered and filtered.channels:
             self.projectors, self.coupling = tabulate_channels(filtered.r, filtered.channels)
         self.augmentation = tabulate_augmentation(filtered)
-        self.probe = create_probe(self.atom, self.neutral, filtered, functional)
-        self.xc_probe = (
-            create_probe(self.atom, self.neutral, filtered, functional, xc_alone=True)
-            if functional.is_meta
-            else None
-        )
+        self.room: float | None = None
+        self._tabulate_cloud(functional)
         self.core_error = (
             estimate_ultrasoft_error(atom, bandwidth)
             if pseudo
             else estimate_core_error(atom, self.neutral)
         )
-        self.probe_integral = self.probe.integrate()
+
+    def confine(self, room: float, functional: Functional) -> "Species":
+        """Give the same with a cloud and a probe that end within a radius, in bohr."""
+        if room >= self.neutral.reach:
+            return self
+        confined = copy(self)
+        confined.room = room
+        confined.neutral = NeutralAtom(self.atom, self.charge, self.pseudo, room=room)
+        confined._tabulate_cloud(functional)
+        return confined
 
     def tabulate_shell(self, orbital: FreeOrbital) -> RadialTable:
         """Give the functions of one of the free atom's shells, times its own S if it has one."""
@@ -131,6 +135,15 @@ class Species:
             loads = self.atom.overlap(orbital.l) @ coefficients
             coefficients = np.linalg.solve(self.atom.basis.mass, loads)
         return self._tabulate([RadialState(orbital.l, coefficients)])
+
+    def _tabulate_cloud(self, functional: Functional) -> None:
+        self.cloud = Cloud(
+            self.neutral.density, self._tabulate_tau() if functional.is_meta else None
+        )
+        parts = self.atom, self.neutral, self.filtered, functional
+        self.probe = create_probe(*parts)
+        self.xc_probe = create_probe(*parts, xc_alone=True) if functional.is_meta else None
+        self.probe_integral = self.probe.integrate()
 
     def _tabulate_tau(self) -> RadialTable:
         reach = self.neutral.reach
@@ -183,12 +196,12 @@ def create_species(
     functional: Functional,
     accuracy: float,
     is_periodic: bool = False,
-    relativity: str = "none",
+    with_zora: Collection[str] = (),
 ) -> dict[str, Species]:
     """Prepare each element for an accuracy in Ha per atom, shared over the ranks. Collective."""
     with shared_errors(comm):
         atoms = {
-            each: _solve_atom(each, pseudos[each], functional, relativity)
+            each: _solve_atom(each, pseudos[each], functional, each in with_zora)
             for each in list(pseudos)[comm.rank :: comm.size]
         }
     own = [find_bandwidth(atom, _FILTER_SHARE * accuracy) for atom in atoms.values()]
@@ -207,14 +220,14 @@ def find_charge(symbol: str, pseudo: Pseudopotential | None) -> float:
 
 
 def _solve_atom(
-    symbol: str, pseudo: Pseudopotential | None, functional: Functional, relativity: str
+    symbol: str, pseudo: Pseudopotential | None, functional: Functional, has_zora: bool
 ) -> FreeAtom:
     """The free atom, with any f shell that is empty but bound and tight, as lanthanum's 4f is.
 
     Bonds put electrons into it, so the mesh, the enrichment and the quadrature must allow for it.
     """
     zora = None
-    if relativity == "zora" and not pseudo:
+    if has_zora and not pseudo:
         from fem_ks.radial.zora import create_zora_potential  # it loads SciPy
 
         zora = create_zora_potential(symbol)

@@ -9,12 +9,13 @@ enrichment's rows. Of spinors, the first of each Kramers pair is stored, as its 
 components; see `fem_ks.linalg.spinors`.
 
 A periodic run stores only the orbitals at Γ. For the rest of the zone, ``bonding/PIECE`` has the
-density less the neutral atoms' in the cells ``hosts/PIECE``; see `PeriodicHamiltonian`.
+density less the neutral atoms' in the cells ``hosts/PIECE``; see `PeriodicHamiltonian`. Once it has
+converged, ``rest/PIECE`` completes its potential; see `fem_ks.kohn_sham.stored_potential`.
 
-In version 4, each rank's pieces are in a *part*, ``checkpoint.parts/GENERATION/RANK.npz``. The
-header names the ``generation``, ``writers`` has the rank of each piece, and each row of
-``contents`` a piece and one of its hosts or of its keys' cells. There is no ``shared``: the
-enrichment's rows have the keys −1, −2, …, and so negative cells.
+In a large run on several ranks, each rank's pieces are in a *part*,
+``checkpoint.parts/GENERATION/RANK.npz``. The header names the ``generation``, ``writers`` has the
+rank of each piece, and each row of ``contents`` a piece and one of its hosts or of its keys' cells.
+There is no ``shared``: the enrichment's rows have the keys −1, −2, …, and so negative cells.
 """
 
 from dataclasses import replace
@@ -29,10 +30,7 @@ from fem_ks.pseudo.data import Augmentation, ProjectorChannel, Pseudopotential, 
 
 CHECKPOINT_NAME = "checkpoint.npz"
 PARTS_NAME = "checkpoint.parts"
-CHECKPOINT_VERSION = 4
-WHOLE_VERSION = 3  # which releases that know no parts still read
-SCALAR_VERSION = 2  # which releases that know no spinors or ultrasoft atoms still read
-MOLECULES_VERSION = 1  # which releases that know no lattice still read
+CHECKPOINT_VERSION = 5
 
 
 def locate_part(folder: Path, generation: str, rank: int) -> Path:

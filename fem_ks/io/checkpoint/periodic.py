@@ -31,7 +31,9 @@ def describe_periodic(hamiltonian: Hamiltonian, state: State) -> dict[str, Any]:
         "electrons": model.electrons,
         "free_moment": model.free_moment,
         "kinds": model.kinds,
+        "moments": None if model.moments is None else model.moments.tolist(),
         "variables": hamiltonian.compute_variables(list_occupied(state.orbitals)).tolist(),
+        "slopes": hamiltonian.slopes.tolist(),
         "converged": bool(state.converged),
     }
 
@@ -56,6 +58,16 @@ class PeriodicHeader:
     def variables(self) -> Array:
         """The dependent terms', such as +U's occupation matrices."""
         return np.array(self.entries["variables"])
+
+    @property
+    def slopes(self) -> Array | None:
+        """Those that the dependent terms' operators had."""
+        return np.array(self.entries["slopes"]) if "slopes" in self.entries else None
+
+    @property
+    def moments(self) -> list[float] | None:
+        """The initial ones, which a search may have chosen."""
+        return self.entries.get("moments")
 
     @property
     def converged(self) -> bool:

@@ -21,16 +21,16 @@ class Pieces:
     """A rank's pieces, each copied only when it is its turn. Making them is collective in a pool.
 
     Args:
-        bonding: In this rank's cells, if there is a lattice.
+        by_cell: A periodic run's arrays, whose third axis has this rank's cells.
 
     Attributes:
         bytes: Of all that the pool has to store.
     """
 
-    def __init__(self, hamiltonian: Hamiltonian, state: State, bonding: Array | None) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, state: State, by_cell: Arrays) -> None:
         discretisation, self._comm = hamiltonian.discretisation, hamiltonian.comm
         self._space, self._enrichment = discretisation.space, discretisation.enrichment
-        self._orbitals, self._bonding = list_at_gamma(state.orbitals), bonding
+        self._orbitals, self._by_cell = list_at_gamma(state.orbitals), by_cell
         self._hartree = hamiltonian.engine.coulomb.solution
         self._keys, self._hosts = find_keys(discretisation), number_cells(discretisation)
         self._site_rows = self._claim_site_rows()
@@ -39,7 +39,7 @@ class Pieces:
         count = 1 + size // _PIECE_BYTES
         self._rows = np.array_split(rows, count)
         self._cells = np.array_split(np.arange(len(self._hosts)), count)
-        self.bytes: int = self._comm.allreduce(size + (0 if bonding is None else bonding.nbytes))
+        self.bytes: int = self._comm.allreduce(size + sum(x.nbytes for x in by_cell.values()))
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -47,8 +47,9 @@ class Pieces:
     def __iter__(self) -> Iterator[Arrays]:
         for rows, cells in zip(self._rows, self._cells, strict=True):
             piece = {"keys": self._keys[rows], "rows": self._copy_rows(rows)}
-            if self._bonding is not None:
-                piece |= {"hosts": self._hosts[cells], "bonding": self._bonding[:, :, cells]}
+            if self._by_cell:
+                piece["hosts"] = self._hosts[cells]
+                piece |= {name: values[:, :, cells] for name, values in self._by_cell.items()}
             yield piece
 
     def add_site_rows(self) -> None:
@@ -66,7 +67,7 @@ class Pieces:
     def list_contents(self) -> list[Indices]:
         """Give, for each piece, the cells that it has something of; see `layout`."""
         keyed = (self._keys[rows] // self._space.nodes for rows in self._rows)
-        if self._bonding is None:
+        if not self._by_cell:
             return [*map(np.unique, keyed)]
         return [*map(np.union1d, keyed, (self._hosts[cells] for cells in self._cells))]
 

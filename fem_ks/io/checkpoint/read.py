@@ -32,6 +32,7 @@ from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.resolution import Resolution
 from fem_ks.kohn_sham.settings import Settings, create_settings
 from fem_ks.kohn_sham.start import Start, start_from_density, start_from_orbitals
+from fem_ks.kohn_sham.stored_potential import restore_potential
 from fem_ks.linalg.spinors import join_pairs
 from fem_ks.mesh.distribute import NO_MESH
 from fem_ks.pseudo.data import Pseudopotential
@@ -62,6 +63,11 @@ class Checkpoint:
         return create_settings(**self.job["settings"])
 
     @property
+    def has_old_defaults(self) -> bool:
+        """Whether it was made when the defaults were GTH and the least spin."""
+        return self.header["format_version"] < 5
+
+    @property
     def periodic(self) -> PeriodicHeader | None:
         return PeriodicHeader(self.header["periodic"]) if "periodic" in self.header else None
 
@@ -82,7 +88,15 @@ class Checkpoint:
     def create_model(self) -> Model:
         """Give the model with no input but the checkpoint. It lacks any terms of the user's."""
         atoms = (self.job["system"]["atoms"].split(), self.positions, self.pseudos)
-        model = create_model(self.comm, *atoms, self.settings, dim=self.dim, lattice=self.lattice)
+        with_zora = self.job["system"].get("with_zora", ())
+        model = create_model(
+            self.comm,
+            *atoms,
+            self.settings,
+            dim=self.dim,
+            lattice=self.lattice,
+            with_zora=with_zora,
+        )
         return self.restore_model(self.periodic.restore(model) if self.periodic else model)
 
     def restore_model(self, model: Model, settings: Settings | None = None) -> Model:
@@ -94,7 +108,11 @@ class Checkpoint:
         if self.periodic and settings:
             grid = self.periodic.choose_grid(model.sampling, settings, self.settings)
             model = model.with_sampling(grid)
-        if self.job["settings"]["spin"] == "auto":
+        model = model.with_room(self.header.get("room", {}))
+        is_open = self.job["settings"]["spin"] in (None, "auto", "free")
+        if self.periodic and settings and is_open and self.periodic.moments is not None:
+            model = model.with_moments(self.periodic.moments)
+        elif is_open and not (self.periodic or model.free_moment):
             held = [f.sum() for f in self.occupations]
             model = model.with_spin(round(held[0] - held[-1]), is_broken=len(held) > 1)
         return model.moved_to(self.positions, self.lattice)
@@ -135,25 +153,37 @@ class Checkpoint:
         *blocks, hartree = parts
         return [*map(join_pairs, blocks)] if has_spinors else blocks, hartree[: space.size, 0]
 
-    def read_bonding(self, discretisation: Discretisation) -> Array:
-        """Give a periodic run's bonding, in this rank's cells."""
+    def restore_density(self, hamiltonian: Hamiltonian) -> Array:
+        """Give a periodic run's density, at the points of a restored discretisation."""
+        assert isinstance(hamiltonian, PeriodicHamiltonian)
+        return hamiltonian.restore_density(self.read_cells(hamiltonian.discretisation, "bonding"))
+
+    def fix_potential(self, hamiltonian: PeriodicHamiltonian) -> None:
+        """Put a converged periodic run's potential into the matrices."""
+        assert self.periodic
+        discretisation, slopes, rest = hamiltonian.discretisation, self.periodic.slopes, None
+        if slopes is None:  # before format 5
+            _, slopes = hamiltonian.evaluate_dependent(self.periodic.variables)
+        else:
+            rest = self.read_cells(discretisation, "rest")
+        bonding, (_, hartree) = (
+            self.read_cells(discretisation, "bonding"),
+            self.read_orbitals(discretisation),
+        )
+        hamiltonian.set_slopes(slopes)
+        hamiltonian.set_potential(restore_potential(hamiltonian, bonding, hartree, rest))
+
+    def read_cells(self, discretisation: Discretisation, name: str) -> Array:
+        """Give a periodic run's ``bonding`` or ``rest``, in this rank's cells."""
         wanted, parts, places = number_cells(discretisation), [], []
         order = np.argsort(wanted)
         sought = wanted if len(wanted) else np.zeros(1, int)  # any piece tells the shape
         with shared_errors(self.comm):
-            for hosts, bonding in self._read_pieces(sought, "hosts", "bonding"):
+            for hosts, values in self._read_pieces(sought, "hosts", name):
                 mine, stored = _match(wanted, order, hosts)
-                parts.append(bonding[:, :, stored])
+                parts.append(values[:, :, stored])
                 places.append(mine)
         return np.concatenate(parts, axis=2, dtype=float)[:, :, np.argsort(np.concatenate(places))]
-
-    def restore_density(self, hamiltonian: Hamiltonian) -> Array:
-        """Give a periodic run's density, at the points of a restored discretisation."""
-        assert isinstance(hamiltonian, PeriodicHamiltonian)
-        density = hamiltonian.restore_density(self.read_bonding(hamiltonian.discretisation))
-        # Interpolation loses a little charge, whose field would not fall off outside a slab.
-        held = hamiltonian.quadrature.integrate(density[:, 0].sum(axis=0))
-        return density * (sum(hamiltonian.model.electrons) / held)
 
     def start(self, hamiltonian: Hamiltonian) -> Start:
         """Give the start of a self-consistent loop."""
@@ -220,7 +250,7 @@ def open_checkpoint(comm: MPI.Comm, folder: Path) -> Checkpoint:
 
 def _require_parts(folder: Path, generation: str, writers: Indices) -> None:
     for rank in np.unique(writers):
-        if not (part := locate_part(folder, generation, rank)).is_file():
+        if not (part := locate_part(folder, generation, int(rank))).is_file():
             raise InputError(
                 f"the checkpoint's part {part} is missing; a copy of {CHECKPOINT_NAME} needs the "
                 f"folder {PARTS_NAME} of the same moment beside it"

@@ -17,10 +17,7 @@ from fem_ks.io.checkpoint.archive import Arrays, write_archive
 from fem_ks.io.checkpoint.layout import (
     CHECKPOINT_NAME,
     CHECKPOINT_VERSION,
-    MOLECULES_VERSION,
     PARTS_NAME,
-    SCALAR_VERSION,
-    WHOLE_VERSION,
     list_pseudo_arrays,
     locate_part,
     pack_pseudo,
@@ -32,24 +29,24 @@ from fem_ks.kohn_sham.fields import list_at_gamma
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.stored_potential import measure_rest
 
 _MOST_GATHERED_BYTES = 2**24  # up to here, several ranks too make a single file
-_PERIODIC_SETTINGS = ("kpoints", "no_symmetry", "stress")  # which a reader of version 1 refuses
-# Likewise, so they are left out while they say nothing.
-_LATER_DEFAULTS = {"relativity": "none", "spin_orbit": False}
 
 
 def write_checkpoint(
     folder: Path, hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]
 ) -> None:
     """Replace the checkpoint, whole or not at all. ``job`` is JSON that the caller gets back."""
-    header, bonding = _describe_run(hamiltonian, state, job), None
+    header, by_cell = _describe_run(hamiltonian, state, job), {}
     if isinstance(hamiltonian, PeriodicHamiltonian):
         header["periodic"] = describe_periodic(hamiltonian, state)
-        bonding = hamiltonian.sample_bonding(state.orbitals).astype(np.float32)
+        by_cell["bonding"] = bonding = hamiltonian.sample_bonding(state.orbitals).astype(np.float32)
+        if state.converged:
+            by_cell["rest"] = measure_rest(hamiltonian, bonding).astype(np.float32)
     with shared_errors(hamiltonian.pools.world):
         if hamiltonian.pools.owns(0):
-            comm, pieces = hamiltonian.comm, Pieces(hamiltonian, state, bonding)
+            comm, pieces = hamiltonian.comm, Pieces(hamiltonian, state, by_cell)
             is_whole = comm.size == 1 or pieces.bytes <= _MOST_GATHERED_BYTES
             write = _write_whole if is_whole else _write_in_parts
             write(comm, folder, header, _collect_tables(hamiltonian), pieces)
@@ -84,8 +81,7 @@ def _write_in_parts(
     if contents is not None:
         pairs = [np.c_[np.full(len(x), i), x] for i, x in enumerate(chain(*contents))]
         index = {"writers": np.arange(comm.size).repeat(counts), "contents": np.vstack(pairs)}
-        entries = {"format_version": CHECKPOINT_VERSION, "generation": generation}
-        _commit(folder, header | entries | {"ranks": sum(counts)}, [tables, index])
+        _commit(folder, header | {"generation": generation, "ranks": sum(counts)}, [tables, index])
 
 
 def _commit(folder: Path, header: Mapping[str, Any], batches: Iterable[Arrays]) -> None:
@@ -119,17 +115,12 @@ def _collect_tables(hamiltonian: Hamiltonian) -> Arrays:
 def _describe_run(hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]) -> dict[str, Any]:
     discretisation, model = hamiltonian.discretisation, hamiltonian.model
     pseudos = {species.symbol: species.pseudo for species in model.ions.species}
-    left_out = [name for name, value in _LATER_DEFAULTS.items() if job["settings"][name] == value]
-    left_out += () if model.lattice else _PERIODIC_SETTINGS
-    settings = {name: value for name, value in job["settings"].items() if name not in left_out}
-    version = SCALAR_VERSION if model.lattice else MOLECULES_VERSION
-    if model.spin_orbit or model.ions.are_ultrasoft:
-        version = WHOLE_VERSION
     return {
-        "format_version": version,
-        "job": {**job, "settings": settings},
+        "format_version": CHECKPOINT_VERSION,
+        "job": job,
         "resolution": asdict(discretisation.resolution),
         "generated": discretisation.generated,
+        "room": {each.symbol: each.room for each in model.ions.species if each.room},
         "anchors": discretisation.anchors.tolist(),
         "positions": discretisation.positions.tolist(),
         "occupations": [each.per_band.tolist() for each in list_at_gamma(state.orbitals)],

@@ -29,7 +29,8 @@ def look_up(name: str) -> Frame:
     if row := g2.get(key):
         symbols = tuple(chemical_symbols[z] for z in row["numbers"])
         moments = np.array(row.get("initial_magmoms", np.zeros(len(symbols))))
-        return Frame(symbols, np.array(row["positions"]), moments)
+        spin = 0 if "_s1" in key else None  # as in CH2_s1A1d, a singlet above the ground state
+        return Frame(symbols, np.array(row["positions"]), moments, spin=spin)
     if key in chemical_symbols[1:]:
         return Frame((key,), np.zeros((1, 3)))
     for each, smiles in SMILES.items():

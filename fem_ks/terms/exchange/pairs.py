@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.arrays import Array, Indices, Mask
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.basis import EnrichedBasis
 from fem_ks.fem.kernels import Struct, call_kernel
@@ -111,10 +111,22 @@ class Pairs:
         distant = np.flatnonzero(is_full)[np.argsort(sizes[is_full])[: 1 + len(sizes) // 10]]
         return self._dropped * float(energies[distant].sum() / sizes[distant].sum())
 
-    def _create_batch(self, members: Indices) -> Batch:
+    def estimate_skipped(self) -> float:
+        """Likewise for the cells that each pair skips. Collective."""
+        total = 0.0
+        for batch in self:
+            losses, is_active = self._weigh_cells(batch.members)
+            total += 2 * float(np.sum(losses * ~is_active, axis=0) @ abs(batch.weights))
+        return float(sum_over_ranks(self._basis.comm, total))
+
+    def _weigh_cells(self, members: Indices) -> tuple[Array, Mask]:
+        """About each cell's share of each pair's (ij|ij), and whether that is worth having."""
         i, j = members.T
         losses = self._norms[:, i] * self._norms[:, j] * (_REPULSION * self._overlaps[i, j])
-        is_active = losses > _CELL_SHARE * self._tolerance
+        return losses, losses > _CELL_SHARE * self._tolerance
+
+    def _create_batch(self, members: Indices) -> Batch:
+        _, is_active = self._weigh_cells(members)
         struct = Struct(
             "Pairs",
             basis=self._basis.struct,

@@ -68,8 +68,8 @@ class ExactExchange(OperatorTerm):
     ) -> None:
         self._basis, self._mass, self.potentials, self.weight = basis, mass, potentials, 2 / spins
         kernel = potentials.kernel
-        strength = max(abs(kernel.full), abs(kernel.full + kernel.long_range))
-        self._tolerance = _SCREENING_SHARE * allowed / strength
+        self._strength = max(abs(kernel.full), abs(kernel.full + kernel.long_range))
+        self._tolerance = _SCREENING_SHARE * allowed / self._strength
         self.operators: dict[int, Operator] = {}
 
     @property
@@ -123,11 +123,13 @@ class ExactExchange(OperatorTerm):
             image.fields[:, 0] += (overlaps.T @ coupling).astype(np.float32) @ operator.images
 
     def estimate_screening(self) -> float:
-        """Give by how much the energy is too high for the pairs that were left out."""
-        dropped = (
-            K.pairs.estimate_dropped(K.members, K.repulsions) for K in self.operators.values()
+        """Give by how much the energy is too high for the pairs and cells that were left out."""
+        left_out = (
+            K.pairs.estimate_dropped(K.members, K.repulsions)
+            + self._strength * K.pairs.estimate_skipped()
+            for K in self.operators.values()
         )
-        return self.weight / 2 * sum(dropped)
+        return self.weight / 2 * sum(left_out)
 
     def sample_pairs(self) -> Array:
         """Give a few sums of the pair densities, whose ∫ρV add up to about minus the energy.

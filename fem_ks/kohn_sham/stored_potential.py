@@ -1,0 +1,50 @@
+"""A periodic run's potential, in a form that depends on neither the rules nor the ranks.
+
+Most of it follows from the bonding and the Hartree potential, which a checkpoint has anyway. But
+the levels belong to the loop's last input, and not to its output. The *rest* makes up for that, and
+for the bonding's interpolation. Its shape is (spins, components, cells, nodes). All is collective.
+"""
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.fem.lagrange import fit_cells, interpolate_cells
+from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.terms.hartree import Hartree
+
+_DEGREE = 3
+_FAINTEST = 1e-4  # bohr⁻³; the fit is weighted by the neutral atoms' density plus this
+
+
+def measure_rest(hamiltonian: PeriodicHamiltonian, bonding: Array) -> Array:
+    """Give what `restore_potential` needs, to come to the present matrices' potential."""
+    rest = hamiltonian.potential - restore_potential(
+        hamiltonian, bonding, hamiltonian.engine.coulomb.solution
+    )
+    weight, degree = hamiltonian.reference[0] + _FAINTEST, _find_degree(hamiltonian)
+    return np.array([fit_cells(hamiltonian.quadrature, degree, each, weight) for each in rest])
+
+
+def restore_potential(
+    hamiltonian: PeriodicHamiltonian, bonding: Array, hartree: Array, rest: Array | None = None
+) -> Array:
+    """Give the potential at the points.
+
+    Args:
+        hartree: The run's own, as a consistent vector. That of the interpolated density would shift
+            a slab's levels against the vacuum.
+    """
+    quadrature, others = hamiltonian.quadrature, hamiltonian.fork()
+    others.field_terms = [term for term in others.field_terms if not isinstance(term, Hartree)]
+    _, potential = others.evaluate(hamiltonian.restore_density(bonding))
+    potential[:, 0] += hamiltonian.basis.space.evaluate(quadrature, hartree)
+    if rest is not None:
+        for index in np.ndindex(rest.shape[:2]):
+            potential[index] += interpolate_cells(
+                quadrature, _find_degree(hamiltonian), rest[index]
+            )[0]
+    return potential
+
+
+def _find_degree(hamiltonian: PeriodicHamiltonian) -> int:
+    return min(_DEGREE, hamiltonian.basis.space.degree)
