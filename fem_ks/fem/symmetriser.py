@@ -117,7 +117,7 @@ def _choose_waves(box: Array, shape: Indices) -> tuple[Indices, Array]:
     most = np.minimum(most, _FINER * shape // 2 - 1)
     axes = np.ogrid[-most[0] : most[0] + 1, -most[1] : most[1] + 1, : most[2] + 1]
     parts = (sum(m * b for m, b in zip(axes, row, strict=True)) for row in reciprocal.T)
-    lengths: Array = np.sqrt(sum(each**2 for each in parts)) / highest
+    lengths = np.array(np.sqrt(sum(each**2 for each in parts)) / highest)
     waves, knots = np.argwhere(lengths < _BEYOND) - most * [1, 1, 0], np.linspace(0, _BEYOND, 2000)
     edge = [erfc((x - 1) / _EDGE) / 2 for x in knots]
     factors = np.array(np.interp(lengths[lengths < _BEYOND], knots, edge))

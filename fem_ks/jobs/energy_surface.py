@@ -43,7 +43,7 @@ class EnergySurface(Calculator):
 
     def __init__(self, job: Job) -> None:
         super().__init__()
-        self._job, self._has_started, self._is_probing = job, False, False
+        self._job, self._has_started = job, False
         self.field = job.settings.field or (0.0, 0.0, 0.0)
         if job.structure.constraints:
             kinds = sorted({type(each).__name__ for each in job.structure.constraints})
@@ -70,35 +70,28 @@ class EnergySurface(Calculator):
             self.solution = self._job.solver.follow_atoms(self.solution, positions, strained)
         self._has_started = True
         self._add_frame()
+        self._save()
 
-    def move(self, positions: Array, lattice: Lattice) -> None:
-        """Go to a geometry that no optimiser has chosen."""
-        self.settle(self._job.solver.follow_atoms(self.solution, positions, lattice))
+    def jump(self, positions: Array, lattice: Lattice) -> None:
+        """Go to a geometry at which another optimiser is to begin."""
+        self._start_anew(self._job.solver.follow_atoms(self.solution, positions, lattice))
 
-    def settle(self, solution: Solution) -> None:
-        """Take a solution as the present one."""
-        self.solution = solution
-        self._add_frame()
+    def revisit_spin(self) -> bool:
+        """Likewise to a lower electronic state, if there now is one; give whether there is."""
+        lower = self._job.spin_search.revisit(self.solution)
+        if is_other := lower.state is not self.solution.state:
+            self._start_anew(lower)
+        return is_other
 
     def probe(self, positions: Array, lattice: Lattice) -> Solution:
         """Solve at a nearby geometry, and come back. Its frame goes before the present one."""
-        present, self._is_probing = self.solution, True
-        self.move(positions, lattice)
+        present = self.solution
+        self.solution = self._job.solver.follow_atoms(present, positions, lattice)
+        self._add_frame()
         self.frames.insert(-1, self.frames.pop())
-        probed, self.solution, self._is_probing = self.solution, present, False
+        probed, self.solution = self.solution, present
+        self._save()
         return probed
-
-    def revisit_spin(self) -> bool:
-        """Go over to a lower electronic state, if there now is one; give whether there is."""
-        before, lower = self.solution, self._job.spin_search.revisit(self.solution)
-        if lower.state is not before.state:
-            self.settle(lower)
-        return lower.state is not before.state
-
-    def start_anew(self) -> None:
-        """Let another optimiser begin at the present geometry, whose frame it will make again."""
-        self.frames.pop()
-        self.atoms, self._has_started = None, False
 
     def review(self) -> None:
         """Judge the mesh and the k-points anew, and solve again if either has become too coarse."""
@@ -112,6 +105,7 @@ class EnergySurface(Calculator):
         if self.solution.state is not state:
             self.frames.pop()
             self._add_frame()
+            self._save()
 
     def describe_geometry(self) -> Frame:
         """Give the positions, and any cell, of the present solution."""
@@ -154,8 +148,11 @@ class EnergySurface(Calculator):
         stress = self.create_atoms(self.frames[-1]).get_stress(voigt=False)
         return float(abs(np.linalg.eigvalsh(stress)).max()) / _STRESS_UNIT
 
+    def _start_anew(self, solution: Solution) -> None:
+        self.solution, self.atoms, self._has_started = solution, None, False
+
     def _add_frame(self) -> None:
-        job, solution = self._job, self.solution
+        solution = self.solution
         if solution.forces is None or not solution.state.converged:
             raise Unfinished
         results = {
@@ -172,6 +169,8 @@ class EnergySurface(Calculator):
             *(len(self.frames) - 1, solution.free_energy, self.find_largest_force()),
             f", largest stress {self.find_largest_stress():.2e} Ha/bohr^3" if self.lattice else "",
         )
-        if (folder := job.output) and not self._is_probing:
-            job.save(solution.hamiltonian, solution.state)
+
+    def _save(self) -> None:
+        if folder := self._job.output:
+            self._job.save(self.solution.hamiltonian, self.solution.state)
             self.write_frames(folder / TRAJECTORY_NAME, self.frames)

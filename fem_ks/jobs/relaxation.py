@@ -10,7 +10,7 @@ from ase.filters import FrechetCellFilter
 from fem_ks.core.arrays import Array
 from fem_ks.core.lattice import Lattice
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
-from fem_ks.jobs.energy_surface import TRAJECTORY_NAME, EnergySurface, Frame, Unfinished
+from fem_ks.jobs.energy_surface import EnergySurface, Frame, Unfinished
 from fem_ks.jobs.ground_state import GroundState
 from fem_ks.jobs.job import Job
 from fem_ks.jobs.saddles import find_way_down
@@ -60,7 +60,6 @@ def relax(
         summary |= {"relax_cell": relax_cell, "strain": _measure_strain(surface)}
     result = job.finish(solution, {"converged": relaxed, "relaxation": summary}, doubts)
     if relaxed and (folder := job.output):
-        surface.write_frames(folder / TRAJECTORY_NAME, surface.frames)
         surface.write_frames(folder / STRUCTURE_NAME, surface.frames[-1:])
     return result
 
@@ -77,8 +76,7 @@ def _find_minimum(
             if energy > saddle - _LEAST_GAIN or not (below := find_way_down(surface, relax_cell)):
                 return True
             saddle = energy
-            surface.move(*below)
-        surface.start_anew()
+            surface.jump(*below)
         is_first = False
     return False
 

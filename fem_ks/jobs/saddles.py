@@ -49,7 +49,7 @@ def find_way_down(surface: EnergySurface, relax_cell: bool) -> tuple[Array, Latt
 
 
 class _Hidden:
-    """The moves that break the symmetry: the atoms', and then any strain's three rows, flattened."""
+    """The moves that break the symmetry: the atoms' rows, then any strain's three, flattened."""
 
     def __init__(self, surface: EnergySurface, relax_cell: bool) -> None:
         model = surface.solution.hamiltonian.model

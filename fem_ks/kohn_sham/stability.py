@@ -35,11 +35,13 @@ _OPEN = 0.02  # the least share that a state must have to give, or room to take
 # The other orbitals relax around a charge that has moved. That gains up to this share of its
 # Hartree energy; in He₂⁺ it is a tenth. Turning a hole within one atom gains up to the second.
 _SCREENED, _WITHIN_AN_ATOM = 0.2, 0.005
+# Around spins that part, relaxing wins back up to this share of the levels' cost; in BH, an eighth.
+_RELAXED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class LowerState:
-    """Each channel's orbitals in a state that should be lower by about ``gain``, in Ha."""
+    """Each channel's orbitals in a state that is lower by ``gain``, in Ha; with 0, it may be."""
 
     gain: float
     orbitals: list[Orbitals]
@@ -52,6 +54,7 @@ class _Turns:
     Attributes:
         window: The states that ``gives`` and ``takes`` count from.
         values: Those at the points.
+        costs: The differences of their levels.
         hessian: For one spin, without the Hartree energy.
         integrals: Their (ij|kl) of exact exchange.
     """
@@ -60,6 +63,7 @@ class _Turns:
     gives: Indices
     takes: Indices
     values: Array
+    costs: Array
     hessian: Array
     integrals: Array
 
@@ -74,14 +78,15 @@ def part_spins(hamiltonian: Hamiltonian, state: State, least_gain: float) -> Low
     """Look below a paired state, for one in which the two spins have different orbitals."""
     (paired,) = state.orbitals
     turns = _list_turns(hamiltonian, state, paired)
-    if not len(turns.gives) or (mode := _find_soft_mode(hamiltonian, turns.hessian)) is None:
+    hessian = turns.hessian - _RELAXED * np.diag(turns.costs)
+    if not len(hessian) or (mode := _find_soft_mode(hamiltonian, hessian)) is None:
         return None
     # Modes that are about as soft, such as the bonds of a stretched triple bond, come later.
     twin = hamiltonian.polarise()
     halves = [
         replace(paired.occupy(paired.occupations / 2), channel=c) for c in twin.model.channels
     ]
-    return _follow(twin, halves, [turns] * 2, [mode, -mode], least_gain)
+    return _follow(twin, halves, [turns] * 2, [mode, -mode], least_gain, _RELAXED)
 
 
 def turn_orbitals(hamiltonian: Hamiltonian, state: State, least_gain: float) -> LowerState | None:
@@ -124,7 +129,7 @@ def _list_turns(hamiltonian: Hamiltonian, state: State, orbitals: Orbitals) -> _
     i, j = gives - window.start, takes - window.start
     integrals: Array = np.zeros((len(psi),) * 4)
     if not len(gives):
-        return _Turns(window, i, j, psi, np.zeros((0, 0)), integrals)
+        return _Turns(window, i, j, psi, np.zeros(0), np.zeros((0, 0)), integrals)
     own = state.density[orbitals.channel.spin, 0] / orbitals.channel.weight
     weights = hamiltonian.quadrature.weights * find_slater_kernel(own, model.dim)
     local = sum_over_ranks(hamiltonian.comm, _integrate_pairs(psi, i, j, weights))
@@ -135,7 +140,7 @@ def _list_turns(hamiltonian: Hamiltonian, state: State, orbitals: Orbitals) -> _
     exact = integrals[i[:, None], i, j[:, None], j] + integrals[i[:, None], j, j[:, None], i]
     costs = orbitals.values[takes] - orbitals.values[gives]
     costs /= np.maximum(shares[gives] - shares[takes], 0.1)
-    return _Turns(window, i, j, psi, np.diag(costs) + 2 * local - exact, integrals)
+    return _Turns(window, i, j, psi, costs, np.diag(costs) + 2 * local - exact, integrals)
 
 
 def _choose_pairs(
@@ -180,8 +185,13 @@ def _follow(
     turns: Sequence[_Turns],
     modes: Sequence[Array],
     least_gain: float,
+    relaxed: float = 0.0,
 ) -> LowerState | None:
-    """Take the true energy at a few steps along a mode, and give the lowest if it gains."""
+    """Take the true energy at a few steps along a mode, and give the lowest if it may gain.
+
+    Args:
+        relaxed: The share of the levels' cost that the other orbitals may win back.
+    """
     model, windows = hamiltonian.model, [each.window for each in turns]
     frontier = Frontier(hamiltonian, states, windows, whole=False)
     held = [o.occupations[w] / o.channel.weight for o, w in zip(states, windows, strict=True)]
@@ -204,11 +214,14 @@ def _follow(
         hartree = hamiltonian.engine.coulomb.interact(moved[None]).item() / 2
         return gain + max(_SCREENED * hartree - _WITHIN_AN_ATOM, 0.0)
 
-    gains = hamiltonian.pools.agree([*map(find_gain, others)])
-    if max(gains) < least_gain:
+    levels = join([np.diag(o.values[w]) for o, w in zip(states, windows, strict=True)])
+    gains = np.array([*map(find_gain, others)])
+    hopes = gains + relaxed * np.array([levels @ (each.gamma - start.gamma) for each in others])
+    gains, hopes = hamiltonian.pools.agree((gains, hopes))
+    if hopes.max() < least_gain:
         return None
-    lowest = frontier.find_orbitals(others[int(np.argmax(gains))].gamma)
-    return hamiltonian.pools.agree(LowerState(max(gains), lowest))
+    gain, best = float(gains.max() * (gains.max() > least_gain)), int(hopes.argmax())
+    return hamiltonian.pools.agree(LowerState(gain, frontier.find_orbitals(others[best].gamma)))
 
 
 def _integrate_pairs(psi: Array, i: Indices, j: Indices, weights: Array) -> Array:

@@ -1,0 +1,243 @@
+"""Hunt for wrong numbers where features meet, by checks that need no reference.
+
+    python benchmarks/consistency.py [--seed N] [--draws N] [--only I,J,...] [--part I/N]
+
+Each draw is a small system with random options, from draws.py, and one check. The exit status is 1
+if any fails. Pseudopotential files join in if the reference data is there.
+"""
+
+import argparse
+import logging
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+import traceback
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+from runners import ENVIRONMENT  # before MPI is loaded, whose variables would mislead mpirun
+
+# isort: split
+import numpy as np
+from draws import create_draws
+from mpi4py import MPI
+from scipy.spatial.transform import Rotation
+
+from fem_ks import compute_bands, solve_kohn_sham
+from fem_ks.jobs.api import load_structure
+from fem_ks.jobs.job import Job
+from fem_ks.kohn_sham.settings import create_settings
+from fem_ks.runtime.launch import choose_waiting, find_mpirun
+
+STEP, LEVER = 0.004, 4.0  # bohr; a strain is the atoms' step over the second
+SLOPE = 1e-4  # Ha/bohr
+# What may differ, over the accuracy: the energy per atom, a force, and the virial per atom.
+ON_ONE_MESH, ON_TWO_MESHES = (0.02, 0.2, 1.0), (2.0, 5.0, 20.0)
+ESTIMATES = 2.0  # an error may be so many times its estimate
+LEVEL = 0.2  # of the accuracy, between `bands` and its run
+ON_RANKS = """
+import pickle, sys
+from mpi4py import MPI
+from fem_ks import solve_kohn_sham
+with open(sys.argv[1], "rb") as file:
+    atoms, options = pickle.load(file)
+record = solve_kohn_sham(atoms, **options).record
+if MPI.COMM_WORLD.rank == 0:
+    with open(sys.argv[1], "wb") as file:
+        pickle.dump(record, file)
+"""
+
+
+def solve(atoms, options):
+    return require_convergence(solve_kohn_sham(atoms, **options).record)
+
+
+def require_convergence(record):
+    if not record["converged"]:
+        raise RuntimeError(record["warnings"])
+    return record
+
+
+def describe(record, atoms):
+    """Per atom: the free energy, its estimate and the virial; and the forces."""
+    volume = load_structure(MPI.COMM_SELF, atoms).lattice.volume
+    virial = np.array(record.get("stress", np.zeros((3, 3)))) * volume
+    shares = (x / len(atoms) for x in (record["free_energy"], record["error_estimate"], virial))
+    return dict(zip(("energy", "estimate", "virial"), shares, strict=True)) | {
+        "forces": np.array(record["forces"])
+    }
+
+
+def compare(draw, first, second, limits):
+    """Give each difference, with its limit."""
+    accuracy = draw.options["accuracy"]
+    energy, force, virial = accuracy * np.array(limits)
+    estimated = ESTIMATES * (first["estimate"] + second["estimate"]) + ON_ONE_MESH[0] * accuracy
+    return {
+        name: (np.max(abs(first[name] - second[name])), limit)
+        for name, limit in (
+            ("energy", min(energy, estimated)),
+            ("forces", force),
+            ("virial", virial),
+        )
+    }
+
+
+def solve_plainly(draw, **changes):
+    return describe(solve(draw.atoms, draw.options | changes), draw.atoms)
+
+
+def check_slopes(draw, random):
+    """The forces and the stress against a finite difference, which keeps any symmetry."""
+    comm = MPI.COMM_WORLD
+    job = Job(comm, load_structure(comm, draw.atoms), create_settings(**draw.options))
+    solution = job.solve()
+    model = solution.hamiltonian.model
+    positions, lattice, symmetry = model.ions.positions, model.lattice, model.sampling.symmetry
+    moves, strain = random.normal(size=positions.shape), random.normal(size=(3, 3))
+    along = np.eye(3) - lattice.across
+    moves, strain = moves / np.linalg.norm(moves), along @ (strain + strain.T) @ along / (4 * LEVER)
+    if symmetry:
+        moves, strain = symmetry.average_vectors(moves), symmetry.average_tensor(strain)
+
+    def find_energy(t):
+        F = np.eye(3) + t * strain
+        geometry = (positions + t * moves) @ F, lattice.with_cell(lattice.cell @ F)
+        moved = job.solver.follow_atoms(solution, *geometry)
+        if not (solution.state.converged and moved.state.converged):
+            raise RuntimeError("not converged")
+        return moved.free_energy
+
+    slope = -np.vdot(solution.forces, moves)
+    if lattice:
+        slope += np.vdot(solution.stress, strain) * lattice.volume
+    return {"slope": (abs(slope - (find_energy(STEP) - find_energy(-STEP)) / (2 * STEP)), SLOPE)}
+
+
+def check_symmetry(draw, _):
+    return compare(draw, solve_plainly(draw), solve_plainly(draw, no_symmetry=True), ON_TWO_MESHES)
+
+
+def check_supercell(draw, random):
+    counts = np.ones(3, int)
+    counts[random.choice(np.flatnonzero(draw.atoms.pbc))] = 2
+    options = draw.options | {"kpoints": (draw.options["kpoints"] // counts).tolist()}
+    options |= {name: 2 * options[name] for name in ("charge", "spin") if options[name]}
+    large = draw.atoms.repeat(counts)
+    first, second = solve(draw.atoms, draw.options), solve(large, options)
+    is_lower = second["free_energy"] < 2 * first["free_energy"]
+    if is_lower and len(second.get("spin_states", ())) > 1 and abs(second["magnetic_moment"]) < 0.1:
+        return {}  # it has room for opposite moments
+    first = describe(first, draw.atoms)
+    first["forces"] = np.tile(first["forces"], (2, 1))
+    return compare(draw, first, describe(second, large), ON_TWO_MESHES)
+
+
+def check_rotation(draw, random):
+    """And a shift, and the atoms in the opposite order."""
+    turn, turned = Rotation.random(rng=random).as_matrix(), draw.atoms[::-1]
+    turned.positions, turned.cell = (
+        turned.positions @ turn + random.normal(size=3),
+        turned.cell @ turn,
+    )
+    field = draw.options.get("field")
+    options = draw.options | {"field": field and (field @ turn).tolist()}
+    back = describe(solve(turned, options), turned)
+    back |= {"forces": back["forces"][::-1] @ turn.T, "virial": turn @ back["virial"] @ turn.T}
+    return compare(draw, solve_plainly(draw), back, ON_TWO_MESHES)
+
+
+def check_ranks(ranks, draw, _):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "draw.pickle"
+        path.write_bytes(pickle.dumps((draw.atoms, draw.options | {"output": f"{folder}/run"})))
+        command = [find_mpirun(), "-n", str(ranks), sys.executable, "-c", ON_RANKS, path]
+        environment = ENVIRONMENT | choose_waiting(ranks)
+        run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=1200)
+        if run.returncode:
+            raise RuntimeError(run.stderr[-2000:])
+        record = require_convergence(pickle.loads(path.read_bytes()))
+    return compare(draw, solve_plainly(draw), describe(record, draw.atoms), ON_ONE_MESH)
+
+
+def check_restart(draw, _):
+    """From a run that was cut short. A cell's bands must then be the run's own levels."""
+    with tempfile.TemporaryDirectory() as folder:
+        solve_kohn_sham(draw.atoms, **draw.options, output=folder, max_iterations=3)
+        record = solve(draw.atoms, draw.options | {"output": folder, "restart": True})
+        found = compare(draw, solve_plainly(draw), describe(record, draw.atoms), ON_ONE_MESH)
+        if draw.atoms.pbc.any():
+            bands = compute_bands(folder, points=2, kpoints=(1, 1, 1), empty_states=2)
+            own, held = (np.array(record[name])[:, 0] for name in ("eigenvalues", "occupations"))
+            count = int((held > 0.1).sum(axis=1).max())
+            off = abs(bands.eigenvalues[:, bands.labels.index("G"), :count] - own[:, :count])
+            limit = LEVEL * draw.options["accuracy"]
+            found["levels"] = off[held[:, :count] > 0.1].max(), limit
+    return found
+
+
+def check_tight(draw, _):
+    """Against a tenth of the accuracy. The k-points are left open, unless they would be many."""
+    accuracy, f = draw.options["accuracy"], draw.features
+    is_cheap = f["lattice"] == "wire" or (f["symmetry"] != "none" and not f["hubbard"])
+    changes = {"forces": False, "stress": False}
+    if is_cheap and accuracy > 1e-3 and f["engine"] == "native":
+        changes["kpoints"] = None
+    loose, tight = (
+        solve(draw.atoms, draw.options | changes | {"accuracy": x})
+        for x in (accuracy, accuracy / 10)
+    )
+    error, allowed = abs(loose["free_energy"] - tight["free_energy"]), accuracy * len(draw.atoms)
+    estimated = ESTIMATES * (loose["error_estimate"] + tight["error_estimate"])
+    return {"request": (error, allowed), "estimate": (error, estimated + ON_ONE_MESH[0] * allowed)}
+
+
+CHECKS = {
+    "slopes": check_slopes,
+    "symmetry": check_symmetry,
+    "supercell": check_supercell,
+    "rotation": check_rotation,
+    "2 ranks": partial(check_ranks, 2),
+    "4 ranks": partial(check_ranks, 4),
+    "restart": check_restart,
+    "tight": check_tight,
+}
+
+
+def try_draw(draw, seed):
+    """Give whether it passes, and a report."""
+    try:
+        found = CHECKS[draw.features["check"]](draw, np.random.default_rng(seed))
+    except Exception:
+        return False, traceback.format_exc(limit=-3).strip()
+    report = ", ".join(f"{name} {size:.1e} of {limit:.1e}" for name, (size, limit) in found.items())
+    return all(size <= limit for size, limit in found.values()), report
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--only", help="the numbers of some draws")
+    parser.add_argument("--part", default="1/1", help="for several of these side by side")
+    arguments = parser.parse_args()
+    logging.getLogger("fem_ks").setLevel(logging.ERROR)
+    part, parts = map(int, arguments.part.split("/"))
+    draws = [*islice(create_draws(arguments.seed), arguments.draws)]
+    numbers = range(part - 1, len(draws), parts)
+    numbers, failed = [*map(int, arguments.only.split(","))] if arguments.only else numbers, []
+    for number in numbers:
+        started = time.monotonic()
+        passes, report = try_draw(draws[number], (arguments.seed, number))
+        verdict, seconds = "ok" if passes else "FAILED", time.monotonic() - started
+        print(f"{number:3} {verdict:6} {seconds:4.0f} s  {draws[number]}; {report}", flush=True)
+        failed += [] if passes else [number]
+    print(f"{len(numbers) - len(failed)} of {len(numbers)} draws passed; failed: {failed}")
+    sys.exit(bool(failed))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,205 @@
+"""Small systems and options for consistency.py, drawn so that every pair of features soon meets."""
+
+from dataclasses import dataclass
+from itertools import combinations, count
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers
+from runners import DATA
+
+FOLDERS = {
+    "norm-conserving": DATA.resolve() / "pseudo" / "dojo_sr_pbe",
+    "relativistic": DATA.resolve() / "pseudo" / "dojo_fr_pbe",
+    "ultrasoft": DATA.resolve() / "pseudo" / "sssp_ultrasoft",
+}
+EXACT_EXCHANGE = ("pbe0", "hse06", "hf")
+# The first value of each is the plain one. A new feature gets a row here, and its refusals below.
+FEATURES = {
+    "lattice": ("molecule", "wire", "slab", "crystal"),
+    "symmetry": ("none", "some", "full"),
+    "spin": ("paired", "unstated", "stated", "moments"),
+    "smearing": (
+        "auto",
+        "none",
+        "fermi-dirac",
+        "gaussian",
+        "methfessel-paxton",
+        "marzari-vanderbilt",
+    ),
+    "atoms": (
+        "gth",
+        "auto",
+        "all-electron",
+        "zora",
+        *(k for k, x in FOLDERS.items() if x.is_dir()),
+    ),
+    "spin_orbit": (False, True),
+    "xc": ("lda", "pbe", "r2scan", *EXACT_EXCHANGE),
+    "hubbard": (False, True),
+    "dispersion": (None, "d3bj", "d4"),
+    "field": (False, True),
+    "charge": (0, 1),
+    "engine": ("native", "fenics"),
+    "accuracy": (1e-2, 1e-3),
+    "check": (
+        "slopes",
+        "symmetry",
+        "supercell",
+        "rotation",
+        "2 ranks",
+        "4 ranks",
+        "restart",
+        "tight",
+    ),
+}
+# Two elements and their bond in Å. Their molecules have Σ states, which have no degenerate twins.
+IONIC = {("Li", "H"): 1.6, ("Li", "F"): 1.6, ("Na", "Cl"): 2.35}
+LIGHT = IONIC | {("Be", "H"): 1.35, ("Mg", "H"): 1.75, ("Al", "H"): 1.65, ("Si", "S"): 1.95}
+WITH_D = {("Cu", "H"): 1.5, ("Zn", "H"): 1.6, ("Ni", "Si"): 2.05}
+HEAVY = {("Ga", "H"): 1.65, ("Tl", "H"): 1.9}
+_CANDIDATES = 30
+
+
+@dataclass(frozen=True)
+class Draw:
+    """``options`` are those of `solve_kohn_sham`."""
+
+    features: dict
+    atoms: Atoms
+    options: dict
+
+    def __str__(self):
+        unusual = [
+            name if value is True else f"{name}={value}"
+            for name, value in self.features.items()
+            if value != FEATURES[name][0] or name == "check"
+        ]
+        return f"{self.atoms.get_chemical_formula()}: {', '.join(unusual)}"
+
+
+def create_draws(seed):
+    """Yield without end. Each is the one of a few that brings the most pairs not yet seen."""
+    random, seen = np.random.default_rng(seed), set()
+    for _ in count():
+        candidates = []
+        while len(candidates) < _CANDIDATES:
+            features = {name: each[random.integers(len(each))] for name, each in FEATURES.items()}
+            if is_built(features) and (pairs := list_elements(features)):
+                candidates.append((features, pairs))
+        # By the lattice first, or molecules, which refuse least, would crowd the others out.
+        kind = FEATURES["lattice"][random.integers(4)]
+        features, pairs = max(
+            candidates, key=lambda c: (c[0]["lattice"] == kind, len(list_pairs(c[0]) - seen))
+        )
+        seen |= list_pairs(features)
+        elements = [*pairs][random.integers(len(pairs))]
+        atoms = create_atoms(features, elements, pairs[elements], random)
+        yield Draw(features, atoms, choose_options(features, atoms))
+
+
+def list_pairs(features):
+    return set(combinations(features.items(), 2))
+
+
+def is_built(f):
+    """Whether fem-ks takes the features together, and whether the check applies to them."""
+    is_molecule, is_exact = f["lattice"] == "molecule", f["xc"] in EXACT_EXCHANGE
+    is_polarised, is_bare = (
+        f["spin"] in ("stated", "moments"),
+        f["atoms"] in ("all-electron", "zora"),
+    )
+    refused = (
+        is_exact and not is_molecule,
+        f["charge"] and f["lattice"] in ("wire", "slab"),
+        f["field"] and f["lattice"] == "crystal",
+        f["atoms"] == "zora" and f["xc"] == "r2scan",
+        f["atoms"] == "ultrasoft" and (is_exact or f["xc"] == "r2scan"),
+        f["dispersion"] and f["xc"] == "lda",
+        f["spin_orbit"] and (is_exact or is_polarised or f["hubbard"] or f["engine"] == "fenics"),
+        f["spin_orbit"] and (is_bare or f["atoms"] in ("ultrasoft", "norm-conserving")),
+    )
+    is_idle = (
+        f["check"] == "supercell" and (is_molecule or f["engine"] == "fenics"),
+        f["check"] == "symmetry" and (f["lattice"] not in ("slab", "crystal") or f["hubbard"]),
+        f["check"] == "symmetry" and (f["symmetry"] == "none" or f["engine"] == "fenics"),
+        # Whole electrons in a metal's bands have no ground state to converge to.
+        f["smearing"] == "none" and not is_molecule and (f["charge"] or is_polarised),
+    )
+    return not any(refused + is_idle)
+
+
+def list_elements(f):
+    """The pairs that suit the features, with their bonds."""
+    is_molecule, folder = f["lattice"] == "molecule", FOLDERS.get(f["atoms"])
+    if f["spin_orbit"] or f["atoms"] == "relativistic":
+        pairs = {} if f["hubbard"] else HEAVY
+    elif f["hubbard"] or f["atoms"] == "auto":
+        pairs = WITH_D
+    else:
+        pairs = LIGHT
+
+    def suits(pair):
+        electrons = sum(atomic_numbers[each] for each in pair) - f["charge"]
+        must_pair = f["spin_orbit"] or f["spin"] == "paired"
+        return not (
+            (folder and not all((folder / f"{each}.upf").is_file() for each in pair))
+            or (is_molecule and must_pair and electrons % 2 != is_bent(f))
+            or (f["smearing"] == "none" and not is_molecule and pair not in IONIC)
+            or (is_bent(f) and atomic_numbers[pair[1]] % 2 == 0)
+        )
+
+    return {pair: bond for pair, bond in pairs.items() if suits(pair)}
+
+
+def is_bent(f):
+    """Whether it is a molecule with a third atom."""
+    return f["lattice"] == "molecule" and f["symmetry"] == "none"
+
+
+def create_atoms(f, elements, bond, random):
+    """With ``some`` symmetry the second atom is off its site along an axis; with none, anywhere."""
+    d = bond * random.uniform(1.0, 1.06)
+    cell, second, axis = {
+        "molecule": (np.zeros((3, 3)), (0, 0, d), (0, 0, 1)),
+        "wire": (np.diag([0, 0, 2.2 * d]), (0, 0, 1.1 * d), (0, 0, 1)),
+        "slab": (
+            2 * d * np.array([(1, 0, 0), (-0.5, 0.75**0.5, 0), (0, 0, 0)]),
+            (0, d / 0.75**0.5, 0),
+            (0, 0, 1),
+        ),
+        "crystal": (1.2 * d * (1 - np.eye(3)), 1.2 * d * np.ones(3), np.ones(3) / 3**0.5),
+    }[f["lattice"]]
+    atoms = Atoms(elements, [(0, 0, 0), second], cell=cell, pbc=cell.any(axis=1))
+    if is_bent(f):
+        atoms += Atoms(elements[1], [(1.05 * d, 0, -0.5 * d)])
+    if f["symmetry"] == "some":
+        atoms.positions[1] += 0.1 * np.array(axis)
+    elif f["symmetry"] == "none":
+        atoms.positions += random.normal(0, 0.05, (len(atoms), 3))
+    if f["spin"] == "moments":
+        atoms[0].magmom = 2 - count_electrons(f, atoms) % 2
+    return atoms
+
+
+def count_electrons(f, atoms):
+    return int(atoms.numbers.sum()) - f["charge"]
+
+
+def choose_options(f, atoms):
+    options = {
+        name: f[name] for name in ("xc", "spin_orbit", "dispersion", "charge", "engine", "accuracy")
+    }
+    options["smearing"] = f["smearing"] + ":0.01" * (f["smearing"] not in ("auto", "none"))
+    options["spin"] = {"paired": 0, "stated": 2 - count_electrons(f, atoms) % 2}.get(f["spin"])
+    options["pseudo"] = str(FOLDERS.get(f["atoms"], f["atoms"]))
+    if f["atoms"] == "zora":
+        options |= {"pseudo": "all-electron", "relativity": "zora"}
+    if f["hubbard"]:
+        options["hubbard"] = f"{atoms[0].symbol}=3eV"
+    if f["field"]:
+        options["field"] = (0.003, 0, 0) if f["lattice"] == "wire" else (0, 0, 0.003)
+    if atoms.pbc.any():
+        along = 1 if f["engine"] == "fenics" else 2 if f["lattice"] == "crystal" else 4
+        options |= {"kpoints": np.where(atoms.pbc, along, 1).tolist(), "stress": True}
+    return options | {"forces": True}
