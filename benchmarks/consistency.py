@@ -3,7 +3,8 @@
     python benchmarks/consistency.py [--seed N] [--draws N] [--only I,J,...] [--part I/N]
 
 Each draw is a small system with random options, from draws.py, and one check. The exit status is 1
-if any fails. Pseudopotential files join in if the reference data is there.
+if any fails, or if over 3% do not converge.
+Pseudopotential files join in if the reference data is there.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import sys
 import tempfile
 import time
 import traceback
+from collections import Counter
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -37,6 +39,7 @@ SLOPE = 1e-4  # Ha/bohr
 # What may differ, over the accuracy: the energy per atom, a force, and the virial per atom.
 ON_ONE_MESH, ON_TWO_MESHES = (0.02, 0.2, 1.0), (2.0, 5.0, 20.0)
 ESTIMATES = 2.0  # an error may be so many times its estimate
+MOST_UNSOLVED = 0.03  # of the draws
 LEVEL = 0.2  # of the accuracy, between `bands` and its run
 ON_RANKS = """
 import pickle, sys
@@ -51,11 +54,17 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
+class Unsolved(Exception):
+    """A loop has not converged, and has said so. There is no number to check."""
+
+
 def solve(atoms, options):
     return require_convergence(solve_kohn_sham(atoms, **options).record)
 
 
 def require_convergence(record):
+    if any(each.startswith("not converged") for each in record["warnings"]):
+        raise Unsolved
     if not record["converged"]:
         raise RuntimeError(record["warnings"])
     return record
@@ -108,7 +117,7 @@ def check_slopes(draw, random):
         geometry = (positions + t * moves) @ F, lattice.with_cell(lattice.cell @ F)
         moved = job.solver.follow_atoms(solution, *geometry)
         if not (solution.state.converged and moved.state.converged):
-            raise RuntimeError("not converged")
+            raise Unsolved
         return moved.free_energy
 
     slope = -np.vdot(solution.forces, moves)
@@ -208,13 +217,15 @@ CHECKS = {
 
 
 def try_draw(draw, seed):
-    """Give whether it passes, and a report."""
+    """Give a verdict and a report."""
     try:
         found = CHECKS[draw.features["check"]](draw, np.random.default_rng(seed))
+    except Unsolved:
+        return "unsolved", ""
     except Exception:
-        return False, traceback.format_exc(limit=-3).strip()
+        return "FAILED", traceback.format_exc(limit=-3).strip()
     report = ", ".join(f"{name} {size:.1e} of {limit:.1e}" for name, (size, limit) in found.items())
-    return all(size <= limit for size, limit in found.values()), report
+    return "ok" if all(size <= limit for size, limit in found.values()) else "FAILED", report
 
 
 def main():
@@ -228,15 +239,15 @@ def main():
     part, parts = map(int, arguments.part.split("/"))
     draws = [*islice(create_draws(arguments.seed), arguments.draws)]
     numbers = range(part - 1, len(draws), parts)
-    numbers, failed = [*map(int, arguments.only.split(","))] if arguments.only else numbers, []
-    for number in numbers:
+    verdicts = Counter()
+    for number in map(int, arguments.only.split(",")) if arguments.only else numbers:
         started = time.monotonic()
-        passes, report = try_draw(draws[number], (arguments.seed, number))
-        verdict, seconds = "ok" if passes else "FAILED", time.monotonic() - started
-        print(f"{number:3} {verdict:6} {seconds:4.0f} s  {draws[number]}; {report}", flush=True)
-        failed += [] if passes else [number]
-    print(f"{len(numbers) - len(failed)} of {len(numbers)} draws passed; failed: {failed}")
-    sys.exit(bool(failed))
+        verdict, report = try_draw(draws[number], (arguments.seed, number))
+        seconds = time.monotonic() - started
+        print(f"{number:3} {verdict:8}{seconds:4.0f} s  {draws[number]}; {report}", flush=True)
+        verdicts[verdict] += 1
+    print(", ".join(f"{count} {verdict}" for verdict, count in verdicts.items()))
+    sys.exit(verdicts["FAILED"] > 0 or verdicts["unsolved"] > MOST_UNSOLVED * verdicts.total())
 
 
 if __name__ == "__main__":

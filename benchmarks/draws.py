@@ -84,7 +84,7 @@ def create_draws(seed):
     for _ in count():
         candidates = []
         while len(candidates) < _CANDIDATES:
-            features = {name: each[random.integers(len(each))] for name, each in FEATURES.items()}
+            features = {name: draw_value(name, random) for name in FEATURES}
             if is_built(features) and (pairs := list_elements(features)):
                 candidates.append((features, pairs))
         # By the lattice first, or molecules, which refuse least, would crowd the others out.
@@ -96,6 +96,12 @@ def create_draws(seed):
         elements = [*pairs][random.integers(len(pairs))]
         atoms = create_atoms(features, elements, pairs[elements], random)
         yield Draw(features, atoms, choose_options(features, atoms))
+
+
+def draw_value(name, random):
+    """The switches that cost most time are mostly off."""
+    is_plain = name in ("hubbard", "spin_orbit", "engine", "accuracy") and random.random() < 0.6
+    return FEATURES[name][0 if is_plain else random.integers(len(FEATURES[name]))]
 
 
 def list_pairs(features):

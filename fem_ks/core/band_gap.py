@@ -65,7 +65,7 @@ def find_band_gap(levels: Array, bands: float, is_special: Mask, noise: float) -
     return Gap(
         Edge(float(highest.max()), int(full[:, top].max(axis=1).argmax()), top),
         Edge(float(lowest.min()), int(empty[:, bottom].min(axis=1).argmin()), bottom),
-        *(each * (each > noise) for each in (width, direct_width)),
+        *(each if each > noise else 0.0 for each in (width, direct_width)),
     )
 
 

@@ -22,7 +22,7 @@ from fem_ks.fem.symmetriser import Symmetriser
 from fem_ks.kohn_sham.bloch_guess import BlochGuess
 from fem_ks.kohn_sham.channels import Orbitals, list_components
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
-from fem_ks.terms.cloud import superpose
+from fem_ks.terms.cloud import Cloud, superpose
 
 EXTRA_DEGREES = 3  # of the nodes at which a density is sampled, above the orbitals' degree
 _FINER_GRID = 0.7  # the symmetric grid's spacing in the error estimate, over its own
@@ -86,10 +86,11 @@ class PeriodicHamiltonian(Hamiltonian):
             scale = self._find_scale(basis.quadrature)
         for spin, field in enumerate(density):
             total = self._sum_states(orbitals, spin)
-            field[:] = self._expand(basis, total, len(field))
+            field[:] = self._expand(basis, total, len(field)) + self._augment(
+                basis, total, len(field)
+            )
             if self.model.sampling.needs_symmetry:
-                ratios = self._sample(total) / self._nodal_scale
-                self._splines.append([*map(self._symmetriser.fit, ratios)])
+                self._splines.append(self._fit_splines(self._sample(total)))
                 added = self._evaluate_splines(self._splines[-1], basis.quadrature.x)
                 field += _multiply(added, scale)
         return density
@@ -103,13 +104,23 @@ class PeriodicHamiltonian(Hamiltonian):
 
     def sample_bonding(self, orbitals: Sequence[Orbitals]) -> Array:
         """Give the orbitals' bonding."""
-        nodes, spins = self._nodal_basis.quadrature, self.model.spins
-        nodal = np.array([self._sample(self._sum_states(orbitals, s)) for s in range(spins)])
-        if self.model.sampling.needs_symmetry:
-            for field in nodal.reshape(spins * nodal.shape[1], -1):
-                spline = self._symmetriser.fit(field / self._nodal_scale)
-                field += self._nodal_scale * self._symmetriser.evaluate(spline, nodes.x)[0]
-        return nodal.reshape(spins, nodal.shape[1], len(nodes.order), len(self._nodes.weights))
+        nodes, spins, bonding = self._nodal_basis.quadrature, self.model.spins, []
+        for spin in range(spins):
+            total = self._sum_states(orbitals, spin)
+            bonding.append(nodal := self._sample(total))
+            if self.model.sampling.needs_symmetry:
+                added = [
+                    self._symmetriser.evaluate(x, nodes.x)[0] for x in self._fit_splines(nodal)
+                ]
+                nodal += self._nodal_scale * added
+            if self.ultrasoft:
+                whole = nodes.superpose((s.cloud.density, R) for s, R in self.model.ions.items())
+                nodal += (
+                    self._augment(self._nodal_basis, total, 1)
+                    + self._nodal_reference
+                    - whole / spins
+                )
+        return np.reshape(bonding, (spins, len(nodal), len(nodes.order), len(self._nodes.weights)))
 
     def restore_density(self, bonding: Array) -> Array:
         """Give the density that has some bonding."""
@@ -163,15 +174,14 @@ class PeriodicHamiltonian(Hamiltonian):
             on_scale[0] += np.sum(potential * added, axis=0)
             on_scale[1:] += potential[1:4] * added[0]
         for atom, species in enumerate(self.model.ions.species):
-            sensitivity.add_spherical(species.cloud.density, atom, on_scale)
+            sensitivity.add_spherical(species.smooth_cloud.density, atom, on_scale)
 
     def _find_scale(self, quadrature: Quadrature) -> Array:
         """ρ⁰ + `_THIN`, with its gradient if the density has one."""
-        if quadrature is self.quadrature:
+        if quadrature is self.quadrature and not self.ultrasoft:
             scale = self.reference[:4].copy()
         else:
-            clouds = [(species.cloud, position) for species, position in self.model.ions.items()]
-            scale = superpose(quadrature, clouds, min(self.model.components, 4))
+            scale = superpose(quadrature, self._smooth_clouds, min(self.model.components, 4))
         scale[0] += _THIN
         return scale
 
@@ -186,15 +196,20 @@ class PeriodicHamiltonian(Hamiltonian):
         return _ZoneSum(self.bloch.sum_states(states, self.pools.add_up, SINGLE), moments)
 
     def _sample(self, total: _ZoneSum) -> Array:
-        """One spin's bonding. Polynomials could not follow the whole density near the atoms."""
+        """One spin's bonding, less any augmentation. Polynomials could follow no more than that."""
         return self._expand(self._nodal_basis, total, self._sampled)[::4] - self._nodal_reference
+
+    def _fit_splines(self, nodal: Array) -> list[Array]:
+        return [*map(self._symmetriser.fit, nodal / self._nodal_scale)]
 
     def _expand(self, basis: EnrichedBasis, total: _ZoneSum, components: int) -> Array:
         shared = basis.share(self.pools.team)
-        field = self.pools.add_up(shared.expand_density(total.matrices, components))
-        if self.ultrasoft and total.moments is not None:
-            field += self.ultrasoft.charges.expand(total.moments, basis.quadrature, components)
-        return field
+        return self.pools.add_up(shared.expand_density(total.matrices, components))
+
+    def _augment(self, basis: EnrichedBasis, total: _ZoneSum, components: int) -> Array | float:
+        if not self.ultrasoft or total.moments is None:
+            return 0.0
+        return self.ultrasoft.charges.expand(total.moments, basis.quadrature, components)
 
     def _evaluate_splines(self, splines: Sequence[Array], x: Array) -> Array:
         def evaluate(some: slice) -> Array:
@@ -214,10 +229,12 @@ class PeriodicHamiltonian(Hamiltonian):
 
     @cached_property
     def _nodal_reference(self) -> Array:
-        clouds = [(species.cloud, position) for species, position in self.model.ions.items()]
-        return (
-            superpose(self._nodal_basis.quadrature, clouds, self._sampled)[::4] / self.model.spins
-        )
+        nodes = self._nodal_basis.quadrature
+        return superpose(nodes, self._smooth_clouds, self._sampled)[::4] / self.model.spins
+
+    @property
+    def _smooth_clouds(self) -> list[tuple[Cloud, Array]]:
+        return [(species.smooth_cloud, position) for species, position in self.model.ions.items()]
 
     @property
     def _nodal_scale(self) -> Array:

@@ -73,10 +73,11 @@ def keep_positive(packed: Array, output: Array, hamiltonian: Hamiltonian) -> Non
     """Raise a mixed density, in place, where damping has taken nearly all of one spin.
 
     A GGA's potential for that spin would be all but infinite there, and keep its electrons out.
+    An ultrasoft atom's output may itself be negative, and is then no floor.
     """
     shape, size = hamiltonian.potential.shape, hamiltonian.potential.size
     density, floor = packed[:size].reshape(shape), _LEAST_SHARE * output[:size].reshape(shape)
-    np.copyto(density, floor, where=density[:, :1] < floor[:, :1])
+    np.copyto(density, floor, where=(density[:, :1] < floor[:, :1]) & (floor[:, :1] > 0))
 
 
 def create_screening(

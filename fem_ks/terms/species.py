@@ -70,6 +70,7 @@ class Species:
         enrichment: The valence first; then any deeper orbitals, and any polarisation functions.
         pair_potentials: The enrichment for exact exchange; see `tabulate_products`.
         cloud: The neutral atom's density, with a τ if the functional needs one.
+        smooth_cloud: The same without any augmentation, which is sharp and may be negative.
         core: The model core of the nonlinear core correction, if there is one.
         projectors: The Kleinman-Bylander projectors β Y_lm, filtered to the bandwidth, if any.
         coupling: The matrix D between them.
@@ -140,10 +141,17 @@ class Species:
         self.cloud = Cloud(
             self.neutral.density, self._tabulate_tau() if functional.is_meta else None
         )
+        self.smooth_cloud = self._tabulate_smooth() if self.augmentation else self.cloud
         parts = self.atom, self.neutral, self.filtered, functional
         self.probe = create_probe(*parts)
         self.xc_probe = create_probe(*parts, xc_alone=True) if functional.is_meta else None
         self.probe_integral = self.probe.integrate()
+
+    def _tabulate_smooth(self) -> Cloud:
+        def smooth(r: Array) -> Array:
+            return self.cloud.density.evaluate_on_axis(r)[0] - self.atom.augmentation_density(r)
+
+        return Cloud(RadialTable.spherical(smooth, self.neutral.reach))
 
     def _tabulate_tau(self) -> RadialTable:
         reach = self.neutral.reach
