@@ -13,16 +13,19 @@ from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.terms.hartree import Hartree
 
 _DEGREE = 3
-_FAINTEST = 1e-4  # bohr⁻³; the fit is weighted by the neutral atoms' density plus this
+_FAINTEST = 1e-6  # bohr⁻³; the fit is weighted by the spin's density plus this
+# Of the neutral atoms' density, for each spin. Where one has none, a GGA's potential has spikes.
+_LEAST_SHARE = 0.02
 
 
-def measure_rest(hamiltonian: PeriodicHamiltonian, bonding: Array) -> Array:
+def measure_rest(hamiltonian: PeriodicHamiltonian, density: Array, bonding: Array) -> Array:
     """Give what `restore_potential` needs, to come to the present matrices' potential."""
-    rest = hamiltonian.potential - restore_potential(
-        hamiltonian, bonding, hamiltonian.engine.coulomb.solution
+    hartree, degree = hamiltonian.engine.coulomb.solution, _find_degree(hamiltonian)
+    rest = hamiltonian.potential - restore_potential(hamiltonian, bonding, hartree)
+    weights = np.maximum(density[:, 0], 0) + _FAINTEST
+    return np.array(
+        [fit_cells(hamiltonian.quadrature, degree, *x) for x in zip(rest, weights, strict=True)]
     )
-    weight, degree = hamiltonian.reference[0] + _FAINTEST, _find_degree(hamiltonian)
-    return np.array([fit_cells(hamiltonian.quadrature, degree, each, weight) for each in rest])
 
 
 def restore_potential(
@@ -36,7 +39,8 @@ def restore_potential(
     """
     quadrature, others = hamiltonian.quadrature, hamiltonian.fork()
     others.field_terms = [term for term in others.field_terms if not isinstance(term, Hartree)]
-    _, potential = others.evaluate(hamiltonian.restore_density(bonding))
+    density, floor = hamiltonian.restore_density(bonding), _LEAST_SHARE * hamiltonian.reference
+    _, potential = others.evaluate(np.where(density[:, :1] < floor[0], floor, density))
     potential[:, 0] += hamiltonian.basis.space.evaluate(quadrature, hartree)
     if rest is not None:
         for index in np.ndindex(rest.shape[:2]):

@@ -4,13 +4,15 @@ import numpy as np
 from slepc4py import SLEPc
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.errors import ConvergenceError
 from fem_ks.linalg.blocks import multiply_columns
+from fem_ks.linalg.davidson import Davidson
 from fem_ks.linalg.eps import collect_lowest, install_inverse, open_eps
 from fem_ks.linalg.pencil import Eigenpairs, Pencil
 from fem_ks.linalg.ritz import find_ritz_pairs
 
 _SMALLEST_RESIDUAL = 1e-8  # about what EPS's LOBPCG can reach
-_MOST_SOLVES = 8
+_MOST_SOLVES, _RESCUE_STEPS = 8, 40
 _ALIKE = 100  # tolerances within this factor are met in one solve
 
 
@@ -31,7 +33,13 @@ class Lobpcg:
             # EPS measures the Euclidean norm of a residual. An error goes with the square of it.
             needed = residuals * np.sqrt(tolerances / np.maximum(pairs.errors, tolerances)) / 2
             residual = max(needed[chosen].min(), _SMALLEST_RESIDUAL)
-            improved = _run_eps(pencil, pairs, int(count), residual)
+            try:
+                improved = _run_eps(pencil, pairs, int(count), residual)
+            except ConvergenceError as error:
+                if "LAPACK" not in str(error):
+                    raise
+                # It breaks down once its directions are no longer independent.
+                return Davidson(_RESCUE_STEPS).solve(pencil, pairs.vectors, tolerances)
             block = np.hstack([improved, pairs.vectors[:, count:]])
             pairs, residuals = _assess(pencil, block, len(tolerances))
             is_missed = (pairs.errors > tolerances) & (residuals > _SMALLEST_RESIDUAL)

@@ -19,6 +19,9 @@ from fem_ks.terms.base import DependentTerm, Image, Ions, States
 from fem_ks.terms.projectors import create_projectors
 from fem_ks.terms.species import Species
 
+# The orbitals end at 10 bohr, as pw.x's do. In a lattice their tails add up: 3e-4 Ha in copper.
+_EDGE = (9.7, 10.3)
+
 
 def find_hubbard_shell(species: Species) -> FreeOrbital:
     """Give the free atom's open f shell, else its open d shell, else its highest of either."""
@@ -44,7 +47,9 @@ class Hubbard(DependentTerm):
         self, basis: Basis, ions: Ions, strengths: Mapping[str, float], spins: int
     ) -> None:
         shells = {s: find_hubbard_shell(s) for s in set(ions.species) if s.symbol in strengths}
-        tables = {species: species.tabulate_shell(shell) for species, shell in shells.items()}
+        tables = {
+            species: species.tabulate_shell(shell, _EDGE) for species, shell in shells.items()
+        }
         atoms = {atom: each for atom, each in enumerate(ions.species) if each in shells}
         self._projectors = create_projectors(basis, ions, {a: tables[s] for a, s in atoms.items()})
         self._sizes = [tables[each].size for each in atoms.values()]

@@ -32,7 +32,7 @@ from fem_ks.terms.neutral_atom import NeutralAtom, fade
 from fem_ks.terms.probe import create_probe, estimate_core_error, evaluate_tau
 
 _VALENCE_WINDOW = 1.0  # Ha; orbitals this far below the highest take no part in bonds
-_ORBITAL_REACH = 20.0  # bohr; beyond the cells that any enrichment touches
+_ORBITAL_EDGE = (14.0, 20.0)  # bohr; beyond the cells that any enrichment touches
 _RESPONSE_OCCUPATION = 0.01  # electrons in each polarisation function; about CO's
 _FILTER_SHARE = 0.1  # of the accuracy: the kinetic energy that may lie above the bandwidth
 _LEAST_BANDWIDTH = 9.0  # bohr⁻¹; a cutoff of 81 Ry, which any quadrature here can integrate
@@ -129,13 +129,15 @@ class Species:
         confined._tabulate_cloud(functional)
         return confined
 
-    def tabulate_shell(self, orbital: FreeOrbital) -> RadialTable:
+    def tabulate_shell(
+        self, orbital: FreeOrbital, edge: tuple[float, float] = _ORBITAL_EDGE
+    ) -> RadialTable:
         """Give the functions of one of the free atom's shells, times its own S if it has one."""
         coefficients = orbital.coefficients
         if self.augmentation:
             loads = self.atom.overlap(orbital.l) @ coefficients
             coefficients = np.linalg.solve(self.atom.basis.mass, loads)
-        return self._tabulate([RadialState(orbital.l, coefficients)])
+        return self._tabulate([RadialState(orbital.l, coefficients)], edge)
 
     def _tabulate_cloud(self, functional: Functional) -> None:
         self.cloud = Cloud(
@@ -187,15 +189,16 @@ class Species:
         shares = [max(o.occupation / (2 * o.l + 1), 1.0) for o in orbitals]
         return Shells(table, np.repeat(shares, 2 * table.ls + 1), True)
 
-    def _tabulate(self, states: Sequence[RadialState]) -> RadialTable:
+    def _tabulate(
+        self, states: Sequence[RadialState], edge: tuple[float, float] = _ORBITAL_EDGE
+    ) -> RadialTable:
         coefficients = np.array([state.coefficients for state in states])
 
         def radial(r: Array) -> Array:
-            window = fade(r, 0.7 * _ORBITAL_REACH, _ORBITAL_REACH)
-            return evaluate_radial(self.atom, coefficients, r) * window
+            return evaluate_radial(self.atom, coefficients, r) * fade(r, *edge)
 
         ls = [state.l for state in states]
-        return RadialTable(radial, ls, _ORBITAL_REACH, spacing=self.neutral.spacing)
+        return RadialTable(radial, ls, edge[1], spacing=self.neutral.spacing)
 
 
 def create_species(

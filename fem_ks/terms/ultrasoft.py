@@ -47,8 +47,14 @@ class Ultrasoft(Nonlocal):
 
     def screen(self, potential: Array) -> None:
         """Put each spin's potential into its operator."""
-        for spin, field in enumerate(potential):
-            slopes = self.charges.integrate(field, self._quadrature)
+        self.set_screening(
+            np.array([self.charges.integrate(V, self._quadrature) for V in potential])
+        )
+
+    def set_screening(self, screening: Array) -> None:
+        """Likewise from its integrals with the augmentation; shape (spins, moments)."""
+        self.screening = screening
+        for spin, slopes in enumerate(screening):
             couplings = self._by_spin[spin] = list(self._bare)
             for part, place, weights in self._parts:
                 couplings[part] = couplings[part] + np.tensordot(slopes[place], weights, 1)

@@ -34,6 +34,7 @@ def describe_periodic(hamiltonian: Hamiltonian, state: State) -> dict[str, Any]:
         "moments": None if model.moments is None else model.moments.tolist(),
         "variables": hamiltonian.compute_variables(list_occupied(state.orbitals)).tolist(),
         "slopes": hamiltonian.slopes.tolist(),
+        "screening": term.screening.tolist() if (term := hamiltonian.ultrasoft) else None,
         "converged": bool(state.converged),
     }
 
@@ -63,6 +64,11 @@ class PeriodicHeader:
     def slopes(self) -> Array | None:
         """Those that the dependent terms' operators had."""
         return np.array(self.entries["slopes"]) if "slopes" in self.entries else None
+
+    @property
+    def screening(self) -> Array | None:
+        """That of the ultrasoft atoms' operator."""
+        return np.array(stored) if (stored := self.entries.get("screening")) else None
 
     @property
     def moments(self) -> list[float] | None:

@@ -172,6 +172,8 @@ class Checkpoint:
         )
         hamiltonian.set_slopes(slopes)
         hamiltonian.set_potential(restore_potential(hamiltonian, bonding, hartree, rest))
+        if hamiltonian.ultrasoft and (screening := self.periodic.screening) is not None:
+            hamiltonian.ultrasoft.set_screening(screening)
 
     def read_cells(self, discretisation: Discretisation, name: str) -> Array:
         """Give a periodic run's ``bonding`` or ``rest``, in this rank's cells."""

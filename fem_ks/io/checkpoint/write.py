@@ -43,7 +43,7 @@ def write_checkpoint(
         header["periodic"] = describe_periodic(hamiltonian, state)
         by_cell["bonding"] = bonding = hamiltonian.sample_bonding(state.orbitals).astype(np.float32)
         if state.converged:
-            by_cell["rest"] = measure_rest(hamiltonian, bonding).astype(np.float32)
+            by_cell["rest"] = measure_rest(hamiltonian, state.density, bonding).astype(np.float32)
     with shared_errors(hamiltonian.pools.world):
         if hamiltonian.pools.owns(0):
             comm, pieces = hamiltonian.comm, Pieces(hamiltonian, state, by_cell)
