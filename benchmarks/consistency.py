@@ -63,7 +63,10 @@ def solve(atoms, options):
 
 
 def require_convergence(record):
-    if any(each.startswith("not converged") for each in record["warnings"]):
+    if any(
+        each.startswith(("not converged", "the electrons are not bound"))
+        for each in record["warnings"]
+    ):
         raise Unsolved
     if not record["converged"]:
         raise RuntimeError(record["warnings"])

@@ -126,6 +126,7 @@ def is_built(f):
         f["spin_orbit"] and (is_bare or f["atoms"] in ("ultrasoft", "norm-conserving")),
     )
     is_idle = (
+        f["spin_orbit"] and "relativistic" not in FEATURES["atoms"],
         f["check"] == "supercell" and (is_molecule or f["engine"] == "fenics"),
         f["check"] == "symmetry" and (f["lattice"] not in ("slab", "crystal") or f["hubbard"]),
         f["check"] == "symmetry" and (f["symmetry"] == "none" or f["engine"] == "fenics"),
@@ -201,6 +202,8 @@ def choose_options(f, atoms):
     options["pseudo"] = str(FOLDERS.get(f["atoms"], f["atoms"]))
     if f["atoms"] == "zora":
         options |= {"pseudo": "all-electron", "relativity": "zora"}
+    if f["spin_orbit"] and f["atoms"] != "relativistic":
+        options["pseudo"] = [f["atoms"], str(FOLDERS["relativistic"] / f"{atoms[0].symbol}.upf")]
     if f["hubbard"]:
         options["hubbard"] = f"{atoms[0].symbol}=3eV"
     if f["field"]:

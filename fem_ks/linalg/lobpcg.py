@@ -1,6 +1,7 @@
 """The lowest eigenpairs from a good start, by SLEPc's LOBPCG or another preconditioned method."""
 
 import numpy as np
+from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from fem_ks.core.arrays import Array
@@ -35,10 +36,10 @@ class Lobpcg:
             residual = max(needed[chosen].min(), _SMALLEST_RESIDUAL)
             try:
                 improved = _run_eps(pencil, pairs, int(count), residual)
-            except ConvergenceError as error:
-                if "LAPACK" not in str(error):
-                    raise
-                # It breaks down once its directions are no longer independent.
+            except ConvergenceError:
+                if any(name.startswith(("eps_", "st_")) for name in PETSc.Options().getAll()):
+                    raise  # it is for the user to mend their own options
+                # It may stall, or break down once its directions are no longer independent.
                 return Davidson(_RESCUE_STEPS).solve(pencil, pairs.vectors, tolerances)
             block = np.hstack([improved, pairs.vectors[:, count:]])
             pairs, residuals = _assess(pencil, block, len(tolerances))

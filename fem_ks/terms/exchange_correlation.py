@@ -16,6 +16,7 @@ from fem_ks.terms.cloud import superpose
 
 _NUDGE = 1e-3  # relative; the step of a finite difference
 _THIN = 1e-8  # bohr⁻³; a thinner density adds no curvature
+_TAIL, _LEAST_BY_TAU = 1e-4, -0.5  # bohr⁻³; and ∂e/∂τ in so thin a density
 
 
 class ExchangeCorrelation(FieldTerm):
@@ -33,6 +34,8 @@ class ExchangeCorrelation(FieldTerm):
 
     def evaluate(self, density: Array) -> tuple[float, Array]:
         energy, potential = self._evaluate_pointwise(density)
+        if self._functional.is_meta:
+            _keep_mass_positive(potential, density)
         return self._quadrature.integrate(energy), potential
 
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
@@ -79,3 +82,12 @@ class ExchangeCorrelation(FieldTerm):
         energy, *slopes = self._functional.evaluate(density[:, 0], density[:, 1:4], tau)
         parts = [x[spin] for spin in range(len(density)) for x in slopes if x is not None]
         return np.vstack([energy, *parts])
+
+
+def _keep_mass_positive(potential: Array, density: Array) -> None:
+    """Scale a spin's potential down, in place, in a tail that is nearly all the other spin's.
+
+    There ∂e/∂τ may fall below −1, and a negative kinetic energy would draw all states in.
+    """
+    by_tau = np.where(density[:, 0].sum(axis=0) < _TAIL, potential[:, 4], 0)
+    potential *= (_LEAST_BY_TAU / np.minimum(by_tau, _LEAST_BY_TAU))[:, None]

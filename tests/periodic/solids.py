@@ -6,7 +6,7 @@ from ase import Atoms
 from ase.build import bulk
 from molecules import create_job
 
-ROUGH = {"accuracy": 1e-2, "xc": "lda"}
+ROUGH = {"accuracy": 1e-2, "xc": "lda", "pseudo": "gth"}
 TRICLINIC = np.array([[0.1, 2.0, 2.1], [2.2, 0.0, 1.9], [2.0, 2.1, 0.2]])
 LENGTH = 4.0  # bohr; the strain is the atoms' step over this
 SILICON = bulk("Si", a=5.43)
