@@ -72,7 +72,12 @@ class ExchangeCorrelation(FieldTerm):
         if self._core is not None:
             density = density[:, : len(self._core)] + self._core / len(density)
         rows = self._team.map_points(lambda some: self._stack(density[..., some]), density.shape[2])
-        return rows[0], rows[1:].reshape(len(density), len(rows[1:]) // len(density), len(rows[0]))
+        potential = rows[1:].reshape(len(density), len(rows[1:]) // len(density), len(rows[0]))
+        if len(density) == 2:
+            # Symmetrising and augmentation can leave a spin less than nothing, which counts as 0.
+            # The energy is then flat, whereas at 0 itself a GGA's slope is all but infinite.
+            potential *= density[:, :1] >= 0
+        return rows[0], potential
 
     def _stack(self, density: Array) -> Array:
         """The energy density, and below it each spin's potential."""

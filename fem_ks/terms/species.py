@@ -38,6 +38,7 @@ _FILTER_SHARE = 0.1  # of the accuracy: the kinetic energy that may lie above th
 _LEAST_BANDWIDTH = 9.0  # bohr⁻¹; a cutoff of 81 Ry, which any quadrature here can integrate
 _HARDNESS_ENERGY = 1e-5  # Ha; the kinetic energy above the bandwidth that measures hardness
 _ATOM_TOLERANCE = 1e-5  # the free atom only shapes the basis, so it need not be exact
+_FAINT_EDGE = 0.82  # of a cloud's reach; beyond it are a few 1e-4 electrons
 _COLLAPSED_RADIUS = 2.5  # bohr; an f state is either inside its centrifugal barrier or far outside
 
 
@@ -120,8 +121,8 @@ class Species:
         )
 
     def confine(self, room: float, functional: Functional) -> "Species":
-        """Give the same with a cloud and a probe that end within a radius, in bohr."""
-        if room >= self.neutral.reach:
+        """Give the same with a cloud and a probe that all but end within a radius, in bohr."""
+        if room >= _FAINT_EDGE * self.neutral.reach:
             return self
         confined = copy(self)
         confined.room = room

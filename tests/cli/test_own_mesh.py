@@ -7,7 +7,9 @@ import pytest
 from fem_ks.mesh.gmsh_model import gmsh_model
 
 
-@pytest.mark.parametrize(("command", "ranks"), [("schroedinger", 2), ("scf H --dry-run", 1)])
+@pytest.mark.parametrize(
+    ("command", "ranks"), [("schroedinger", 2), ("scf H --pseudo gth --dry-run", 1)]
+)
 def test_unjoined_regions_are_among_the_warnings(run_cli, tmp_path, command, ranks):
     with gmsh_model({"Mesh.MeshSizeMin": 6}) as gmsh:
         gmsh.model.occ.addBox(-6, -6, -6, 12, 12, 12)

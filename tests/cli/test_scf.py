@@ -11,13 +11,14 @@ from ase.constraints import FixAtoms
 from ase.io.cube import read_cube_data
 from ase.units import Bohr
 
+WATER = ("H2O", "--pseudo", "gth")
 ROUGH = ("--accuracy", "1e-2", "--xc", "lda")
 
 
 @pytest.fixture(scope="module")
 def water(run_cli, tmp_path_factory):
     folder = tmp_path_factory.mktemp("water")
-    run = run_cli("scf", "H2O", "-o", folder, "--cube", "density,homo", ranks=2)
+    run = run_cli("scf", *WATER, "-o", folder, "--cube", "density,homo", ranks=2)
     assert run.returncode == 0, run.stderr
     return folder, run.stdout, json.loads((folder / "result.json").read_text())
 
@@ -25,7 +26,7 @@ def water(run_cli, tmp_path_factory):
 @pytest.mark.slow
 def test_one_two_and_three_ranks_agree(run_cli, water):
     for ranks in (1, 3):
-        result = json.loads(run_cli("scf", "H2O", "--json", ranks=ranks).stdout)
+        result = json.loads(run_cli("scf", *WATER, "--json", ranks=ranks).stdout)
         assert result["total_energy"] == pytest.approx(water[2]["total_energy"], abs=1e-6)
         assert result["n_dofs"] == water[2]["n_dofs"]
 
@@ -94,7 +95,7 @@ def test_an_unconverged_result_is_written_and_marked(run_cli, tmp_path):
 
 def test_a_dry_run_gives_the_size_and_leaves_an_earlier_result_alone(run_cli, water):
     folder, _, result = water
-    size = json.loads(run_cli("scf", "H2O", "--dry-run", "--json", "-o", folder).stdout)["size"]
+    size = json.loads(run_cli("scf", *WATER, "--dry-run", "--json", "-o", folder).stdout)["size"]
     assert size["n_dofs"] == result["n_dofs"] and 1e8 < size["memory"] < 1e9
     assert json.loads((folder / "result.json").read_text()) == result
 
@@ -154,7 +155,7 @@ def test_a_degree_too_low_for_the_accuracy_is_refused(run_cli):
     assert run.returncode == 2 and "1000 times the usual vertices" in run.stderr
 
 
-@pytest.mark.parametrize("job", ["CH4", "si.xyz --kpoints 4,4,4"])
+@pytest.mark.parametrize("job", ["CH4", "si.xyz --kpoints 4,4,4 --pseudo gth"])
 def test_a_dry_run_in_one_process_foresees_what_real_ranks_count(run_cli, tmp_path, job):
     bulk("Si").write(tmp_path / "si.xyz")
     command = ("scf", *job.split(), "--accuracy", 1e-2, "--dry-run", "--json")

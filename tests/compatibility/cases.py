@@ -31,8 +31,8 @@ CALLS = [
 ]
 
 MOLECULES = {
-    "H2O": {"xc": "pbe"},  # a GGA, with projectors
-    "CH3": {"xc": "lda"},  # an open shell
+    "H2O": {"xc": "pbe", "pseudo": "gth"},  # a GGA, with projectors
+    "CH3": {"xc": "lda", "pseudo": "gth"},  # an open shell
     "LiH": {"xc": "pbe", "pseudo": "all-electron"},
 }
 

@@ -14,6 +14,7 @@ from fem_ks import InputError
 from fem_ks.core.kpoints import Sampling
 from fem_ks.core.parallel import on_root
 from fem_ks.io.checkpoint import pieces, write
+from fem_ks.io.checkpoint.layout import CHECKPOINT_VERSION
 from fem_ks.io.checkpoint.read import open_checkpoint
 from fem_ks.io.results import keep_earlier_result
 
@@ -67,7 +68,7 @@ def test_parts_hold_what_one_file_does(shared_tmp_path, name):
     for in_parts, folder in enumerate(folders):
         save(folder, in_parts)
     with np.load(folders[1] / "checkpoint.npz") as file:
-        assert json.loads(file["header"].tobytes())["format_version"] == 4
+        assert json.loads(file["header"].tobytes())["format_version"] == CHECKPOINT_VERSION
         assert len(file["writers"]) > COMM.size and "rows/0" not in file
     for comm in [COMM, MPI.COMM_SELF][: COMM.size]:
         for expected, found in zip(*(read(folder, comm) for folder in folders), strict=True):

@@ -23,7 +23,7 @@ def solve(comm, case):
         return fem_ks.solve_kohn_sham(bulk("Al"), comm=comm, accuracy=1e-3, **options).free_energy
     box = create_box(MPI.COMM_SELF, [[-6, -6, -6], [6, 6, 6]], [1, 1, 1]).geometry
     mesh = distribute_mesh(comm, box.x, box.dofmaps[0].astype(int), [0, 0, 0] + 3 * [comm.size - 1])
-    return fem_ks.solve_kohn_sham("H2", mesh=mesh, xc=case).free_energy
+    return fem_ks.solve_kohn_sham("H2", mesh=mesh, xc=case, pseudo="gth").free_energy
 
 world, cases = MPI.COMM_WORLD, ["pbe0", "metal"]
 alone = world.gather(solve(MPI.COMM_SELF, cases[world.rank]) if world.rank < len(cases) else None)
@@ -45,4 +45,4 @@ def test_exact_exchange_on_a_single_cell_is_refused():
     corners = 8.0 * np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
     mesh = distribute_mesh(MPI.COMM_SELF, corners, np.arange(4)[None], [0])
     with pytest.raises(fem_ks.InputError, match="cannot carry the potentials of exact exchange"):
-        fem_ks.solve_kohn_sham("H2", mesh=mesh, xc="pbe0", degree=6)
+        fem_ks.solve_kohn_sham("H2", mesh=mesh, xc="pbe0", pseudo="gth", degree=6)

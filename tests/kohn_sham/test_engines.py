@@ -11,10 +11,10 @@ from petsc4py import PETSc
 from fem_ks import FemKS, InputError, solve_kohn_sham
 from fem_ks.fem import forms
 
-ROUGH = {"accuracy": 1e-2, "xc": "lda"}
+ROUGH = {"accuracy": 1e-2, "xc": "lda", "pseudo": "gth"}
 CASES = {
-    "projectors, GGA, spin, charge": ("SH2", {"xc": "pbe", "charge": 1, "field": (0, 0, 1e-3)}),
-    "tau and exact exchange": ("LiH", {"xc": "r2scan0"}),
+    "projectors, GGA, spin, charge": ("SH2", {"pseudo": "gth", "charge": 1, "field": (0, 0, 1e-3)}),
+    "tau and exact exchange": ("LiH", {"xc": "r2scan0", "pseudo": "gth"}),
     "all electrons": ("LiH", {"xc": "lda", "pseudo": "all-electron"}),
 }
 

@@ -112,16 +112,16 @@ def test_the_products_of_d_shells_are_resolved():
 def test_a_degenerate_hole_is_not_shared_out():
     result = solve_kohn_sham("OH", xc="pbe0", accuracy=1e-3)
     assert result.converged and result.iterations < 25
-    assert result.occupations[1] == pytest.approx(np.ones(3))
+    assert result.occupations[1] == pytest.approx(np.ones(4))
     assert 0.751 < result.s_squared < 0.76
 
 
 @pytest.mark.slow
 def test_a_stretched_bond_is_found_to_part_its_spins():
     options = {"xc": "hf", "accuracy": 1e-3, **ALL}
-    paired = solve_kohn_sham(create_hydrogen(8), **options)
+    paired = solve_kohn_sham(create_hydrogen(8), spin=0, **options)
     assert any("broken spin symmetry" in warning for warning in paired.warnings)
-    apart = solve_kohn_sham(create_hydrogen(8), spin="auto", **options)
+    apart = solve_kohn_sham(create_hydrogen(8), **options)
     assert apart.total_energy == pytest.approx(-1, abs=5e-4)  # two free atoms
 
 

@@ -24,7 +24,7 @@ def test_the_default_breaks_a_shells_symmetry_where_that_is_lower(engine):
     options = {"accuracy": 1e-2, "engine": engine}
     cold, whole = (solve_kohn_sham("OH", smearing=each, **options) for each in ("auto", "none"))
     assert cold.converged and not cold.warnings and cold.smearing == "none"
-    assert np.hstack(cold.occupations).tolist() == [1] * 7
+    assert np.hstack(cold.occupations).tolist() == [1] * 9
     assert cold.free_energy == cold.total_energy == pytest.approx(whole.total_energy, abs=1e-4)
     assert (
         cold.total_energy
@@ -60,7 +60,8 @@ def test_distant_atoms_share_an_electron_until_their_levels_meet():
 def test_hard_cases_end_below_their_smeared_energies(data_dir, name):
     entries = json.loads((data_dir / "hard_cases.json").read_text())["entries"]
     entry = next(each for each in entries if each["id"] == name)
-    result = solve_kohn_sham(Atoms(entry["symbols"], entry["positions"]), spin=entry["spin"])
+    atoms = Atoms(entry["symbols"], entry["positions"])
+    result = solve_kohn_sham(atoms, spin=entry["spin"], pseudo="gth")
     assert result.converged and result.iterations <= 60 and result.error_estimate < 2e-4
     assert result.total_energy <= (entry["upper_bound"] or 0)
     assert not any("bohr" in warning for warning in result.warnings)
@@ -73,10 +74,12 @@ def test_lanthanums_empty_f_shell_is_resolved():
 
 
 @pytest.mark.mpi
-def test_stretched_hydrogen_is_told_how_to_become_two_atoms():
+def test_stretched_hydrogen_becomes_two_atoms_unless_its_spins_are_held():
     options = {**ALL_ELECTRON, "accuracy": 1e-3}
     atoms = 2 * solve_atom("H", spin_polarized=True).total_energy
-    paired = solve_kohn_sham(diatomic("H2", 5.0), **options)
+    free = solve_kohn_sham(diatomic("H2", 5.0), **options)
+    assert free.total_energy == pytest.approx(atoms, abs=5e-4) and not free.warnings
+    paired = solve_kohn_sham(diatomic("H2", 5.0), spin=0, **options)
     assert "broken spin" in paired.warnings[0] and "--spin auto" in paired.warnings[0]
     assert paired.total_energy > atoms + 0.05
     opposed = solve_kohn_sham(diatomic("H2", 5.0, magmoms=[1, -1]), spin=0, **options)

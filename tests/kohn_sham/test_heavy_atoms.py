@@ -74,7 +74,7 @@ def test_forces_and_stress_with_zora():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"relativity": "zora"}, "acts on all-electron atoms"),
+        ({"relativity": "zora", "pseudo": "gth"}, "acts on all-electron atoms"),
         (ZORA | {"xc": "r2scan"}, "meta-GGA"),
         (BARE | {"relativity": "dirac"}, "radial atom alone"),
         (BARE | {"relativity": "sora"}, "none, zora"),

@@ -30,7 +30,7 @@ ROUGH = {"accuracy": 1e-2, "xc": "lda"}
 
 @pytest.fixture(scope="module")
 def water():
-    return solve_kohn_sham("H2O", forces=True)
+    return solve_kohn_sham("H2O", pseudo="gth", forces=True)
 
 
 @pytest.mark.mpi
@@ -74,13 +74,13 @@ def test_moving_and_turning_changes_nothing(water):
     atoms = molecule("H2O")
     atoms.rotate(37, (1, 2, -0.5))
     atoms.translate([31.4, -7.7, 2.2])
-    moved = solve_kohn_sham(atoms[[2, 0, 1]])  # in another order, it gets another mesh
+    moved = solve_kohn_sham(atoms[[2, 0, 1]], pseudo="gth")  # another order gives another mesh
     assert moved.total_energy == pytest.approx(water.total_energy, abs=1e-4)
     assert np.linalg.norm(moved.dipole) == pytest.approx(np.linalg.norm(water.dipole), abs=2e-3)
 
 
 def test_the_error_estimate_is_near_the_true_error():
-    result = solve_kohn_sham("H2O", accuracy=1e-2)
+    result = solve_kohn_sham("H2O", pseudo="gth", accuracy=1e-2)
     assert 1 / 3 < result.error_estimate / abs(result.total_energy - WATER) < 3
 
 
@@ -105,7 +105,7 @@ def test_a_polarised_ion_agrees_with_the_radial_solver():
 @pytest.mark.slow
 def test_a_mesh_that_misses_the_accuracy_is_refined(caplog):
     with caplog.at_level(logging.INFO, "fem_ks"):
-        result = solve_kohn_sham("F2", xc="lda", accuracy=3e-4, degree=3)
+        result = solve_kohn_sham("F2", xc="lda", pseudo="gth", accuracy=3e-4, degree=3)
     assert "refining" in caplog.text
     assert result.error_estimate < 6e-4 and not result.warnings
 
@@ -124,20 +124,19 @@ def test_hard_atoms_get_finer_cells_and_anions_more_room():
 def test_a_named_width_fills_an_open_shell_evenly():
     result = solve_kohn_sham("OH", smearing="fermi-dirac:0.005")
     assert result.converged and result.smearing == "fermi-dirac:0.005" and result.gap == 0
-    assert result.occupations[1][:4] == pytest.approx([1, 1, 0.5, 0.5], abs=0.1)
+    assert result.occupations[1][:5] == pytest.approx([1, 1, 1, 0.5, 0.5], abs=0.1)
     assert result.total_energy - result.free_energy == pytest.approx(0.005 * np.log(4), rel=0.03)
     assert result.record["error_parts"]["smearing"] == 0
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["NO", "C", "Fe"])
-def test_degenerate_shells_converge_untouched(name):
+@pytest.mark.parametrize("name, spin", [("NO", 1), ("C", 2), ("Fe", 4)])
+def test_degenerate_shells_converge_untouched(name, spin):
     atoms = molecule(name) if name == "NO" else Atoms(name)
     atoms.set_initial_magnetic_moments(None)
     result = solve_kohn_sham(atoms, accuracy=1e-3)
     assert result.converged and result.free_energy == result.total_energy
-    # The atoms have an even number of electrons, and so no spin unless it is asked for.
-    assert ["try --spin 2" in warning for warning in result.warnings] == [True] * (name != "NO")
+    assert result.magnetic_moment == pytest.approx(spin) and not result.warnings  # Hund's rule
 
 
 def test_a_free_moment_finds_oxygens_triplet():
@@ -193,7 +192,8 @@ def test_empty_states_give_the_gap():
 
 
 def test_the_dipole_is_the_derivative_of_the_energy_in_a_field():
-    up, down = (solve_kohn_sham("LiH", field=(0, 0, f), accuracy=1e-3) for f in (5e-4, -5e-4))
+    options = {"pseudo": "gth", "accuracy": 1e-3}
+    up, down = (solve_kohn_sham("LiH", field=(0, 0, f), **options) for f in (5e-4, -5e-4))
     slope = (up.total_energy - down.total_energy) / 1e-3
     assert -slope == pytest.approx((up.dipole[2] + down.dipole[2]) / 2, abs=3e-3)
     assert up.dipole[2] > down.dipole[2]
@@ -232,7 +232,7 @@ def box():
 
 @pytest.mark.mpi
 def test_a_coarse_mesh_of_ones_own_gets_a_warning_and_a_fair_estimate(box):
-    result = solve_kohn_sham("H2", mesh=box, xc="LDA_XC_TETER93", degree=2)
+    result = solve_kohn_sham("H2", mesh=box, xc="LDA_XC_TETER93", pseudo="gth", degree=2)
     error = abs(result.total_energy + 1.136311)  # PySCF's
     assert "more than" in result.warnings[0]
     assert 1 / 3 < result.error_estimate / error < 3
@@ -285,4 +285,4 @@ def test_atoms_must_fit_ones_own_mesh(box):
 def test_a_named_radical_keeps_its_spin():
     """Left free, triplet silylene falls to the singlet."""
     model = create_job("SiH2_s3B1d").model
-    assert model.electrons == (4, 2) and not model.free_moment
+    assert model.electrons == (9, 7) and not model.free_moment

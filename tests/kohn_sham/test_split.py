@@ -14,7 +14,7 @@ from fem_ks.kohn_sham import convergence, loop, spectrum, split
 from fem_ks.kohn_sham.size import plan_items
 
 comm = MPI.COMM_WORLD
-ROUGH = {"accuracy": 1e-2, "xc": "lda", "forces": True}
+ROUGH = {"accuracy": 1e-2, "xc": "lda", "pseudo": "gth", "forces": True}
 needs_ranks = pytest.mark.skipif(comm.size == 1, reason="one rank makes one pool")
 
 

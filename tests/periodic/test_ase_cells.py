@@ -40,7 +40,7 @@ def test_silicons_stress_bands_and_zone_come_in_ases_form(shared_tmp_path):
         result.eigenvalues[0][2] * Hartree, abs=1e-3
     )
     gap, top, bottom = bandgap(calc)
-    assert gap == pytest.approx(result.gap * Hartree, abs=1e-3)
+    assert gap == pytest.approx(result.record["gap_on_grid"] * Hartree, abs=1e-3)
     assert top[1] == 0 != bottom[1]  # indirect, from Γ
     whole, stands_for = calc.get_bz_k_points(), calc.get_bz_to_ibz_map()
     assert np.bincount(stands_for) / 27 == pytest.approx(calc.get_k_point_weights())

@@ -1,6 +1,5 @@
 """Periodic runs that are saved, loaded and restarted."""
 
-import json
 import shutil
 
 import numpy as np
@@ -74,10 +73,3 @@ def test_another_cell_is_refused(coarse):
     for atoms, difference in [(strained, r"cell \(by up to 0.035 Å\)"), (slab, "pbc")]:
         with pytest.raises(InputError, match=difference):
             solve_kohn_sham(atoms, output=coarse, restart=True, **ROUGH)
-
-
-def test_only_a_periodic_run_needs_format_2(coarse, tmp_path):
-    solve_kohn_sham("H2", output=tmp_path, **ROUGH)
-    for folder, version in [(tmp_path, 1), (coarse, 2)]:
-        with np.load(folder / "checkpoint.npz") as file:
-            assert json.loads(file["header"].tobytes())["format_version"] == version
