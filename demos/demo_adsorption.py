@@ -41,7 +41,7 @@ def report(text):
 
 
 layers, accuracy, count, fmax = (3, 1e-3, 6, 0.05) if "full" in sys.argv else (2, 1e-2, 3, 0.1)
-options = {"xc": "lda", "accuracy": accuracy, "kpoints": (count, count, 1)}
+options = {"xc": "lda", "pseudo": "gth", "accuracy": accuracy, "kpoints": (count, count, 1)}
 atoms = make_supercell(fcc100("Al", (1, 1, layers), a=3.99), [(1, 1, 0), (-1, 1, 0), (0, 0, 1)])
 atoms.pbc = True, True, False
 site = atoms.positions[:, 2].argmax()

@@ -32,7 +32,7 @@ def report(text):
 
 
 atoms = molecule("H2")
-atoms.calc = FemKS(xc="pbe", accuracy=1e-3)
+atoms.calc = FemKS(xc="pbe", pseudo="gth", accuracy=1e-3)
 BFGS(atoms, logfile=None).run(fmax=0.005)
 report(f"Bond length: {atoms.get_distance(0, 1):.4f} Å")
 assert abs(atoms.get_distance(0, 1) - 0.750) < 0.003  # PySCF's, with cc-pV5Z

@@ -20,7 +20,8 @@ from mpi4py import MPI
 
 from fem_ks import compute_bands, solve_kohn_sham
 
-solve_kohn_sham(bulk("Si", a=5.43), xc="pbe", accuracy=1e-3, kpoints=(4, 4, 4), output="silicon")
+options = {"xc": "pbe", "pseudo": "gth", "accuracy": 1e-3, "kpoints": (4, 4, 4)}
+solve_kohn_sham(bulk("Si", a=5.43), output="silicon", **options)
 # -
 
 # With that density's potential held fixed, each further $\mathbf k$ is one eigenproblem. We take

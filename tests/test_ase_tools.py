@@ -21,7 +21,7 @@ from fem_ks import FemKS, load_ground_state, solve_kohn_sham
 from fem_ks.core.parallel import on_root
 
 pytestmark = pytest.mark.mpi
-ROUGH = {"accuracy": 1e-2, "xc": "lda"}
+ROUGH = {"accuracy": 1e-2, "xc": "lda", "pseudo": "gth"}
 
 
 def solve(name, **options):
@@ -33,8 +33,8 @@ def solve(name, **options):
 def test_waters_gap_and_the_fermi_level_in_its_middle():
     """PySCF, in uncontracted aug-cc-pVQZ, has the two levels at -7.24 and -0.97 eV."""
     calc = solve("H2O", xc="pbe", accuracy=1e-3, empty_states=1)
-    assert bandgap(calc) == (pytest.approx(6.27, abs=0.03), (0, 0, 3), (0, 0, 4))
-    assert calc.get_fermi_level() == pytest.approx(calc.get_eigenvalues()[3:].mean())
+    assert bandgap(calc) == (pytest.approx(6.27, abs=0.03), (0, 0, 4), (0, 0, 5))
+    assert calc.get_fermi_level() == pytest.approx(calc.get_eigenvalues()[4:].mean())
 
 
 @pytest.mark.parametrize("name", ["H2O", "NH2"])

@@ -18,13 +18,16 @@ from fem_ks.core.parallel import on_root
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from fem_ks.io.results import atomic_path
 from fem_ks.jobs.job import Job
+from fem_ks.kohn_sham.observables import is_metal
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.solver import Solution
+from fem_ks.kohn_sham.zone import survey_given_grid
 
 logger = logging.getLogger(__name__)
 
 TRAJECTORY_NAME = "trajectory.extxyz"
 
+_CLEAR_GAIN = 0.3  # of the accuracy
 _FORCE_UNIT = EV_PER_HARTREE / ANGSTROM_PER_BOHR
 _STRESS_UNIT = EV_PER_HARTREE / ANGSTROM_PER_BOHR**3
 
@@ -72,9 +75,20 @@ class EnergySurface(Calculator):
         self._add_frame()
         self._save()
 
-    def jump(self, positions: Array, lattice: Lattice) -> None:
-        """Go to a geometry at which another optimiser is to begin."""
-        self._start_anew(self._job.solver.follow_atoms(self.solution, positions, lattice))
+    def jump(self, positions: Array, lattice: Lattice) -> bool:
+        """Go off a ridge, to where another optimiser is to begin; give whether that was done.
+
+        A metal's ridge may be the k-points' doing, so it is left only for a clear gain.
+        """
+        here, settings = self.solution, self._job.settings
+        there = self._job.solver.follow_atoms(here, positions, lattice)
+        if lattice and there.state.converged and is_metal(here, settings):
+            gain = self._correct_for_grid(here) - self._correct_for_grid(there)
+            if gain < _CLEAR_GAIN * min(settings.accuracy, 1e-3) * len(positions):
+                return False
+        logger.info("This is a saddle; going on down")
+        self._start_anew(there)
+        return True
 
     def revisit_spin(self) -> bool:
         """Likewise to a lower electronic state, if there now is one; give whether there is."""
@@ -147,6 +161,11 @@ class EnergySurface(Calculator):
         """Likewise the largest principal stress, in Ha/bohr³."""
         stress = self.create_atoms(self.frames[-1]).get_stress(voigt=False)
         return float(abs(np.linalg.eigvalsh(stress)).max()) / _STRESS_UNIT
+
+    def _correct_for_grid(self, solution: Solution) -> float:
+        assert isinstance(solution.hamiltonian, PeriodicHamiltonian)
+        fair = survey_given_grid(solution.hamiltonian, solution.state, self._job.settings)
+        return solution.free_energy - (fair[2] if fair else 0.0)
 
     def _start_anew(self, solution: Solution) -> None:
         self.solution, self.atoms, self._has_started = solution, None, False

@@ -75,8 +75,9 @@ def _find_minimum(
             # If the last step off a ridge has led nowhere, the surface is flat there.
             if energy > saddle - _LEAST_GAIN or not (below := find_way_down(surface, relax_cell)):
                 return True
+            if not surface.jump(*below):
+                return True
             saddle = energy
-            surface.jump(*below)
         is_first = False
     return False
 

@@ -41,7 +41,6 @@ def find_way_down(surface: EnergySurface, relax_cell: bool) -> tuple[Array, Latt
 
     if (mode := _find_falling_mode(hidden, multiply, comm.bcast)) is None:
         return None
-    logger.info("This is a saddle; going on down")
     mode *= -1 if mode @ here > 0 else 1
     return comm.bcast(
         hidden.displace(_KICK * mode / np.linalg.norm(mode.reshape(-1, 3), axis=1).max())

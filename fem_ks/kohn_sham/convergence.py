@@ -17,7 +17,7 @@ from fem_ks.terms.base import total_density
 # and forces by under 1e-5 Ha/bohr.
 _RESIDUAL_PER_ACCURACY, _MOST_RESIDUAL, _MOST_WITH_FORCES = 2, 1e-3, 3e-5
 _PERIODIC_PER_ACCURACY = 10  # a solid's levels are held by the loop's check of their shift instead
-_PLATEAU_STEPS = 4
+_PLATEAU_STEPS, _LOOSEST_PLATEAU = 4, 1e-4
 _PATIENCE = 3  # steps in which mixing must halve the residual
 _VACUUM = 1e-6  # bohr⁻³; where the neutral atoms have less density, nothing is bound to them
 # Electrons out there that are still a tail. Self-interaction alone gives H⁻ 0.2, but real ions of
@@ -55,7 +55,7 @@ def find_tolerance(settings: Settings, model: Model) -> float:
 
 
 def is_on_plateau(
-    history: Sequence[Step], settings: Settings, atoms: int, is_minimised: bool
+    history: Sequence[Step], settings: Settings, model: Model, is_minimised: bool
 ) -> bool:
     """Whether all that still changes is something that costs no energy.
 
@@ -64,12 +64,18 @@ def is_on_plateau(
     """
     recent = history[-_PLATEAU_STEPS:]
     residuals, energies = [step.residual for step in recent], [step.energy for step in recent]
-    residual = residuals[-1] / math.sqrt(max(atoms, 1))
+    residual = residuals[-1] / math.sqrt(max(len(model.ions), 1))
     if len(recent) < _PLATEAU_STEPS or residuals[-1] < residuals[0] / 2:
         return False
     if is_minimised and not settings.forces:
         return residual < 10 * settings.accuracy and find_drift(history) < 0.03 * settings.accuracy
-    return bool(residual < 4 * settings.accuracy and np.ptp(energies) < 0.003 * settings.accuracy)
+    # In a cell it is rather the mixer that has stalled, and the forces would be off.
+    level = (
+        min(settings.accuracy, _LOOSEST_PLATEAU)
+        if model.lattice and settings.forces
+        else settings.accuracy
+    )
+    return bool(residual < 4 * level and np.ptp(energies) < 0.003 * settings.accuracy)
 
 
 def find_drift(history: Sequence[Step]) -> float:

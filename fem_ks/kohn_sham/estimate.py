@@ -44,7 +44,7 @@ class ErrorEstimate:
         smearing, kpoints: From a width and a grid that were chosen here. One that the user names
             is no error.
         core: From all-electron atoms' tables and ultrasoft ones' filter; its sign is not known.
-        symmetry: From the grid on which a cell's density is made symmetric.
+        symmetry: From the grid on which a cell's density is made symmetric; likewise.
     """
 
     orbitals: float
@@ -76,9 +76,9 @@ class ErrorEstimate:
     def total(self) -> float:
         """The size of their sum, but not so small as to rely on parts that cancel.
 
-        What calibration leaves of the quadrature's error may have either sign, as may the core's.
+        What calibration leaves of the quadrature's error may have either sign, as may the last two.
         """
-        parts, unsigned = list(self.parts.values()), [self.quadrature, self.core]
+        parts, unsigned = list(self.parts.values()), [self.quadrature, self.core, self.symmetry]
         size = float(np.linalg.norm([sum(parts) - sum(unsigned), *unsigned]))
         return max(size, max(map(abs, parts)) / 3)
 

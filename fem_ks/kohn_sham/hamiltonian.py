@@ -27,6 +27,7 @@ from fem_ks.terms.spin_orbit import SpinOrbit
 from fem_ks.terms.ultrasoft import Ultrasoft
 
 _STATES_AT_ONCE = 8
+_THINNEST = 1e-12  # bohr⁻³
 _TAU_METRIC = 0.05  # about (δρ/δτ)² in the valence
 _VARIABLES_METRIC = 0.1  # about ∫ ρ²/(1 + ρ⁰) of one d electron
 
@@ -371,8 +372,11 @@ class Hamiltonian:
         For dρ, the free atoms' densities move rigidly and each cell keeps the rest of its charge.
         That cuts the loop's error in the forces about tenfold.
         """
-        bonding = density - self.reference / len(density)
+        # Each spin moves its own share. Where it has none, a GGA's mismatch means nothing.
+        shares = np.maximum(density[:, :1], _THINNEST)
+        shares /= shares.sum(axis=0)
+        bonding = density - shares * self.reference
         sensitivity.add_energy_density(-np.einsum("skn,skn->n", mismatch, bonding))
-        mean = mismatch.mean(axis=0)
+        mean = np.sum(shares * mismatch, axis=0)
         for atom, species in enumerate(self.model.ions.species):
             species.cloud.add_sensitivity(atom, mean, sensitivity)

@@ -266,7 +266,7 @@ class _Loop:
             self._is_exchange_due |= residual < tolerance
             return False
         if residual > tolerance and not is_on_plateau(
-            state.history, settings, atoms, state.is_minimised
+            state.history, settings, self._hamiltonian.model, state.is_minimised
         ):
             return False
         swing = np.linalg.norm(state.dipole - self._hamiltonian.compute_dipole(last_input))

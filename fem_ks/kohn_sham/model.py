@@ -141,6 +141,11 @@ class Model:
         """The same, with other k-points."""
         return replace(self, sampling=sampling)
 
+    def without_symmetry(self) -> "Model":
+        """The same, with its k-points reduced by time reversal alone."""
+        bare = replace(self, kinds=None)
+        return bare.with_sampling(bare.regrid(self.sampling.counts))
+
     def regrid(self, counts: tuple[int, ...]) -> Sampling:
         """Give its sampling on another grid."""
         return self.sampling.regrid(self.lattice, counts, self.symmetry)

@@ -25,7 +25,8 @@ from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.terms.cloud import Cloud, superpose
 
 EXTRA_DEGREES = 3  # of the nodes at which a density is sampled, above the orbitals' degree
-_FINER_GRID = 0.7  # the symmetric grid's spacing in the error estimate, over its own
+_FINER_GRID, _MORE_DEGREES = 0.7, 2  # in the estimate: the symmetric grid's spacing, and nodes
+_WHOLE_PER_STEP = 2.0  # the finer one errs too; from 0.2 to 4 in hard 3d atoms
 # What is symmetrised is the bonding over ρ⁰ plus this, in bohr⁻³. Otherwise the polynomials' error
 # at a sharp core spreads to the thin density nearby, where a GGA feels it: 1e-4 Ha in LiH.
 _THIN = 0.3
@@ -45,6 +46,8 @@ class PeriodicHamiltonian(Hamiltonian):
     *Bonding* is the density less the neutral atoms', at each cell's nodes. It has the shape
     (spins, 1, cells, nodes), or 2 with τ, and does not depend on the rules or the k-points.
     """
+
+    _extra_degrees = EXTRA_DEGREES
 
     @cached_property
     def bloch(self) -> BlochBasis:
@@ -66,15 +69,20 @@ class PeriodicHamiltonian(Hamiltonian):
         return other
 
     def estimate_symmetrising(self, orbitals: Sequence[Orbitals], density: Array) -> float:
-        """Give the energy's error from the symmetric grid, by comparing with a finer one."""
+        """Give the size of the energy's error from the symmetric grid, from a finer one."""
         if not self.model.sampling.needs_symmetry:
             return 0.0
         finer, bare = self.fork(), self.resample(replace(self.model.sampling, needs_symmetry=False))
-        finer._symmetriser = self._create_symmetriser(_FINER_GRID)
+        if self.model.functional.is_meta:  # a hard atom's τ is too sharp for the nodes too
+            for name in ("_nodal_basis", "_nodal_reference"):
+                vars(finer).pop(name, None)
+            finer._extra_degrees = EXTRA_DEGREES + _MORE_DEGREES
+        finer._symmetriser = finer._create_symmetriser(_FINER_GRID)
         better, unaveraged = finer.compute_density(orbitals), bare.compute_density(orbitals)
         # The energy is that of the density, less its potential times what averaging has added.
         change = finer.evaluate(better)[1] - finer.evaluate(density)[1]
-        return self.quadrature.integrate(change * ((density + better) / 2 - unaveraged))
+        step = self.quadrature.integrate(change * ((density + better) / 2 - unaveraged))
+        return _WHOLE_PER_STEP * abs(step)
 
     def compute_density(self, orbitals: Sequence[Orbitals]) -> Array:
         return self.compute_density_on(self.bloch, orbitals)
@@ -220,7 +228,7 @@ class PeriodicHamiltonian(Hamiltonian):
 
     @property
     def _nodes(self) -> Rule:
-        return Rule(self.basis.space.degree + EXTRA_DEGREES, family="nodes")
+        return Rule(self.basis.space.degree + self._extra_degrees, family="nodes")
 
     @cached_property
     def _nodal_basis(self) -> EnrichedBasis:

@@ -123,8 +123,12 @@ class KohnShamSolver:
             solution = self.add_estimate(solution)
             if (resolution := self._refine(solution, before)) is None:
                 break
-            before = solution.estimate.bound if solution.estimate else np.inf
             comm, model = solution.hamiltonian.pools.world, solution.hamiltonian.model
+            needs_grid = resolution.grid < solution.hamiltonian.discretisation.resolution.grid
+            if needs_grid and (model.functional.is_meta or before < np.inf):
+                logger.info("The density is too sharp to be made symmetric; taking all k-points")
+                model = model.without_symmetry()
+            before = solution.estimate.bound if solution.estimate else np.inf
             start = self._recall(solution)
             del solution
             with self.watch("mesh"):

@@ -18,7 +18,7 @@ from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
 from fem_ks.kohn_sham.spin_flip import estimate_flip_energy
-from fem_ks.kohn_sham.stability import LowerState, part_spins, turn_orbitals
+from fem_ks.kohn_sham.stability import LowerState, gather_electrons, part_spins, turn_orbitals
 from fem_ks.kohn_sham.start import Start, start_from_orbitals
 from fem_ks.kohn_sham.stoner import find_magnetic_starts
 from fem_ks.kohn_sham.zone import estimate_narrowing
@@ -146,7 +146,9 @@ class SpinSearch:
             if model.spins == 1 and self._is_open(model):
                 lower, model = self._test(part_spins, solution), model.with_spin(0, is_broken=True)
             elif model.spins == 2 or model.functional.exchange:
-                lower = self._test(turn_orbitals, solution)
+                lower = self._test(turn_orbitals, solution) or self._test(
+                    gather_electrons, solution
+                )
             if not lower:
                 break
             self._record(solution)

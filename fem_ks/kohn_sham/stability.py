@@ -30,6 +30,7 @@ _OPENING = 0.3  # Ha; about what all of exact exchange adds to that difference
 _OPENING_IF_ALIKE, _ALIKE = 1.1, 0.8  # Ha; and the least ∫ |ψ ψ′|
 _MOST_ON_A_SIDE = 6  # of the Fermi level
 _AMPLITUDES = (0.1, 0.4, 1.5)  # the tangent of twice the angle, over 2
+_SPREAD, _P_SHELL = 0.4, 3  # more states than these, so near to half full, are worth gathering
 _POINTS_AT_ONCE = 4096
 _OPEN = 0.02  # the least share that a state must have to give, or room to take
 # The other orbitals relax around a charge that has moved. That gains up to this share of its
@@ -102,6 +103,21 @@ def turn_orbitals(hamiltonian: Hamiltonian, state: State, least_gain: float) -> 
         return None
     modes = np.split(mode, np.cumsum([len(each.gives) for each in turns])[:-1])
     return _follow(hamiltonian.fork(), state.orbitals, turns, modes, least_gain)
+
+
+def gather_electrons(hamiltonian: Hamiltonian, state: State, _: float) -> LowerState | None:
+    """Give whole occupations to start from, if a smearing has spread electrons over a d or f shell.
+
+    Mixing is as content with a saddle as with a minimum, and fewer states may hold them better.
+    """
+    shares = [each.occupations / each.channel.weight for each in state.orbitals]
+    if not (
+        state.filling.smearing and any(np.sum(abs(f - 0.5) < _SPREAD) > _P_SHELL for f in shares)
+    ):
+        return None
+    whole = [np.clip(f.sum() - np.arange(len(f)), 0, 1) for f in shares]
+    pairs = zip(state.orbitals, whole, strict=True)
+    return LowerState(0.0, [each.occupy(each.channel.weight * f) for each, f in pairs])
 
 
 def find_exact_share(model: Model) -> float:

@@ -19,6 +19,7 @@ from fem_ks.kohn_sham.model import MAGNETIC_WIDTH, Model
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.settings import Settings
 from fem_ks.kohn_sham.stability import find_slater_kernel
+from fem_ks.kohn_sham.zone import survey_given_grid
 from fem_ks.pseudo.responses import evaluate_radial
 from fem_ks.terms.hubbard import find_hubbard_shell
 from fem_ks.terms.species import Species
@@ -48,14 +49,27 @@ def find_magnetic_starts(
 
     With ``--spin auto``, they are given whatever the criterion says.
     """
+    starts = _apply_criterion(hamiltonian, state.orbitals, settings)
+    if (
+        starts.moments
+        and settings.spin != "auto"
+        and (fair := survey_given_grid(hamiltonian, state, settings))
+    ):
+        return _apply_criterion(fair[0], fair[1], settings)
+    return starts
+
+
+def _apply_criterion(
+    hamiltonian: PeriodicHamiltonian, bands: list[Orbitals], settings: Settings
+) -> MagneticStarts:
     model, is_forced = hamiltonian.model, settings.spin == "auto"
     filler, width = Filler(model, settings), min(model.sampling.width, MAGNETIC_WIDTH)
-    levels = [each.values for each in state.orbitals]
+    levels = [each.values for each in bands]
     if not is_forced and filler.find_direct_gap(levels) > _find_clear_gap(model):
         return MagneticStarts([], width)
     widths = [width, *(width / n for n in _NARROWER if settings.smearing == "auto")]
     smearings = [filler.smearing or create_cold_smearing(each) for each in widths]
-    responses, counts = _compute_responses(hamiltonian, state, filler, smearings)
+    responses, counts = _compute_responses(hamiltonian, bands, filler, smearings)
 
     def choose() -> MagneticStarts:
         allowed = settings.accuracy * len(model.ions)
@@ -80,10 +94,13 @@ def _find_clear_gap(model: Model) -> float:
 
 
 def _compute_responses(
-    hamiltonian: PeriodicHamiltonian, state: State, filler: Filler, smearings: list[Smearing]
+    hamiltonian: PeriodicHamiltonian,
+    bands: list[Orbitals],
+    filler: Filler,
+    smearings: list[Smearing],
 ) -> tuple[Array, Array]:
     """For each smearing, √I χ √I between the atoms, and the states within its width."""
-    model, levels = hamiltonian.model, [each.values for each in state.orbitals]
+    model, levels = hamiltonian.model, [each.values for each in bands]
     weights = [each.weight for each in model.channels]
     fermis = [
         find_chemical_potential(levels, filler.fill_with(levels, s), weights) for s in smearings
@@ -91,7 +108,7 @@ def _compute_responses(
     parameters = {each: _find_stoner_parameters(model, each) for each in set(model.ions.species)}
     roots = [parameters[each] ** 0.5 for each in model.ions.species]
     responses, counts = np.zeros((len(smearings), len(roots), len(roots))), np.zeros(len(smearings))
-    for orbitals in hamiltonian.select(state.orbitals):
+    for orbitals in hamiltonian.select(bands):
         near = np.argsort(abs(orbitals.values - fermis[0]))[:_MOST_BANDS]
         parts = np.split(_project(hamiltonian, orbitals, near), np.cumsum([*map(len, roots)])[:-1])
         couplings = np.array(

@@ -16,7 +16,7 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.kpoints import Sampling, count_points
 from fem_ks.core.occupations import SMEARINGS, Smearing, find_chemical_potential
-from fem_ks.kohn_sham.channels import Channel, list_occupied
+from fem_ks.kohn_sham.channels import Channel, Orbitals, list_occupied, occupy
 from fem_ks.kohn_sham.filling import Filler, create_cold_smearing
 from fem_ks.kohn_sham.guess import guess_orbitals
 from fem_ks.kohn_sham.loop import State
@@ -34,6 +34,7 @@ _GROWTH = 1.35  # of the counts, from one grid to the next
 _METAL_LENGTH = 11.0  # bohr for each digit of accuracy; a coarser grid misplaces a metal's bands
 # Likewise with a free moment, which errs far more than the energy: nickel's by 0.1 at 40 bohr.
 _MAGNET_LENGTH, _ENOUGH_FOR_A_MOMENT = 17.0, 56.0
+_FAIR_LENGTH = 34.0  # bohr; enough to tell whether a metal is stable, and what smearing it takes
 _LONGEST = 600.0  # bohr; no supercell beyond this is tried
 _NARROWING, _NARROWINGS = 1.4, 14  # of the smearing, and how often
 # Of its error: 4 if the density of states is smooth, 3 at a Dirac point, and 1 on a flat band.
@@ -129,6 +130,9 @@ def choose_sampling(
     is_metal = state.filling.smearing is not None
     budget = np.clip(0.9 - mesh_error / allowed, *_BUDGETS) * allowed
     steps: list[float] = []
+    if sampling.is_given and settings.smearing == "auto":
+        # A few levels say nothing of what a smearing does to a Fermi surface.
+        current = first = _survey_fairly(hamiltonian, state, settings) or first
     while True:
         counts = None if sampling.is_given else _find_next_grid(current.model)
         finer = _survey(hamiltonian, state, settings, model.regrid(counts)) if counts else current
@@ -147,13 +151,42 @@ def choose_sampling(
         if not is_metal and abs(rest := _extrapolate(steps)) * _DOUBT <= budget:
             verdict = replace(verdict, errors=(rest, 0.0))
             break
-    chosen = replace(current.model.sampling, width=verdict.width, errors=verdict.errors)
+    chosen = replace(
+        sampling if sampling.is_given else current.model.sampling,
+        width=verdict.width,
+        errors=verdict.errors,
+    )
     if current is first and (chosen.width == sampling.width or not state.filling.smearing):
         return hamiltonian.resample(chosen), None
     other, start = _restart(hamiltonian, state, chosen)
+    if current is first:
+        current = _Survey(model, Filler(model, settings), list(state.orbitals))
     occupations = current.filler.fill(current.levels).occupations
     return other, replace(
         start, blocks=[each.vectors for each in current.pairs], occupations=occupations
+    )
+
+
+def survey_given_grid(
+    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings
+) -> tuple[PeriodicHamiltonian, list[Orbitals], float] | None:
+    """Look past a metal's grid, if the user has named one too coarse for its Fermi surface.
+
+    Such a grid has instabilities that the metal has not. Collective.
+
+    Returns:
+        A Hamiltonian on a fair grid, its bands, and the coarse grid's error in the free energy.
+    """
+    if not (fair := _survey_fairly(hamiltonian, state, settings)):
+        return None
+    model, smearing = hamiltonian.model, state.filling.smearing
+    own = _Survey(model, Filler(model, settings), list(state.orbitals))
+    held = fair.filler.fill_with(fair.levels, smearing).occupations
+    error = hamiltonian.pools.agree(own.sum_bands(smearing) - fair.sum_bands(smearing))
+    return (
+        hamiltonian.resample(fair.model.sampling),
+        occupy(fair.model.channels, fair.pairs, held),
+        error,
     )
 
 
@@ -215,6 +248,22 @@ def _survey(
     count = len(state.orbitals[0].values) + bool(state.filling.smearing)
     pairs = solve_bands(other, count, tolerance, float(ceiling) + _NEARLY_HELD)
     return _Survey(other.model, Filler(other.model, settings), pairs)
+
+
+def _survey_fairly(
+    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings
+) -> _Survey | None:
+    """The bands on a fair grid, if they are a metal's and the user's grid is far coarser."""
+    model, sampling = hamiltonian.model, hamiltonian.model.sampling
+    counts = count_points(model.lattice, model.symmetry, _FAIR_LENGTH)
+    if not (sampling.is_given and state.filling.smearing) or 2 * math.prod(
+        sampling.counts
+    ) >= math.prod(counts):
+        return None
+    if Filler(model, settings).is_insulating([each.values for each in state.orbitals]):
+        return None
+    grid = replace(sampling, is_given=False).regrid(model.lattice, counts, model.symmetry)
+    return _survey(hamiltonian, state, settings, grid)
 
 
 def _find_next_grid(model: Model) -> tuple[int, ...] | None:

@@ -40,6 +40,7 @@ _CORES = {
     ("Tm", 23): (62.6, 0.44),  # 3.9 of 4
 }
 _SHAPES, _LEVELS_WEIGHT = 5, 30.0  # Gaussians times powers; the levels then stay within 4e-4 Ha
+_NEIGHBOUR = 10.0  # weighs the tail; with ripples of 1e-3 Ha there, Cr₂ is off by 3 kcal/mol
 _TOLERANCE = 1e-7  # Ha; a restart must come to the very same table
 
 
@@ -67,9 +68,14 @@ def add_model_core(
         for each in (None, np.array([core, -2 * basis.r / width**2 * core]))
     )
     # A GGA's potential has ripples that no orbital feels, but a quadrature would have to follow.
-    # So the change is fitted where the orbitals are, and above all in its effect on their levels.
+    # So the change is fitted where its own or a neighbour's are, and above all in the levels.
     shares = basis.weights * basis.at_quadrature(orbitals) ** 2
-    tests = np.vstack([np.diag(np.sqrt(shares.sum(axis=0))), _LEVELS_WEIGHT * shares])
+    tests = np.vstack(
+        [
+            np.diag(np.sqrt(shares.sum(axis=0) + _NEIGHBOUR * basis.weights * basis.r**4)),
+            _LEVELS_WEIGHT * shares,
+        ]
+    )
     shapes = _tabulate_shapes(basis.r / width)
     factors = np.linalg.lstsq(tests @ shapes, tests @ (without - with_core))[0]
     return replace(

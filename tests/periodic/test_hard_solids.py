@@ -16,10 +16,16 @@ def create_hydrogen(moments):
 
 
 def test_an_antiferromagnet_keeps_its_order():
-    ordered, paired, whole = (
-        solve_kohn_sham(create_hydrogen(moments), kpoints="3,3,3", no_symmetry=bare, **ROUGH)
-        for moments, bare in [((1, -1), False), (None, False), ((1, -1), True)]
+    ordered, paired, whole, unstated = (
+        solve_kohn_sham(create_hydrogen(moments), kpoints="3,3,3", **ROUGH, **options)
+        for moments, options in [
+            ((1, -1), {}),
+            (None, {"spin": 0}),
+            ((1, -1), {"no_symmetry": True}),
+            (None, {}),
+        ]
     )
+    assert unstated.free_energy == pytest.approx(ordered.free_energy, abs=1e-5)
     assert ordered.converged and ordered.smearing == "none"
     assert ordered.magnetic_moment == pytest.approx(0, abs=1e-6)
     assert ordered.atomic_moments[0] > 0.5

@@ -42,7 +42,7 @@ CHARGED = {
 )
 def test_distorted_aluminium_phosphide(options, printed):
     atoms = create_pair("AlP", 1.3, (0.27, 0.24, 0.22))
-    result = solve_kohn_sham(atoms, xc="pbe", kpoints="3,2,1", stress=True, **options)
+    result = solve_kohn_sham(atoms, pseudo="gth", kpoints="3,2,1", stress=True, **options)
     assert result.converged
     assert ["background" in each for each in result.warnings] == [True] * ("charge" in options)
     energy, force, stress = (

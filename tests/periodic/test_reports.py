@@ -33,7 +33,7 @@ def test_a_crystal_has_no_vacuum_to_be_unbound_in():
     assert result.fermi_level > 0 and result.warnings == [] and result.work_functions is None
     text = summarise(result.record, None)
     assert "k-points: 2x2x2, as given; 3 left by 48 symmetries" in text and "Dipole" not in text
-    assert read_number(text, "gap on this grid") == pytest.approx(result.gap, abs=1e-7)
+    assert read_number(text, "gap") == pytest.approx(result.gap, abs=1e-7)
     pressure = -result.stress[0, 0] * Hartree / Bohr**3 / GPa
     assert read_number(text, "Pressure:") == pytest.approx(pressure, abs=1e-3)
 

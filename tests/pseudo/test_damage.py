@@ -61,7 +61,7 @@ def damage(draw, text):
 def assert_sound_or_refused(path, content, suffix=""):
     path.write_bytes(content)
     with suppress(InputError):
-        pseudo = resolve_pseudopotentials(["Si"], [f"{path}{suffix}"], "lda").species["Si"]
+        pseudo = resolve_pseudopotentials(["Si"], [f"{path}{suffix}", "gth"], "lda").species["Si"]
         assert np.all(np.diff(pseudo.r) > 0)
         core = [] if pseudo.core_density is None else [pseudo.core_density]
         functions = [pseudo.augmentation.functions] if pseudo.augmentation else []

@@ -19,13 +19,13 @@ SHIFTED = replace(HYDROGEN, local=HYDROGEN.local - 0.01 * (1 - HYDROGEN.r / HYDR
 
 @pytest.mark.parametrize(
     "option",
-    [HYDROGEN, [HYDROGEN, "gth"], {"h": HYDROGEN, "O": "gth"}],
+    [HYDROGEN, [HYDROGEN, "gth"], {"h": HYDROGEN, "K": "gth"}],
     ids=["one", "list", "dict"],
 )
 def test_an_object_is_used_and_decides_the_functional(option):
-    choice = resolve_pseudopotentials(["O", "H"], list_sources(option))
+    choice = resolve_pseudopotentials(["K", "H"], list_sources(option))
     assert choice.species["H"] is HYDROGEN
-    assert (choice.xc, choice.species["O"].source, choice.warnings) == (HYDROGEN.xc, "gth-pade", ())
+    assert (choice.xc, choice.species["K"].source, choice.warnings) == (HYDROGEN.xc, "gth-pade", ())
 
 
 def test_names_and_paths_become_text():

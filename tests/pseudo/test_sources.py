@@ -66,7 +66,8 @@ def test_hydrogen_to_radon_and_the_actinides(table):
 @pytest.mark.parametrize(
     ("sources", "xc", "expected_sources", "expected_xc", "warnings"),
     [
-        ([], None, ["gth-pbe"] * 2, "pbe", 0),
+        ([], None, [None, None], "pbe", 0),
+        (["gth"], None, ["gth-pbe"] * 2, "pbe", 0),
         (["gth"], "lda", ["gth-pade"] * 2, "lda", 0),
         (["gth"], "gga_c_lyp,gga_x_b88", ["gth-blyp"] * 2, "GGA_X_B88,GGA_C_LYP", 0),
         (["gth"], "GGA_X_RPBE,GGA_C_PBE", ["gth-pbe"] * 2, "GGA_X_RPBE,GGA_C_PBE", 2),
@@ -78,9 +79,9 @@ def test_hydrogen_to_radon_and_the_actinides(table):
         (["set"], "lda", ["set/first.txt", "set/carbon"], "lda", 2),
         (["set", "set/Si.psp8"], None, ["set/Si.psp8", "set/carbon"], PZ, 0),
         (["set", "C=gth-pbe"], None, ["set/first.txt", "gth-pbe"], PZ, 1),
-        (["Si=set"], None, ["set/first.txt", "gth-pade"], PZ, 0),
-        (["set/Si.psp8"], None, ["set/Si.psp8", "gth-pade"], PZ, 1),
-        (["O=gth-pade"], None, ["gth-pbe"] * 2, "pbe", 1),
+        (["Si=set", "gth"], None, ["set/first.txt", "gth-pade"], PZ, 0),
+        (["set/Si.psp8"], None, ["set/Si.psp8", None], PZ, 1),
+        (["O=gth-pade"], None, [None, None], "pbe", 1),
     ],
 )
 def test_choices(sources, xc, expected_sources, expected_xc, warnings):
@@ -155,7 +156,7 @@ def test_the_pbe0_table_has_the_all_electron_levels():
 
 def test_a_mix_of_tables_does_not_bring_in_a_hybrid():
     assert resolve_pseudopotentials(["O", "H"], ["O=gth-pbe0", "H=gth-pbe"]).xc == "pbe"
-    assert list_sources(resolve_pseudopotentials(["O", "H"], ["O=gth-pbe0"])) == ["gth-pbe0"] * 2
+    assert list_sources(resolve_pseudopotentials(["O", "K"], ["O=gth-pbe0"])) == ["gth-pbe0"] * 2
 
 
 def test_uranium_has_its_own_shells():

@@ -47,7 +47,7 @@ CASES = {
 def test_each_terms_operator_is_the_derivative_of_its_energy(case):
     atoms, terms, more = CASES[case]
     options = {"field": (0, 1e-3, 2e-3), "accuracy": 1e-2, "max_iterations": 2}
-    solution = create_job(atoms, terms, **options, **more).solve()
+    solution = create_job(atoms, terms, **{"pseudo": "gth"} | options | more).solve()
     hamiltonian, state = solution.hamiltonian, solution.state
     basis, engine, comm = hamiltonian.basis, hamiltonian.engine, hamiltonian.comm
     hamiltonian.find_term(Hartree).reduction = 1e-8

@@ -29,7 +29,7 @@ def test_it_parts_the_full_and_the_empty_half_of_a_shell():
 def test_an_evenly_filled_shell_costs_what_the_formula_says():
     """Smearing gives each of the ten d states of Zn⁴⁺ n = 0.8, less a little for their shape."""
     U, options = 0.02, {"smearing": "fermi-dirac:0.02", "xc": "lda", "accuracy": 1e-2}
-    result = solve_kohn_sham("Zn", hubbard=f"Zn={U}", charge=4, **options)
+    result = solve_kohn_sham("Zn", hubbard=f"Zn={U}", charge=4, spin=0, **options)
     assert result.energies["hubbard"] == pytest.approx(10 * U / 2 * 0.8 * 0.2, rel=0.15)
 
 
