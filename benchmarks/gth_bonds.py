@@ -1,6 +1,6 @@
 """What a pseudopotential does to bond energies, against all electrons with ZORA.
 
-    python benchmarks/gth_bonds.py [--pseudo SOURCE] [ELEMENT ...]
+    python benchmarks/gth_bonds.py [--pseudo SOURCE,...] [ELEMENT ...]
 
 Each element is bonded to hydrogen, to oxygen or fluorine, and to itself, in PBE. The light partner
 has all its electrons in both runs. A small smearing keeps both runs in the same state.
@@ -54,6 +54,8 @@ BONDS = {
     "Po": (2, {"O": (1.93, 2)}),
     "At": (1, {"O": (1.98, 1)}),
 }
+# These free atoms are solved at zero temperature, as mixing would leave them on saddles.
+OPEN_D = ("Sc", "Ti", "V", "Fe", "Co", "Ni", "Zr", "W", "Pt")
 SPINS = {"H": 1, "O": 2, "F": 1} | {symbol: spin for symbol, (spin, _) in BONDS.items()}
 
 
@@ -63,7 +65,8 @@ def find_energy(symbols, length, spin, source):
     atoms = Atoms(symbols, [(0, 0, length * i) for i in range(len(symbols))])
     pseudo = {s: source if source and s in BONDS else "all-electron" for s in symbols}
     relativity = "zora" if "all-electron" in pseudo.values() else None
-    result = solve_kohn_sham(atoms, pseudo=pseudo, relativity=relativity, spin=spin, **OPTIONS)
+    options = OPTIONS | ({"smearing": "auto"} if str(atoms.symbols) in OPEN_D else {})
+    result = solve_kohn_sham(atoms, pseudo=pseudo, relativity=relativity, spin=spin, **options)
     return result.free_energy if result.converged else float("nan")
 
 
@@ -76,14 +79,18 @@ def find_bond_energy(symbol, partner, source):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("elements", nargs="*", default=list(BONDS))
-    parser.add_argument("--pseudo", default="gth")
+    parser.add_argument("--pseudo", default="gth,auto")
     args = parser.parse_args()
     print("Bond energies with all electrons, and the pseudopotential's less that, in kcal/mol")
     for symbol in args.elements:
         cells = []
         for partner in BONDS[symbol][1]:
-            exact, own = (find_bond_energy(symbol, partner, each) for each in (None, args.pseudo))
-            cells.append(f"{symbol + '-' + partner:>6} {exact:6.1f} {own - exact:+5.1f}")
+            sources = None, *args.pseudo.split(",")
+            exact, *others = (find_bond_energy(symbol, partner, each) for each in sources)
+            cells += [
+                f"{symbol + '-' + partner:>6} {exact:6.1f}",
+                *(f"{x - exact:+5.1f}" for x in others),
+            ]
         print(*cells, flush=True)
 
 

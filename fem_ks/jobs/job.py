@@ -177,7 +177,7 @@ class Job:
         }
         if len(trials := self.spin_search.trials) > 1:
             values["spin_states"] = trials
-            doubts = [*doubts, *self.spin_search.list_warnings()]
+        doubts = [*doubts, *self.spin_search.list_warnings()]
         if solution.forces is None:
             del values["forces"]
         if self.stopped_by:

@@ -1,6 +1,5 @@
 """What is reported of a solution. Collective."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,8 @@ from fem_ks.kohn_sham.band_edges import search_band_gap
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.filling import Filler, count_occupied, find_gap
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.settings import Settings
-from fem_ks.kohn_sham.setup import create_hamiltonian
+from fem_ks.kohn_sham.setup import leave_gamma
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.linalg.davidson import Davidson
 from fem_ks.terms.exchange.term import ExactExchange
@@ -113,14 +111,7 @@ def search_gap(solution: Solution, settings: Settings) -> float | None:
     hamiltonian, model = solution.hamiltonian, solution.hamiltonian.model
     if len(model.sampling.kpoints) == 1 and not settings.empty_states:
         return None
-    if settings.engine == "fenics":  # which is only for Γ
-        native = create_hamiltonian(
-            model, hamiltonian.discretisation, replace(settings, engine="native")
-        )
-        native.set_slopes(hamiltonian.slopes)
-        native.set_potential(hamiltonian.potential)
-        hamiltonian = native
-    assert isinstance(hamiltonian, PeriodicHamiltonian)
+    hamiltonian = leave_gamma(hamiltonian, settings)
     kpoints, count = np.array(model.sampling.kpoints), max(count_converged(solution, settings))
     levels = np.reshape(
         [o.values[:count] for o in solution.state.orbitals], (model.spins, -1, count)

@@ -130,6 +130,19 @@ def create_hamiltonian(
     return kind(model, discretisation, engine, terms, reference)
 
 
+def leave_gamma(hamiltonian: Hamiltonian, settings: Settings) -> PeriodicHamiltonian:
+    """Give a cell's present operator in the engine that takes any k-point. Collective."""
+    native = hamiltonian
+    if not isinstance(hamiltonian.engine, BlochEngine):
+        native = create_hamiltonian(
+            hamiltonian.model, hamiltonian.discretisation, replace(settings, engine="native")
+        )
+        native.set_slopes(hamiltonian.slopes)
+        native.set_potential(hamiltonian.potential)
+    assert isinstance(native, PeriodicHamiltonian)
+    return native
+
+
 def _create_exchange(
     model: Model, discretisation: Discretisation, engine: Engine, accuracy: float
 ) -> list[FieldTerm | OperatorTerm]:

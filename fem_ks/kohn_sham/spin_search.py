@@ -94,7 +94,16 @@ class SpinSearch:
 
     def list_warnings(self) -> list[str]:
         """Give one for each state that was passed over without having converged."""
-        return [
+        gain = self._progress.get("unsettled_gain")
+        unsettled = (
+            [
+                f"with this smearing, a state that did not converge is about {gain:.0e} Ha lower; "
+                "--smearing auto finds the lowest"
+            ]
+            if gain
+            else []
+        )
+        return unsettled + [
             f"the state of spin {each['spin']:g} did not converge, so it may yet be the lowest"
             for each in self.trials
             if not each["converged"] and each is not self._find_lowest()
@@ -157,6 +166,11 @@ class SpinSearch:
             other = self._solver.solve_once(model, solution.hamiltonian.discretisation, start)
             if not (other.state.stopped or self._is_lower(other, solution)):
                 break
+            if solution.state.filling.smearing and not (
+                other.state.converged or other.state.stopped
+            ):
+                self._progress["unsettled_gain"] = solution.free_energy - other.free_energy
+                break
             solution = other
         return solution
 
@@ -193,7 +207,9 @@ class SpinSearch:
                 return solution
             model = model.with_sampling(replace(model.sampling, width=starts.width, errors=None))
             trial: Trial = self._record(solution) | {"initial_moments": None}
-            trial["free_energy"] += estimate_narrowing(model, solution.state, self._settings)
+            trial["free_energy"] += estimate_narrowing(
+                hamiltonian, solution.state, self._settings, starts.width
+            )
             self.trials[:] = [trial]
             self._progress["magnetic_starts"] = [each.tolist() for each in starts.moments]
             self._progress["has_chosen_moments"] = self._is_open(hamiltonian.model)
@@ -238,7 +254,7 @@ class SpinSearch:
 
 def forget_spin_search(progress: dict[str, Any]) -> None:
     """Clear a job's progress of all that a search has found."""
-    for key in ("spin_states", "spin_is_found", "magnetic_starts"):
+    for key in ("spin_states", "spin_is_found", "magnetic_starts", "unsettled_gain"):
         progress.pop(key, None)
 
 

@@ -23,6 +23,7 @@ from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.settings import MOST_KPOINTS, Settings
+from fem_ks.kohn_sham.setup import leave_gamma
 from fem_ks.kohn_sham.spectrum import solve_in_pools
 from fem_ks.kohn_sham.start import Start, start_from_density
 from fem_ks.linalg.davidson import Davidson
@@ -55,9 +56,13 @@ _RESIDUAL = 0.003  # for one atom; about what a finer grid does to the density
 class _Survey:
     """The bands on one grid, in the fixed potential."""
 
-    model: Model
+    hamiltonian: PeriodicHamiltonian
     filler: Filler
     pairs: list[Eigenpairs]
+
+    @property
+    def model(self) -> Model:
+        return self.hamiltonian.model
 
     @property
     def levels(self) -> list[Array]:
@@ -126,7 +131,7 @@ def choose_sampling(
         return denser
     model, sampling = hamiltonian.model, hamiltonian.model.sampling
     allowed = settings.accuracy * len(model.ions)
-    current = first = _Survey(model, Filler(model, settings), list(state.orbitals))
+    current = first = _own(hamiltonian, state, settings)
     is_metal = state.filling.smearing is not None
     budget = np.clip(0.9 - mesh_error / allowed, *_BUDGETS) * allowed
     steps: list[float] = []
@@ -160,7 +165,7 @@ def choose_sampling(
         return hamiltonian.resample(chosen), None
     other, start = _restart(hamiltonian, state, chosen)
     if current is first:
-        current = _Survey(model, Filler(model, settings), list(state.orbitals))
+        current = _own(hamiltonian, state, settings)
     occupations = current.filler.fill(current.levels).occupations
     return other, replace(
         start, blocks=[each.vectors for each in current.pairs], occupations=occupations
@@ -179,23 +184,23 @@ def survey_given_grid(
     """
     if not (fair := _survey_fairly(hamiltonian, state, settings)):
         return None
-    model, smearing = hamiltonian.model, state.filling.smearing
-    own = _Survey(model, Filler(model, settings), list(state.orbitals))
+    own, smearing = _own(hamiltonian, state, settings), state.filling.smearing
     held = fair.filler.fill_with(fair.levels, smearing).occupations
     error = hamiltonian.pools.agree(own.sum_bands(smearing) - fair.sum_bands(smearing))
     return (
-        hamiltonian.resample(fair.model.sampling),
+        fair.hamiltonian,
         occupy(fair.model.channels, fair.pairs, held),
         error,
     )
 
 
-def estimate_narrowing(model: Model, state: State, settings: Settings) -> float:
-    """Give what a state's free energy would gain from the automatic smearing of another model."""
+def estimate_narrowing(
+    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings, width: float
+) -> float:
+    """Give what a state's free energy would gain if its automatic smearing had another width."""
     if settings.smearing != "auto" or not state.filling.smearing:
         return 0.0
-    bands = _Survey(model, Filler(model, settings), list(state.orbitals))
-    narrow = create_cold_smearing(model.sampling.width)
+    bands, narrow = _own(hamiltonian, state, settings), create_cold_smearing(width)
     return bands.sum_bands(narrow) - bands.sum_bands(state.filling.smearing)
 
 
@@ -238,16 +243,20 @@ def _restart(
     return other, start_from_density(other, state.density, residual, variables)
 
 
+def _own(hamiltonian: PeriodicHamiltonian, state: State, settings: Settings) -> _Survey:
+    return _Survey(hamiltonian, Filler(hamiltonian.model, settings), list(state.orbitals))
+
+
 def _survey(
     hamiltonian: PeriodicHamiltonian, state: State, settings: Settings, sampling: Sampling
 ) -> _Survey:
-    other, model = hamiltonian.resample(sampling), hamiltonian.model
+    other, model = leave_gamma(hamiltonian, settings).resample(sampling), hamiltonian.model
     logger.info("Comparing with the bands on a %s", sampling)
     tolerance = _LEVELS_SHARE * settings.accuracy * len(model.ions) / sum(model.electrons)
     ceiling = max(o.values[abs(o.per_band) > 1e-3].max(initial=-np.inf) for o in state.orbitals)
     count = len(state.orbitals[0].values) + bool(state.filling.smearing)
     pairs = solve_bands(other, count, tolerance, float(ceiling) + _NEARLY_HELD)
-    return _Survey(other.model, Filler(other.model, settings), pairs)
+    return _Survey(other, Filler(other.model, settings), pairs)
 
 
 def _survey_fairly(
