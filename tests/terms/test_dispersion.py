@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import molecule
+from ase.build import bulk, molecule
 from molecules import create_job
 from mpi4py import MPI
 
@@ -15,6 +15,7 @@ import dolfinx
 
 from fem_ks import FemKS, InputError, load_ground_state, solve_kohn_sham, solve_quantum_dot
 from fem_ks.core.dispersion_names import PARAMETER_SETS, list_parameter_sets
+from fem_ks.core.lattice import create_lattice
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from fem_ks.core.xc import Functional, create_functional
 from fem_ks.core.xc_names import find_parts
@@ -184,3 +185,27 @@ def test_a_run_from_toml_is_stored_and_restarts_only_with_its_correction(run_cli
     assert other.returncode == 2 and "dispersion (d3bj there, d4 here)" in other.stderr
     again = run_cli("scf", "job.toml", "--restart", "--json", cwd=tmp_path)
     assert json.loads(again.stdout)["total_energy"] == pytest.approx(stored.total_energy, abs=1e-4)
+
+
+def compute_d4_per_atom(atoms):
+    lattice = create_lattice(atoms.cell[:] / ANGSTROM_PER_BOHR, atoms.pbc)
+    geometry = atoms.get_chemical_symbols(), atoms.positions / ANGSTROM_PER_BOHR
+    return Correction("d4", "pbe").compute(*geometry, 0, lattice)[0] / len(atoms)
+
+
+@pytest.mark.slow
+def test_a_thin_slab_has_the_d4_energy_of_its_supercell():
+    a = 4.21
+    places = [
+        (x * a / 8**0.5, x * a / 8**0.5, n * a / 2) for n in range(8) for x in (n % 2, 1 - n % 2)
+    ]
+    slab = Atoms("MgO" * 8, places, cell=[a / 2**0.5, a / 2**0.5, 0], pbc=(True, True, False))
+    assert compute_d4_per_atom(slab) == pytest.approx(
+        compute_d4_per_atom(slab * (2, 2, 1)), abs=1e-5
+    )
+
+
+@pytest.mark.parametrize("a", [3.20, 3.21])
+def test_magnesium_on_d4s_step_between_two_references_is_refused(a):
+    with pytest.raises(InputError, match="steps from one reference system to another"):
+        compute_d4_per_atom(bulk("Mg", a=a, covera=1.624))

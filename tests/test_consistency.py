@@ -1,0 +1,13 @@
+"""The first few draws of benchmarks/consistency.py, without the reference data's files."""
+
+from pathlib import Path
+
+import pytest
+
+SCRIPT = Path(__file__).parents[1] / "benchmarks" / "consistency.py"
+
+
+@pytest.mark.slow
+def test_the_first_draws_are_consistent(run_python, tmp_path):
+    run = run_python(SCRIPT, "--draws", 10, env={"FEM_KS_TEST_DATA": tmp_path}, timeout=900)
+    assert run.returncode == 0 and "10 ok" in run.stdout, run.stdout + run.stderr
