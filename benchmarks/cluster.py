@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from runners import create_alkane, create_molecule, measure
+from runners import create_alkane, create_molecule, measure, with_projectors
 from scipy.optimize import nnls
 from traffic import count_run
 
@@ -52,7 +52,15 @@ def forecast_memory():
     options = ["--dry-run", "-n", str(RANKS)]
     with tempfile.TemporaryDirectory() as folder:
         create_alkane(ATOMS // 3).write(Path(folder, "in.xyz"))
-        command = [sys.executable, "-m", "fem_ks", "scf", "in.xyz", "--json", *options]
+        command = [
+            sys.executable,
+            "-m",
+            "fem_ks",
+            "scf",
+            "in.xyz",
+            "--json",
+            *with_projectors(options),
+        ]
         return json.loads(measure(command, folder)[0])["size"]["memory_per_rank"]
 
 

@@ -17,7 +17,7 @@ from ase.vibrations import Vibrations
 from fem_ks import FemKS, solve_kohn_sham
 
 solve_kohn_sham("H2")  # so that the first step does not pay for loading the kernels
-atoms = molecule("H2O", calculator=FemKS())
+atoms = molecule("H2O", calculator=FemKS(pseudo="gth"))
 atoms.positions[1] += [0, 0.08, -0.06]
 optimiser, times = BFGS(atoms, logfile=None), [time.perf_counter()]
 optimiser.attach(lambda: times.append(time.perf_counter()))

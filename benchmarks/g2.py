@@ -1,4 +1,4 @@
-"""Run 40 molecules of ASE's G2 set, radicals included, at an accuracy of 1e-3 and nothing else.
+"""Run 40 molecules of ASE's G2 set, radicals included, with GTH at an accuracy of 1e-3.
 
     python benchmarks/g2.py [all]
 
@@ -28,7 +28,7 @@ def main():
     report = print if MPI.COMM_WORLD.rank == 0 else lambda *_, **__: None
     report("Name                 Steps  Moment   Energy (Ha)  Error/atom  Seconds")
     for name in names:
-        result = solve_kohn_sham(name, accuracy=1e-3)
+        result = solve_kohn_sham(name, pseudo="gth", accuracy=1e-3)
         good += result.converged and not result.warnings
         report(
             f"{name:<21}{result.iterations:>5}{result.magnetic_moment:>z8.2f}"

@@ -66,8 +66,9 @@ def find_energy(symbols, length, spin, source):
     pseudo = {s: source if source and s in BONDS else "all-electron" for s in symbols}
     relativity = "zora" if "all-electron" in pseudo.values() else None
     options = OPTIONS | ({"smearing": "auto"} if str(atoms.symbols) in OPEN_D else {})
-    result = solve_kohn_sham(atoms, pseudo=pseudo, relativity=relativity, spin=spin, **options)
-    return result.free_energy if result.converged else float("nan")
+    options |= {"pseudo": pseudo, "relativity": relativity, "spin": spin}
+    results = (solve_kohn_sham(atoms, mixer=each, **options) for each in ("anderson", "broyden"))
+    return next((each.free_energy for each in results if each.converged), float("nan"))
 
 
 def find_bond_energy(symbol, partner, source):

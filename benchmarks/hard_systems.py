@@ -62,6 +62,7 @@ def main(kind, *names):
         if names and name not in names:
             continue
         steps, allowed = 40 if kind == "multiwavelet" else 60, 1e-4 * len(atoms)
+        options = {"pseudo": "gth"} | options
         result = solve_kohn_sham(atoms, max_iterations=steps, **options)
         missed = not result.converged or result.error_estimate > allowed
         difference = dipole = np.nan

@@ -14,7 +14,7 @@ import numpy as np
 from ase.build import bulk
 from large_systems import list_systems
 from mpi4py import MPI
-from runners import DOJO, create_molecule
+from runners import DOJO, create_molecule, with_projectors
 from scipy.optimize import nnls
 from traffic import count_run
 
@@ -51,7 +51,9 @@ def describe(name):
 
 def count(atoms, options, ranks):
     """Give each rank's count of each item in `BYTES`."""
-    settings = read_settings(create_parser("scf").parse_args(["-", *map(str, options)]))
+    settings = read_settings(
+        create_parser("scf").parse_args(["-", *map(str, with_projectors(options))])
+    )
     job = Job(MPI.COMM_SELF, load_structure(MPI.COMM_SELF, atoms), settings)
     discretisation = discretise(job.comm, job.model, choose_resolution(job.model, job.settings))
     items = plan_items(job.model, job.settings, discretisation, ranks)

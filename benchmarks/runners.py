@@ -138,11 +138,16 @@ def _read_peaks(pid):
     return peaks
 
 
+def with_projectors(options):
+    return [*options] if "--pseudo" in options else [*options, "--pseudo", "gth"]
+
+
 def run_fem_ks(atoms, *options, ranks=2, source=None):
     """Run ``fem-ks scf`` under mpirun, perhaps from the checkout ``source``.
 
-    A periodic structure's energy is the free energy.
+    A periodic structure's energy is the free energy. The pseudopotentials are GTH unless named.
     """
+    options = with_projectors(options)
     environment = (
         ENVIRONMENT | choose_waiting(ranks) | ({"PYTHONPATH": str(source)} if source else {})
     )

@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from runners import ENVIRONMENT, measure
+from runners import ENVIRONMENT, measure, with_projectors
 
 from fem_ks.runtime.launch import choose_waiting, find_mpirun
 
@@ -139,7 +139,7 @@ def count_run(atoms, *options, ranks):
         atoms.write(Path(folder, "in.xyz"))
         preload = ["env", f"LD_PRELOAD={build_counter(folder)}"]
         command = [find_mpirun(), "-n", str(ranks), *preload, sys.executable, "-c", RANK_SCRIPT]
-        words = ["scf", "in.xyz", "--json", *map(str, options)]
+        words = ["scf", "in.xyz", "--json", *map(str, with_projectors(options))]
         output, *_ = measure([*command, *words], folder, ENVIRONMENT | choose_waiting(ranks))
         readings = [json.loads(Path(folder, f"{rank}.json").read_text()) for rank in range(ranks)]
     figures = [{name: last[name] - first[name] for name in last} for first, last in readings]

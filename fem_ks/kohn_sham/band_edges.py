@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Mask
 from fem_ks.core.band_gap import Gap, find_band_gap, find_edges, find_noise, mark_full
-from fem_ks.core.kpoints import Sampling, shorten
+from fem_ks.core.kpoints import Sampling, count_points, sample_zone, shorten
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.zone import solve_bands
 
@@ -18,6 +18,8 @@ _SPARE = 2  # states above the lowest empty one
 _TOLERANCE = 0.04  # of the noise, for the levels
 _MOST_VALLEYS, _MOST_STEPS = 3, 15  # for one edge; and for each periodic axis in one valley
 _SPEED = 0.5  # Ha bohr; few bands are steeper. A valley that is too high even at this is left out.
+_ASKEW = np.array([0.61, 0.37, 0.23])  # of the first step; a symmetric point may be a saddle
+_COARSEST = 0.45  # bohr⁻¹, between the k-points that it starts from
 _WIDEST, _NARROWEST = 0.15, 0.01  # bohr⁻¹, for a search's steps
 
 
@@ -75,6 +77,11 @@ class _Search:
         self._spacing = float(np.linalg.norm(steps @ self._reciprocal, axis=1).max())
         turns = grid.symmetry.rotations if grid.symmetry else np.eye(3)[None]
         self._turns = np.concatenate([turns, -turns])
+        if self._spacing > _COARSEST:  # whole valleys may lie between its points
+            counts = count_points(self._lattice, grid.symmetry, 2 * np.pi / _COARSEST)
+            for each in sample_zone(self._lattice, counts, False, grid.symmetry).kpoints[1:]:
+                self._solve(np.array(each))
+            self._spacing, self._given = _COARSEST, len(self.kpoints)
 
     def descend(self, height: Callable[[Array, Array], Array], has_cone: bool = False) -> bool:
         """Minimise a function of the two edges; give whether it is a cone that comes down to 0."""
@@ -96,7 +103,7 @@ class _Search:
             "f_target": floor,
         }
         for start in islice(self._list_valleys(heights), _MOST_VALLEYS):
-            move = np.zeros(len(self._axes))
+            move = first * _ASKEW[: len(self._axes)]
             if minimize(measure, move, (start,), method="COBYQA", options=options).fun <= floor:
                 return True
         return False

@@ -12,7 +12,10 @@ from fem_ks.kohn_sham.channels import Channel
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.linalg.spinors import give_both_spins
-from fem_ks.terms.cloud import superpose
+from fem_ks.terms.cloud import Cloud, superpose
+from fem_ks.terms.species import Species
+
+_MOST_IN_A_SHELL = 0.8  # of a moment, which leaves the other spin some density
 
 
 def guess_density(hamiltonian: Hamiltonian) -> Array:
@@ -25,14 +28,23 @@ def guess_density(hamiltonian: Hamiltonian) -> Array:
     shares = np.array(model.electrons) / most
     if model.moments is None or model.spins == 1:
         return shares[:, None, None] * hamiltonian.reference
-    fractions = np.clip(model.moments / ions.charges, -1, 1)
     magnetisation = np.zeros_like(hamiltonian.reference)
-    for fraction in set(fractions) - {0}:
-        atoms = np.flatnonzero(fractions == fraction)
-        clouds = [(ions.species[a].cloud, ions.positions[a]) for a in atoms]
-        magnetisation += fraction * superpose(hamiltonian.quadrature, clouds, model.components)
+    kinds = [*zip(ions.species, model.moments.tolist(), strict=True)]
+    for species, moment in dict.fromkeys(kinds):
+        places = ions.positions[[each == (species, moment) for each in kinds]]
+        for cloud, size in _share_moment(species, moment):
+            clouds = [(cloud, position) for position in places]
+            magnetisation += size * superpose(hamiltonian.quadrature, clouds, model.components)
     total = shares.sum() * hamiltonian.reference
     return np.array([total + magnetisation, total - magnetisation]) / 2
+
+
+def _share_moment(species: Species, moment: float) -> list[tuple[Cloud, float]]:
+    """An open d or f shell takes it first. Spread over all electrons, it may die out."""
+    shell, most = species.magnetic_shell or (species.cloud, 0.0)
+    inside = float(np.clip(moment, -most, most)) * _MOST_IN_A_SHELL
+    rest = float(np.clip((moment - inside) / species.charge, -1, 1))
+    return [part for part in ((shell, inside), (species.cloud, rest)) if part[1]]
 
 
 def guess_orbitals(hamiltonian: Hamiltonian, count: int, channel: Channel) -> Array:

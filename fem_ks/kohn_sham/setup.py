@@ -119,7 +119,11 @@ def create_hamiltonian(
         *([Background(quadrature, ions)] if ions.lattice.rank == 3 else []),
         create_nonlocal(basis, ions),
         *([SpinOrbit(basis, ions)] if model.spin_orbit else []),
-        *([Hubbard(basis, ions, model.hubbard, model.spins)] if model.hubbard else []),
+        *(
+            [Hubbard(basis, ions, model.hubbard, model.spins, model.moments)]
+            if model.hubbard
+            else []
+        ),
         *_create_exchange(model, discretisation, engine, settings.accuracy),
         IonPairs(quadrature.comm, ions),
         Calibration(quadrature, ions),

@@ -39,12 +39,18 @@ class Hubbard(DependentTerm):
 
     Args:
         strengths: U of each element, in Ha.
+        moments: Those that the atoms start with.
     """
 
     name = "hubbard"
 
     def __init__(
-        self, basis: Basis, ions: Ions, strengths: Mapping[str, float], spins: int
+        self,
+        basis: Basis,
+        ions: Ions,
+        strengths: Mapping[str, float],
+        spins: int,
+        moments: Array | None,
     ) -> None:
         shells = {s: find_hubbard_shell(s) for s in set(ions.species) if s.symbol in strengths}
         tables = {
@@ -57,7 +63,13 @@ class Hubbard(DependentTerm):
         self._strengths = np.repeat([strengths[each.symbol] for each in atoms.values()], squares)
         self._identity = np.concatenate([np.eye(size).ravel() for size in self._sizes])
         filled = [shells[each].occupation / tables[each].size / spins for each in atoms.values()]
-        self.guess = np.tile(self._identity * np.repeat(filled, squares), (spins, 1))
+        split = [
+            0 if moments is None else moments[a] / tables[s].size / 2 for a, s in atoms.items()
+        ]
+        shares = np.array(
+            [np.add(filled, split), np.subtract(filled, split)] if spins == 2 else [filled]
+        )
+        self.guess = self._identity * np.clip(shares, 0, 2 / spins).repeat(squares, axis=1)
         self.set_slopes(0 * self.guess)
 
     def measure(self, left: Array, right: Array, kpoint: KPoint = GAMMA) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -139,6 +140,21 @@ class Species:
             loads = self.atom.overlap(orbital.l) @ coefficients
             coefficients = np.linalg.solve(self.atom.basis.mass, loads)
         return self._tabulate([RadialState(orbital.l, coefficients)], edge)
+
+    @cached_property
+    def magnetic_shell(self) -> tuple[Cloud, float] | None:
+        """One electron of an open d or f shell, and how many of those may be unpaired."""
+        shells = [o for o in self.valence if o.l >= 2 and 0 < o.occupation < 4 * o.l + 2]
+        if not shells:
+            return None
+        shell, reach = max(shells, key=lambda o: o.l), self.neutral.reach
+
+        def density(r: Array) -> Array:
+            R = evaluate_radial(self.atom, shell.coefficients[None], r)[0]
+            return R**2 / (4 * np.pi) * fade(r, 0.6 * reach, reach)
+
+        table = RadialTable.spherical(density, reach, spacing=self.neutral.spacing)
+        return Cloud(table), min(shell.occupation, 4 * shell.l + 2 - shell.occupation)
 
     def _tabulate_cloud(self, functional: Functional) -> None:
         self.cloud = Cloud(

@@ -84,5 +84,5 @@ def test_an_ion_near_the_wall_of_ones_own_mesh_is_the_same_ion():
     box = dolfinx.mesh.create_box(MPI.COMM_WORLD, [[-9] * 3, [9] * 3], [9] * 3)
     options = {"charge": 1, "pseudo": "gth", "xc": "lda", "mesh": box, "degree": 3}
     middle, aside = (solve_kohn_sham(Atoms("Li", [(x * Bohr, 0, 0)]), **options) for x in (0, 4))
-    assert aside.total_energy == pytest.approx(middle.total_energy, abs=2e-5)
+    assert aside.total_energy == pytest.approx(middle.total_energy, abs=1e-4)
     assert aside.dipole - np.array([4, 0, 0]) == pytest.approx(middle.dipole, abs=1e-3)

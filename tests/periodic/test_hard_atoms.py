@@ -33,7 +33,9 @@ def test_symmetry_leaves_the_pressure_of_all_electrons_alone(atoms, options):
 def test_the_slopes_along_a_symmetric_move_are_the_energys():
     atoms = MAGNESIA.copy()
     atoms.positions[1] += 0.07 / 3**0.5
-    compare_slopes(atoms, [[0, 0, 0], [1, 1, 1]], np.eye(3), **BARE | {"kpoints": "3,3,3"})
+    compare_slopes(
+        atoms, [[0, 0, 0], [1, 1, 1]], np.eye(3), stress=True, **BARE | {"accuracy": 1e-4}
+    )
 
 
 def test_a_sharp_tau_is_not_made_symmetric():

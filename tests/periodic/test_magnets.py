@@ -36,7 +36,7 @@ def test_a_coarse_grid_does_not_make_aluminium_magnetic():
 
 
 def test_nickel_oxide_with_u_is_an_insulator_with_two_unpaired_electrons():
-    options = {"hubbard": "Ni=5eV", "kpoints": "2,2,2", "pseudo": "gth", **ROUGH}
+    options = {"hubbard": "Ni=5eV", "kpoints": "3,3,3", "pseudo": "gth", **ROUGH}
     free, held = (solve_kohn_sham(create_nickel_oxide(), spin=x, **options) for x in (None, 2))
     assert free.smearing == "none" and free.magnetic_moment == pytest.approx(2)
     assert free.free_energy == pytest.approx(held.free_energy, abs=1e-4)
