@@ -6,7 +6,7 @@ READY := .venv/.ready
 .PHONY: demo test quick lint format setup clean
 
 demo: $(READY) ## water's ground state, into results/water
-	$(BIN)/fem-ks scf H2O -o results/water
+	$(BIN)/fem-ks scf H2O --pseudo gth -o results/water
 
 test: $(READY) ## all tests; those that use MPI on two ranks, and unless slow on one too
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not (mpi and slow)"
