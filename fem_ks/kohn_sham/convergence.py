@@ -17,7 +17,7 @@ from fem_ks.terms.base import total_density
 # and forces by under 1e-5 Ha/bohr.
 _RESIDUAL_PER_ACCURACY, _MOST_RESIDUAL, _MOST_WITH_FORCES = 2, 1e-3, 3e-5
 _PERIODIC_PER_ACCURACY = 10  # a solid's levels are held by the loop's check of their shift instead
-_PLATEAU_STEPS, _LOOSEST_PLATEAU = 4, 1e-4
+_PLATEAU_STEPS, _LOOSEST_PLATEAUS = 4, (1e-3, 1e-4)
 _PATIENCE = 3  # steps in which mixing must halve the residual
 _VACUUM = 1e-6  # bohr⁻³; where the neutral atoms have less density, nothing is bound to them
 # Electrons out there that are still a tail. Self-interaction alone gives H⁻ 0.2, but real ions of
@@ -69,12 +69,9 @@ def is_on_plateau(
         return False
     if is_minimised and not settings.forces:
         return residual < 10 * settings.accuracy and find_drift(history) < 0.03 * settings.accuracy
-    # In a cell it is rather the mixer that has stalled, and the forces would be off.
-    level = (
-        min(settings.accuracy, _LOOSEST_PLATEAU)
-        if model.lattice and settings.forces
-        else settings.accuracy
-    )
+    # It may be the mixer that has stalled, above all in a cell; then the forces would be off.
+    loosest = _LOOSEST_PLATEAUS[bool(model.lattice)] if settings.forces else np.inf
+    level = min(settings.accuracy, loosest)
     return bool(residual < 4 * level and np.ptp(energies) < 0.003 * settings.accuracy)
 
 

@@ -18,7 +18,13 @@ from fem_ks.kohn_sham.model import Model
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
 from fem_ks.kohn_sham.spin_flip import estimate_flip_energy
-from fem_ks.kohn_sham.stability import LowerState, gather_electrons, part_spins, turn_orbitals
+from fem_ks.kohn_sham.stability import (
+    LowerState,
+    gather_electrons,
+    move_hole,
+    part_spins,
+    turn_orbitals,
+)
 from fem_ks.kohn_sham.start import Start, start_from_orbitals
 from fem_ks.kohn_sham.stoner import find_magnetic_starts
 from fem_ks.kohn_sham.zone import estimate_narrowing
@@ -128,7 +134,7 @@ class SpinSearch:
         best: Solution | None = None
         discretisation = solution.hamiltonian.discretisation
         while True:
-            solution = self._descend(solution)
+            solution = self._move_hole(self._descend(solution))
             model = solution.hamiltonian.model
             if solution.state.stopped:
                 return solution
@@ -145,7 +151,7 @@ class SpinSearch:
             solution = self._solver.solve_once(model.with_spin(spin), discretisation)
         if best is None:  # it was found before the restart
             lowest = model.with_spin(self._find_lowest()["spin"])
-            best = self._descend(self._solver.solve_once(lowest, discretisation))
+            best = self._move_hole(self._descend(self._solver.solve_once(lowest, discretisation)))
         return best
 
     def _descend(self, solution: Solution) -> Solution:
@@ -172,6 +178,20 @@ class SpinSearch:
                 self._progress["unsettled_gain"] = solution.free_energy - other.free_energy
                 break
             solution = other
+        return solution
+
+    def _move_hole(self, solution: Solution) -> Solution:
+        hamiltonian = solution.hamiltonian
+        with self._solver.watch("stability"):
+            starts = move_hole(hamiltonian, solution.state) if solution.state.converged else []
+        for each in starts:
+            logger.info("Trying the hole in another orbital")
+            start = partial(_start_from, each)
+            other = self._solver.solve_once(hamiltonian.model, hamiltonian.discretisation, start)
+            if other.state.stopped:
+                return other
+            if other.state.converged and self._is_lower(other, solution):
+                solution = other
         return solution
 
     def _test(

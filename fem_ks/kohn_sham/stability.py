@@ -31,6 +31,9 @@ _OPENING_IF_ALIKE, _ALIKE = 1.1, 0.8  # Ha; and the least ∫ |ψ ψ′|
 _MOST_ON_A_SIDE = 6  # of the Fermi level
 _AMPLITUDES = (0.1, 0.4, 1.5)  # the tangent of twice the angle, over 2
 _SPREAD, _P_SHELL = 0.4, 3  # more states than these, so near to half full, are worth gathering
+# A hole may move to a level this far below it, in Ha, plus the second with all of exact exchange.
+_NEAREST, _OPENING_FOR_A_HOLE, _DEEPEST_HOLE, _MOST_HOLES = 0.06, 0.6, 4, 2
+_AROUND_A_HOLE = 0.02, 0.04  # Ha; likewise what relaxing gains after that
 _POINTS_AT_ONCE = 4096
 _OPEN = 0.02  # the least share that a state must have to give, or room to take
 # The other orbitals relax around a charge that has moved. That gains up to this share of its
@@ -105,15 +108,50 @@ def turn_orbitals(hamiltonian: Hamiltonian, state: State, least_gain: float) -> 
     return _follow(hamiltonian.fork(), state.orbitals, turns, modes, least_gain)
 
 
-def gather_electrons(hamiltonian: Hamiltonian, state: State, _: float) -> LowerState | None:
-    """Give whole occupations to start from, if a smearing has spread electrons over a d or f shell.
+def move_hole(hamiltonian: Hamiltonian, state: State) -> list[LowerState]:
+    """Give the states with an open shell's hole in another orbital, if they may be lower.
 
-    Mixing is as content with a saddle as with a minimum, and fewer states may hold them better.
+    Exact exchange deepens whichever orbitals are full, and so puts a barrier before each of those.
+    """
+    model, exact = hamiltonian.model, find_exact_share(hamiltonian.model)
+    is_plain_atom = len(model.ions) == 1 and not model.ions.species[0].magnetic_shell
+    if not (exact and model.spins == 2) or is_plain_atom:  # whose p holes are all alike
+        return []
+    windows = []
+    for each in state.orbitals:
+        top = count_occupied(each.occupations.round())
+        lowest = each.values[top] - _NEAREST - _OPENING_FOR_A_HOLE * exact
+        first = max(int(np.searchsorted(each.values, lowest)), top - _DEEPEST_HOLE)
+        windows.append(slice(first, top + 1) if first < top else slice(0, 0))
+    if not any(sizes := [each.stop - each.start for each in hamiltonian.pools.agree(windows)]):
+        return []
+    term, pairs = hamiltonian.find_term(ExactExchange), zip(state.orbitals, windows, strict=True)
+    integrals = [
+        term.compute_integrals(o.vectors[:, w]) if w.stop else np.zeros((0,) * 4) for o, w in pairs
+    ]
+    trial, found = _Trial(hamiltonian.fork(), state.orbitals, windows, integrals), []
+    for spin, size in enumerate(sizes):
+        for hole in range(size - 1):
+            changes = [np.zeros((n, n)) for n in sizes]
+            changes[spin][hole, hole], changes[spin][-1, -1] = -1, 1
+            point = trial.evaluate(join(changes))
+            found.append((trial.find_gain(point), point.gamma))
+    best = sorted(hamiltonian.pools.agree(found), key=lambda each: -each[0])[:_MOST_HOLES]
+    relaxation = _AROUND_A_HOLE[0] + _AROUND_A_HOLE[1] * exact
+    return [
+        LowerState(0.0, trial.frontier.find_orbitals(x)) for gain, x in best if gain > -relaxation
+    ]
+
+
+def gather_electrons(hamiltonian: Hamiltonian, state: State, _: float) -> LowerState | None:
+    """Give whole occupations to start from, if a smearing has spread electrons over a shell.
+
+    Mixing is as content with a saddle as with a minimum, and fewer states may hold them better:
+    in a d or f shell, and with exact exchange in any.
     """
     shares = [each.occupations / each.channel.weight for each in state.orbitals]
-    if not (
-        state.filling.smearing and any(np.sum(abs(f - 0.5) < _SPREAD) > _P_SHELL for f in shares)
-    ):
+    most = 1 if hamiltonian.model.functional.exchange else _P_SHELL
+    if not (state.filling.smearing and any(np.sum(abs(f - 0.5) < _SPREAD) > most for f in shares)):
         return None
     whole = [np.clip(f.sum() - np.arange(len(f)), 0, 1) for f in shares]
     pairs = zip(state.orbitals, whole, strict=True)
@@ -208,36 +246,61 @@ def _follow(
     Args:
         relaxed: The share of the levels' cost that the other orbitals may win back.
     """
-    model, windows = hamiltonian.model, [each.window for each in turns]
-    frontier = Frontier(hamiltonian, states, windows, whole=False)
-    held = [o.occupations[w] / o.channel.weight for o, w in zip(states, windows, strict=True)]
-    gamma, turn = join([*map(np.diag, held)]), join([*map(_Turns.fill, turns, modes)])
-    start, *others = (
-        frontier.evaluate(frontier.ensembles.project(gamma + t * turn)) for t in (0, *_AMPLITUDES)
-    )
-
-    def find_gain(point: Point) -> float:
-        gain = start.energy - point.energy
-        if not model.functional.exchange:
-            return gain
-        # The levels hold exact exchange to first order, and this is the rest of it.
-        for change, each in zip(
-            frontier.ensembles.split(point.gamma - start.gamma), turns, strict=True
-        ):
-            rest = np.einsum("ij,kl,ikjl->", change, change, each.integrals)
-            gain += model.electrons_per_state * float(rest) / 2
-        moved = total_density(point.density - start.density)
-        hartree = hamiltonian.engine.coulomb.interact(moved[None]).item() / 2
-        return gain + max(_SCREENED * hartree - _WITHIN_AN_ATOM, 0.0)
-
+    windows, integrals = [each.window for each in turns], [each.integrals for each in turns]
+    trial = _Trial(hamiltonian, states, windows, integrals)
+    turn = join([*map(_Turns.fill, turns, modes)])
+    others = [trial.evaluate(t * turn) for t in _AMPLITUDES]
     levels = join([np.diag(o.values[w]) for o, w in zip(states, windows, strict=True)])
-    gains = np.array([*map(find_gain, others)])
-    hopes = gains + relaxed * np.array([levels @ (each.gamma - start.gamma) for each in others])
+    gains = np.array([*map(trial.find_gain, others)])
+    hopes = gains + relaxed * np.array(
+        [levels @ (each.gamma - trial.start.gamma) for each in others]
+    )
     gains, hopes = hamiltonian.pools.agree((gains, hopes))
     if hopes.max() < least_gain:
         return None
     gain, best = float(gains.max() * (gains.max() > least_gain)), int(hopes.argmax())
-    return hamiltonian.pools.agree(LowerState(gain, frontier.find_orbitals(others[best].gamma)))
+    return hamiltonian.pools.agree(
+        LowerState(gain, trial.frontier.find_orbitals(others[best].gamma))
+    )
+
+
+class _Trial:
+    """The true energy of other density matrices, within a window of each channel's states.
+
+    Args:
+        integrals: Each window's (ij|kl) of exact exchange.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian,
+        states: Sequence[Orbitals],
+        windows: Sequence[slice],
+        integrals: Sequence[Array],
+    ) -> None:
+        self._hamiltonian, self._integrals = hamiltonian, integrals
+        self.frontier = Frontier(hamiltonian, states, windows, whole=False)
+        held = [o.occupations[w] / o.channel.weight for o, w in zip(states, windows, strict=True)]
+        self._gamma = join([*map(np.diag, held)])
+        self.start = self.evaluate(0 * self._gamma)
+
+    def evaluate(self, change: Array) -> Point:
+        """Give the allowed point that is nearest to a change of the density matrix."""
+        return self.frontier.evaluate(self.frontier.ensembles.project(self._gamma + change))
+
+    def find_gain(self, point: Point) -> float:
+        """Give by how much it is lower than the start."""
+        model, gain = self._hamiltonian.model, self.start.energy - point.energy
+        if not model.functional.exchange:
+            return gain
+        # The levels hold exact exchange to first order, and this is the rest of it.
+        changes = self.frontier.ensembles.split(point.gamma - self.start.gamma)
+        for change, integrals in zip(changes, self._integrals, strict=True):
+            rest = np.einsum("ij,kl,ikjl->", change, change, integrals)
+            gain += model.electrons_per_state * float(rest) / 2
+        moved = total_density(point.density - self.start.density)
+        hartree = self._hamiltonian.engine.coulomb.interact(moved[None]).item() / 2
+        return gain + max(_SCREENED * hartree - _WITHIN_AN_ATOM, 0.0)
 
 
 def _integrate_pairs(psi: Array, i: Indices, j: Indices, weights: Array) -> Array:

@@ -100,7 +100,7 @@ def test_petscs_options_are_obeyed_and_its_log_shows_the_work(run_cli, tmp_path,
     (tmp_path / "job.toml").write_text('structure = "H2"\nengine = "fenics"\naccuracy = 1e-2\n')
     options = "-eps_type gd -eps_view :eps -poisson_pc_type gamg -poisson_ksp_view :ksp"
     environment = {"PETSC_OPTIONS": options + " -log_view :log"}
-    arguments = ("scf", "job.toml", "--xc", "lda", "--json")
+    arguments = ("scf", "job.toml", "--xc", "lda", "--pseudo", "gth", "--json")
     run = run_cli(*arguments, ranks=ranks, cwd=tmp_path, env=environment)
     assert run.returncode == 0, run.stderr
     assert json.loads(run.stdout)["total_energy"] == pytest.approx(hydrogen.total_energy, abs=1e-6)

@@ -89,3 +89,10 @@ def test_the_calculator_parts_the_spins_of_a_bond_that_it_stretches():
         atoms.positions[1, 2] = length
         moments = atoms.get_magnetic_moments()
     assert abs(moments).min() > 0.6 and moments.sum() == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_exact_exchange_does_not_trap_a_hole_in_the_wrong_orbital():
+    """PySCF, in cc-pVQZ, has SiS⁺ at −686.188 Ha as ²Σ, and 0.03 Ha higher as ²Π."""
+    result = solve_kohn_sham(diatomic("SiS", 2.0), charge=1, xc="hf", **ROUGH)
+    assert result.total_energy == pytest.approx(-686.188, abs=0.01)

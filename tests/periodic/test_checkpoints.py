@@ -40,7 +40,7 @@ def test_a_finished_run_loads_and_restarts_where_it_was(shared_tmp_path, atoms, 
 @pytest.mark.slow
 def test_a_run_stopped_on_two_ranks_goes_on_with_one(run_cli, tmp_path):
     SILICON.write(tmp_path / "Si.xyz")
-    job = ("scf", "Si.xyz", "--accuracy", "1e-2", "--xc", "lda", "-o", "out")
+    job = ("scf", "Si.xyz", "--accuracy", "1e-2", "--xc", "lda", "--pseudo", "gth", "-o", "out")
     assert run_cli(*job, "--time-limit", "0.001", ranks=2, cwd=tmp_path).returncode == 4
     with pytest.raises(InputError, match="has not converged"):
         compute_bands(tmp_path / "out")

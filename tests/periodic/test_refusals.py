@@ -16,7 +16,7 @@ SLAB, WIRE = create_polar_slab(), create_polar_wire()
         (WIRE, {"xc": "hf"}, r"exact exchange \(hf\).*wire"),
         (SLAB, {"charge": 1}, "charged slab"),
         (WIRE, {"charge": -1}, "charged wire"),
-        (SILICON, {"spin": 29}, "28 electrons in a cell cannot have spin 29"),
+        (SILICON, {"spin": 9}, "8 electrons in a cell cannot have spin 9"),
         (SILICON, {"field": (0, 0, 0.01)}, "field along a crystal's periodic axes"),
         (SLAB, {"field": (0.01, 0, 0.01)}, "field along a slab's periodic axes.*right angles"),
         (SLAB, {"kpoints": "2,2,2"}, "2 along axis 3, which is not periodic in this slab"),
