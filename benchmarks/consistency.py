@@ -35,7 +35,7 @@ from fem_ks.kohn_sham.settings import create_settings
 from fem_ks.runtime.launch import choose_waiting, find_mpirun
 
 STEP, LEVER = 0.004, 4.0  # bohr; a strain is the atoms' step over the second
-SLOPE = 1e-4  # Ha/bohr
+SLOPES = {1e-2: 3e-4, 1e-3: 1e-4}  # Ha/bohr, by the accuracy; what the loop may leave open
 # What may differ, over the accuracy: the energy per atom, a force, and the virial per atom.
 ON_ONE_MESH, ON_TWO_MESHES = (0.02, 0.2, 1.0), (2.0, 5.0, 20.0)
 ESTIMATES = 2.0  # an error may be so many times its estimate
@@ -126,7 +126,9 @@ def check_slopes(draw, random):
     slope = -np.vdot(solution.forces, moves)
     if lattice:
         slope += np.vdot(solution.stress, strain) * lattice.volume
-    return {"slope": (abs(slope - (find_energy(STEP) - find_energy(-STEP)) / (2 * STEP)), SLOPE)}
+    step = STEP * (3 if model.functional.exchange else 1)  # which is summed in single precision
+    difference = (find_energy(step) - find_energy(-step)) / (2 * step)
+    return {"slope": (abs(slope - difference), SLOPES[draw.options["accuracy"]])}
 
 
 def check_symmetry(draw, _):

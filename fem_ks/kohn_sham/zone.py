@@ -36,6 +36,9 @@ _METAL_LENGTH = 11.0  # bohr for each digit of accuracy; a coarser grid misplace
 # Likewise with a free moment, which errs far more than the energy: nickel's by 0.1 at 40 bohr.
 _MAGNET_LENGTH, _ENOUGH_FOR_A_MOMENT = 17.0, 56.0
 _FAIR_LENGTH = 34.0  # bohr; enough to tell whether a metal is stable, and what smearing it takes
+# A grid thinner than this, in bohr, may err as much as the one that it judges. Then only this share
+# of the budget will do.
+_TRUSTED_LENGTH, _DISTRUST = 24.0, 0.2
 _LONGEST = 600.0  # bohr; no supercell beyond this is tried
 _NARROWING, _NARROWINGS = 1.4, 14  # of the smearing, and how often
 # Of its error: 4 if the density of states is smooth, 3 at a Dirac point, and 1 on a flat band.
@@ -146,9 +149,9 @@ def choose_sampling(
         if counts:
             logger.info("%s: an error of up to %.1e Ha", current.model.sampling, verdict.bound)
         # A finer grid is of no use against what the narrowest smearing leaves.
-        is_done = verdict.bound <= max(
-            budget, _MOSTLY_SMEARING * abs(verdict.errors[1]) * verdict.is_narrowest
-        )
+        floor = _MOSTLY_SMEARING * abs(verdict.errors[1]) * verdict.is_narrowest
+        is_thin = _measure_thickness(finer.model) < _TRUSTED_LENGTH
+        is_done = verdict.bound <= max(budget * (_DISTRUST if is_thin else 1), floor)
         if not counts or is_done or not _find_next_grid(finer.model):
             break
         current = finer
@@ -278,10 +281,15 @@ def _survey_fairly(
 def _find_next_grid(model: Model) -> tuple[int, ...] | None:
     """One that is finer along every axis that is not far finer than the others already."""
     lattice, counts = model.lattice, np.array(model.sampling.counts)
-    thicknesses = counts / np.linalg.norm(lattice.inverse, axis=0)
-    length = _GROWTH * thicknesses[lattice.is_periodic].min()
+    length = _GROWTH * _measure_thickness(model)
     finer = np.maximum(counts, count_points(lattice, model.symmetry, length))
     return None if length > _LONGEST or finer.prod() > MOST_KPOINTS else tuple(finer.tolist())
+
+
+def _measure_thickness(model: Model) -> float:
+    """The least, in bohr, of the supercell that its grid stands for."""
+    thicknesses = model.sampling.counts / np.linalg.norm(model.lattice.inverse, axis=0)
+    return float(thicknesses[model.lattice.is_periodic].min())
 
 
 def _extrapolate(steps: list[float]) -> float:

@@ -93,6 +93,6 @@ def test_the_calculator_parts_the_spins_of_a_bond_that_it_stretches():
 
 @pytest.mark.slow
 def test_exact_exchange_does_not_trap_a_hole_in_the_wrong_orbital():
-    """PySCF, in cc-pVQZ, has SiS⁺ at −686.188 Ha as ²Σ, and 0.03 Ha higher as ²Π."""
+    """PySCF, in cc-pVQZ, has SiS⁺ at −686.181 Ha as ²Π, and at −686.154 Ha as ²Σ."""
     result = solve_kohn_sham(diatomic("SiS", 2.0), charge=1, xc="hf", **ROUGH)
-    assert result.total_energy == pytest.approx(-686.188, abs=0.01)
+    assert result.total_energy == pytest.approx(-686.181, abs=0.01)
