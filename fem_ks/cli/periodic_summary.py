@@ -77,7 +77,7 @@ def _list_levels(record: dict[str, Any]) -> list[str]:
     elif gap is None:
         notes.append("There is a gap on this grid; --empty-states 1 searches the whole zone.")
     else:
-        between = ": they meet between the k-points" if record.get("gap_on_grid") else ""
+        between = ": they meet between the k-points" if record.get("gap_on_grid", 0) != 0 else ""
         notes.append(f"The bands have no gap{between}.")
     if "work_functions" in record:
         levels |= zip(("work function -", "work function +"), record["work_functions"], strict=True)

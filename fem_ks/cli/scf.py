@@ -46,7 +46,8 @@ def add_shared_arguments(parser: ArgumentParser) -> None:
         "--pseudo",
         action="append",
         metavar="SOURCE",
-        help="auto (default: all electrons up to argon, gth beyond), all-electron, gth (the table "
+        help="auto (default: all electrons up to argon, mostly gth beyond), all-electron, "
+        "gth (the table "
         "for the functional), gth-pade, gth-pbe, gth-pbe0, a folder, a file, or El=SOURCE",
     )
     add("--relativity", metavar="KIND", help="none (default), or zora for all-electron atoms")

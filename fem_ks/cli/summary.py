@@ -9,6 +9,8 @@ from fem_ks.core.units import EV_PER_HARTREE
 
 _MOST_LEVELS = 12  # printed for each spin; result.json has them all
 
+_MOST_MOMENTS = 12  # atoms; result.json has them all
+
 
 def summarise(record: dict[str, Any], folder: Path | None) -> str:
     """Give a result as text."""
@@ -28,7 +30,10 @@ def summarise(record: dict[str, Any], folder: Path | None) -> str:
         lines += ["", *_list_levels(record), ""]
         lines.append(f"Dipole (e bohr): {format_vector(record['dipole'])}")
     if len(record["eigenvalues"]) == 2:
-        lines.append(f"Magnetic moment: {record['magnetic_moment']:.4f}")
+        lines.append(f"Magnetic moment: {record['magnetic_moment']:z.4f}")
+        if 1 < len(record["symbols"]) <= _MOST_MOMENTS:
+            pairs = zip(record["symbols"], record["atomic_moments"], strict=True)
+            lines.append("On the atoms: " + ", ".join(f"{s} {m:z.2f}" for s, m in pairs))
     if record.get("s_squared") is not None:
         lines.append(f"<S^2>: {record['s_squared']:.4f}")
     if "spin_states" in record:

@@ -61,6 +61,7 @@ def find_band_gap(levels: Array, bands: float, is_special: Mask, noise: float) -
         return int(np.argmin(values - noise / 4 * is_special))
 
     is_direct = direct_width - width < noise
+    direct_width = width if is_direct else direct_width
     top, bottom = [locate(lowest - highest)] * 2 if is_direct else map(locate, (-highest, lowest))
     return Gap(
         Edge(float(highest.max()), int(full[:, top].max(axis=1).argmax()), top),

@@ -92,7 +92,7 @@ class EnergySurface(Calculator):
 
     def revisit_spin(self) -> bool:
         """Likewise to a lower electronic state, if there now is one; give whether there is."""
-        lower = self._job.spin_search.revisit(self.solution)
+        lower = self._job.spin_search.revisit(self.solution, is_last=True)
         if is_other := lower.state is not self.solution.state:
             self._start_anew(lower)
         return is_other

@@ -162,11 +162,9 @@ class Job:
         """Give the result, with any ``extra`` keys and warnings, and write the output folder."""
         ions = solution.hamiltonian.model.ions
         values = collect_observables(solution, self.settings)
-        if values.get("gap_on_grid"):
+        if ions.lattice:
             with self._watch("gap"):
-                values["gap"] = (
-                    search_gap(solution, self.settings) if solution.state.converged else None
-                )
+                values["gap"] = search_gap(solution, self.settings, values["gap_on_grid"])
         values |= {
             "symbols": self.structure.symbols,
             "positions": ions.positions * ANGSTROM_PER_BOHR,
@@ -266,6 +264,8 @@ class Job:
         spin = (
             f"a free moment, from {start:g}" if self.model.free_moment else f"spin {inputs['spin']}"
         )
+        if self.settings.spin in (None, "auto") and not self.model.free_moment:
+            spin = f"the lowest spin, from {start:g}"
         spin = "spin-orbit coupling" if self.model.spin_orbit else spin
         method = " with ".join(filter(None, [self.settings.xc, self.settings.dispersion]))
         lattice = self.model.lattice

@@ -9,6 +9,7 @@ import numpy as np
 from fem_ks.core.arrays import Array, Mask
 from fem_ks.core.band_gap import Gap, find_band_gap, find_edges, find_noise, mark_full
 from fem_ks.core.kpoints import Sampling, count_points, sample_zone, shorten
+from fem_ks.core.lattice import Lattice
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.zone import solve_bands
 
@@ -19,6 +20,7 @@ _TOLERANCE = 0.04  # of the noise, for the levels
 _MOST_VALLEYS, _MOST_STEPS = 3, 15  # for one edge; and for each periodic axis in one valley
 _SPEED = 0.5  # Ha bohr; few bands are steeper. A valley that is too high even at this is left out.
 _ASKEW = np.array([0.61, 0.37, 0.23])  # of the first step; a symmetric point may be a saddle
+_CONE = 0.6  # Ha bohr; graphene's gap on a grid is at most three quarters of this times the spacing
 _COARSEST = 0.45  # bohr⁻¹, between the k-points that it starts from
 _WIDEST, _NARROWEST = 0.15, 0.01  # bohr⁻¹, for a search's steps
 
@@ -51,6 +53,26 @@ def search_band_gap(
     return find_band_gap(search.levels, bands, is_special, noise), search.kpoints
 
 
+def find_touching(hamiltonian: PeriodicHamiltonian, levels: Array, accuracy: float) -> bool:
+    """Give whether bands that have a gap on the Hamiltonian's own grid touch between its points."""
+    model, grid = hamiltonian.model, hamiltonian.model.sampling
+    is_full = mark_full(levels, round(sum(model.electrons)) / model.electrons_per_state)
+    highest, lowest = find_edges(levels, is_full)
+    if np.min(lowest - highest) > _CONE * _measure_spacing(model.lattice, grid):
+        return False
+    search = _Search(
+        hamiltonian, grid, np.array(grid.kpoints), levels, is_full, find_noise(accuracy)
+    )
+    return search.descend(lambda top, bottom: bottom - top, has_cone=True)
+
+
+def _measure_spacing(lattice: Lattice, grid: Sampling) -> float:
+    """A grid's longest step, in bohr⁻¹."""
+    steps = np.diag(1 / np.array(grid.counts))[lattice.is_periodic]
+    steps = lattice.from_given(steps) if grid.is_given else steps
+    return float(2 * np.pi * np.linalg.norm(steps @ lattice.inverse.T, axis=1).max())
+
+
 class _Search:
     """It adds each k-point that it tries to its ``kpoints`` and ``levels``."""
 
@@ -72,9 +94,7 @@ class _Search:
         self._axes = np.linalg.qr(self._reciprocal[periodic].T)[0].T @ np.linalg.inv(
             self._reciprocal
         )
-        steps = np.diag(1 / np.array(grid.counts))[periodic]
-        steps = self._lattice.from_given(steps) if grid.is_given else steps
-        self._spacing = float(np.linalg.norm(steps @ self._reciprocal, axis=1).max())
+        self._spacing = _measure_spacing(self._lattice, grid)
         turns = grid.symmetry.rotations if grid.symmetry else np.eye(3)[None]
         self._turns = np.concatenate([turns, -turns])
         if self._spacing > _COARSEST:  # whole valleys may lie between its points

@@ -10,7 +10,7 @@ from fem_ks.core.occupations import find_chemical_potential
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.core.whole_grid import express_kpoints
-from fem_ks.kohn_sham.band_edges import search_band_gap
+from fem_ks.kohn_sham.band_edges import find_touching, search_band_gap
 from fem_ks.kohn_sham.channels import Orbitals
 from fem_ks.kohn_sham.filling import Filler, count_occupied, find_gap
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
@@ -103,19 +103,25 @@ def is_metal(solution: Solution, settings: Settings) -> bool:
     return not filler.is_insulating([each.values for each in solution.state.orbitals])
 
 
-def search_gap(solution: Solution, settings: Settings) -> float | None:
-    """Give a periodic system's gap in the whole zone, given that it has one on its grid.
+def search_gap(solution: Solution, settings: Settings, on_grid: float | None) -> float | None:
+    """Give a periodic system's gap in the whole zone, from that on its grid.
 
-    At Γ alone the search would cost more than the run, so there it waits for ``empty_states``.
+    With no empty states it is None, unless the bands touch. At Γ alone the search would cost more
+    than the run, so there it waits for ``empty_states``.
     """
-    hamiltonian, model = solution.hamiltonian, solution.hamiltonian.model
-    if len(model.sampling.kpoints) == 1 and not settings.empty_states:
+    model, orbitals = solution.hamiltonian.model, solution.state.orbitals
+    if on_grid == 0:
+        return 0.0
+    is_gamma = len(model.sampling.kpoints) == 1
+    if not solution.state.converged or (is_gamma and not settings.empty_states):
         return None
-    hamiltonian = leave_gamma(hamiltonian, settings)
-    kpoints, count = np.array(model.sampling.kpoints), max(count_converged(solution, settings))
-    levels = np.reshape(
-        [o.values[:count] for o in solution.state.orbitals], (model.spins, -1, count)
+    hamiltonian, kpoints = (
+        leave_gamma(solution.hamiltonian, settings),
+        np.array(model.sampling.kpoints),
     )
+    levels = np.reshape([each.values for each in orbitals], (model.spins, len(kpoints), -1))
+    if on_grid is None:
+        return 0.0 if find_touching(hamiltonian, levels, settings.accuracy) else None
     is_special = np.zeros(len(kpoints), bool)
     gap, _ = search_band_gap(
         hamiltonian, model.sampling, kpoints, levels, is_special, settings.accuracy

@@ -37,8 +37,9 @@ _MOST_DESCENTS = 3  # at one spin
 _LEAST_GAIN = 0.1  # of the accuracy, by which a state must be lower to take another's place
 _NO_MOMENT = 0.02  # ∫ |ρ↑ − ρ↓|; with less, a cell's spins are paired
 # bohr, by which a distance between neighbours may change before the state is tested again; and
-# before a whole search is made again. The second is about a metal-ligand bond's step between spins.
-_TEST_AFTER, _SEARCH_AFTER, _NEIGHBOURS = 0.1, 0.3, 6.0
+# the least and the most before a search is made again, as two states' energies part at this slope.
+_TEST_AFTER, _SEARCH_AFTER, _STEEPEST = 0.1, (0.02, 0.3), 0.1
+_NEIGHBOURS = 6.0  # bohr
 
 type Trial = dict[str, Any]
 """``spin``, ``broken`` (spins apart with no net spin, or opposite moments in a cell),
@@ -76,10 +77,10 @@ class SpinSearch:
             solution = solver.refine(self._lower(solution))
         return self.doubt_pairing(solution)
 
-    def revisit(self, solution: Solution) -> Solution:
+    def revisit(self, solution: Solution, is_last: bool = False) -> Solution:
         """Give a solution that has followed the atoms, or a lower one if there now is one."""
         hamiltonian, tested = solution.hamiltonian, self._tested
-        limit = _SEARCH_AFTER if self.trials else _TEST_AFTER
+        limit = _SEARCH_AFTER[0] if is_last else self._find_safe_change()
         if tested and _measure_change(tested, hamiltonian.model) < limit:
             return solution
         has_chosen = bool(self.trials) and self._is_open(hamiltonian.model)
@@ -114,6 +115,15 @@ class SpinSearch:
             for each in self.trials
             if not each["converged"] and each is not self._find_lowest()
         ]
+
+    def _find_safe_change(self) -> float:
+        """By how much the geometry may change, in bohr, before another state may be lower."""
+        if not self.trials:
+            return _TEST_AFTER
+        lowest = self._find_lowest()
+        others = [each["free_energy"] for each in self.trials if each["spin"] != lowest["spin"]]
+        lead = min(others, default=np.inf) - lowest["free_energy"]
+        return float(np.clip(lead / _STEEPEST, *_SEARCH_AFTER))
 
     def _is_open(self, model: Model) -> bool:
         """Whether it is for the search to choose the spin."""

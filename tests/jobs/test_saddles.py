@@ -67,3 +67,10 @@ def test_an_even_chain_of_hydrogen_pairs_up():
     chain = Atoms("H2", [(0, 0, 0), (0, 0, 1.2)], cell=[0, 0, 2.4], pbc=(False, False, True))
     relaxed = find_minimum(chain, kpoints="1,1,6", spin=0)
     assert relaxed.get_distance(0, 1, mic=True) < 0.85
+
+
+@pytest.mark.slow
+def test_methylene_that_starts_as_a_singlet_ends_as_the_triplet():
+    """PBE's triplet has 135°, and is the lower state only once the angle has opened."""
+    start = Atoms("CH2", [(0, 0, 0), (0, 0.86, 0.71), (0, -0.86, 0.71)])
+    assert find_minimum(start, accuracy=1e-3).get_angle(1, 0, 2) == pytest.approx(135, abs=2)

@@ -20,6 +20,11 @@ def test_graphene_has_no_gap_on_a_grid_that_misses_its_cones(options):
     assert result.record["gap_on_grid"] > 0.05 and result.gap == 0
 
 
+def test_graphene_has_no_gap_though_no_empty_states_were_asked_for():
+    result = solve_kohn_sham(graphene(), kpoints="7,7,1", smearing="none", **FAIR)
+    assert result.record["gap_on_grid"] is None and result.gap == 0
+
+
 @pytest.mark.mpi
 def test_silicons_gap_does_not_depend_on_its_grid():
     """The LDA's is 0.47 eV, at 85% of the way to X, which this grid is far from."""
