@@ -158,6 +158,8 @@ def check_rotation(draw, random):
         turned.cell @ turn,
     )
     field = draw.options.get("field")
+    if field and draw.options["charge"]:  # a shift along the field would be work done on the ion
+        turned.positions += draw.atoms.positions.mean(axis=0) @ turn - turned.positions.mean(axis=0)
     options = draw.options | {"field": field and (field @ turn).tolist()}
     back = describe(solve(turned, options), turned)
     back |= {"forces": back["forces"][::-1] @ turn.T, "virial": turn @ back["virial"] @ turn.T}

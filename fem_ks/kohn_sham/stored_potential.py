@@ -12,7 +12,6 @@ from fem_ks.fem.lagrange import fit_cells, interpolate_cells
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.terms.hartree import Hartree
 
-_DEGREE = 3
 _FAINTEST = 1e-6  # bohr⁻³; the fit is weighted by the spin's density plus this
 # Of the neutral atoms' density, for each spin. Where one has none, a GGA's potential has spikes.
 _LEAST_SHARE = 0.02
@@ -51,4 +50,6 @@ def restore_potential(
 
 
 def _find_degree(hamiltonian: PeriodicHamiltonian) -> int:
-    return min(_DEGREE, hamiltonian.basis.space.degree)
+    """The rules allow no more than the orbitals', which a meta-GGA's rough potential needs."""
+    degree = hamiltonian.basis.space.degree
+    return degree if hamiltonian.model.functional.is_meta else min(degree, 3)
