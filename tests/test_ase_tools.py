@@ -79,7 +79,7 @@ def test_the_fermi_level_is_stored_and_a_result_without_it_loads(shared_tmp_path
 @pytest.mark.slow
 def test_hydrogen_fluorides_stretch_and_its_intensity(shared_tmp_path):
     """PySCF, in uncontracted aug-cc-pVQZ, by differences of energies and dipoles over ±0.01 Å."""
-    atoms = Atoms("HF", [[0, 0, 0], [0, 0, 0.935]], calculator=FemKS(xc="lda"))
+    atoms = Atoms("HF", [[0, 0, 0], [0, 0, 0.935]], calculator=FemKS(pseudo="gth", xc="lda"))
     vibrations = Vibrations(atoms, name=shared_tmp_path / "vibrations")
     infrared = Infrared(atoms, name=shared_tmp_path / "infrared")
     for tool in (vibrations, infrared):
@@ -94,7 +94,9 @@ def test_hydrogen_fluorides_stretch_and_its_intensity(shared_tmp_path):
 def test_the_barrier_of_hydrogen_exchange():
     """PySCF, in uncontracted aug-cc-pVTZ: bonds of 0.9375 Å at the saddle, 0.136 eV up."""
     images = [
-        Atoms("H3", [[0, 0, z] for z in line], calculator=FemKS(xc="pbe", accuracy=1e-3))
+        Atoms(
+            "H3", [[0, 0, z] for z in line], calculator=FemKS(pseudo="gth", xc="pbe", accuracy=1e-3)
+        )
         for line in ([0, 0.75, 2.75], [0.35, 1.25, 2.35], [0, 2.0, 2.75])
     ]
     band = NEB(images, climb=True, method="improvedtangent")
