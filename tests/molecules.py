@@ -2,11 +2,16 @@
 
 import numpy as np
 import pytest
+from ase import Atoms
 from mpi4py import MPI
 
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
 from fem_ks.kohn_sham.settings import create_settings
+
+
+def diatomic(formula, length, **more):
+    return Atoms(formula, [(0, 0, 0), (0, 0, length)], **more)
 
 
 def create_job(structure, terms=(), **options):

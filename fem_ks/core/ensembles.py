@@ -1,11 +1,13 @@
-"""Density matrices of a few levels at zero temperature, and the minimum of a quadratic in them."""
+"""Density matrices of a few levels, and the minimum of a quadratic in them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.entropy import Entropy
 
 _MOST_STEPS = 1500
 _SETTLED = 1e-3  # of the first step's length
@@ -21,11 +23,13 @@ class Ensembles:
         sizes: Of each channel's matrix.
         traces: Of each; or one number for the sum of all.
         whole: Whether only the set's corners count, whose eigenvalues are 0 or 1 as far as can be.
+        entropy: With a smearing, what `minimise` adds to its quadratic.
     """
 
     sizes: tuple[int, ...]
     traces: tuple[float, ...]
     whole: bool = False
+    entropy: Entropy | None = None
 
     def split(self, x: np.ndarray) -> list[np.ndarray]:
         """Give views of a vector's matrices."""
@@ -42,11 +46,16 @@ class Ensembles:
         """Give the matrix of γ → turn γ turnᴴ on one channel's part of a vector."""
         return np.kron(turn, turn)
 
-    def project(self, x: Array) -> Array:
-        """Give the nearest member."""
+    def find_entropy_term(self, x: Array) -> float:
+        """Give a member's −TS."""
+        entropy = self.entropy
+        return sum(entropy(np.linalg.eigvalsh(m)) for m in self.split(x)) if entropy else 0.0
+
+    def project(self, x: Array, stride: float = 0.0) -> Array:
+        """Give the nearest member, after a step of that stride down any −TS."""
         values, vectors = zip(*map(np.linalg.eigh, self.split(x)), strict=True)
         pools = values if len(self.traces) == len(values) else [np.concatenate(values)]
-        shares = np.concatenate([*map(self._share, pools, self.traces)])
+        shares = np.concatenate([*map(partial(self._share, stride), pools, self.traces)])
         parts = np.split(shares, np.cumsum(self.sizes)[:-1])
         return self.join([U * f @ U.conj().T for U, f in zip(vectors, parts, strict=True)])
 
@@ -59,7 +68,9 @@ class Ensembles:
         stiffest = 1.1 * np.max([*abs(np.linalg.eigvalsh(curvature)), *abs(slope), 1e-12])
         x, ahead, run, least = centre, centre, 0, 0.0
         for _ in range(_MOST_STEPS):
-            new = self.project(ahead - (slope + curvature @ (ahead - centre)) / stiffest)
+            new = self.project(
+                ahead - (slope + curvature @ (ahead - centre)) / stiffest, 1 / stiffest
+            )
             length = np.linalg.norm(new - ahead)
             least = least or _SETTLED * min(length, 1e-3) + 1e-12
             if length < least:
@@ -68,11 +79,13 @@ class Ensembles:
             x, ahead = new, new + run / (run + 3) * (new - x)
         return new
 
-    def _share(self, values: Array, trace: float) -> Array:
+    def _share(self, stride: float, values: Array, trace: float) -> Array:
         if self.whole:
             return np.clip(trace - np.argsort(np.argsort(-values)), 0, 1)
         if not len(values):
             return values
+        if self.entropy and stride:
+            return self.entropy.share(values, trace, stride)
         kinks = np.sort(np.concatenate([-values, 1 - values]))
         totals = np.clip(values + kinks[:, None], 0, 1).sum(axis=1)
         return np.clip(values + np.interp(trace, totals, kinks), 0, 1)

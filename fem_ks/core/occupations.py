@@ -64,6 +64,11 @@ class Smearing:
     def __str__(self) -> str:
         return f"{self.kind}:{self.width:g}"
 
+    @property
+    def is_cold(self) -> bool:
+        """Whether its occupations overshoot, so that its free energy is no minimum in them."""
+        return self.kind not in ("fermi-dirac", "gaussian")
+
 
 @dataclass(frozen=True, eq=False)
 class Filling:

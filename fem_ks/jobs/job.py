@@ -116,7 +116,7 @@ class Job:
             if not self._keeps_mesh():
                 forget_spin_search(self.progress)
             if self._checkpoint.has_old_defaults and self.settings.spin != "auto":
-                self.progress["spin_is_found"] = True
+                self.progress["keeps_spin"] = True
         if folder := self.output:
             on_root(comm, lambda: prepare_output(folder))
         self.solver = KohnShamSolver(self.settings, self._watch, self._after_step)

@@ -18,7 +18,6 @@ from fem_ks.terms.base import total_density
 _RESIDUAL_PER_ACCURACY, _MOST_RESIDUAL, _MOST_WITH_FORCES = 2, 1e-3, 3e-5
 _PERIODIC_PER_ACCURACY = 10  # a solid's levels are held by the loop's check of their shift instead
 _PLATEAU_STEPS, _LOOSEST_PLATEAUS = 4, (1e-3, 1e-4)
-_PATIENCE = 3  # steps in which mixing must halve the residual
 _VACUUM = 1e-6  # bohr⁻³; where the neutral atoms have less density, nothing is bound to them
 # Electrons out there that are still a tail. Self-interaction alone gives H⁻ 0.2, but real ions of
 # a higher charge hold their electrons behind a barrier, or not at all.
@@ -69,9 +68,8 @@ def is_on_plateau(
         return False
     if is_minimised and not settings.forces:
         return residual < 10 * settings.accuracy and find_drift(history) < 0.03 * settings.accuracy
-    # It may be the mixer that has stalled, above all in a cell; then the forces would be off.
-    loosest = _LOOSEST_PLATEAUS[bool(model.lattice)] if settings.forces else np.inf
-    level = min(settings.accuracy, loosest)
+    # It may be the mixer that has stalled, near a saddle; and in a cell, the forces would be off.
+    level = min(settings.accuracy, _LOOSEST_PLATEAUS[bool(model.lattice and settings.forces)])
     return bool(residual < 4 * level and np.ptp(energies) < 0.003 * settings.accuracy)
 
 
@@ -81,10 +79,10 @@ def find_drift(history: Sequence[Step]) -> float:
     return abs(energies[-1] - min(energies[-2 * _PLATEAU_STEPS : 1 - _PLATEAU_STEPS] or energies))
 
 
-def has_stalled(history: Sequence[Step]) -> bool:
-    """Whether mixing has stopped making headway."""
+def has_stalled(history: Sequence[Step], patience: int) -> bool:
+    """Whether mixing has failed to halve the residual in so many steps."""
     residuals = [step.residual for step in history]
-    before, recent = residuals[:-_PATIENCE], residuals[-_PATIENCE:]
+    before, recent = residuals[:-patience], residuals[-patience:]
     return bool(before) and min(recent) > min(before) / 2
 
 

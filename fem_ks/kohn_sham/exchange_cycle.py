@@ -1,7 +1,7 @@
 """The outer loop of exact exchange, whose operator costs as much as several steps.
 
 The operator is held while the density settles, and is then rebuilt. Exchange is concave in the
-density matrix, so that always lowers the energy. Anderson's method on the orbitals speeds it up.
+density matrix, so that always lowers the energy. A `DownhillMixer` on the orbitals speeds it up.
 """
 
 import logging
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.mixers import create_mixer
+from fem_ks.core.downhill import DownhillMixer
 from fem_ks.kohn_sham.filling import count_occupied
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian, Occupied
 from fem_ks.kohn_sham.settings import Settings
@@ -26,7 +26,7 @@ _LEAD = 0.4  # the density's residual over the lag, below which the operator is 
 _LAG_PER_CHANGE = 1.5  # of the orbitals, with all of exact exchange
 _OVERSHOOT = 0.6  # with all of it; the compressed operator makes each change too small
 _LONGEST_HOLD = 10  # steps
-_HISTORY = 4
+_HISTORY, _SOFTEST, _LONGEST_STEP = 5, 0.01, 0.2
 _LARGEST_TURN = 0.3  # of any orbital; beyond it, the state is another one
 _LEVELS_PER_ACCURACY = 2
 
@@ -52,9 +52,8 @@ class ExchangeCycle:
         kernel = self._term.potentials.kernel
         # What the compression misses is mostly the long range.
         self._fraction = abs(kernel.fraction) + max(kernel.long_range, 0) / 3
-        self._mixer = create_mixer(
-            "anderson", self._multiply, 1 + _OVERSHOOT * self._fraction, _HISTORY
-        )
+        step = 1 + _OVERSHOOT * self._fraction
+        self._mixer = DownhillMixer(self._multiply, step, _HISTORY, _SOFTEST, _LONGEST_STEP)
         self._sources: list[_Sources] = []
         self._level_shift = np.inf
 

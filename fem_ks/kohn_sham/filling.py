@@ -104,6 +104,7 @@ class Filler:
     def find_windows(self, states: Sequence[Orbitals], residual: float) -> list[slice]:
         """Give those of the same states that an electron could cheaply leave or enter."""
         windows, width = [], _WINDOW + residual  # the levels are off by about the residual
+        states = self._fill_wholly(states)
         for each, (highest, lowest) in zip(states, self._find_edges(states), strict=True):
             full = count_occupied(each.occupations)
             start = int(np.searchsorted(each.values, lowest - width))
@@ -120,6 +121,10 @@ class Filler:
         held = math.ceil(held / each)
         wanted = held + self._empty // each
         return each * (wanted + 1 + max(wanted // 20, math.ceil(math.sqrt(held)) * may_be_metal))
+
+    def _fill_wholly(self, states: Sequence[Orbitals]) -> list[Orbitals]:
+        whole = self.fill_with([each.values for each in states], None).occupations
+        return [*map(Orbitals.occupy, states, whole)]
 
     def _find_edges(self, states: Sequence[Orbitals]) -> list[tuple[float, float]]:
         """For each channel, the highest full and lowest empty level of all that it trades with."""

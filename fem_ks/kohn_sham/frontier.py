@@ -1,7 +1,7 @@
 """The energy as a function of the density matrix γ among the states near the Fermi level.
 
 E(γ) = Σ f ε + tr γε − ∫ V_in ρ(γ) + E_fields[ρ(γ)], where ε are the Ritz values of H[V_in] and the
-sum is over the full states below. That is the exact Kohn-Sham energy of those orbitals.
+sum is over the states outside. That is the exact Kohn-Sham energy of those orbitals.
 """
 
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.ensembles import Ensembles, join
+from fem_ks.core.entropy import Entropy
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.kohn_sham.channels import Orbitals, list_occupied, sum_levels
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian, Occupied
@@ -67,9 +68,10 @@ class Frontier:
     """Its construction and its methods are collective.
 
     Args:
-        states: Each channel's Ritz pairs of the present matrices, filled by the aufbau principle.
+        states: Each channel's Ritz pairs of the present matrices, filled from the lowest up.
         windows: Those of them that may share electrons.
         whole: Whether each must be full or empty.
+        entropy: That of any smearing which has filled them.
     """
 
     _ensembles_type = Ensembles
@@ -80,6 +82,7 @@ class Frontier:
         states: Sequence[Orbitals],
         windows: Sequence[slice],
         whole: bool,
+        entropy: Entropy | None = None,
     ) -> None:
         self._hamiltonian, self._states, self._windows = hamiltonian, states, windows
         self._channels, model = [each.channel for each in states], hamiltonian.model
@@ -88,18 +91,17 @@ class Frontier:
         self._levels = [each.values[window] for each, window in parts]
         shares = [each.occupations[window] / each.channel.weight for each, window in parts]
         traces = [float(f.sum()) for f in shares]
-        self.ensembles = self._ensembles_type(
-            tuple(map(len, shares)), (sum(traces),) if model.free_moment else (*traces,), whole
-        )
+        sizes, traces = tuple(map(len, shares)), [sum(traces)] if model.free_moment else traces
+        self.ensembles = self._ensembles_type(sizes, tuple(traces), whole, entropy)
         self._aufbau = self.ensembles.join([np.diag(f) for f in shares])
-        below = [each.occupy(each.occupations * _mask_below(each, w)) for each, w in parts]
-        self._band = sum_levels(below)
-        self._density = hamiltonian.compute_density(below)
+        outside = [each.occupy(each.occupations * _mask_outside(each, w)) for each, w in parts]
+        self._band = sum_levels(outside)
+        self._density = hamiltonian.compute_density(outside)
         self._fields = [
             hamiltonian.evaluate_states(self._list_functions(block)) for block in self.blocks
         ]
         self._augmented = _AugmentedPairs(hamiltonian, self.blocks)
-        self._variables = hamiltonian.compute_variables(list_occupied(below))
+        self._variables = hamiltonian.compute_variables(list_occupied(outside))
         # The derivative of those with respect to γ; shape (spins, variables, entries of γ).
         self._response = np.zeros((*self._variables.shape, len(self._aufbau)))
         entries = self.ensembles.split(np.arange(len(self._aufbau))) if self._variables.size else []
@@ -230,5 +232,6 @@ class Frontier:
         return np.tensordot(rates - evaluate(self._variables)[1], self._response)
 
 
-def _mask_below(orbitals: Orbitals, window: slice) -> Array:
-    return np.arange(len(orbitals.values)) < window.start
+def _mask_outside(orbitals: Orbitals, window: slice) -> Array:
+    numbers = np.arange(len(orbitals.values))
+    return (numbers < window.start) | (numbers >= window.stop)

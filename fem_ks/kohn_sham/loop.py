@@ -1,7 +1,7 @@
 """The self-consistent loop: ρ → H[ρ] → orbitals → ρ.
 
-It mixes densities. At zero temperature, once the gap closes or mixing stalls, the `Minimiser`
-chooses the occupations and `Descent` the densities, and both only ever lower the energy.
+It mixes densities. Once a molecule's gap closes or mixing stalls, the `Minimiser` chooses the
+occupations and `Descent` the densities, and both only ever lower the energy. A cell has the second.
 """
 
 import logging
@@ -39,6 +39,8 @@ logger = logging.getLogger(__name__)
 # and its dipole may swing.
 _SHIFT_PER_ACCURACY, _SWING_PER_ACCURACY = 2.5, 35
 _CLOSED_GAP = 0.02  # Ha; below this, whole electrons jump between levels from step to step
+_PATIENCE, _LONG_PATIENCE = 3, 8  # steps; the second with a smearing, or in a cell
+_NEAR = 0.02  # a residual from which mixing can go on
 _LEAKING_STEPS = 4  # in a row; a bound anion may leak at first, before its orbitals have spread
 
 
@@ -111,7 +113,7 @@ class _Loop:
         self._inner = hamiltonian.create_inner_product()
         with watch("mixing"):
             self._mixing = Mixing(hamiltonian, settings.mixer, self._inner, self._spectrum, start)
-        self._descent = Descent(self._inner)
+        self._descent: Descent | None = None
         self._minimiser: Minimiser | None = None
         self._must_minimise = start.is_minimised
         self._starts: Sequence[Array | Orbitals] = start.blocks
@@ -125,6 +127,7 @@ class _Loop:
         has_exchange = hamiltonian.model.functional.exchange is not None
         self._cycle = ExchangeCycle(hamiltonian, settings) if has_exchange else None
         self._is_exchange_due, self._lag = has_exchange and bool(self._held), 0.0
+        self._fresh = 0  # the steps before mixing last began
         self._recent: tuple[Step, ...] = ()  # since the operators last changed, without the lag
 
     def take_step(self) -> State:
@@ -132,6 +135,9 @@ class _Loop:
         if self._cycle and self._is_exchange_due:
             with watch("exchange"):
                 self._rebuild_exchange(self._cycle)
+        if self._minimiser and self._minimiser.stands_in and self._history[-1].residual < _NEAR:
+            self._minimiser = self._descent = None
+            self._must_minimise, self._fresh = False, len(self._history)
         with watch("potential"):
             nonlinear, potential = hamiltonian.linearise(self._input)
             hartree = self._hartree.potential
@@ -143,7 +149,7 @@ class _Loop:
         energy, residual = agree((energy, float(np.sqrt(self._inner(change, change)))))
         last = _Pass(self._input, change, residual, orbitals)
         with watch("mixing"):
-            is_kept = self._descend(last, energy) if self._minimiser else self._mix(last)
+            is_kept = self._descend(last, energy) if self._descent else self._mix(last)
             is_kept, self._input = agree((is_kept, self._input))
         if is_kept:
             self._go_on_from(last)
@@ -176,10 +182,12 @@ class _Loop:
 
     def _rebuild_exchange(self, cycle: ExchangeCycle) -> None:
         if not cycle.has_begun:
-            self._minimiser = None  # exchange opens the gap
+            self._fresh = len(self._history)
+            self._minimiser = self._descent = None  # exchange opens the gap
         cycle.rebuild(self._held, with_spare_states=bool(self._minimiser))
         self._mixing.mixer.retarget()
-        self._descent.retarget()
+        if self._descent:
+            self._descent.retarget()
         self._residual = max(self._residual, self._lag / 2)
         self._recent, self._closest = (), None
 
@@ -191,31 +199,41 @@ class _Loop:
             states, filling = self._spectrum.solve(self._starts, self._residual)
         if not self._minimiser and self._needs_minimiser(states):
             self._hand_over()
+        elif not (self._descent or self._may_minimise) and self._is_lost:
+            self._begin_descent()
         if not self._minimiser:
             with watch("mixing"):
                 self._mixing.follow(states, filling)
             with watch("density"):
                 density = hamiltonian.compute_density(states)
-            energy = sum_levels(states) + nonlinear - hamiltonian.compute_linear_energy(self._input)
+            packed = self._input
+            if self._descent:  # which needs the orbitals' own energy, as that is an upper bound
+                packed = hamiltonian.pack(density, list_occupied(states))
+                nonlinear = hamiltonian.compute_nonlinear_energy(packed)
+            energy = sum_levels(states) + nonlinear - hamiltonian.compute_linear_energy(packed)
             return states, filling, density, energy + filling.entropy_term
         with watch("eigensolver"):
             states, windows = self._spectrum.cover_windows(states, self._residual)
         with watch("occupations"):
-            orbitals, density, energy = hamiltonian.pools.agree(
+            return hamiltonian.pools.agree(
                 self._minimiser.occupy(states, windows, self._held, self._residual)
             )
-        return orbitals, Filling([each.occupations for each in orbitals]), density, energy
 
     @property
     def _may_minimise(self) -> bool:
-        return not (self._spectrum.filler.smearing or self._hamiltonian.model.lattice)
+        return not self._hamiltonian.model.lattice
+
+    @property
+    def _is_lost(self) -> bool:
+        return has_stalled(self._history[self._fresh :], _LONG_PATIENCE)
 
     def _needs_minimiser(self, states: Sequence[Orbitals]) -> bool:
-        return self._may_minimise and (
-            self._must_minimise
-            or self._spectrum.filler.find_gap(states) < _CLOSED_GAP
-            or has_stalled(self._recent)
-        )
+        if not self._may_minimise or self._must_minimise:
+            return self._may_minimise
+        filler = self._spectrum.filler
+        if filler.smearing:
+            return self._is_lost
+        return filler.find_gap(states) < _CLOSED_GAP or has_stalled(self._recent, _PATIENCE)
 
     def _hand_over(self) -> None:
         """Start the minimiser, with the best step of mixing to go back to."""
@@ -225,19 +243,25 @@ class _Loop:
             # Exchange made of evenly shared electrons would keep them so, on a saddle.
             settings = replace(settings, smearing="none")
         self._minimiser = Minimiser(self._hamiltonian, settings, self._residual)
-        self._descent = Descent(self._inner)
-        self._hartree.tighten()
+        descent = self._begin_descent()
         if closest := self._closest:
-            logger.info("Minimising the energy, as mixing alone will not do")
             before, change = to_double(closest.input), to_double(closest.change)
             nonlinear = self._hamiltonian.compute_nonlinear_energy(before + change)
-            self._descent.judge(before, change, closest.linear_energy + nonlinear)
+            descent.judge(before, change, closest.linear_energy + nonlinear)
             self._go_on_from(closest)
             self._closest = None
 
+    def _begin_descent(self) -> Descent:
+        if self._history:
+            logger.info("Minimising the energy, as mixing alone will not do")
+        self._hartree.tighten()
+        self._descent = Descent(self._inner)
+        return self._descent
+
     def _mix(self, last: _Pass) -> bool:
         hamiltonian = self._hamiltonian
-        if self._may_minimise and (not self._closest or last.residual < self._closest.residual):
+        may_go_back = self._may_minimise and not self._spectrum.filler.smearing
+        if may_go_back and (not self._closest or last.residual < self._closest.residual):
             linear = hamiltonian.compute_linear_energy(last.input + last.change)
             kept = to_single(last.input), to_single(last.change)  # it is seldom gone back to
             self._closest = _Pass(
@@ -247,9 +271,10 @@ class _Loop:
         return True
 
     def _descend(self, last: _Pass, energy: float) -> bool:
+        assert self._descent
         if self._minimiser and self._minimiser.has_changed_aim:
             self._descent.retarget()
-        is_kept = self._descent.judge(last.input, last.change, energy)
+        is_kept = self._descent.judge(last.input, self._mixing.screen(last.change), energy)
         self._input = self._descent.propose()
         return is_kept
 
@@ -271,7 +296,7 @@ class _Loop:
             return False
         swing = np.linalg.norm(state.dipole - self._hamiltonian.compute_dipole(last_input))
         return (
-            not (self._minimiser and self._minimiser.is_biased)
+            not (self._minimiser and (self._minimiser.is_biased or self._minimiser.stands_in))
             and not (atoms and swing > _SWING_PER_ACCURACY * settings.accuracy * np.sqrt(atoms))
             and all(self._spectrum.is_settled(o, max(tolerance, residual)) for o in state.orbitals)
             and self._hartree.measure_shift(self._find_likeliest(state), hartree)
@@ -279,6 +304,6 @@ class _Loop:
         )
 
     def _find_likeliest(self, state: State) -> Array:
-        if not self._mixing.foresees:
+        if self._descent or not self._mixing.foresees:
             return state.density
         return self._input[: state.density.size].reshape(state.density.shape)

@@ -1,9 +1,9 @@
-"""The occupations that minimise the energy at zero temperature, by a trust region.
+"""The occupations that minimise a molecule's free energy, by a trust region.
 
 Aufbau occupations jump when levels cross, and the density with them. Here the states near the Fermi
 level get the density matrix γ that lowers the true energy most. So their mutual repulsion is seen
 at once, and what is left to mix is as tame as an insulator. At self-consistency γ obeys the aufbau
-principle, and has fractions only among degenerate levels.
+principle, and has fractions only among degenerate levels; or it has those of the smearing.
 """
 
 from collections.abc import Sequence
@@ -12,8 +12,11 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, join_diagonal
 from fem_ks.core.ensembles import Ensembles
+from fem_ks.core.entropy import Entropy
+from fem_ks.core.occupations import Filling, Smearing
 from fem_ks.core.parallel import on_root
 from fem_ks.kohn_sham.channels import Orbitals
+from fem_ks.kohn_sham.filling import Filler
 from fem_ks.kohn_sham.frontier import Frontier, Point
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian, Occupied
 from fem_ks.kohn_sham.kramers_frontier import KramersFrontier
@@ -36,12 +39,19 @@ class Minimiser:
         residual: Of the density that it starts from.
 
     Attributes:
+        stands_in: Whether it takes a Gaussian smearing for a cold one, which has no minimum.
         is_biased: Whether the last occupations leaned to whole ones.
         has_changed_aim: Whether they were the first that did not.
     """
 
     def __init__(self, hamiltonian: Hamiltonian, settings: Settings, residual: float) -> None:
         self._hamiltonian, self._whole = hamiltonian, settings.smearing == "none"
+        self._filler = Filler(hamiltonian.model, settings)
+        smearing, weight = self._filler.smearing, hamiltonian.model.channels[0].weight
+        self.stands_in = bool(smearing and smearing.is_cold)
+        if smearing and smearing.is_cold:
+            self._filler.smearing = smearing = Smearing("gaussian", smearing.width)
+        self._entropy = Entropy(smearing, weight) if smearing else None
         self.is_biased = not self._whole and residual > _BIASED_RESIDUAL
         self.has_changed_aim = False
         self._blocks: list[Array] = []
@@ -49,8 +59,8 @@ class Minimiser:
 
     def occupy(
         self, states: Sequence[Orbitals], windows: Sequence[slice], held: Occupied, residual: float
-    ) -> tuple[list[Orbitals], Array, float]:
-        """Give the best orbitals in the span of some states, and their density and energy.
+    ) -> tuple[list[Orbitals], Filling, Array, float]:
+        """Give the best orbitals in the span of some states, and their density and free energy.
 
         Args:
             held: The last step's orbitals, if there are any.
@@ -58,13 +68,18 @@ class Minimiser:
         self.has_changed_aim = self.is_biased and residual < _BIASED_RESIDUAL
         self.is_biased &= not self.has_changed_aim
         kind = KramersFrontier if self._hamiltonian.model.spin_orbit else Frontier
-        states = [each.in_double() for each in states]
-        frontier = kind(self._hamiltonian, states, windows, self._whole)
+        first = self._filler.fill([each.values for each in states])
+        states = [o.in_double().occupy(f) for o, f in zip(states, first.occupations, strict=True)]
+        frontier = kind(self._hamiltonian, states, windows, self._whole, self._entropy)
         point = frontier.evaluate(frontier.carry_over(held))
         if len(point.gamma):
             self._update_curvature(frontier, point)
             point = self._descend(frontier, point, residual)
-        return frontier.find_orbitals(point.gamma), point.density, point.energy
+        orbitals = frontier.find_orbitals(point.gamma)
+        shares = np.concatenate([each.occupations / each.channel.weight for each in orbitals])
+        entropy_term = self._entropy(shares) if self._entropy else 0.0
+        filling = Filling([each.occupations for each in orbitals], first.smearing, entropy_term)
+        return orbitals, filling, point.density, point.energy + entropy_term
 
     def _update_curvature(self, frontier: Frontier, point: Point) -> None:
         """Turn it into the new states' terms, or make it anew if they span something else."""
@@ -90,7 +105,8 @@ class Minimiser:
                 return Point(gamma, point.energy - expected, point.slope, density)
             new = frontier.evaluate(gamma)
             self._learn(step, new.slope - point.slope)
-            leaning = bias * float(step @ (gamma + point.gamma))
+            before, after = map(frontier.ensembles.find_entropy_term, (point.gamma, gamma))
+            leaning = bias * float(step @ (gamma + point.gamma)) + before - after
             gained, expected = point.energy - new.energy + leaning, expected + leaning
             if gained > 0:
                 point = new

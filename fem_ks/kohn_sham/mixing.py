@@ -56,11 +56,15 @@ class Mixing:
 
     def mix(self, last: Array, change: Array) -> Array:
         """Give the next input, from the last and its output's change, as `Hamiltonian.pack`."""
-        mixed = self.mixer.mix(last, self._screening(change) if self._screening else change)
+        mixed = self.mixer.mix(last, self.screen(change))
         model = self._hamiltonian.model
         if model.lattice and model.spins == 2:
             keep_positive(mixed, last + change, self._hamiltonian)
         return mixed
+
+    def screen(self, change: Array) -> Array:
+        """Give the change of the input that an output's change calls for."""
+        return self._screening(change) if self._screening else change
 
     def give_up(self) -> None:
         """Forget all steps, and the screening, without which the mixer needs shorter ones."""

@@ -101,16 +101,7 @@ class SpinSearch:
 
     def list_warnings(self) -> list[str]:
         """Give one for each state that was passed over without having converged."""
-        gain = self._progress.get("unsettled_gain")
-        unsettled = (
-            [
-                f"with this smearing, a state that did not converge is about {gain:.0e} Ha lower; "
-                "--smearing auto finds the lowest"
-            ]
-            if gain
-            else []
-        )
-        return unsettled + [
+        return [
             f"the state of spin {each['spin']:g} did not converge, so it may yet be the lowest"
             for each in self.trials
             if not each["converged"] and each is not self._find_lowest()
@@ -133,7 +124,8 @@ class SpinSearch:
     def _lower(self, solution: Solution) -> Solution:
         model = self._tested = solution.hamiltonian.model
         is_over = solution.state.stopped or solution.state.escaped
-        if is_over or self._progress.get("spin_is_found") or not _may_be_unstable(model):
+        is_found = self._progress.get("spin_is_found") or self._progress.get("keeps_spin")
+        if is_over or is_found or not _may_be_unstable(model):
             return solution
         solution = self._order_moments(solution) if model.lattice else self._raise_spin(solution)
         self._progress["spin_is_found"] = bool(self.trials) and not solution.state.stopped
@@ -181,11 +173,6 @@ class SpinSearch:
             start = partial(_start_from, lower)
             other = self._solver.solve_once(model, solution.hamiltonian.discretisation, start)
             if not (other.state.stopped or self._is_lower(other, solution)):
-                break
-            if solution.state.filling.smearing and not (
-                other.state.converged or other.state.stopped
-            ):
-                self._progress["unsettled_gain"] = solution.free_energy - other.free_energy
                 break
             solution = other
         return solution
@@ -284,7 +271,7 @@ class SpinSearch:
 
 def forget_spin_search(progress: dict[str, Any]) -> None:
     """Clear a job's progress of all that a search has found."""
-    for key in ("spin_states", "spin_is_found", "magnetic_starts", "unsettled_gain"):
+    for key in ("spin_states", "spin_is_found", "magnetic_starts"):
         progress.pop(key, None)
 
 

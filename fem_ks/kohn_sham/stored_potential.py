@@ -12,7 +12,7 @@ from fem_ks.fem.lagrange import fit_cells, interpolate_cells
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
 from fem_ks.terms.hartree import Hartree
 
-_FAINTEST = 1e-6  # bohr⁻³; the fit is weighted by the spin's density plus this
+_FAINTEST = 1e-6  # bohr⁻³; the fit is weighted by the spin's ρ, or τ, plus this
 # Of the neutral atoms' density, for each spin. Where one has none, a GGA's potential has spikes.
 _LEAST_SHARE = 0.02
 
@@ -21,10 +21,11 @@ def measure_rest(hamiltonian: PeriodicHamiltonian, density: Array, bonding: Arra
     """Give what `restore_potential` needs, to come to the present matrices' potential."""
     hartree, degree = hamiltonian.engine.coulomb.solution, _find_degree(hamiltonian)
     rest = hamiltonian.potential - restore_potential(hamiltonian, bonding, hartree)
-    weights = np.maximum(density[:, 0], 0) + _FAINTEST
-    return np.array(
-        [fit_cells(hamiltonian.quadrature, degree, *x) for x in zip(rest, weights, strict=True)]
-    )
+    weights, fits = np.maximum(density, 0) + _FAINTEST, []
+    for own, weight in zip(rest, weights, strict=True):
+        parts = [(own[:4], weight[0]), *zip(own[4:, None], weight[4:], strict=True)]
+        fits.append(np.vstack([fit_cells(hamiltonian.quadrature, degree, *x) for x in parts]))
+    return np.array(fits)
 
 
 def restore_potential(

@@ -309,7 +309,7 @@ def _judge(
         error, bound = _compare(
             grid, finer, grid.filler.smearing if settings.smearing != "auto" else None
         )
-        return _Verdict(bound, width, (error, 0.0))
+        return _Verdict(bound, width, (math.copysign(bound, error), 0.0))
     verdicts = []
     for step in range(_NARROWINGS):
         wide, *narrower = (

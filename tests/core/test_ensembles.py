@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from fem_ks.core.ensembles import Ensembles, join
+from fem_ks.core.entropy import Entropy
+from fem_ks.core.occupations import Smearing
 
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
 
@@ -30,3 +32,14 @@ def test_channels_trade_electrons_only_under_one_trace():
     x = join([np.diag([0.9, 0.8]), np.diag([0.1])])
     assert Ensembles((2, 1), (1.0, 1.0)).project(x) == pytest.approx([0.55, 0, 0, 0.45, 1])
     assert Ensembles((2, 1), (1.5,)).project(x) == pytest.approx([0.8, 0, 0, 0.7, 0])
+
+
+def test_with_an_entropy_the_shares_are_fermi_and_diracs_of_the_shifted_levels():
+    levels, U, start = np.array([0, 0.2, 0.25]), 0.5, join([np.diag([0.0, 1, 0])])
+    ensembles = Ensembles((3,), (1.0,), entropy=Entropy(Smearing("fermi-dirac", 0.02), 1.0))
+    found = ensembles.minimise(start, turn(levels) + U * start, U * np.eye(9))
+    f = np.diag(TURN.T @ found.reshape(3, 3) @ TURN)
+    assert f.sum() == pytest.approx(1)
+    assert np.ptp(levels + U * f + 0.02 * np.log(f / (1 - f))) < 1e-4
+    expected = 0.02 * np.sum(f * np.log(f) + (1 - f) * np.log(1 - f))
+    assert ensembles.find_entropy_term(found) == pytest.approx(expected, abs=1e-7)

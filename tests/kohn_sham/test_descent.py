@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from fem_ks.core.downhill import DownhillMixer
 from fem_ks.core.mixers import create_mixer
 from fem_ks.kohn_sham.descent import Descent
 
@@ -24,3 +25,10 @@ def test_it_leaves_a_saddle_that_anderson_settles_on():
     assert y == pytest.approx([0, 0], abs=1e-4)
     assert abs(x) == pytest.approx([1, 0], abs=1e-4)
     assert len(kept) < 25 and np.all(np.diff(kept) < 1e-6)
+
+
+def test_its_mixer_does_so_without_the_energies():
+    x, mixer = np.array([0.05, 0.1]), DownhillMixer(np.dot, 0.1, 4, 0.01, 0.2)
+    for _ in range(40):
+        x = mixer.mix(x, evaluate(x)[1])
+    assert abs(x) == pytest.approx([1, 0], abs=1e-4)

@@ -6,16 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ase import Atoms
+from molecules import create_job, diatomic
 
 from fem_ks import FemKS, load_ground_state, solve_atom, solve_kohn_sham
+from fem_ks.core.occupations import fill_levels
 from fem_ks.kohn_sham.resolution import choose_resolution
 
 ROUGH = {"accuracy": 1e-2, "xc": "lda"}
 ALL_ELECTRON = {"xc": "lda", "pseudo": "all-electron"}
-
-
-def diatomic(formula, length, **more):
-    return Atoms(formula, [(0, 0, 0), (0, 0, length)], **more)
 
 
 @pytest.mark.mpi
@@ -145,3 +143,16 @@ def test_electrons_that_leave_are_noticed_in_a_few_steps(name, options, cause):
     result = solve_kohn_sham(name, **options)
     assert not result.converged and result.iterations <= 10
     assert "not bound" in result.warnings[0] and cause in result.warnings[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["gaussian", "marzari-vanderbilt"])
+def test_charge_that_sloshes_under_a_smearing_settles_into_its_occupations(kind):
+    atoms = Atoms("LiF2", [(0, 0, 0), (0, 0, 1.65), (1.7, 0, -0.8)])
+    options = {"charge": 1, "spin": 0, "pseudo": "gth", "smearing": f"{kind}:0.005", **ROUGH}
+    state = create_job(atoms, **options).solve().state
+    (orbitals,) = state.orbitals
+    expected = fill_levels([orbitals.values], [16], state.filling.smearing)
+    assert state.converged and len(state.history) < 60
+    assert state.filling.entropy_term == pytest.approx(expected.entropy_term, abs=1e-3)
+    assert orbitals.occupations == pytest.approx(expected.occupations[0], abs=0.1)

@@ -4,15 +4,12 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import molecule
+from molecules import diatomic
 
 from fem_ks import FemKS, load_ground_state, solve_kohn_sham
 from fem_ks.kohn_sham.solver import KohnShamSolver
 
 ROUGH = {"accuracy": 1e-2}
-
-
-def diatomic(formula, length, **more):
-    return Atoms(formula, [(0, 0, 0), (0, 0, length)], **more)
 
 
 def strip(name):

@@ -85,3 +85,10 @@ def test_a_gga_with_one_spin_empty_may_be_made_symmetric():
     options = {"charge": 1, "spin": 2, "kpoints": "2,2,2", "smearing": "gaussian:0.01", **ROUGH}
     reduced, whole = (solve_kohn_sham(atoms, no_symmetry=x, **options) for x in (False, True))
     assert reduced.free_energy == pytest.approx(whole.free_energy, abs=whole.error_estimate)
+
+
+def test_a_cell_whose_mixing_stalls_goes_downhill():
+    """With two unpaired electrons Ni²⁺ has a full t₂g shell, and so the oxide has a gap."""
+    options = {"hubbard": "Ni=5eV", "kpoints": "2,2,2", "spin": 2, **ROUGH}
+    result = solve_kohn_sham(create_nickel_oxide(), **options)
+    assert result.converged and result.smearing == "none"
