@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Sequence
 from copy import deepcopy
+from os import PathLike
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +25,8 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from fem_ks.core.whole_grid import unfold_grid
 from fem_ks.io.ase_kpts import check_kpts, count_kpts
+from fem_ks.io.checkpoint.read import open_checkpoint
+from fem_ks.io.structures.frame import STATING_KEYS
 from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
@@ -37,6 +41,7 @@ from fem_ks.runtime.ase_world import share_ase_world
 
 logger = logging.getLogger(__name__)
 
+_TWINS = {"kpts": "kpoints", "multiplicity": "spin"}
 _EXTRAS = ("bz_kpoints", "bz_to_ibz_map", "work_functions")
 
 share_ase_world()
@@ -52,9 +57,11 @@ class FemKS(Calculator, GetOutputsMixin):
 
     Args:
         atoms: To attach the calculator to.
+        restart: The output folder of a run to go on from, which is only read. Its options become
+            the defaults, and `get_atoms` gives its atoms.
         terms, ignore_cell, comm, **options: As for `solve_kohn_sham`, and in its units. The charge
-            is by default the sum of the atoms' initial charges. ASE's ``kpts`` may stand for
-            ``kpoints``; its grid is centred on Γ too.
+            and the multiplicity are by default those of ``atoms.info``. ASE's ``kpts`` may stand
+            for ``kpoints``; its grid is centred on Γ too.
     """
 
     implemented_properties = [
@@ -73,15 +80,40 @@ class FemKS(Calculator, GetOutputsMixin):
         self,
         atoms: Atoms | None = None,
         *,
+        restart: str | Path | None = None,
         terms: Sequence[UserTerm] = (),
         ignore_cell: bool = False,
         comm: MPI.Comm | None = None,
         **options: Any,
     ) -> None:
         self._terms, self._ignore_cell, self._comm = terms, ignore_cell, comm or MPI.COMM_WORLD
+        self.results: dict[str, Any]
         self._last: tuple[Job, Solution] | None = None
         self._extras: dict[str, Any] = {}  # ASE allows only names of its own in the results
         super().__init__(atoms=atoms, **options)
+        if restart is not None:
+            self.read(restart)
+
+    @guard_solver()
+    def read(self, folder: str | Path) -> None:
+        """Take up a stored run's options, atoms and solution."""
+        if not isinstance(folder, str | PathLike):
+            raise InputError(f"restart must be the output folder of a run, not {folder!r}")
+        checkpoint, given = open_checkpoint(self._comm, Path(folder)), {*self.parameters}
+        given |= {"forces", "stress", *(_TWINS[name] for name in given & {*_TWINS})}
+        self.set(**{k: v for k, v in checkpoint.job["settings"].items() if k not in given})
+        system, lattice = checkpoint.job["system"], checkpoint.lattice
+        self.atoms = Atoms(
+            system["atoms"].split(),
+            checkpoint.positions * ANGSTROM_PER_BOHR,
+            cell=lattice.cell * ANGSTROM_PER_BOHR,
+            pbc=lattice.pbc,
+            magmoms=system.get("moments"),
+        )
+        structure = load_structure(self._comm, self.atoms)
+        settings = self._create_settings(structure)
+        job = Job(self._comm, structure, settings, terms=self._terms, restart=Path(folder))
+        self._accept(job, job.solve())
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_last": None}
@@ -103,6 +135,8 @@ class FemKS(Calculator, GetOutputsMixin):
         checked = vars(create_settings(**merged)) | {
             "kpts": None if kpts is None else check_kpts(kpts)
         }
+        if merged.get("multiplicity") is not None:
+            checked["multiplicity"] = int(merged["multiplicity"])
         # The checked values are plain, so ASE can write them into a trajectory.
         plain = {k: v if v is None else checked[k] for k, v in options.items()}
         if "xc" in options:  # as given, so that a suffix such as -d4 comes and goes with it
@@ -116,9 +150,10 @@ class FemKS(Calculator, GetOutputsMixin):
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """List what has changed since the last calculation. A molecule's cell does not count."""
-        if self._is_periodic(atoms):
-            return compare_atoms(self.atoms, atoms, tol)
-        return super().check_state(atoms, tol)
+        ignored = set() if self._is_periodic(atoms) else self.ignored_changes
+        changes = compare_atoms(self.atoms, atoms, tol, ignored)
+        is_restated = self.atoms is not None and _list_stated(self.atoms) != _list_stated(atoms)
+        return changes + ["info"] * is_restated
 
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
@@ -152,6 +187,9 @@ class FemKS(Calculator, GetOutputsMixin):
             del last  # its memory is needed
             job = Job(self._comm, structure, self._create_settings(structure), terms=self._terms)
             solution = job.solve()
+        self._accept(job, solution)
+
+    def _accept(self, job: Job, solution: Solution) -> None:
         for failure in list_failures(solution, job.settings):
             raise SCFError(failure)
         for doubt in list_doubts(solution, job.settings):
@@ -205,6 +243,12 @@ class FemKS(Calculator, GetOutputsMixin):
             box = Atoms(cell=lattice.cell * ANGSTROM_PER_BOHR, pbc=lattice.pbc)
             options["kpoints"] = count_kpts(kpts, box)
         return create_settings(**options)
+
+
+def _list_stated(atoms: Atoms) -> dict[str, str]:
+    """What their ``info`` says of the problem."""
+    keys = (*STATING_KEYS, "occupancy")
+    return {key: str(value) for key, value in atoms.info.items() if str(key).lower() in keys}
 
 
 def _is_near(job: Job, structure: Structure) -> bool:

@@ -12,6 +12,8 @@ from typing import Any, NoReturn
 from fem_ks.core.errors import InputError
 from fem_ks.core.spelling import suggest
 
+_MOST_DIGITS = 15
+
 
 class Parser(argparse.ArgumentParser):
     """A parser that raises InputError, and takes ``-1e-3`` and ``-1,2`` for values."""
@@ -21,9 +23,17 @@ class Parser(argparse.ArgumentParser):
         options["allow_abbrev"] = False
         super().__init__(**options)
         self._negative_number_matcher = re.compile(r"-\.?\d")
+        self.register("type", int, parse_whole)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def parse_whole(text: str) -> int:
+    """Read an integer that a float can hold."""
+    if len(text) > _MOST_DIGITS:
+        raise argparse.ArgumentTypeError(f"must be a whole number of up to {_MOST_DIGITS} digits")
+    return int(text)
 
 
 def parse_arguments(

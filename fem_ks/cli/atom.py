@@ -65,16 +65,15 @@ def run(args: Namespace) -> Outcome:
     from fem_ks.io.atom_files import describe_atom, name_atom, write_atom_files
     from fem_ks.radial.atom import solve_atom
 
-    if args.output:
-        results.prepare_output(args.output)
     options = {name: getattr(args, name) for name in _OPTIONS}
-    atom = solve_atom(**options)
-    understood = {name: getattr(atom, name, value) for name, value in options.items()}
-    record = results.create_record(describe_atom(atom), understood, atom.warnings)
-    if args.output:
-        results.keep_earlier_result(args.output)
-        write_atom_files(args.output, atom)
-        results.write_result(args.output, record)
+    with results.claim_folder(args.output):
+        atom = solve_atom(**options)
+        understood = {name: getattr(atom, name, value) for name, value in options.items()}
+        record = results.create_record(describe_atom(atom), understood, atom.warnings)
+        if args.output:
+            results.keep_earlier_result(args.output)
+            write_atom_files(args.output, atom)
+            results.write_result(args.output, record)
     summary = "\n".join(["", name_atom(atom), "", *_format_tables(atom)])
     return Outcome(record, summary, DONE if atom.converged else NOT_CONVERGED)
 

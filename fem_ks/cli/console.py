@@ -22,6 +22,7 @@ class Console(logging.Handler):
         super().__init__()
         self._as_json = as_json
         self._warnings_shown: set[str] = set()
+        sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]  # a locale may lack Å
         self._results = divert_stdout() if as_json else sys.stdout
         logger = logging.getLogger("fem_ks")
         logger.setLevel(logging.INFO)
@@ -76,9 +77,7 @@ def print_message(message: str) -> None:
 
 
 def _print_line(text: str, stream: TextIO) -> None:
-    # A batch system's locale may be unable to spell Å. One write keeps the line in one piece.
-    encoding = stream.encoding or "utf-8"
-    stream.write(text.encode(encoding, "replace").decode(encoding) + "\n")
+    stream.write(text + "\n")  # One write keeps the line in one piece.
     stream.flush()
 
 

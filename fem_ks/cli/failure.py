@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from fem_ks.cli.console import print_message
 from fem_ks.cli.outcome import BAD_INPUT, BUG, INTERRUPTED, NOT_CONVERGED
-from fem_ks.core.errors import ConvergenceError, InputError
+from fem_ks.core.errors import ECHO, ConvergenceError, InputError
 from fem_ks.runtime.abort import abort_all_ranks
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def describe_failure(error: BaseException, rank: int | None = None) -> Failure:
         BUG,
         f"{''.join(traceback.format_exception(error))}fem-ks: internal error{place}. This is a "
         "bug: please report it with the lines above and the output of `fem-ks info`.",
-        is_echo=bool(re.match(r"rank \d+: ", str(error))),  # as shared_errors words it
+        is_echo=any(note.startswith(ECHO) for note in getattr(error, "__notes__", ())),
     )
 
 

@@ -12,8 +12,9 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.spelling import suggest
 from fem_ks.core.text import quote, read_text
 
+_LONGEST_FILE, _LONGEST_LINE = 2**16, 2**12
 _NOT_KEYS = ("help", "input")
-_BUILT_IN_PSEUDO = re.compile(r"gth(-\w+|-hf-rev)?([-:]q\d+)?|all-electron", re.IGNORECASE)
+_BUILT_IN_PSEUDO = re.compile(r"gth(-\w+|-hf-rev)?([-:]q\d+)?|all-electron|auto", re.IGNORECASE)
 
 # By an option's argparse type: the TOML types that it takes, and their description.
 _TEXT = ((str,), "a quoted string")
@@ -61,6 +62,11 @@ def _load(path: Path) -> dict[str, Any]:
         text = read_text(path)
     except InputError as error:
         raise InputError(f"cannot read the input file {error}") from None
+    # Python's parser takes the square of a dotted key's length, in time and in memory.
+    if len(text) > _LONGEST_FILE or max(map(len, text.split("\n"))) > _LONGEST_LINE:
+        raise InputError(
+            f"{path} is beyond the limit of {_LONGEST_FILE} letters, and {_LONGEST_LINE} in a line"
+        )
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -107,6 +113,8 @@ def _spell_option(action: argparse.Action, value: Any, folder: Path) -> list[str
 
 def _spell_value(action: argparse.Action, value: Any, folder: Path) -> str:
     expected = _find_expected(action)
+    if action.dest == "pbc":
+        return ",".join(map(str, value)) if isinstance(value, list) else str(value)
     if isinstance(value, list) and action.type not in _EXPECTED:
         return ",".join(_check_type(expected, item) for item in value)
     text = _check_type(expected, value)

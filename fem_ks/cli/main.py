@@ -14,7 +14,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, NoReturn
 
 from fem_ks import __version__
-from fem_ks.cli.arguments import Parser, parse_arguments
+from fem_ks.cli.arguments import Parser, parse_arguments, parse_whole
 from fem_ks.cli.console import Console, divert_stdout, print_message, silence_log
 from fem_ks.cli.failure import agree_on_failure, describe_failure
 from fem_ks.cli.outcome import DONE
@@ -166,6 +166,6 @@ def _create_overview() -> Parser:
 
 
 def _parse_rank_count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
+    if not text.isdecimal() or parse_whole(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, not {text}")
     return int(text)

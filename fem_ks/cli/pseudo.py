@@ -167,23 +167,22 @@ def _check(args: Namespace) -> Outcome:
         pseudo = load_gth(symbol, args.file.name)
     else:
         raise InputError(f"{args.file.name} is a table of many; choose with --element SYMBOL")
-    if args.output:
-        results.prepare_output(args.output)
-    report = check_pseudopotential(
-        pseudo, xc=xc, relativity=args.relativity, configurations=args.configuration
-    )
-    title = f"{pseudo.symbol} ({pseudo.source}), {report.xc}, relativity {report.relativity}"
-    inputs = {"file": args.file, "element": pseudo.symbol, "xc": report.xc}
-    inputs |= {"relativity": report.relativity, "configuration": args.configuration}
-    values = {"z_valence": pseudo.z_valence, **_describe(report, with_curves=True)}
-    record = results.create_record(values, inputs, report.warnings)
-    if args.output:
-        results.keep_earlier_result(args.output)
-        plot_log_derivatives(args.output / "log_derivatives.png", report.log_derivatives, title)
-        if report.spin_orbit:
-            curves = report.spin_orbit.log_derivatives
-            plot_log_derivatives(args.output / "log_derivatives_j.png", curves, title)
-        results.write_result(args.output, record)
+    with results.claim_folder(args.output):
+        report = check_pseudopotential(
+            pseudo, xc=xc, relativity=args.relativity, configurations=args.configuration
+        )
+        title = f"{pseudo.symbol} ({pseudo.source}), {report.xc}, relativity {report.relativity}"
+        inputs = {"file": args.file, "element": pseudo.symbol, "xc": report.xc}
+        inputs |= {"relativity": report.relativity, "configuration": args.configuration}
+        values = {"z_valence": pseudo.z_valence, **_describe(report, with_curves=True)}
+        record = results.create_record(values, inputs, report.warnings)
+        if args.output:
+            results.keep_earlier_result(args.output)
+            plot_log_derivatives(args.output / "log_derivatives.png", report.log_derivatives, title)
+            if report.spin_orbit:
+                curves = report.spin_orbit.log_derivatives
+                plot_log_derivatives(args.output / "log_derivatives_j.png", curves, title)
+            results.write_result(args.output, record)
     summary = "\n".join(["", title, *_summarise(report)])
     return Outcome(record, summary, DONE if report.passed else NOT_CONVERGED)
 

@@ -54,20 +54,23 @@ def add_shared_arguments(parser: ArgumentParser) -> None:
     add("--spin-orbit", action="store_true", help="spinors, with fully relativistic --pseudo files")
     add("--accuracy", type=float, metavar="TOL", help="Ha per atom, 1e-2 to 1e-5 (default 1e-4)")
     add("--charge", type=float, metavar="Q", help="net charge; default: the structure's, or 0")
-    add(
+    spin = parser.add_mutually_exclusive_group()
+    spin.add_argument("--multiplicity", type=float, metavar="M", help="2S + 1; the spin plus one")
+    spin.add_argument(
         "--spin",
         type=_parse_spin,
         metavar="N",
         help="N up minus N down, auto or free; default: the structure's, or the lowest",
     )
     add("--hubbard", action="append", metavar="El=U", help="+U, in Ha or as Fe=4eV; repeatable")
-    add("--smearing", metavar="KIND:WIDTH", help="gaussian:0.01, say; none; or auto (default)")
+    add("--smearing", metavar="KIND:WIDTH", help="gaussian:0.01 or :0.1eV; none; or auto (default)")
     add("--kpoints", type=_split, metavar="A,B,C", help="a Γ-centred grid; default: by accuracy")
     add("--no-symmetry", action="store_true", help="reduce the k-points by time reversal only")
     add("--empty-states", type=int, metavar="N", help="also converge N empty states, and the gap")
     add("--field", type=_split, metavar="X,Y,Z", help="a uniform electric field, in atomic units")
     add("--cube", action="append", metavar="FIELD", help="density, homo, orbitals, ...; repeatable")
     add("--ignore-cell", action="store_true", help="take a periodic structure as a molecule")
+    add("--pbc", type=_split, metavar="T,T,F", help="periodic axes; default: the structure's")
     add("--degree", type=int, metavar="P", help="of the elements; default: chosen by the accuracy")
     add("--mixer", metavar="NAME", help="linear, adaptive, broyden or anderson (default)")
     add("--engine", metavar="NAME", help="native (default), or fenics: UFL forms, KSP and EPS")
@@ -92,7 +95,19 @@ def run_job(
     stop = StopRequest(args.time_limit)
     if args.output:
         stop.catch_signals()
-    job = _create_job(args, stop, relaxing)
+    settings = read_settings(args)
+
+    from mpi4py import MPI
+
+    from fem_ks.io.claim import claim_output
+
+    with claim_output(MPI.COMM_WORLD, None if args.dry_run else args.output):
+        return _report(args, _create_job(args, settings, stop, relaxing), work, cubes)
+
+
+def _report(
+    args: Namespace, job: "Job", work: Callable[["Job"], "GroundState"], cubes: list[str]
+) -> Outcome:
     for name in cubes:
         _check_cube(name, job)
     if args.dry_run:
@@ -113,12 +128,11 @@ def read_settings(args: Namespace) -> "Settings":
     """Give the settings that the options ask for, checked."""
     from fem_ks.kohn_sham.settings import Settings, create_settings
 
-    return create_settings(**{each.name: getattr(args, each.name) for each in fields(Settings)})
+    names = [*(each.name for each in fields(Settings)), "multiplicity"]
+    return create_settings(**{name: getattr(args, name) for name in names})
 
 
-def _create_job(args: Namespace, stop: StopRequest, relaxing: bool) -> "Job":
-    settings = read_settings(args)
-
+def _create_job(args: Namespace, settings: "Settings", stop: StopRequest, relaxing: bool) -> "Job":
     from mpi4py import MPI
 
     from fem_ks.jobs.api import load_structure
@@ -126,7 +140,7 @@ def _create_job(args: Namespace, stop: StopRequest, relaxing: bool) -> "Job":
 
     comm, mesh = MPI.COMM_WORLD, None
     warnings: list[str] = []
-    structure = load_structure(comm, args.structure, args.ignore_cell)
+    structure = load_structure(comm, args.structure, args.ignore_cell, args.pbc)
     if args.mesh:
         from fem_ks.mesh.read import read_mesh_and_warnings
 

@@ -65,7 +65,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Outcome:
     """Solve, and compare with the exact spectrum if there is one."""
+    from mpi4py import MPI
+
+    from fem_ks.io.claim import claim_output
+
+    with claim_output(MPI.COMM_WORLD, args.output):
+        return _run(args, MPI.COMM_WORLD)
+
+
+def _run(args: Namespace, comm: "MPI.Comm") -> Outcome:
     from fem_ks.core.formula import parse_formula
+    from fem_ks.core.parallel import on_root
+    from fem_ks.io import results
     from fem_ks.one_particle import potentials
 
     start = time.perf_counter()
@@ -78,15 +89,6 @@ def run(args: Namespace) -> Outcome:
     else:
         formula = _parse_potential(text)
     width = 1.0 if args.box is None and name == "well" and not nuclei else args.box
-
-    from mpi4py import MPI
-
-    from fem_ks.core.parallel import on_root
-    from fem_ks.io import results
-
-    comm = MPI.COMM_WORLD
-    if args.output:
-        on_root(comm, lambda: results.prepare_output(args.output))
     solution, warnings = _solve(args, comm, formula, nuclei, width)
     space = solution.states.functions[0].function_space
     dim = space.mesh.topology.dim

@@ -6,13 +6,17 @@ the free energy E − width · Σ s is stationary in the occupations.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
+from fem_ks.core.units import EV_PER_HARTREE
 
+_WIDTHS = 1e-9, 1.0  # Ha
+_WIDTH_UNITS = {"mev": 1e3 * EV_PER_HARTREE, "ev": EV_PER_HARTREE, "ry": 2.0, "ha": 1.0}
 _SATURATED = 6.0  # beyond this, erfc is 0 or 2 to rounding
 
 
@@ -82,15 +86,14 @@ class Filling:
 def parse_smearing(text: str) -> Smearing:
     """Read ``KIND:WIDTH``."""
     kind, _, width = text.strip().lower().partition(":")
-    try:
-        smearing = Smearing(kind, float(width))
-        if kind in SMEARINGS and 0 < smearing.width <= 1:
+    unit = next((each for each in _WIDTH_UNITS if width.endswith(each)), "ha")
+    with suppress(ValueError):
+        smearing = Smearing(kind, float(width.removesuffix(unit)) / _WIDTH_UNITS[unit])
+        if kind in SMEARINGS and _WIDTHS[0] <= smearing.width <= _WIDTHS[1]:
             return smearing
-    except ValueError:
-        pass
     raise InputError(
         f"the smearing {text!r} is not auto, none or KIND:WIDTH, with a kind from "
-        f"{', '.join(SMEARINGS)} and a width above 0 and up to 1 Ha (gaussian:0.01, say)"
+        f"{', '.join(SMEARINGS)} and a width from 1e-9 to 1 Ha (gaussian:0.01 or gaussian:0.1eV)"
     )
 
 

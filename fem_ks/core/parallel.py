@@ -1,5 +1,6 @@
 """Small collective operations. Each must be called by every rank of the communicator."""
 
+import pickle
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 
@@ -8,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.errors import InputError
+from fem_ks.core.errors import ECHO
 
 _SPLITS: dict[Hashable, MPI.Comm] = {}
 
@@ -31,14 +32,20 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    report = None if failure is None else (isinstance(failure, InputError), str(failure))
-    reports = comm.allgather(report)
+    reports = comm.allgather(failure and _make_portable(failure))
     if failure is not None:
         raise failure
     for rank, other in enumerate(reports):
         if other is not None:
-            is_bad_input, message = other
-            raise InputError(message) if is_bad_input else RuntimeError(f"rank {rank}: {message}")
+            other.add_note(f"{ECHO} {rank}")
+            raise other
+
+
+def _make_portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:  # It holds what cannot travel, such as a handle of PETSc's.
+        return RuntimeError(str(error))
 
 
 def split_once(comm: MPI.Comm, colour: int | None, name: Hashable) -> MPI.Comm:

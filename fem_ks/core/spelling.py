@@ -13,7 +13,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     import difflib
 
     spellings = {each.lower(): each for each in sorted(known)}
-    typed = name.lower()
+    typed = name[:100].lower()
     nearest = [each for each in (typed, typed.replace("0", "o")) if each in spellings]  # as in H20
     nearest = nearest or [each for each in spellings if each.startswith(typed)]
     nearest = nearest or difflib.get_close_matches(typed, spellings, n=1)

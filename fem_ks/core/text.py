@@ -1,13 +1,11 @@
 """The one place where users' files become text, and their text becomes numbers."""
 
-import codecs
+import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 from ase.data import chemical_symbols
@@ -16,16 +14,9 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 
 MAX_FILE_BYTES = 256 * 2**20  # After unpacking; the largest pseudopotentials have about 10 MB.
+MAX_LINES = 6_000_000  # so many fill those bytes with coordinates
 
-# The UTF-32 marks come first, because one of them starts with a UTF-16 mark.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_PACKERS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}  # By their first bytes.
-_NOT_UTF8 = re.compile("[\udc80-\udcff]+")  # As the error handler surrogateescape marks bytes.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _COLOUR_CODE = re.compile(r"\x1b\[[\d;]*[mK]")  # As `grep --color=always ATOM` leaves them.
 # Fortran writes D for E, and leaves the letter out when the exponent has three digits.
 # Mathematica writes *^, and so does the QM9 data set.
@@ -60,50 +51,30 @@ def read_text(path: str | Path, head: int | None = None) -> str:
     Raises:
         InputError: The file is missing, unreadable, too large or not text.
     """
-    size = head or MAX_FILE_BYTES + 1
+    import chardet  # not at the top, as many runs read no file
+    from xopen import xopen
+
     with located(path):
         try:
-            with open(path, "rb") as stream:
-                start = stream.peek(8)
-                packer = next((p for mark, p in _PACKERS.items() if start.startswith(mark)), None)
-                content = _unpack(packer, stream, size) if packer else stream.read(size)
-        except InputError:
-            raise
-        except (OSError, ValueError) as error:
-            raise InputError(f"cannot be read ({getattr(error, 'strerror', error)})") from None
+            with open(path, "rb") as file:
+                # Without its name, as a browser may unpack a file and leave it its suffix.
+                packed = io.BytesIO(file.read(MAX_FILE_BYTES + 1))
+            content = xopen(packed, "rb", threads=0).read(head or MAX_FILE_BYTES + 1)
+        except Exception as error:  # Each packing has errors of its own.
+            cause = getattr(error, "strerror", None) or f"it is damaged or cut off: {error}"
+            raise InputError(f"cannot be read ({cause})") from None
         if len(content) > MAX_FILE_BYTES:
             raise InputError(f"larger than the limit of {MAX_FILE_BYTES // 2**20} MB")
-        return _decode(content)
-
-
-def _unpack(packer: str, stream: BinaryIO, size: int) -> bytes:
-    unpacked = import_module(packer).open(stream)
-    try:
-        return unpacked.read(size)
-    except Exception:  # Each of the modules has errors of its own.
-        raise InputError(f"the {packer} data is damaged or cut off; copy the file again") from None
-
-
-def _decode(content: bytes) -> str:
-    encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and content[:4].count(0) == 2:  # UTF-16 without a mark
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    if encoding:
-        text = content.decode(encoding, errors="replace")
-    elif content.isascii():  # by far the most common, and a folder may hold a hundred files
-        text = content.decode()
-    else:
-        text = _NOT_UTF8.sub(_decode_legacy, content.decode(errors="surrogateescape"))
+    found = chardet.detect(content, max_bytes=MAX_FILE_BYTES, include_encodings=_ENCODINGS)
+    text = content.decode(found["encoding"] or "utf-8", "replace")
     # Files that were joined have a mark at the start of each piece.
     text = _COLOUR_CODE.sub("", text.replace("\ufeff", "")).rstrip("\x1a")
     if "\0" in text:
-        raise InputError("not a text file (it holds null bytes)")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{MINUS SIGN}", "-")
-
-
-def _decode_legacy(stray: re.Match[str]) -> str:
-    """Take bytes that are not UTF-8 as Windows' cp1252, which has all of Latin-1's letters."""
-    return stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
+        raise InputError(f"{path}: not a text file (it holds null bytes)")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{MINUS SIGN}", "-")
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path}: longer than the limit of {MAX_LINES:,} lines")
+    return text
 
 
 def is_number(word: str) -> bool:
@@ -182,6 +153,14 @@ class Lines:
             if len(words) < count:
                 raise InputError(f"expected {count} values, found {len(words)}")
             yield words
+
+    def take_while(self, is_value: Callable[[str], bool]) -> list[str]:
+        """The words of all the next lines that start with a value."""
+        words = []
+        while self and is_value("".join(self.peek()[:1])):
+            words += self.peek()
+            self._lines.pop()
+        return words
 
     def skip(self, what: str) -> None:
         """Pass over the next line, which holds ``what``."""

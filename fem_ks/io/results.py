@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_ks.core.errors import InputError
+from fem_ks.runtime.locks import is_taken
 from fem_ks.runtime.versions import collect_versions
 
 logger = logging.getLogger(__name__)
@@ -71,6 +72,26 @@ def prepare_output(folder: str | Path) -> None:
         raise InputError(f"{folder} is a file; give a folder for the output") from None
     except OSError as error:
         raise _explain_failed_write(Path(folder), error) from error
+
+
+@contextmanager
+def claim_folder(folder: str | Path | None) -> Iterator[None]:
+    """Prepare any output folder, and keep other runs out of it. If it stays empty, it goes."""
+    if folder is None:
+        yield
+        return
+    is_new, path = not os.path.lexists(folder), Path(folder, ".lock")
+    prepare_output(folder)
+    with path.open("ab") as lock:
+        if is_taken(lock.fileno()):
+            raise InputError(f"another run is writing to {folder}; wait, or choose another folder")
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
+                if is_new:
+                    path.parent.rmdir()
 
 
 def keep_earlier_result(folder: str | Path, leave: str = "", source: str = "") -> Path | None:

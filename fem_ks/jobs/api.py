@@ -15,6 +15,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.kpoints import Sampling
 from fem_ks.core.parallel import on_root
 from fem_ks.io.checkpoint.read import open_checkpoint
+from fem_ks.io.claim import claim_output
 from fem_ks.io.results import read_result
 from fem_ks.io.structures.read import Structure, read_structure, structure_from_atoms
 from fem_ks.jobs.ground_state import GroundState, create_ground_state
@@ -22,7 +23,7 @@ from fem_ks.jobs.job import Job
 from fem_ks.kohn_sham.fields import Fields, augment_fields
 from fem_ks.kohn_sham.model import UserTerm
 from fem_ks.kohn_sham.periodic_fields import PeriodicFields
-from fem_ks.kohn_sham.settings import check_whole, create_settings
+from fem_ks.kohn_sham.settings import check_flag, check_whole, create_settings
 from fem_ks.runtime.abort import guard_solver
 from fem_ks.terms.external import ExternalPotential
 
@@ -36,6 +37,7 @@ def solve_kohn_sham(
     output: str | Path | None = None,
     restart: bool = False,
     ignore_cell: bool = False,
+    pbc: Any = None,
     comm: MPI.Comm | None = None,
     **options: Any,
 ) -> GroundState:
@@ -49,19 +51,21 @@ def solve_kohn_sham(
         output: A folder for ``result.json``, the ParaView file and the checkpoint.
         restart: Go on from the checkpoint in ``output``.
         ignore_cell: Take the atoms of a periodic structure as a molecule.
+        pbc: Which axes are periodic, whatever the structure says or implies.
         comm: By default the mesh's, or else ``COMM_WORLD``.
-        **options: Those of ``fem-ks scf``: xc, pseudo, accuracy, charge, spin, smearing,
-            empty_states, hubbard, dispersion, field, forces, degree, mixer, engine, eigensolver,
-            max_iterations, relativity, spin_orbit; with a cell, also kpoints, no_symmetry and
-            stress.
+        **options: Those of ``fem-ks scf``: xc, pseudo, accuracy, charge, spin or multiplicity,
+            smearing, empty_states, hubbard, dispersion, field, forces, degree, mixer, engine,
+            eigensolver, max_iterations, relativity, spin_orbit; with a cell, also kpoints,
+            no_symmetry and stress.
 
     Returns:
         The result, even if it has not converged. Its warnings are also logged.
     """
     comm = mesh.comm if mesh is not None else comm or MPI.COMM_WORLD
-    settings, atoms = create_settings(**options), load_structure(comm, structure, ignore_cell)
-    job = Job(comm, atoms, settings, mesh=mesh, terms=terms, output=output, restart=restart)
-    return job.finish(job.solve())
+    settings, atoms = create_settings(**options), load_structure(comm, structure, ignore_cell, pbc)
+    with claim_output(comm, output):
+        job = Job(comm, atoms, settings, mesh=mesh, terms=terms, output=output, restart=restart)
+        return job.finish(job.solve())
 
 
 @guard_solver()
@@ -92,8 +96,11 @@ def solve_quantum_dot(
     settings = create_settings(**options, charge=-check_whole("electrons", electrons, 1))
     nothing = Structure((), np.empty((0, 3)), source="quantum dot")
     terms = [ExternalPotential(potential), *terms]
-    job = Job(mesh.comm, nothing, settings, mesh=mesh, terms=terms, output=output, restart=restart)
-    return job.finish(job.solve())
+    with claim_output(mesh.comm, output):
+        job = Job(
+            mesh.comm, nothing, settings, mesh=mesh, terms=terms, output=output, restart=restart
+        )
+        return job.finish(job.solve())
 
 
 @guard_solver()
@@ -102,6 +109,7 @@ def load_ground_state(folder: str | Path, comm: MPI.Comm | None = None) -> Groun
     comm = comm or MPI.COMM_WORLD
     record = on_root(comm, lambda: read_result(folder))
     checkpoint = open_checkpoint(comm, Path(folder))
+    checkpoint.require_result(record)
     model = checkpoint.create_model()
     discretisation = checkpoint.restore_discretisation(model, Sampling())  # in one pool
     blocks, hartree = checkpoint.read_orbitals(discretisation)
@@ -116,15 +124,22 @@ def load_ground_state(folder: str | Path, comm: MPI.Comm | None = None) -> Groun
 
 
 def load_structure(
-    comm: MPI.Comm, structure: str | Path | ase.Atoms | Structure, ignore_cell: bool = False
+    comm: MPI.Comm,
+    structure: str | Path | ase.Atoms | Structure,
+    ignore_cell: bool = False,
+    pbc: Any = None,
 ) -> Structure:
     """Give every rank rank 0's structure, checked."""
 
+    check_flag("ignore_cell", ignore_cell)
+
     def load() -> Structure:
         if isinstance(structure, ase.Atoms):
-            return structure_from_atoms(structure, ignore_cell)
+            return structure_from_atoms(structure, ignore_cell, pbc)
         if isinstance(structure, Structure):
+            if pbc is not None:
+                raise InputError("this structure has been read; give pbc to read_structure")
             return structure
-        return read_structure(structure, ignore_cell)
+        return read_structure(structure, ignore_cell, pbc)
 
     return on_root(comm, load)

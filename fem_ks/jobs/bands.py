@@ -144,6 +144,7 @@ def _open_run(comm: MPI.Comm, folder: Path) -> tuple[dict[str, Any], Checkpoint]
             f"the run in {folder} has not converged, and bands need a self-consistent density; "
             "finish it with --restart"
         )
+    checkpoint.require_result(run)
     return run, checkpoint
 
 

@@ -17,6 +17,7 @@ from fem_ks.core.lattice import Lattice
 from fem_ks.core.parallel import on_root
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from fem_ks.io.results import atomic_path
+from fem_ks.io.structures.constraints import store_constraints
 from fem_ks.jobs.job import Job
 from fem_ks.kohn_sham.observables import is_metal
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
@@ -136,8 +137,6 @@ class EnergySurface(Calculator):
         atoms.set_constraint([each.copy() for each in structure.constraints])
         if self.lattice:
             atoms.cell = frame["cell"] if cell is None else cell
-            # Without them, a run from the relaxed crystal would lose its magnetic order.
-            atoms.set_initial_magnetic_moments(structure.initial_moments)
         results = {key: frame[key] for key in ("energy", "forces", "stress") if key in frame}
         atoms.calc = SinglePointCalculator(atoms, **results)
         return atoms
@@ -146,7 +145,7 @@ class EnergySurface(Calculator):
         """Write some frames as extended xyz. Collective."""
 
         def write() -> None:
-            images = [self.create_atoms(frame) for frame in frames]
+            images = [self._state_problem(self.create_atoms(frame)) for frame in frames]
             with atomic_path(target) as path:
                 ase.io.write(path, images, format="extxyz", parallel=False)
 
@@ -161,6 +160,20 @@ class EnergySurface(Calculator):
         """Likewise the largest principal stress, in Ha/bohr³."""
         stress = self.create_atoms(self.frames[-1]).get_stress(voigt=False)
         return float(abs(np.linalg.eigvalsh(stress)).max()) / _STRESS_UNIT
+
+    def _state_problem(self, atoms: Atoms) -> Atoms:
+        """Add all that a file needs to be read back as the same problem."""
+        structure, settings = self._job.structure, self._job.settings
+        moments = structure.initial_moments
+        if settings.charge:
+            atoms.info["charge"] = settings.charge
+        if isinstance(settings.spin, int):
+            atoms.info["multiplicity"] = abs(settings.spin) + 1
+            moments = -moments if settings.spin < 0 and moments is not None else moments
+        atoms.set_initial_magnetic_moments(moments)
+        store_constraints(atoms, structure.constraints)
+        atoms.calc = SinglePointCalculator(atoms, **atoms.calc.results)
+        return atoms
 
     def _correct_for_grid(self, solution: Solution) -> float:
         assert isinstance(solution.hamiltonian, PeriodicHamiltonian)

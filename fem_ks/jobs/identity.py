@@ -28,11 +28,12 @@ def identify_system(
 ) -> dict[str, Any]:
     """Give it as JSON, from a job's input as understood."""
     keys = ("xc", "dispersion", "charge", "spin", "terms", "own_mesh", "degree", "relativity")
-    lattice = structure.lattice
+    lattice, moments = structure.lattice, structure.initial_moments
     return {
         "atoms": " ".join(structure.symbols),
         "positions": structure.positions.tolist(),
         **{key: inputs[key] for key in keys},
+        "moments": None if moments is None else moments.round(6).tolist(),
         "channels": model.spins,
         "spin_orbit": model.spin_orbit,
         "hubbard": list(inputs["hubbard"]),
@@ -48,8 +49,10 @@ def check_same_system(
     differences = [
         f"{key} ({stored[key]} there, {value} here)"
         for key, value in given.items()
-        if key not in ("positions", "cell") and stored[key] != value
+        if key not in ("positions", "cell", "moments") and stored[key] != value
     ]
+    if stored.get("moments", given["moments"]) != given["moments"]:  # old ones cannot tell
+        differences.append("the initial magnetic moments")
     if stored["atoms"] == given["atoms"]:
         now = {"positions": checkpoint.positions, "cell": checkpoint.lattice.cell}
         shifts = min(

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -22,7 +23,7 @@ from fem_ks.io.results import create_record, keep_earlier_result, prepare_output
 from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.ground_state import GroundState, create_ground_state, extract_fields
 from fem_ks.jobs.identity import check_same_system, identify_system
-from fem_ks.jobs.stated import settle_charge_and_spin
+from fem_ks.jobs.stated import note_functional, settle_charge_and_spin
 from fem_ks.kohn_sham.discretisation import Discretisation, discretise
 from fem_ks.kohn_sham.doubts import list_doubts, list_failures
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
@@ -32,7 +33,7 @@ from fem_ks.kohn_sham.observables import collect_observables, extract_matrices, 
 from fem_ks.kohn_sham.own_mesh import fit_into_mesh
 from fem_ks.kohn_sham.relativity_input import warn_about_relativity
 from fem_ks.kohn_sham.resolution import choose_resolution, refuse_low_degree
-from fem_ks.kohn_sham.settings import Settings
+from fem_ks.kohn_sham.settings import Settings, check_flag
 from fem_ks.kohn_sham.setup import choose_engine
 from fem_ks.kohn_sham.size import Forecast, forecast_size, is_for_here, refuse_hopeless
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
@@ -53,6 +54,7 @@ class Job:
     """Its construction, which checks the input, and its methods are collective.
 
     Args:
+        restart: Whether to go on from the checkpoint in ``output``; or another folder to read.
         relaxing: Whether the atoms or the cell will move, so that a restart may name their start.
 
     Attributes:
@@ -70,24 +72,28 @@ class Job:
         mesh: dolfinx.mesh.Mesh | None = None,
         terms: Sequence[UserTerm] = (),
         output: str | Path | None = None,
-        restart: bool = False,
+        restart: bool | Path = False,
         stop: StopRequest | None = None,
         relaxing: bool = False,
     ) -> None:
-        self.comm, self.structure, self._mesh, self._stop = comm, structure, mesh, stop
+        self.comm, self._mesh, self._stop = comm, mesh, stop
         self.output = None if output is None else Path(output)
         self._watch = Stopwatch()
-        if restart and self.output is None:
+        if not isinstance(restart, Path) and check_flag("restart", restart) and not self.output:
             raise InputError("a restart needs the earlier run's output folder (-o DIR)")
+        source = restart if isinstance(restart, Path) else restart and self.output
         dim = 2 if mesh is not None and mesh.topology.dim == 2 and not structure.symbols else 3
-        self._checkpoint = open_checkpoint(comm, self.output) if restart and self.output else None
+        self._checkpoint = open_checkpoint(comm, source) if source else None
+        if self._checkpoint and structure.stack and self._checkpoint.lattice.rank == 3:
+            structure = structure.stack  # as that run took it
         settings = _settle_pseudo(settings, self._checkpoint)
         choice = on_root(comm, lambda: _choose_pseudopotentials(structure, settings, dim))
         earlier = self._checkpoint.job["system"] if self._checkpoint else None
         structure, settings = settle_charge_and_spin(structure, settings, earlier)
-        self.settings = replace(settings, xc=choice.xc)
+        self.structure, self.settings = structure, replace(settings, xc=choice.xc)
         self._with_zora = list(choice.with_zora)
         self.warnings = [*structure.warnings, *choice.warnings]
+        self.warnings += note_functional(structure, settings.xc, choice.xc)
         self.warnings += warn_about_relativity(settings, choice)
         for warning in self.warnings:
             logger.warning("%s", warning)
@@ -119,11 +125,11 @@ class Job:
                 self.progress["keeps_spin"] = True
         if folder := self.output:
             on_root(comm, lambda: prepare_output(folder))
-        self.solver = KohnShamSolver(self.settings, self._watch, self._after_step)
+        self.solver = KohnShamSolver(self.settings, self._watch, self._after_step, self.progress)
         self.spin_search = SpinSearch(self.solver, self.progress)
         self.stopped_by: str | None = None
         self._next_checkpoint = -math.inf
-        self._folder_is_clear = False
+        self._folder_is_clear, self._checkpoint_id = False, ""
         logger.info("%s", self._describe_model())
 
     def measure(self, ranks: int | None = None) -> Forecast:
@@ -162,7 +168,7 @@ class Job:
         """Give the result, with any ``extra`` keys and warnings, and write the output folder."""
         ions = solution.hamiltonian.model.ions
         values = collect_observables(solution, self.settings)
-        if ions.lattice:
+        if ions.lattice and not self.stopped_by:
             with self._watch("gap"):
                 values["gap"] = search_gap(solution, self.settings, values["gap_on_grid"])
         values |= {
@@ -187,6 +193,8 @@ class Job:
             doubts = [*failures, *list_doubts(solution, self.settings), *doubts]
         for doubt in doubts:
             logger.warning("%s", doubt)
+        if self.output:  # which ties the result to the checkpoint that is to lie beside it
+            values["checkpoint_id"] = self._checkpoint_id if self.stopped_by else self._draw_id()
         inputs = self.describe_input(solution.hamiltonian.model)
         record = create_record(values, inputs, [*self.warnings, *doubts])
         sampled = extract_fields(solution, self.settings)
@@ -194,11 +202,11 @@ class Job:
         if folder := self.output:
             on_root(self.comm, lambda: write_result(folder, record))
             if not self.stopped_by:
-                self.save(solution.hamiltonian, solution.state)
+                self.save(solution.hamiltonian, solution.state, record["checkpoint_id"])
                 result.write_paraview(folder)
         return result
 
-    def save(self, hamiltonian: Hamiltonian, state: State) -> None:
+    def save(self, hamiltonian: Hamiltonian, state: State, name: str = "") -> None:
         """Write a checkpoint, if there is an output folder."""
         if (folder := self.output) is None:
             return
@@ -208,7 +216,9 @@ class Job:
             on_root(self.comm, lambda: keep_earlier_result(folder, leave, self.structure.source))
             self._folder_is_clear = True
         started = time.monotonic()
+        self._checkpoint_id = name or self._draw_id()
         job = {
+            "id": self._checkpoint_id,
             "system": self._identify(),
             "settings": asdict(self.settings),
             "progress": self.progress,
@@ -216,6 +226,9 @@ class Job:
         with self._watch("checkpoints"):
             write_checkpoint(folder, hamiltonian, state, job)
         self._next_checkpoint = started + (time.monotonic() - started) / _CHECKPOINT_SHARE
+
+    def _draw_id(self) -> str:
+        return self.comm.bcast(os.urandom(8).hex())
 
     def _after_step(self, hamiltonian: Hamiltonian, state: State) -> bool:
         if self.output is None:

@@ -58,10 +58,9 @@ def relax(
     summary = {"steps": steps, "fmax": fmax, "optimizer": optimizer, "free_energies": energies}
     if surface.lattice:
         summary |= {"relax_cell": relax_cell, "strain": _measure_strain(surface)}
-    result = job.finish(solution, {"converged": relaxed, "relaxation": summary}, doubts)
     if relaxed and (folder := job.output):
         surface.write_frames(folder / STRUCTURE_NAME, surface.frames[-1:])
-    return result
+    return job.finish(solution, {"converged": relaxed, "relaxation": summary}, doubts)
 
 
 def _find_minimum(

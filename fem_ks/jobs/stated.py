@@ -1,13 +1,16 @@
 """Which charge and spin a run has: the options' first, then those that the structure states."""
 
 import logging
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from ase.data import atomic_numbers
 
 from fem_ks.core.errors import InputError
+from fem_ks.core.xc import create_functional
 from fem_ks.io.structures.read import Structure
 from fem_ks.kohn_sham.settings import Settings
 
@@ -15,6 +18,7 @@ logger = logging.getLogger(__name__)
 
 # Partial charges are printed with as few as two decimals, so their sum is only nearly whole.
 _CHARGE_ROUNDING = 0.05
+_SPELLINGS = {"pbepbe": "pbe", "pbe1pbe": "pbe0", "hseh1pbe": "hse06", "hse": "hse06"}
 
 
 def settle_charge_and_spin(
@@ -38,6 +42,20 @@ def settle_charge_and_spin(
     spin, more = _settle_spin(structure, settings.spin, earlier, charge)
     warnings = (*structure.warnings, *(f"{structure.source}: {note}" for note in notes + more))
     return replace(structure, warnings=warnings), replace(settings, charge=charge, spin=spin)
+
+
+def note_functional(structure: Structure, option: str | None, used: str) -> list[str]:
+    """Give a warning if the source is a job for another method, and no option has chosen one."""
+    if not (named := structure.functional):
+        return []
+    for spelling in (named, re.sub("^(ro|r|u)", "", named)):  # Gaussian's restricted and not
+        with suppress(InputError):
+            if create_functional(_SPELLINGS.get(spelling, spelling)).name == used:
+                return []
+    note = f"{structure.source}: it is a job for {named.upper()}, but this run has {used}"
+    if option:
+        logger.info("%s", note)
+    return [] if option else [f"{note}; choose with --xc"]
 
 
 def _settle_charge(

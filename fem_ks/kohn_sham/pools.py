@@ -14,7 +14,7 @@ from mpi4py.util import pkl5
 from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.parallel import split_once, sum_over_ranks
+from fem_ks.core.parallel import shared_errors, split_once, sum_over_ranks
 from fem_ks.core.team import Team
 
 
@@ -78,7 +78,8 @@ class SpinPools:
 
     def run[T](self, tasks: Sequence[Callable[[], T]]) -> list[T]:
         """Run each spin's task in the pools that take it, and give all the very same results."""
-        own: list[Any] = [task() if self.takes(spin) else None for spin, task in enumerate(tasks)]
+        with shared_errors(self._pools.across):  # a pool's ranks fail together
+            own: list[Any] = [run() if self.takes(i) else None for i, run in enumerate(tasks)]
         return [self._pools.agree(*each) for each in zip(own, self._leaders, strict=True)]
 
 

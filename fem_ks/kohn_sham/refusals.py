@@ -48,5 +48,5 @@ def refuse_open_kpoints(lattice: Lattice, counts: Sequence[int] | None) -> None:
         if count > 1 and not lattice.pbc[axis]:
             raise InputError(
                 f"--kpoints has {count} along axis {axis + 1}, which is not periodic in this "
-                f"{lattice.kind}; give 1 there"
+                f"{lattice.kind}; give 1 there, or choose the periodic axes with --pbc"
             )

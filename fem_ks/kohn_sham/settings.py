@@ -24,6 +24,7 @@ DEGREE_RANGE = (1, 7)
 MOST_KPOINTS = 100**3
 SPIN_WORDS = ("auto", "free")
 _HUBBARD = re.compile(r"([a-z]{1,2})\s*=\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(ev|ha)?", re.I)
+_LARGEST_WHOLE = 1e15
 _LARGEST_U = 1.0  # Ha
 
 
@@ -56,17 +57,25 @@ class Settings:
 
 def create_settings(**options: Any) -> Settings:
     """Check options, and put them in plain form. One that is None takes its default."""
-    names = [each.name for each in fields(Settings)]
+    if (multiplicity := options.pop("multiplicity", None)) is not None:
+        if options.get("spin") is not None:
+            raise InputError("spin and multiplicity are one option; give one of them")
+        options["spin"] = check_whole("multiplicity", multiplicity, 1) - 1
+    names = [*(each.name for each in fields(Settings)), "multiplicity"]
     for name in options.keys() - set(names):
         raise InputError(f"unknown option {name}; {suggest(name, names)}")
     given = Settings(**{name: value for name, value in options.items() if value is not None})
     if not isinstance(given.accuracy, Real) or not (
         ACCURACY_RANGE[0] <= given.accuracy <= ACCURACY_RANGE[1]
     ):
-        raise InputError(f"accuracy must be from 1e-5 to 1e-2 Ha per atom, not {given.accuracy!r}")
+        raise InputError(
+            f"accuracy must be from 1e-5 to 1e-2 Ha per atom, not {given.accuracy!r:.40}"
+        )
     smearing = str(given.smearing).strip().lower()
     xc, dispersion = split_dispersion(given.xc, given.dispersion)
     empty_states = check_whole("empty_states", given.empty_states, 0)
+    for name in (each.name for each in fields(Settings) if each.type is bool):
+        check_flag(name, getattr(given, name))
     if given.spin_orbit:
         empty_states += empty_states % 2  # whole Kramers pairs
     return Settings(
@@ -116,12 +125,21 @@ def read_hubbard(given: Any) -> dict[str, float]:
 
 def check_whole(name: str, value: Any, least: float = -np.inf, most: float = np.inf) -> int:
     """Give a value as an integer, or say what is wrong with it."""
+    if isinstance(value, Real) and abs(value) > _LARGEST_WHOLE:  # type: ignore[operator]
+        raise InputError(f"{name} is beyond the limit of {_LARGEST_WHOLE:.0e}")
     if not isinstance(value, Real) or not float(value).is_integer():
         raise InputError(f"{name} must be a whole number, not {value!r}")
     if not least <= float(value) <= most:
         limits = f"at least {least}" if most == np.inf else f"from {least} to {most}"
         raise InputError(f"{name} must be {limits}, not {value}")
     return int(float(value))
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Give a truth value. A text is none: "false" would count as true."""
+    if not isinstance(value, Real | np.bool_ | None) or value not in (0, 1, None):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def _check_spin(spin: Any) -> int | str | None:
@@ -149,7 +167,7 @@ def check_grid(value: Any) -> tuple[int, ...]:
     """Give the counts of a grid of k-points, or say what is wrong with them."""
     try:
         counts = np.array(value.split(",") if isinstance(value, str) else value, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         counts = np.empty(0)
     if counts.shape != (3,) or not all(n >= 1 and n.is_integer() for n in counts.tolist()):
         raise InputError(
@@ -165,6 +183,6 @@ def _check_vector(name: str, value: Any) -> tuple[float, ...]:
         vector = np.array(value.split(",") if isinstance(value, str) else value, dtype=float)
         if vector.shape == (3,) and np.isfinite(vector).all():
             return tuple(vector.tolist())
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"{name} must be three numbers, such as 0,0,0.001, not {value!r}")

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -71,13 +73,18 @@ class Solution:
         return self.total_energy + self.state.filling.entropy_term
 
 
+class _Stopped(Exception):
+    """The monitor has ended the choice of k-points."""
+
+
 @dataclass(frozen=True)
 class KohnShamSolver:
-    """Its methods are collective."""
+    """Its methods are collective. Its ``progress`` is JSON that is back after a restart."""
 
     settings: Settings
     watch: Stopwatch
     monitor: Monitor = lambda *_: False
+    progress: dict[str, Any] = field(default_factory=dict)
 
     def solve(
         self,
@@ -106,16 +113,29 @@ class KohnShamSolver:
         solution = self._refine_mesh(held.pop())
         while self._is_unjudged(solution):
             assert isinstance(solution.hamiltonian, PeriodicHamiltonian) and solution.estimate
-            with self.watch("kpoints"):
-                hamiltonian, first = choose_sampling(
-                    solution.hamiltonian, solution.state, self.settings, solution.estimate.total
-                )
+            pause = partial(self._pause, solution.hamiltonian, solution.state)
+            try:
+                with self.watch("kpoints"):
+                    hamiltonian, first = choose_sampling(
+                        solution.hamiltonian,
+                        solution.state,
+                        self.settings,
+                        solution.estimate.total,
+                        self.progress,
+                        pause,
+                    )
+            except _Stopped:
+                return replace(solution, state=replace(solution.state, stopped=True), estimate=None)
             if first is None:
                 estimate = solution.estimate.with_sampling(hamiltonian.model.sampling)
                 return replace(solution, hamiltonian=hamiltonian, estimate=estimate)
-            del solution
+            del solution, pause
             solution = self.add_estimate(self._resample(hamiltonian, first))
         return solution
+
+    def _pause(self, hamiltonian: Hamiltonian, state: State) -> None:
+        if self.monitor(hamiltonian, state):
+            raise _Stopped
 
     def _refine_mesh(self, solution: Solution) -> Solution:
         before = np.inf

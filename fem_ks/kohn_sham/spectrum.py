@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.occupations import Filling
+from fem_ks.core.parallel import shared_errors
 from fem_ks.kohn_sham.batched import BatchedChannels
 from fem_ks.kohn_sham.channels import Channel, Orbitals, occupy
 from fem_ks.kohn_sham.convergence import find_tolerance
@@ -196,10 +197,23 @@ class Spectrum:
 
 
 def solve_in_pools(
-    hamiltonian: Hamiltonian, tasks: Sequence[Callable[[], Eigenpairs]]
+    hamiltonian: Hamiltonian,
+    tasks: Sequence[Callable[[], Eigenpairs]],
+    pause: Callable[[], None] | None = None,
 ) -> list[Eigenpairs]:
-    """Run each channel's task in its own pool. The others get no rows of it. Collective."""
-    own = {index: tasks[index]() for index in hamiltonian.select(range(len(tasks)))}
+    """Run each channel's task in its own pool. The others get no rows of it. Collective.
+
+    Args:
+        pause: All ranks call it together, after each task.
+    """
+    across, mine = hamiltonian.pools.across, hamiltonian.select(range(len(tasks)))
+    own: dict[int, Eigenpairs] = {}
+    rounds = [mine[i : i + 1] for i in range(across.allreduce(len(mine), max))] if pause else [mine]
+    for some in rounds:
+        with shared_errors(across):  # a pool's ranks fail together
+            own |= {index: tasks[index]() for index in some}
+        if pause:
+            pause()
     if hamiltonian.pools.across.size > 1:
         bare = {index: replace(each, vectors=each.vectors[:0]) for index, each in own.items()}
         own = {

@@ -7,9 +7,11 @@ no loop. Ever finer grids are surveyed in this way, until one agrees with the ne
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +32,8 @@ from fem_ks.linalg.davidson import Davidson
 from fem_ks.linalg.pencil import Eigenpairs
 
 logger = logging.getLogger(__name__)
+
+type Pause = Callable[[], None] | None
 
 _GROWTH = 1.35  # of the counts, from one grid to the next
 _METAL_LENGTH = 11.0  # bohr for each digit of accuracy; a coarser grid misplaces a metal's bands
@@ -122,9 +126,18 @@ def cover_fermi_surface(
 
 
 def choose_sampling(
-    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings, mesh_error: float
+    hamiltonian: PeriodicHamiltonian,
+    state: State,
+    settings: Settings,
+    mesh_error: float,
+    progress: dict[str, Any],
+    pause: Pause,
 ) -> tuple[PeriodicHamiltonian, Start | None]:
     """Judge the sampling of a converged state. Collective.
+
+    Args:
+        progress: JSON, in which it notes how far it has come; a restart goes on from that grid.
+        pause: Is called after each k-point, and may raise.
 
     Returns:
         A Hamiltonian with the sampling to use, and a start if it has to be solved again. If that
@@ -133,6 +146,9 @@ def choose_sampling(
     if denser := cover_fermi_surface(hamiltonian, state, settings):
         return denser
     model, sampling = hamiltonian.model, hamiltonian.model.sampling
+    reached = progress.get("grid", sampling.counts)
+    if not sampling.is_given and math.prod(reached) > math.prod(sampling.counts):
+        return _restart(hamiltonian, state, model.regrid(tuple(reached)))
     allowed = settings.accuracy * len(model.ions)
     current = first = _own(hamiltonian, state, settings)
     is_metal = state.filling.smearing is not None
@@ -140,10 +156,14 @@ def choose_sampling(
     steps: list[float] = []
     if sampling.is_given and settings.smearing == "auto":
         # A few levels say nothing of what a smearing does to a Fermi surface.
-        current = first = _survey_fairly(hamiltonian, state, settings) or first
+        current = first = _survey_fairly(hamiltonian, state, settings, pause) or first
     while True:
         counts = None if sampling.is_given else _find_next_grid(current.model)
-        finer = _survey(hamiltonian, state, settings, model.regrid(counts)) if counts else current
+        finer = (
+            _survey(hamiltonian, state, settings, model.regrid(counts), pause)
+            if counts
+            else current
+        )
         is_metal |= not finer.filler.is_insulating(finer.levels)
         verdict = hamiltonian.pools.agree(_judge(current, finer, settings, is_metal, budget))
         if counts:
@@ -154,11 +174,12 @@ def choose_sampling(
         is_done = verdict.bound <= max(budget * (_DISTRUST if is_thin else 1), floor)
         if not counts or is_done or not _find_next_grid(finer.model):
             break
-        current = finer
+        current, progress["grid"] = finer, counts
         steps.append(verdict.errors[0])
         if not is_metal and abs(rest := _extrapolate(steps)) * _DOUBT <= budget:
             verdict = replace(verdict, errors=(rest, 0.0))
             break
+    progress.pop("grid", None)
     chosen = replace(
         sampling if sampling.is_given else current.model.sampling,
         width=verdict.width,
@@ -213,6 +234,7 @@ def solve_bands(
     tolerance: float,
     ceiling: float = math.inf,
     wanted: int | None = None,
+    pause: Pause = None,
 ) -> list[Eigenpairs]:
     """Solve for each channel's lowest states in the present potential. Collective.
 
@@ -234,7 +256,7 @@ def solve_bands(
         return Davidson(_MOST_STEPS, is_rough).solve(pencil, pairs.vectors, tolerances)
 
     return solve_in_pools(
-        hamiltonian, [partial(solve, each) for each in hamiltonian.model.channels]
+        hamiltonian, [partial(solve, each) for each in hamiltonian.model.channels], pause
     )
 
 
@@ -251,19 +273,23 @@ def _own(hamiltonian: PeriodicHamiltonian, state: State, settings: Settings) -> 
 
 
 def _survey(
-    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings, sampling: Sampling
+    hamiltonian: PeriodicHamiltonian,
+    state: State,
+    settings: Settings,
+    sampling: Sampling,
+    pause: Pause,
 ) -> _Survey:
     other, model = leave_gamma(hamiltonian, settings).resample(sampling), hamiltonian.model
     logger.info("Comparing with the bands on a %s", sampling)
     tolerance = _LEVELS_SHARE * settings.accuracy * len(model.ions) / sum(model.electrons)
     ceiling = max(o.values[abs(o.per_band) > 1e-3].max(initial=-np.inf) for o in state.orbitals)
     count = len(state.orbitals[0].values) + bool(state.filling.smearing)
-    pairs = solve_bands(other, count, tolerance, float(ceiling) + _NEARLY_HELD)
+    pairs = solve_bands(other, count, tolerance, float(ceiling) + _NEARLY_HELD, pause=pause)
     return _Survey(other, Filler(other.model, settings), pairs)
 
 
 def _survey_fairly(
-    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings
+    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings, pause: Pause = None
 ) -> _Survey | None:
     """The bands on a fair grid, if they are a metal's and the user's grid is far coarser."""
     model, sampling = hamiltonian.model, hamiltonian.model.sampling
@@ -275,7 +301,7 @@ def _survey_fairly(
     if Filler(model, settings).is_insulating([each.values for each in state.orbitals]):
         return None
     grid = replace(sampling, is_given=False).regrid(model.lattice, counts, model.symmetry)
-    return _survey(hamiltonian, state, settings, grid)
+    return _survey(hamiltonian, state, settings, grid, pause)
 
 
 def _find_next_grid(model: Model) -> tuple[int, ...] | None:

@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.parallel import on_root
 from fem_ks.linalg.blocks import multiply_blocks
 from fem_ks.linalg.ritz import solve_projected
 from fem_ks.linalg.spinors import add_partners, join_pairs, join_spinors, split_spinors
@@ -69,7 +70,7 @@ class KramersAlgebra(Algebra):
     ) -> tuple[Array, Array]:
         H, M = ((x + x.conj().T).astype(complex) / 2 for x in (H, M))
         values, vectors = solve_projected(comm, H, M, kept, count, is_single)
-        chosen, paired = comm.bcast(choose_pairs(vectors, M) if comm.rank == 0 else None)
+        chosen, paired = on_root(comm, lambda: choose_pairs(vectors, M))
         return values[chosen].repeat(2), paired
 
 

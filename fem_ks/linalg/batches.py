@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.linalg.blocks import to_single
 from fem_ks.linalg.columns import add_combination, split_columns
 from fem_ks.linalg.dense import GridMatrix
@@ -59,7 +59,8 @@ class Batches:
     def solve(self, H: GridMatrix, M: GridMatrix, count: int) -> tuple[Array, GridMatrix]:
         """Give all groups the first one's lowest pairs, so that rounding cannot part their ways."""
         is_first = self._across.rank == 0
-        values, vectors = solve_on_grid(H, M, count) if is_first else (np.empty(count), H)
+        with shared_errors(self._across):
+            values, vectors = solve_on_grid(H, M, count) if is_first else (np.empty(count), H)
         for part in (values, vectors.part):
             self._across.Bcast(part)
         return values, vectors

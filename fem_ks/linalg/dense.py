@@ -15,7 +15,7 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.linalg import lapack
 
 _MOST_SERIAL = 1500  # rows; LAPACK takes about a second for those
@@ -122,10 +122,11 @@ class GridMatrix:
     def invert(self) -> "GridMatrix":
         """Give both triangles of the inverse of a definite one, which is overwritten."""
         inverse, n = GridMatrix(self.grid, self.size, self.part.dtype), self.size
-        if self.grid.is_member:
-            inverse.part[self._find_diagonal()] = 1
-            matrices = *self._describe(), *inverse._describe()
-            lapack.call_checked(*self._name("posv"), "L", n, n, *matrices)
+        with shared_errors(self.grid.comm):
+            if self.grid.is_member:
+                inverse.part[self._find_diagonal()] = 1
+                matrices = *self._describe(), *inverse._describe()
+                lapack.call_checked(*self._name("posv"), "L", n, n, *matrices)
         return inverse
 
     def diagonalise(self, mass: "GridMatrix | None", count: int) -> tuple[Array, "GridMatrix"]:
@@ -133,17 +134,18 @@ class GridMatrix:
         n, values, vectors = self.size, np.empty(self.size), self
         if self.grid.context is not None:
             vectors = GridMatrix(self.grid, n, self.part.dtype)
-        if self.grid.is_member:
-            # ScaLAPACK also gives a scale, which is always 1, and keeps the vectors apart.
-            scale, apart = ((), ()) if vectors is self else ((np.ones(1),), vectors._describe())
-            own, factor = self._describe(), mass._describe() if mass else ()
-            if mass:
-                lapack.call_checked(*self._name("potrf"), "L", n, *factor)
-                lapack.call_checked(*self._name("hegst"), 1, "L", n, *own, *factor, *scale)
-            lapack.call_with_workspace(*self._name("heevd"), "V", "L", n, *own, values, *apart)
-            if mass:
-                solve = "L", "L", "C", "N", n, count, np.ones(1, self.part.dtype)
-                lapack.call(*self._name("trsm"), *solve, *factor, *vectors._describe())
+        with shared_errors(self.grid.comm):  # ScaLAPACK gives all its ranks one status
+            if self.grid.is_member:
+                # ScaLAPACK also gives a scale, which is always 1, and keeps the vectors apart.
+                scale, apart = ((), ()) if vectors is self else ((np.ones(1),), vectors._describe())
+                own, factor = self._describe(), mass._describe() if mass else ()
+                if mass:
+                    lapack.call_checked(*self._name("potrf"), "L", n, *factor)
+                    lapack.call_checked(*self._name("hegst"), 1, "L", n, *own, *factor, *scale)
+                lapack.call_with_workspace(*self._name("heevd"), "V", "L", n, *own, values, *apart)
+                if mass:
+                    solve = "L", "L", "C", "N", n, count, np.ones(1, self.part.dtype)
+                    lapack.call(*self._name("trsm"), *solve, *factor, *vectors._describe())
         self.grid.comm.Bcast(values)
         return values[:count], vectors
 

@@ -5,8 +5,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array, Indices, join_ranges
-from fem_ks.core.errors import ConvergenceError
-from fem_ks.core.parallel import split_once
+from fem_ks.core.parallel import shared_errors, split_once
 from fem_ks.fem.halo import Halo, Sharing
 from fem_ks.fem.lagrange import LagrangeSpace
 from fem_ks.linalg.mumps import Factors
@@ -49,19 +48,15 @@ class Factorisation:
         own = next((i for i, each in enumerate(ranks.T) if comm.rank in each), None)
         crew = split_once(comm, own, (members, crews)) if members > 1 else MPI.COMM_SELF
         held = np.concatenate([each.held for each in self._crews])
-        rows, failure = fetch_rows(matrix, held), None
-        if own is not None:
-            PETSc.garbage_cleanup(crew)
-            sizes = (len(held), space.halo.total)
-            copy = PETSc.Mat().createAIJ((sizes, sizes), csr=rows, comm=crew)
-            copy.setOption(PETSc.Mat.Option.SPD, True)
-            self._factors = Factors(copy)
-            try:
+        rows = fetch_rows(matrix, held)
+        with shared_errors(comm):  # a crew's ranks fail together
+            if own is not None:
+                PETSc.garbage_cleanup(crew)
+                sizes = (len(held), space.halo.total)
+                copy = PETSc.Mat().createAIJ((sizes, sizes), csr=rows, comm=crew)
+                copy.setOption(PETSc.Mat.Option.SPD, True)
+                self._factors = Factors(copy)
                 self._factors.update()
-            except ConvergenceError as error:
-                failure = error
-        if failures := [*filter(None, comm.allgather(failure))]:
-            raise failures[0]
 
     def __call__(self, loads: Array) -> Array:
         block = loads.copy()

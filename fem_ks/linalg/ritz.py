@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.core.team import ALONE, Team
 from fem_ks.linalg.dense import Grid, GridMatrix, is_large, open_grid
 from fem_ks.linalg.pencil import Pencil
@@ -36,8 +36,9 @@ def solve_projected(
     if is_large(comm, len(H)):
         return _solve(Team(comm), H, M, orthonormal, count, least)
     pairs = np.empty((len(H) + 1, count), kind)
-    if comm.rank == 0:
-        pairs[0], pairs[1:] = _solve(ALONE, H, M, orthonormal, count, least)
+    with shared_errors(comm):
+        if comm.rank == 0:
+            pairs[0], pairs[1:] = _solve(ALONE, H, M, orthonormal, count, least)
     comm.Bcast(pairs)
     return pairs[0].real, pairs[1:]
 

@@ -5,8 +5,6 @@ that anyone reads, and of two racing builds the first wins. A lock only spares t
 """
 
 import ctypes
-import errno
-import fcntl
 import hashlib
 import logging
 import os
@@ -23,6 +21,7 @@ from glob import glob
 from pathlib import Path
 
 from fem_ks.core.errors import InputError
+from fem_ks.runtime.locks import is_taken
 
 logger = logging.getLogger(__name__)
 
@@ -142,17 +141,9 @@ def _take_turn(path: Path) -> Iterator[None]:
             file = undo.enter_context(path.open("w"))
             undo.callback(_remove, path)
             deadline = time.monotonic() + _PATIENCE
-            while _is_taken(file.fileno()) and time.monotonic() < deadline:
+            while is_taken(file.fileno()) and time.monotonic() < deadline:
                 time.sleep(0.05)
         yield
-
-
-def _is_taken(descriptor: int) -> bool:
-    try:
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        return error.errno in (errno.EACCES, errno.EAGAIN)
-    return False
 
 
 def _remove(path: Path) -> None:

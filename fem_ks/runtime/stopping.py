@@ -43,7 +43,7 @@ class StopRequest:
 def parse_duration(text: str) -> float:
     """Read seconds (``90``), ``HH:MM:SS``, or a number with ``s``, ``m`` or ``h``."""
     if match := re.fullmatch(r"(\d+):([0-5]\d):([0-5]\d)", text.strip()):
-        return 3600.0 * int(match[1]) + 60 * int(match[2]) + int(match[3])
+        return 3600 * float(match[1]) + 60 * int(match[2]) + int(match[3])
     if match := re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([smh]?)", text.strip()):
         return float(match[1]) * {"": 1, "s": 1, "m": 60, "h": 3600}[match[2]]
     raise InputError(f"the time limit {text!r} is not in seconds, HH:MM:SS, or like 30m or 2h")

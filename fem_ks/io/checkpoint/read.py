@@ -1,7 +1,7 @@
 """Open a checkpoint, and restore a run from it on any number of ranks. Collective."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -84,6 +84,14 @@ class Checkpoint:
     def dim(self) -> int:
         """Of the mesh. Collective."""
         return self.comm.bcast(self._read_mesh()[0].shape[1])
+
+    def require_result(self, record: Mapping[str, Any]) -> None:
+        """Raise InputError unless it was written for a result. Old results cannot tell."""
+        if record.get("checkpoint_id") not in (None, self.job.get("id")):
+            raise InputError(
+                f"{self.path} is not of the same moment as the result beside it, as after a kill "
+                "between the two; finish the run with --restart"
+            )
 
     def create_model(self) -> Model:
         """Give the model with no input but the checkpoint. It lacks any terms of the user's."""

@@ -4,7 +4,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,8 +12,9 @@ import ase
 import numpy as np
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.text import read_text
 from fem_ks.io.structures.cell import create_cell
+from fem_ks.io.structures.constraints import list_constraints
+from fem_ks.io.structures.espresso import amend_output
 from fem_ks.io.structures.frame import (
     Frame,
     find_atoms_disorder,
@@ -22,9 +23,22 @@ from fem_ks.io.structures.frame import (
     stack_positions,
     sum_charges,
 )
+from fem_ks.io.structures.physics import note_physics_in
 
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 _BOXED = ("cube", "gromacs", "gromos", "proteindatabank")  # Molecules have a cell in these too.
+_STATING_PBC = (
+    "traj",
+    "json",
+    "db",
+    "bundletrajectory",
+    "extxyz",
+    "gaussian-out",
+    "nwchem-in",
+    "xsf",
+)
+_NEIGHBOURS = ("POSCAR", "CONTCAR", "POTCAR", "OUTCAR", "FIELD")
+_JOB_INPUTS = ("nwchem-in", "abinit-in", "castep-cell", "aims", "gamess-us-in", "onetep-in")
 # ASE's readers drop these: by format, the patterns of the charge and the multiplicity.
 _WHOLE_MOLECULE = r"(?: in supermolecule| for low +level calculation on real +system\.)? *$"
 _STATEMENTS = {
@@ -37,23 +51,24 @@ _STATEMENTS = {
 }
 
 
-def convert_atoms(atoms: ase.Atoms) -> Frame:
+def convert_atoms(atoms: ase.Atoms, states_pbc: bool = True) -> Frame:
     """Take what ASE's Atoms hold, with any charge and multiplicity in their ``info``."""
     # Atoms from a PDB file may have the cube of 1 Å with which it marks a molecule.
     is_marked = np.allclose(atoms.cell.lengths(), 1.0)
+    cell = None if is_marked else create_cell(atoms.cell.array, atoms.pbc)
     frame = Frame(
         tuple(atoms.get_chemical_symbols()),
         stack_positions(atoms.positions),
         moments=atoms.get_initial_magnetic_moments(),
-        cell=None if is_marked else create_cell(atoms.cell.array, atoms.pbc),
+        cell=cell and replace(cell, states_pbc=states_pbc),
         charge=sum_charges(atoms.get_initial_charges()),
-        constraints=tuple(atoms.constraints),
+        constraints=list_constraints(atoms),
     )
     disorder = find_sites_disorder(
         atoms.info.get("occupancy"), atoms.arrays.get("spacegroup_kinds")
     )
     for name in ("occupancy", "occupancies"):
-        if frame.cell and np.ndim(shares := atoms.arrays.get(name, 0)) == 1:
+        if cell and any(cell.pbc) and np.ndim(shares := atoms.arrays.get(name, 0)) == 1:
             disorder = disorder or find_atoms_disorder(frame.symbols, shares)
     return replace(frame, disorder=disorder).state(atoms.info)
 
@@ -63,6 +78,8 @@ def blaming_ase(hint: str = "is it damaged?") -> Iterator[None]:
     """ASE's many readers raise whatever they run into; make that an InputError."""
     try:
         yield
+    except InputError:
+        raise
     except Exception as error:
         from ase.io.formats import UnknownFileTypeError
 
@@ -75,47 +92,53 @@ def blaming_ase(hint: str = "is it damaged?") -> Iterator[None]:
         raise InputError(f"ASE cannot read it ({reason}); {hint}") from None
 
 
-def read_with_ase(path: Path) -> Frame:
-    """Read the last frame of a file."""
+def is_binary(path: Path) -> bool:
+    """Whether it is in one of ASE's formats that are no text."""
+    from ase.io.formats import filetype, ioformats
+
+    with suppress(InputError), blaming_ase():
+        kind = filetype(str(path.absolute()))
+        return kind != "cif" and (
+            ioformats[kind].isbinary or kind in ("db", "gpw", "netcdftrajectory")
+        )
+    return False
+
+
+def read_with_ase(path: Path, text: str) -> Frame:
+    """Read the last frame of a file, given its text unless it is binary."""
     from ase.io import iread
     from ase.io.formats import filetype
 
-    try:
-        text = read_text(path)
-    except InputError:  # binary, or too large to hold
-        text = ""
-    count, last = 0, None
+    last, frames = None, tuple[str, ...]()
     with (
         blaming_ase(),
-        _as_utf8(path, text) as name,
+        tempfile.TemporaryDirectory() as folder,
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always", UserWarning)
-        kind = filetype(name)
-        for atoms in iread(name, format=kind, parallel=False, do_not_split_by_at_sign=True):
-            count, last = count + 1, atoms
+        name = path.absolute()
+        if text:  # ASE knows only UTF-8. Some readers look at a file's neighbours.
+            name = Path(folder, path.stem if path.suffix in PACKED_SUFFIXES else path.name)
+            name.write_text(text, encoding="utf-8")
+            for each in (x for x in _NEIGHBOURS if x != name.name and path.with_name(x).is_file()):
+                name.with_name(each).symlink_to(path.absolute().with_name(each))
+        kind = filetype(str(name))
+        images = iread(str(name), format=kind, parallel=False, do_not_split_by_at_sign=True)
+        for count, atoms in enumerate(images, 1):
+            last, frames = atoms, note_frames(count)
     if last is None:
         raise InputError("ASE finds no atoms in it")
     for key, pattern in zip(("charge", "multiplicity"), _STATEMENTS.get(kind, ()), strict=False):
         if found := re.findall(pattern, text, re.MULTILINE | re.IGNORECASE):
             last.info[key] = found[-1]
     notes = (f"ASE warns: {w.message}" for w in caught if w.category is UserWarning)
-    frame = convert_atoms(last)
+    frame = convert_atoms(last, kind in _STATING_PBC)
+    if kind == "espresso-out":
+        frame = amend_output(frame, text)
+    if kind in _JOB_INPUTS:
+        frame = note_physics_in(frame, text)
     if frame.cell:
         frame = replace(frame, cell=replace(frame.cell, is_box=kind in _BOXED))
         if kind.startswith("lammps"):
             frame = frame.warn(f"LAMMPS's atom types are taken as {last.symbols.formula:hill}")
-    return frame.warn(*dict.fromkeys(notes), *note_frames(count))
-
-
-@contextmanager
-def _as_utf8(path: Path, text: str) -> Iterator[str]:
-    """The file's name, or that of a copy if it is text in an encoding that ASE would trip on."""
-    # Some readers look at a file's neighbours, so a copy is the exception.
-    if not text or path.read_bytes().replace(b"\r\n", b"\n") == text.encode():
-        yield str(path.absolute())
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, path.stem if path.suffix in PACKED_SUFFIXES else path.name)
-        copy.write_text(text, encoding="utf-8")
-        yield str(copy)
+    return frame.warn(*dict.fromkeys(notes), *frames)

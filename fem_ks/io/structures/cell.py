@@ -15,31 +15,34 @@ from fem_ks.core.units import ANGSTROM_PER_BOHR
 # Å. No bond is as short; and a mesh this long would lose the digits that resolve a nucleus.
 _MIN_LENGTH, _MAX_LENGTH = 0.5, 1e4
 _DEPENDENT = 1e-9  # the unit vectors' least singular value, below which a reduction is not safe
-_VACUUM = 5.0  # Å; caesium's lattice planes, the widest apart of any element's, are 4.3 Å apart
 
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """A cell with at least one periodic axis, not yet checked.
+    """A cell that is not yet checked.
 
     Attributes:
         vectors: In Å, a row for each axis.
         pbc: Which axes are periodic.
         fault: Why the source gives no usable cell, if so. It is kept, not raised, since the atoms
             may still be taken as a molecule.
+        states_pbc: Whether the format can say that an axis is open.
+        opens: Axes that the source's own code treats as open, though its atoms wrap around them.
         is_box: Whether the format also gives molecules a cell, with nothing to tell them apart.
     """
 
     vectors: Array
     pbc: tuple[bool, ...] = (True, True, True)
     fault: str = ""
+    states_pbc: bool = False
+    opens: tuple[bool, ...] = ()
     is_box: bool = False
 
 
 def create_cell(vectors: Array, pbc: Iterable[bool]) -> Cell | None:
-    """Give None for a molecule: no axis is periodic, or there are no vectors at all."""
+    """Give None if there are no vectors at all."""
     axes = tuple(map(bool, pbc))
-    return Cell(np.array(vectors, dtype=float), axes) if any(axes) and np.any(vectors) else None
+    return Cell(np.array(vectors, dtype=float), axes, states_pbc=True) if np.any(vectors) else None
 
 
 def create_vectors(parameters: Sequence[float]) -> Array:
@@ -75,7 +78,7 @@ def try_cell(place: str, parse: Callable[[], Cell | None]) -> Cell | None:
         return Cell(np.zeros((3, 3)), fault=f"{place}: {error}")
 
 
-def check_cell(cell: Cell, positions: Array) -> Lattice:
+def check_cell(cell: Cell) -> Lattice:
     """Refuse what no cell can be, and give the lattice in bohr."""
     if cell.fault:
         raise InputError(cell.fault)
@@ -106,17 +109,4 @@ def check_cell(cell: Cell, positions: Array) -> Lattice:
             "the periodic cell vectors are nearly linearly dependent, so that each atom is "
             f"{shortest:.3g} Å from its own image; is one of them mistyped?"
         )
-    if cell.is_box and _measure_vacuum(lattice, positions) > _VACUUM:
-        raise InputError(
-            "the atoms have vacuum on all sides, so the box may not be meant as periodic; if it "
-            "is, save them as extended xyz or CIF"
-        )
     return lattice
-
-
-def _measure_vacuum(lattice: Lattice, positions: Array) -> float:
-    """The widest empty layer across each axis, and of these the thinnest; in Å."""
-    fractions = np.sort(positions / ANGSTROM_PER_BOHR @ lattice.inverse % 1, axis=0)
-    gaps = np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0)
-    widths = gaps / np.linalg.norm(lattice.inverse, axis=0)
-    return float(widths[lattice.is_periodic].min()) * ANGSTROM_PER_BOHR

@@ -1,126 +1,60 @@
-"""The crystallographic information file. ASE reads its tags, and the cell is filled here.
-
-ASE's own filling ignores the space group's setting and origin, reads FE1 as fluorine, and keeps
-only one of the atoms that share a site.
-"""
+"""The crystallographic information file, magnetic ones too."""
 
 import re
-import warnings
 from collections import Counter
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import is_number, located, parse_number, quote
-from fem_ks.io.structures.ase_atoms import blaming_ase, read_with_ase
 from fem_ks.io.structures.cell import Cell, check_cell, create_vectors
+from fem_ks.io.structures.cif_blocks import UNKNOWN, Block, list_blocks
 from fem_ks.io.structures.frame import Frame, find_disorder, has_line, note_left_out
 from fem_ks.io.structures.labels import list_readings, parse_label
-from fem_ks.io.structures.space_groups import (
-    Operations,
-    fill_cell,
-    look_up_group,
-    parse_operations,
-)
-
-Block = Mapping[str, Any]
+from fem_ks.io.structures.space_groups import OPERATIONS, fill_cell, list_groups
 
 _CELL_TAGS = (
     *(f"_cell_length_{axis}" for axis in "abc"),
     *(f"_cell_angle_{angle}" for angle in ("alpha", "beta", "gamma")),
 )
-_UNKNOWN = ("?", ".", "")
-# A row that ASE drops matters if it may be a site or an operation.
-_DROPPED = re.compile(r"Wrong number .*?(\[.*(?:\d\.\d|[xyz],).*)", re.IGNORECASE)
 _FORMULA_SPREAD = 0.02  # of an element's amount; formulas are rounded
+_GROUP = re.compile(r"NH|OH|CN|NO|(CO3|PO4)(?!\+)")  # which would read as nihonium, and so on
 
 
 def looks_like_cif(text: str) -> bool:
     """Whether it has a data block with a cell."""
-    return has_line("data_", text) and has_line("_cell_length_a", text)
+    return has_line("data_", text) and has_line("_cell[._]length_a", text)
 
 
-def parse_cif(text: str, path: Path) -> Frame:
+def parse_cif(text: str) -> Frame:
     """Read the last block that has atoms, and apply its symmetry."""
-    blocks, dropped = _list_blocks(text)
+    coordinates = "_atom_site_fract_x", "_atom_site_cartn_x"
+    blocks = [each for each in list_blocks(text) if each.find_column(*coordinates)]
     if not blocks:
         raise InputError("no data block has _atom_site_fract_x or _atom_site_Cartn_x")
-    name, block = blocks[-1]
-    lengths = [_find_text(block, tag) for tag in _CELL_TAGS[:3]]
-    is_bare = "_atom_site_fract_x" not in block and not all(tag in block for tag in _CELL_TAGS)
-    if is_bare or all(is_number(each) and parse_number(each) in (0, 1) for each in lengths):
-        return read_with_ase(path)  # a molecule
-    for row in dropped:
-        raise InputError(f"a row of a loop has too many values, or follows one with too few: {row}")
-    if any(re.match("_space_group_(symop_)?(magn|ssg)|_cell_wave_vector", tag) for tag in block):
-        raise InputError("magnetic and modulated space groups are not supported; use extended xyz")
+    block = blocks[-1]
+    if "_atom_site_label_atom_id" in block.tags:
+        raise InputError("mmCIF is not supported; save the molecule as PDB")
+    if any(re.match("_space_group_(symop_)?ssg|_cell_wave_vector", tag) for tag in block.tags):
+        raise InputError("modulated structures are not supported; give a supercell")
     frame = _create_frame(block)
     if len(blocks) > 1:
-        frame = frame.warn(f"holds {len(blocks)} structures; the last one, {quote(name)}, is used")
-    if any(tag.startswith("_atom_site_moment") for tag in block):
-        frame = frame.warn("its magnetic moments are not used")
+        note = f"holds {len(blocks)} structures; the last one, {quote(block.name)}, is used"
+        frame = frame.warn(note)
     return frame
 
 
-def _list_blocks(text: str) -> tuple[list[tuple[str, Block]], list[str]]:
-    """The named blocks that have atoms, and the rows that ASE dropped."""
-    from ase.io.cif import parse_block
-
-    # ASE ends a loop at a line of spaces, and takes a comment as part of the value before it.
-    lines = [line for line in map(str.strip, text.split("\n")) if line and line[0] != "#"]
-    lines = [re.sub(r"^(_\S++\s++[^\s'\"]++)\s++#.*", r"\1", line) for line in reversed(lines)]
-    blocks: list[tuple[str, Block]] = []
-    with blaming_ase(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        while lines:
-            if (line := lines.pop()).lower().startswith("data_"):
-                block = parse_block(lines, line)
-                if "_atom_site_fract_x" in block or "_atom_site_cartn_x" in block:
-                    blocks.append((block.name, {k.replace(".", "_"): block[k] for k in block}))
-    return blocks, [match[1] for w in caught if (match := _DROPPED.match(str(w.message)))]
-
-
-def _find_column(block: Block, *tags: str) -> list[str]:
-    """The values of the first of these tags that has any; a loop of one row needs no loop_."""
-    for values in (block[tag] for tag in tags if tag in block):
-        words = [str(each).strip() for each in (values if isinstance(values, list) else [values])]
-        if any(word not in _UNKNOWN for word in words):
-            return words
-    return []
-
-
-def _find_text(block: Block, *tags: str) -> str:
-    """Without the marks that ASE makes of the underscores in a name such as P2_1/c."""
-    return re.sub("</?su[bp]>", "", " ".join(_find_column(block, *tags)))
-
-
-def _parse_values(block: Block, tag: str, count: int) -> list[float]:
-    """Numbers, without their uncertainties in parentheses."""
-    with located(tag):
-        if len(words := _find_column(block, tag)) != count:
-            raise InputError(f"expected {count} value(s), found {len(words)}")
-        return [parse_number(word.partition("(")[0]) for word in words]
-
-
 def _create_frame(block: Block) -> Frame:
-    cell = Cell(create_vectors([_parse_values(block, tag, 1)[0] for tag in _CELL_TAGS]))
-    check_cell(cell, np.zeros((1, 3)))  # Filling it needs a sound one.
-    formula = _parse_formula(_find_text(block, "_chemical_formula_sum"))
-    labels = _find_column(block, "_atom_site_label", "_atom_site_type_symbol")
+    stated = block.find_text("_chemical_formula_sum")
+    formula = _parse_formula(stated)
+    labels = block.find_column("_atom_site_label", "_atom_site_type_symbol")
     if not labels:
         raise InputError("the sites have neither _atom_site_label nor _atom_site_type_symbol")
-    kind = "fract" if "_atom_site_fract_x" in block else "cartn"
-    points = np.transpose(
-        [_parse_values(block, f"_atom_site_{kind}_{x}", len(labels)) for x in "xyz"]
-    )
-    if kind == "cartn":
-        points = points @ np.linalg.inv(cell.vectors)
     columns = [
-        _find_column(block, f"_atom_site_{tag}") or ["?"] * len(labels)
+        block.find_column(f"_atom_site_{tag}") or ["?"] * len(labels)
         for tag in ("type_symbol", "occupancy", "calc_flag")
     ]
     if any(len(column) != len(labels) for column in columns):
@@ -130,25 +64,77 @@ def _create_frame(block: Block) -> Frame:
         if flag.lower() != "dum":
             with located(f"site {quote(label)}"):
                 elements.append(_parse_element(label, symbol, formula))
-                if share not in _UNKNOWN:
+                if share not in UNKNOWN:
                     shares.append((f"site {quote(label)}", parse_number(share.partition("(")[0])))
             real.append(i)
-    settings, notes = _find_settings(block, cell.vectors)
-    fillings = [fill_cell(elements, points[real], each, cell.vectors) for each in settings]
-    symbols, fractions, repeated = _choose_origin(block, formula, fillings)
-    notes += note_left_out(len(labels) - len(real), "dummy site(s)")
-    notes += note_left_out(repeated, "site(s) that repeat others by symmetry")
-    if not _fits(symbols, formula):
-        found = " ".join(f"{symbol}{count}" for symbol, count in sorted(Counter(symbols).items()))
-        stated = quote(_find_text(block, "_chemical_formula_sum"))
-        notes += (f"the cell holds {found}, but the formula is {stated}; are atoms missing?",)
-    positions = fractions @ cell.vectors
-    return Frame(symbols, positions, cell=cell, warnings=notes, disorder=find_disorder(shares))
+    notes = note_left_out(len(labels) - len(real), "dummy site(s)")
+    kind = "fract" if block.find_column("_atom_site_fract_x") else "cartn"
+    points = _find_vectors(block, f"_atom_site_{kind}", len(labels))[real]
+    frame = Frame(tuple(elements), points, warnings=notes, disorder=find_disorder(shares))
+    if kind == "cartn" and not block.find_column(*_CELL_TAGS):
+        return frame
+    parameters = [block.find_numbers(tag)[0] for tag in _CELL_TAGS]
+    if {*parameters[:3]} <= {0, 1}:  # which marks a molecule
+        return frame
+    vectors = create_vectors(parameters)
+    check_cell(Cell(vectors))  # Filling it needs a sound one.
+    fractions = points if kind == "fract" else _to_fractions(block, points, vectors)
+    moments = _find_moments(block, labels, vectors)[real]
+    sites = replace(frame, positions=fractions @ vectors, moments=moments, cell=Cell(vectors))
+    frame = _choose_filling(
+        block, formula, [fill_cell(sites, g) for g in list_groups(block, vectors)]
+    )
+    if not _fits(frame.symbols, formula):
+        found = " ".join(f"{s}{count}" for s, count in sorted(Counter(frame.symbols).items()))
+        note = f"the cell holds {found}, but the formula is {quote(stated)}; are atoms missing?"
+        frame = frame.warn(note)
+    return frame
+
+
+def _find_vectors(block: Block, stem: str, count: int) -> Array:
+    return np.transpose([block.find_numbers(f"{stem}_{axis}", count) for axis in "xyz"])
+
+
+def _to_fractions(block: Block, points: Array, vectors: Array) -> Array:
+    """From Cartesian coordinates, along the axes that the file states."""
+    for kind in ("cartn", "fract"):
+        if block.find_text((stem := f"_atom_sites_{kind}_tran") + "_matrix_11"):
+            tags = (f"{stem}_matrix_{i}{j}" for i, j in product("123", repeat=2))
+            matrix = np.reshape([*map(block.find_numbers, tags)], (3, 3))
+            shift = np.zeros(3)
+            if block.find_text(f"{stem}_vector_1"):
+                shift = np.ravel([block.find_numbers(f"{stem}_vector_{i}") for i in "123"])
+            to_fractions = matrix if kind == "fract" else np.linalg.pinv(matrix)
+            turn = to_fractions.T @ vectors
+            if not np.allclose(turn @ turn.T, np.eye(3), atol=0.01):
+                raise InputError(f"{stem}_matrix does not fit the cell's lengths and angles")
+            if kind == "fract":
+                return points @ matrix.T + shift
+            return (points - shift) @ to_fractions.T
+    axes = block.find_text("_atom_sites_cartn_transform_axes")
+    if axes and not re.match(r"a\b[^*;,]*x", axes.lower()):
+        raise InputError(f"its Cartesian axes, {quote(axes)}, need _atom_sites_Cartn_tran_matrix")
+    return points @ np.linalg.inv(vectors)
+
+
+def _find_moments(block: Block, labels: list[str], vectors: Array) -> Array:
+    """Each site's, as a Cartesian vector."""
+    named, moments = block.find_column("_atom_site_moment_label"), np.zeros((len(labels), 3))
+    for label in set(named) - set(labels):
+        raise InputError(f"the site {quote(label)} has a magnetic moment, but is not listed")
+    if "_atom_site_moment_cartn_x" in block.tags:
+        given = _find_vectors(block, "_atom_site_moment_cartn", len(named))
+    elif named:
+        given = _find_vectors(block, "_atom_site_moment_crystalaxis", len(named))
+        given = given / np.linalg.norm(vectors, axis=1) @ vectors
+    for i, label in enumerate(named):
+        moments[np.array(labels) == label] = given[i]
+    return moments
 
 
 def _parse_formula(text: str) -> dict[str, float]:
     formula: dict[str, float] = {}
-    for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", text):
+    for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", text[:1000]):
         symbol = "H" if symbol == "D" else symbol
         formula[symbol] = formula.get(symbol, 0) + float(count or 1)
     return {symbol: count for symbol, count in formula.items() if count}
@@ -156,52 +142,41 @@ def _parse_formula(text: str) -> dict[str, float]:
 
 def _parse_element(label: str, symbol: str, formula: dict[str, float]) -> str:
     """From a type such as Fe3+, or else from a label such as FE1 or Ow."""
-    if symbol not in _UNKNOWN:
+    if _GROUP.match(symbol) or (symbol in UNKNOWN and label.startswith("NH4")):
+        name = label if symbol in UNKNOWN else symbol
+        raise InputError(f"{quote(name)} is a group, and not an atom; list each of its atoms")
+    if symbol not in UNKNOWN:
         return parse_label(re.sub(r"[\d.+-]*$", "", symbol[:20]) or symbol)
     if label.lower().startswith("wat"):  # as mineralogists mark water's oxygen
         return "O"
     readings = list_readings(label)
-    fitting = [each for each in readings if each in formula] or readings
+    # Os may be a sulfate's oxygen, and Ho a hydroxyl's hydrogen.
+    fitting = (
+        [each for each in readings if each in formula] or [*{label[0]} & {*formula}] or readings
+    )
     if len(fitting) > 1:
         raise InputError(f"it may be {' or '.join(fitting)}; add a column _atom_site_type_symbol")
     return fitting[0]
 
 
-def _find_settings(block: Block, vectors: Array) -> tuple[list[Operations], tuple[str, ...]]:
-    """The operations, for each origin that the file may mean; and any doubt of them."""
-    if listed := _find_column(
-        block, "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
-    ):
-        return [parse_operations(listed, vectors)], ()
-    return look_up_group(
-        vectors,
-        hall=_find_text(block, "_space_group_name_hall", "_symmetry_space_group_name_hall"),
-        name=_find_text(block, "_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m"),
-        number=_find_text(block, "_space_group_it_number", "_symmetry_int_tables_number"),
-        origin=_find_text(
-            block, "_space_group_it_coordinate_system_code", "_symmetry_space_group_setting"
-        ),
-    )
-
-
-def _choose_origin(
-    block: Block, formula: dict[str, float], fillings: list[tuple[tuple[str, ...], Array, int]]
-) -> tuple[tuple[str, ...], Array, int]:
-    """Where the group has two origins, only the number of atoms in the cell can tell."""
-    if len(fillings) > 1:
-        units = _find_text(block, "_cell_formula_units_z")
-        count = sum(formula.values()) * parse_number(units) if is_number(units) else None
-        fillings = [
-            each
-            for each in fillings
-            if formula and _fits(each[0], formula) and count in (None, len(each[0]))
-        ]
-    if len(fillings) != 1:
+def _choose_filling(block: Block, formula: dict[str, float], fillings: list[Frame]) -> Frame:
+    """Where the file leaves the operations in doubt, only the atoms in the cell can tell."""
+    units = block.find_text("_cell_formula_units_z")
+    count = sum(formula.values()) * parse_number(units) if is_number(units) else None
+    fitting = [
+        each
+        for each in fillings
+        if formula and _fits(each.symbols, formula) and count in (None, len(each.symbols))
+    ]
+    if len(fitting) == 1 or len(fillings) == 1:
+        return (fitting or fillings)[0]
+    if not block.find_column(*OPERATIONS):
         raise InputError(
             "the space group has two choices of origin, and no operations are listed; add :1 or :2 "
             "to its name"
         )
-    return fillings[0]
+    listed, named = fillings[0], fillings[-1]
+    return listed if len(listed.symbols) == len(named.symbols) else named
 
 
 def _fits(symbols: tuple[str, ...], formula: dict[str, float]) -> bool:

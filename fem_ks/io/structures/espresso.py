@@ -1,7 +1,7 @@
-"""The input of Quantum ESPRESSO's pw.x.
+"""The input of Quantum ESPRESSO's pw.x, and what ASE drops of its output.
 
-ASE's reader takes only ibrav = 0, drops the charge, gives Fe1 and Fe2 the same moment and mistakes
-a polarisation for a moment, so this one stands in for it.
+ASE's reader of inputs takes only ibrav = 0, drops the charge, gives Fe1 and Fe2 the same moment and
+mistakes a polarisation for a moment, so this one stands in for it.
 """
 
 import ast
@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from ase.data import atomic_numbers, chemical_symbols, ground_state_magnetic_moments
+from ase.data import atomic_masses, atomic_numbers, chemical_symbols, ground_state_magnetic_moments
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
@@ -20,14 +20,16 @@ from fem_ks.core.text import Lines, is_number, located, parse_integer, parse_num
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.io.structures.bravais import create_bravais_vectors
 from fem_ks.io.structures.cell import Cell
+from fem_ks.io.structures.constraints import create_constraints
 from fem_ks.io.structures.frame import (
     MAX_ATOMS,
     Frame,
-    create_constraints,
     has_line,
     stack_positions,
+    sum_charges,
 )
 from fem_ks.io.structures.labels import parse_label
+from fem_ks.io.structures.physics import note_physics_in
 
 _STRING = r"""'[^'\n]*+'|"[^"\n]*+\""""
 _COMMENT = re.compile(rf"({_STRING})|[!#].*")
@@ -63,8 +65,8 @@ class _Namelist(dict[str, str]):
 
 
 def looks_like_espresso(text: str) -> bool:
-    """Whether it has pw.x's namelist; CPMD's of the same name has no ibrav."""
-    return has_line(r"&system\b", text) and "ibrav" in text.lower()
+    """Whether it has pw.x's namelist; CPMD's of the same name has neither of these."""
+    return has_line(r"&system\b", text) and bool(re.search("(?i)ibrav|space_group", text))
 
 
 def parse_espresso(text: str) -> Frame:
@@ -101,12 +103,45 @@ def parse_espresso(text: str) -> Frame:
         charge=system.number("tot_charge") if "tot_charge" in system else None,
         constraints=create_constraints(fixed),
     )
-    if (isolation := system.get("assume_isolated", "none")) != "none":
-        frame = frame.warn(
-            f"assume_isolated={quote(isolation)} is not used, so all three axes are periodic; give "
-            "--ignore-cell for a molecule, or an extended xyz file with pbc= for a slab"
-        )
-    return _add_spin(frame, system, symbols, kinds)
+    frame = _add_spin(frame, text, system, symbols, kinds)
+    # The dipole correction stands in for an open axis; a field on top of it is named below.
+    isolation = system.get("assume_isolated", "none")
+    is_open = np.full(3, isolation not in ("none", "2d", "esm"))
+    is_open[2] |= isolation == "2d" or system.get("esm_bc", "pbc") != "pbc"
+    if re.search(r"(?i)\bdipfield\s*+=\s*+\.?t", text) and "edir" in system:
+        is_open[system.integer("edir", 1, 3) - 1] = True
+    if is_open.any():
+        frame = replace(frame, cell=Cell(vectors, opens=tuple(is_open.tolist())))
+    if re.search(r"(?i)\btefield\s*+=\s*+\.?t", text) and system.number("eamp", 0.001):
+        text += "\nefield"
+    return note_physics_in(
+        frame, re.sub(rf"(?i)(?:prefix|title|dir)\s*+=\s*+(?:{_STRING})", "", text)
+    )
+
+
+def amend_output(frame: Frame, text: str) -> Frame:
+    """Give ASE's frame of an output its elements, its charge and its spin."""
+    text = text[max(text.rfind("Program PWSCF"), 0) :]
+    rows = re.findall(r"^ ++(\S++) ++([\d.]++) ++[\d.]++ ++([A-Za-z]{1,2}) ?\( 1\.00\)", text, re.M)
+    species = {label: (parse_label(symbol), parse_number(z)) for label, z, symbol in rows}
+    labels = re.findall(r"^ ++\d++ ++(\S++) *+tau\(", text, re.M)[: len(frame.symbols)]
+    counts = re.search(
+        r"number of electrons *+= *+([\d.]++)(?: \(up: *+([\d.]++), down: *+([\d.]++))?", text
+    )
+    if not counts or len(labels) != len(frame.symbols) or not {*labels} <= {*species}:
+        raise InputError("the species or the number of electrons are missing; is the file cut off?")
+    symbols, valences = zip(*(species[label] for label in labels), strict=True)
+    charge = sum_charges([*valences, -parse_number(counts[1])])
+    frame = replace(frame, symbols=symbols, charge=charge)
+    if start := re.search(r"atomic species ++magnetization\n((?:.++\n)*+)", text):
+        shares = dict(re.findall(r"(\S++) ++(-?[\d.]++)\n", start[1]))
+        moments = [
+            _estimate_moment(species[x][0], parse_number(shares.get(x, "0"))) for x in labels
+        ]
+        frame = replace(frame, moments=np.array(moments))
+    return (
+        _fix_spin(frame, parse_number(counts[2]) - parse_number(counts[3])) if counts[2] else frame
+    )
 
 
 def _parse_system(text: str) -> _Namelist:
@@ -166,12 +201,23 @@ def _parse_species(text: str, system: _Namelist) -> dict[str, str]:
     """The element of each label, in the order that ``starting_magnetization`` counts them."""
     species, (_, lines) = {}, _find_card(text, "ATOMIC_SPECIES")
     for i in range(system.integer("ntyp", 1, MAX_ATOMS)):
-        with lines.take(f"species {i + 1}", 3) as (label, *_):
+        with lines.take(f"species {i + 1}", 3) as (label, mass, file, *_):
             if label.lower() in species:
                 raise InputError(f"{quote(label)} is listed twice")
-            is_pair = label[:2].capitalize() in chemical_symbols
-            species[label.lower()] = parse_label(label[: 1 + is_pair])
+            species[label.lower()] = _choose_element(label, mass, file)
     return species
+
+
+def _choose_element(label: str, mass: str, file: str) -> str:
+    """For pw.x it is the file's, so Os may be an oxygen. Two of the three must agree to show it."""
+    readings = [x for x in (label[:2].capitalize(), label[0].upper()) if x in chemical_symbols[1:]]
+    stem = re.split(r"[^A-Za-z]", file)[0].capitalize()
+    weight = parse_number(mass) if is_number(mass) else 0
+    named = [stem] * (stem in chemical_symbols[1:])
+    weighed = [
+        x for x in (*named, *readings) if abs(atomic_masses[atomic_numbers[x]] - weight) < 0.6
+    ]
+    return parse_label([*(x for x in named if x in readings), *weighed, *readings, label][0])
 
 
 def _evaluate(word: str) -> float:
@@ -197,25 +243,46 @@ def _evaluate(word: str) -> float:
         raise InputError(f"{quote(word)} is neither a number nor plain arithmetic") from None
 
 
-def _add_spin(frame: Frame, system: _Namelist, symbols: list[str], kinds: list[int]) -> Frame:
+def _add_spin(
+    frame: Frame, text: str, system: _Namelist, symbols: list[str], kinds: list[int]
+) -> Frame:
     is_vector = system.is_true("noncolin") or system.number("nspin") == 4
-    if is_vector:
-        frame = frame.warn("noncolin and lspinorb are not used")
-    elif system.number("nspin") != 2:
+    if not (is_vector or system.number("nspin") == 2):
         return frame
+    frame = _add_moments(frame, system, symbols, kinds, is_vector)
+    if system.get("occupations") == "from_input" and not is_vector:
+        words = _find_card(text, "OCCUPATIONS")[1].take_while(is_number)
+        if not words or len(words) % 2:
+            raise InputError("OCCUPATIONS must have as many values for each of the two spins")
+        up, down = np.reshape([*map(parse_number, words)], (2, -1))
+        if np.any(np.r_[up, down] % 1) or np.any(np.diff([up, down]) > 0):
+            frame = frame.warn(
+                "of its OCCUPATIONS only the spin is used; the lowest state is found"
+            )
+        return _fix_spin(frame, round(up.sum() - down.sum(), 2))
     # Old versions mark an unset total with −1, and new ones with −10000.
-    if (total := system.number("tot_magnetization", -1)) not in (-1, -10000):
-        if not total.is_integer():
-            frame = frame.warn(f"tot_magnetization={total:g} is not whole, and not used")
-        else:
-            frame = replace(frame, spin=abs(int(total)))
+    total = system.number("tot_magnetization", -10000)
+    is_odd = (sum(atomic_numbers[each] for each in frame.symbols) - (frame.charge or 0)) % 2 == 1
+    return frame if total == -10000 or (total == -1 and not is_odd) else _fix_spin(frame, total)
+
+
+def _fix_spin(frame: Frame, total: float) -> Frame:
+    if not total.is_integer():
+        return frame.warn(f"its total magnetization of {total:g} is not whole, and not used")
+    moments = -frame.moments if total < 0 and frame.moments is not None else frame.moments
+    return replace(frame, spin=abs(int(total)), moments=moments)
+
+
+def _add_moments(
+    frame: Frame, system: _Namelist, symbols: list[str], kinds: list[int], is_vector: bool
+) -> Frame:
     starts, polar, azimuth = (
         np.array([system.number(f"{key}({i + 1})") for i in range(len(symbols))])
         for key in ("starting_magnetization", "angle1", "angle2")
     )
     if not starts.any():
         return frame
-    if abs(starts).max() <= 1:  # Larger values can only be moments.
+    if abs(starts).max() < 1:  # From version 7.3, larger values are moments.
         starts = np.array([*map(_estimate_moment, symbols, starts)])
         pairs = dict.fromkeys(f"{s} {m:+.2g}" for s, m in zip(symbols, starts, strict=True) if m)
         frame = frame.warn(

@@ -9,7 +9,7 @@ from typing import Any
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import located, read_text
-from fem_ks.io.structures.ase_atoms import PACKED_SUFFIXES, read_with_ase
+from fem_ks.io.structures.ase_atoms import PACKED_SUFFIXES, is_binary, read_with_ase
 from fem_ks.io.structures.frame import Frame
 
 Parser = Callable[[str], Frame]
@@ -28,29 +28,26 @@ _FORMATS = {
     "gaussian": ".gjf .com .gau",
     "pdb": ".pdb .ent",
 }
-_HEAD = 2**16  # bytes in which a format shows itself
+_HEAD = 2**16  # letters in which a format shows itself
 # These have PDB's coordinates, but other things in its columns for the element and the charge.
 _PDB_RELATIVES = (".pdbqt", ".pqr", ".cif")
 
 
 def read_file(path: Path) -> Frame:
     """Read a structure file. Errors name it."""
-    if path.is_file():
-        try:
-            parse = _choose_parser(path, read_text(path, head=_HEAD))
-        except InputError:  # Binary formats are ASE's business.
-            parse = _choose_parser(path, "")
-        if parse is None:
-            with located(path):
-                return read_with_ase(path)
-        text = read_text(path)
-    else:  # A pipe can be read only once.
-        text = read_text(path)
-        parse = _choose_parser(path, text[:_HEAD]) or _load("xyz", "parse")
+    try:
+        text = _plain_spaces(read_text(path))
+    except InputError:
+        if not (path.is_file() and is_binary(path)):
+            raise
+        with located(path):
+            return read_with_ase(path, "")
     with located(path):
         if not text.strip():
             raise InputError("the file is empty")
-        return parse(_plain_spaces(text))
+        if parse := _choose_parser(path, text[:_HEAD]):
+            return parse(text)
+        return read_with_ase(path, text) if path.is_file() else _load("xyz", "parse")(text)
 
 
 def _choose_parser(path: Path, head: str) -> Parser | None:
@@ -61,12 +58,11 @@ def _choose_parser(path: Path, head: str) -> Parser | None:
         suffix = ".poscar"
     if suffix in _PDB_RELATIVES:
         del formats["pdb"]
-    head = _plain_spaces(head)
     by_content = (kind for kind in formats if _load(kind, "looks_like")(head))
     by_name = (kind for kind, suffixes in formats.items() if suffix in suffixes.split())
     if (kind := next(by_content, None) or next(by_name, None)) is None:
         return None
-    extras = {"poscar": {"path": path}, "cif": {"path": path}, "orca": {"folder": path.parent}}
+    extras = {"poscar": {"path": path}, "orca": {"folder": path.parent}}
     return partial(_load(kind, "parse"), **extras.get(kind, {}))
 
 

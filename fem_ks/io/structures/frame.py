@@ -12,7 +12,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.text import is_number, located, parse_integer, parse_number, quote
 from fem_ks.io.structures.cell import Cell
 
-MAX_ATOMS = 10_000
+MAX_ATOMS, _MAX_FRAMES = 10_000, 200_000
 _MAX_CHARGE = 1000
 _NEUTRAL = 0.01  # Partial charges that sum to less state no charge.
 _OFF_AXIS = 1e-3  # of the largest moment; files give a direction to about four digits
@@ -30,11 +30,11 @@ class Frame:
     Attributes:
         positions: In Å; shape (n, 3).
         moments: Magnetic moments, of shape (n,) or, as vectors, (n, 3).
-        cell: None for a molecule, whether or not it has a box.
         charge: The net charge, if the source states one.
         spin: N up − N down, if the source states it.
         disorder: Names a partly occupied site, if there is one.
         molecular_warnings: Those that hold only if the atoms have no images.
+        functional: The method that a job's input names.
     """
 
     symbols: tuple[str, ...]
@@ -47,6 +47,7 @@ class Frame:
     constraints: tuple[Any, ...] = ()
     disorder: str = ""
     molecular_warnings: tuple[str, ...] = ()
+    functional: str = ""
 
     def warn(self, *warnings: str) -> "Frame":
         """The same, with more warnings."""
@@ -118,18 +119,6 @@ def project_moments(moments: Array) -> Array:
     return np.round(moments @ axis, 4)
 
 
-def create_constraints(fixed: Sequence[Sequence[bool]]) -> tuple[Any, ...]:
-    """ASE's constraints for a mask with a row for each atom: one column, or three."""
-    mask = np.array(fixed, dtype=bool)
-    if not mask.any():
-        return ()
-    from ase.constraints import FixAtoms, FixCartesian  # loads SciPy
-
-    if (mask == mask[:, :1]).all():
-        return (FixAtoms(mask=mask[:, 0]),)
-    return tuple(FixCartesian(atom, row) for atom, row in enumerate(mask) if row.any())
-
-
 def find_disorder(sites: Iterable[tuple[str, float]]) -> str:
     """Describe the first of these named sites whose occupancy is not 1, if any."""
     partial = ((name, share) for name, share in sites if not abs(share - 1) <= _FULL)
@@ -157,7 +146,9 @@ def find_sites_disorder(sites: Any, kinds: Iterable[Any] | None) -> str:
 
 
 def note_frames(count: int) -> tuple[str, ...]:
-    """What to say of a trajectory, whose end is what counts."""
+    """What to say of a trajectory, whose end is what counts. One that is too long is refused."""
+    if count > _MAX_FRAMES:
+        raise InputError(f"has over {_MAX_FRAMES:,} frames, the limit; save the last one alone")
     return (f"holds {count} frames; the last one is used",) if count > 1 else ()
 
 

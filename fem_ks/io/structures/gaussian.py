@@ -13,6 +13,7 @@ from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.io.structures.cell import Cell, try_cell
 from fem_ks.io.structures.frame import Frame, note_records, parse_charge, parse_spin
 from fem_ks.io.structures.labels import parse_label
+from fem_ks.io.structures.physics import note_physics
 from fem_ks.io.structures.zmatrix import DUMMY, GHOST, ZMatrix
 
 Line = tuple[int, str]  # with its number
@@ -67,6 +68,7 @@ def parse_gaussian(text: str) -> Frame:
         charge, spin = parse_charge(words[0]), parse_spin(words[1])
     cell = try_cell("Tv", lambda: _parse_cell(translations, matrix)) if translations else None
     frame = replace(matrix.create_frame(), charge=charge, spin=spin, cell=cell)
+    frame = note_physics(frame, route.replace("charge", "pointcharges").replace("/", " "), route)
     if "oniom" in route:
         frame = frame.warn("ONIOM's layers are ignored; all atoms are treated alike")
     if "modred" in route or any(line.lower().startswith("constants") for _, line in rest):
@@ -86,7 +88,7 @@ def _parse_cell(translations: list[str], matrix: ZMatrix) -> Cell:
         vector[:] = [matrix.evaluate(word) * matrix.length for word in words[-3:]]
     if matrix.has_internal:  # Gaussian turns a Z-matrix in another way than we do.
         raise InputError("the atoms of a periodic structure must be given as x, y and z")
-    return Cell(vectors, tuple(axis < len(translations) for axis in range(3)))
+    return Cell(vectors, tuple(axis < len(translations) for axis in range(3)), states_pbc=True)
 
 
 def _list_lines(text: str) -> list[Line]:

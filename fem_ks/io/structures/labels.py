@@ -13,6 +13,7 @@ from fem_ks.core.text import parse_element, quote
 LABEL = re.compile(r"([A-Za-z]{1,2})[_:-]?\d*", re.ASCII)
 _HYDROGEN_ISOTOPES = ("D", "T")
 _NATURAL = chemical_symbols[1:93]  # SG, OG, NH and HS are never seaborgium and its neighbours.
+_ACTINIDES = (*chemical_symbols[93:104], "PU")  # but NP and CM are a nitrogen and a carbon
 _ION_NAMES = {"SOD": "Na", "POT": "K", "CAL": "Ca", "CES": "Cs", "RUB": "Rb", "IOD": "I"}
 # Names that start like a metal or a noble gas, and are as often those of a molecule's light atoms.
 _TWO_FACED = re.compile(r"(?!CL)[HCNO]|P[ABO]|S[CMO]|(S[BNR]|BA)[A-Z]")
@@ -33,6 +34,8 @@ def list_readings(name: str) -> tuple[str, ...]:
     letters = match[1] if match else ""
     light = "H" if letters.upper() == "D" else letters[:1].upper()
     heavy = _ION_NAMES.get(letters.upper(), letters[:2].capitalize())
+    if letters[:2] in _ACTINIDES:
+        return (heavy,)
     if heavy in _NATURAL and heavy != light:
         is_clear = letters[:2] == heavy or not _TWO_FACED.match(letters.upper())
         return (heavy,) if is_clear else (light, heavy)

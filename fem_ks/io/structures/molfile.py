@@ -1,7 +1,6 @@
 """MDL's molfile and SDF, V2000 and V3000.
 
-RDKit would read these too, but not once an editor has shifted the columns, and it tells what is
-wrong to its log only.
+RDKit reads V3000. In V2000 it drops the atoms' radical codes, and needs columns that editors shift.
 """
 
 import re
@@ -10,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.text import Lines, is_number, located, parse_integer, parse_number, quote
+from fem_ks.core.text import Lines, is_number, parse_integer, parse_number
 from fem_ks.io.structures.checks import check_atoms, is_flat, list_radii, note_missing_hydrogens
 from fem_ks.io.structures.frame import (
     Frame,
@@ -27,6 +26,8 @@ _COUNTS = r"\d[\d \t]*V[23]000[ \t]*$"
 _UNPAIRED = (0, 0, 1, 2)  # by the value of RAD: none, singlet, doublet, triplet
 _DOUBLET = 4  # in V2000's atom lines; the other codes are 4 − charge
 _ORDERS = {2: 2, 3: 3, 4: 1.5}  # by bond type
+_BY_NAME = {"DOUBLE": 2, "TRIPLE": 3, "AROMATIC": 1.5}
+_V3000_HEAD, _LONGEST = "\n\n\n  0  0  0     0  0            999 V3000\n", 2**22
 _VALENCES = {"C": 4, "Si": 4, "N": 3, "P": 3, "O": 2, "S": 2}
 # By bond order, a bond's usual length over the covalent radii; and how far real ones stray from it.
 _SHRINKAGE, _NATURAL = {1: 1.0, 1.5: 0.92, 2: 0.88, 3: 0.79}, (0.8, 1.2)
@@ -114,41 +115,38 @@ def _part_numbers(body: str) -> str:
     return re.sub(r"^(  \d| \d\d|\d{3})(\d{3})(?=\s)", r"\1 \2", body, flags=re.MULTILINE)
 
 
-def _parse_v3000(body: str, first_line: int) -> _Table:
-    table, indices, block, announced, pending = _Table(), {}, "", 0, ""
-    for number, line in enumerate(body.split("\n"), first_line):
-        if not (match := re.match(r"\s*M\s+V30\s(.*)", line.rstrip(), re.IGNORECASE)):
-            continue
-        pending += match[1]
-        if pending.endswith("-"):  # It goes on in the next line.
-            pending = pending[:-1]
-            continue
-        words, pending = pending.upper().split(), ""
-        with located(f"line {number}"):
-            if words[0] in ("BEGIN", "END"):
-                block = words[-1] if words[0] == "BEGIN" else ""
-                if words == ["END", "CTAB"]:
-                    table.is_whole = True
-                    break
-            elif words[0] == "COUNTS" and len(words) > 1:
-                announced = parse_integer(words[1])
-            elif block == "ATOM":
-                if len(words) < 5:
-                    raise InputError(f"expected an element and a position, found {quote(line)}")
-                i = indices[words[0]] = table.add_atom(words[1], words[2:5])
-                values = dict(word.split("=", 1) for word in words[5:] if "=" in word)
-                table.charges[i] = parse_charge(values.get("CHG", "0"))
-                table.unpaired[i] = _parse_radical(values.get("RAD", "0"))
-            elif block == "BOND":
-                if len(words) < 4 or not {*words[2:4]} <= indices.keys():
-                    raise InputError(f"expected a bond between two atoms, found {quote(line)}")
-                order = _ORDERS.get(parse_integer(words[1]), 1)
-                table.bonds.append((indices[words[2]], indices[words[3]], order))
-    if not table.is_whole:
-        raise InputError("there is no line 'M  V30 END CTAB'; is the file cut off?")
-    if announced != len(table.symbols):
-        raise InputError(f"{announced} atoms are announced, but {len(table.symbols)} are listed")
-    return table
+def _parse_v3000(body: str, _: int) -> _Table:
+    from rdkit import Chem, rdBase
+
+    lines = re.findall(r"(?im)^[ \t]*+M[ \t]++V30[ \t](.*)", body)
+    text = "".join(f"M  V30 {line.rstrip()}\n" for line in lines).replace("-\nM  V30 ", "")
+    if not (
+        block := re.search(
+            r"(?s)COUNTS +(\S+).*?BEGIN ATOM\n(.*?)M  V30 END ATOM.*?END CTAB", text[:_LONGEST]
+        )
+    ):
+        raise InputError("there is no table of atoms up to 'M  V30 END CTAB'; is the file cut off?")
+    if (count := parse_integer(block[1])) != block[2].count("\n"):
+        raise InputError(f"{count} atoms are announced, but {block[2].count('\n')} are listed")
+    text = re.sub(r"\bRAD=1\b", "", text[: block.end()])  # a singlet, which RDKit counts as two
+    with rdBase.BlockLogs():
+        molecule = Chem.MolFromMolBlock(
+            f"{_V3000_HEAD}{text}\nM  END\n", sanitize=False, removeHs=False
+        )
+    if molecule is None or not count:
+        raise InputError("RDKit cannot read its atoms and bonds; check their elements and numbers")
+    atoms = [*molecule.GetAtoms()]
+    return _Table(
+        [parse_label(atom.GetSymbol()) for atom in atoms],
+        molecule.GetConformer().GetPositions().tolist(),
+        [
+            (b.GetBeginAtomIdx(), b.GetEndAtomIdx(), _BY_NAME.get(str(b.GetBondType()), 1))
+            for b in molecule.GetBonds()
+        ],
+        {i: atom.GetFormalCharge() for i, atom in enumerate(atoms)},
+        {i: atom.GetNumRadicalElectrons() for i, atom in enumerate(atoms)},
+        is_whole=True,
+    )
 
 
 def _parse_radical(word: str) -> int:

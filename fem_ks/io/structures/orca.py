@@ -10,6 +10,7 @@ from fem_ks.core.text import located, quote, read_text
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.io.structures.frame import Frame, has_line, note_records, parse_charge, parse_spin
 from fem_ks.io.structures.labels import parse_label
+from fem_ks.io.structures.physics import note_physics
 from fem_ks.io.structures.xyz import parse_xyz
 from fem_ks.io.structures.zmatrix import DUMMY, GHOST, ZMatrix
 
@@ -61,8 +62,8 @@ def parse_orca(text: str, folder: Path) -> Frame:
     else:
         matrix = ZMatrix(ANGSTROM_PER_BOHR if in_bohr else 1.0)
         frame = _parse_atoms(matrix, kind, text[start.end() :], first_line)
-    if has_line(r".*\bconstraints\b", text):
-        frame = frame.warn("the constraints in %geom are not kept in a relaxation")
+    method = re.findall(r"(?:^[ \t]*+!|\bfunctional\b)(.*)", text, _FLAGS)
+    frame = note_physics(frame, text, " ".join(method))
     return replace(frame, charge=charge, spin=spin).warn(*note_records(len(jobs)))
 
 

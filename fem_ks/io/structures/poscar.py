@@ -7,17 +7,18 @@ from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
+from ase.data import chemical_symbols
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.text import Lines, is_number, parse_integer, parse_number, quote
+from fem_ks.core.text import Lines, is_number, located, parse_integer, parse_number, quote
 from fem_ks.io.structures.ase_atoms import blaming_ase, convert_atoms
 from fem_ks.io.structures.frame import MAX_ATOMS, Frame
 
 _NUMBER, _END = r"[ \t]*+[-+]?\.?\d[-+.\deEdD]*+", r"[ \t]*+(?:[!#A-Za-z].*+)?\n"
 # The scale, the vectors, the elements, their counts and the mode; XDATCAR's has more words.
 _HEADER = re.compile(
-    rf"^(?:{_NUMBER}){{1,3}}{_END}(?:(?:{_NUMBER}){{3}}{_END}){{3}}(?:[ \t]*+[A-Za-z].*+\n)?"
-    rf"(?:[ \t]*+\d++)++{_END}[ \t]*+[sdck](?!irect +config)",
+    rf"^(?:{_NUMBER}){{1,3}}{_END}(?:(?:{_NUMBER}){{3}}{_END}){{3}}(?:[ \t]*+[A-Za-z].*+\n)*+"
+    rf"(?:(?:[ \t]*+\d++)++{_END})++[ \t]*+[sdck](?!irect +config)",
     re.MULTILINE | re.IGNORECASE,
 )
 
@@ -34,20 +35,29 @@ def parse_poscar(text: str, path: Path) -> Frame:
     start = _find_scale(text)
     lines = Lines(re.sub("[!#].*", "", text[start:]), text.count("\n", 0, start) + 1)
     header = _take_cell(lines)
-    names = [] if is_number("".join(lines.peek()[:1])) else _take_words(lines, "the elements")
-    with lines.take("the number of atoms of each element") as words:
-        counts = [parse_integer(word, 0, MAX_ATOMS) for word in takewhile(is_number, words)]
+    # VASP breaks both lists after twenty.
+    names = lines.take_while(lambda word: not is_number(word))
+    words = lines.take_while(is_number)
+    with located("the line with the number of atoms of each element"):
+        counts = [parse_integer(word, 0, MAX_ATOMS) for word in words if is_number(word)]
         if not counts or (names and len(names) != len(counts)):
             raise InputError(f"found {len(counts)} numbers for {len(names)} elements")
+    body, labels = _take_atoms(lines, sum(counts))
+    if not names and {*labels} <= {*chemical_symbols[1:]}:
+        names, counts = labels, [1] * len(labels)
     # ASE gets the numbers in the one spelling that it knows.
-    rows: list[Iterable[object]] = [*header, *[map(str.capitalize, names)] * bool(names), counts]
-    rows += _take_atoms(lines, sum(counts))
+    rows: list[Iterable[object]] = [
+        *header,
+        *[map(str.capitalize, names)] * bool(names),
+        counts,
+        *body,
+    ]
     _check_end(text[start:], sum(counts))
     stream = io.StringIO(text[:start].strip() + "".join(f"\n{' '.join(map(str, r))}" for r in rows))
     stream.name = str(path.absolute())  # Without elements, ASE looks for a POTCAR beside it.
     with blaming_ase("are the elements named, on the line above their counts?"):
         atoms = read_vasp_configuration(stream)
-    frame = convert_atoms(atoms)
+    frame = convert_atoms(atoms, states_pbc=False)
     if not names:
         frame = frame.warn(
             f"has no line of elements; {atoms.symbols} is taken from the title, or else a POTCAR"
@@ -80,8 +90,9 @@ def _take_cell(lines: Lines) -> list[list[float]]:
     return [scale, *vectors]
 
 
-def _take_atoms(lines: Lines, count: int) -> list[list[object]]:
-    """The lines from the mode to the last atom."""
+def _take_atoms(lines: Lines, count: int) -> tuple[list[list[object]], list[str]]:
+    """The lines from the mode to the last atom, and the element that ends each atom's, if any."""
+    labels = []
     is_selective = "".join(lines.peek())[:1] in ("s", "S")
     rows: list[list[object]] = [[*_take_words(lines, "Selective")]] if is_selective else []
     with lines.take("Direct or Cartesian") as words:
@@ -95,7 +106,8 @@ def _take_atoms(lines: Lines, count: int) -> list[list[object]]:
             if not set(flags) <= {"T", "F"}:
                 raise InputError("selective dynamics needs T or F for each of the three axes")
             rows.append([*map(parse_number, words[:3]), *flags])
-    return rows
+            labels.append("".join(words[3 + len(flags) :][:1]).rstrip("0123456789+-").capitalize())
+    return rows, labels
 
 
 def _check_end(text: str, count: int) -> None:

@@ -13,6 +13,7 @@ from fem_ks.core.lattice import OPEN, Lattice
 from fem_ks.core.text import located
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.io.structures.ase_atoms import convert_atoms
+from fem_ks.io.structures.axes import Axes, parse_pbc, settle_axes
 from fem_ks.io.structures.cell import check_cell
 from fem_ks.io.structures.checks import check_atoms, check_distances
 from fem_ks.io.structures.formats import read_file
@@ -38,6 +39,8 @@ class Structure:
         constraints: ASE's, for a relaxation.
         stated: Which of ``charge`` and ``spin`` the source spells out, even if as zero.
         lattice: The translations under which it repeats. Atoms may lie outside the cell.
+        functional: The method that a job's input names.
+        stack: The same with all axes periodic, if a vacuum has opened some.
     """
 
     symbols: tuple[str, ...]
@@ -50,15 +53,20 @@ class Structure:
     constraints: tuple[Any, ...] = ()
     stated: tuple[str, ...] = ()
     lattice: Lattice = OPEN
+    functional: str = ""
+    stack: "Structure | None" = None
 
 
-def read_structure(file_or_name: str | Path, ignore_cell: bool = False) -> Structure:
+def read_structure(
+    file_or_name: str | Path, ignore_cell: bool = False, pbc: Any = None
+) -> Structure:
     """Read a structure; docs/structures.md has the formats. Not collective.
 
     Args:
         file_or_name: A file; or else a molecule's name, such as ``H2O``, ``C60`` or ``benzene``;
             or the symbol of a single atom; or a SMILES string, as in ``smiles:CCO``.
         ignore_cell: Take the atoms of a periodic structure as a molecule.
+        pbc: Which axes are periodic, whatever the source says or implies.
 
     Raises:
         InputError: The source is missing, ambiguous or not a possible structure.
@@ -66,55 +74,59 @@ def read_structure(file_or_name: str | Path, ignore_cell: bool = False) -> Struc
     source = str(file_or_name)
     # A folder does not hide a name: "-o H2O" is a natural place for the results of H2O.
     if os.path.exists(source) and not os.path.isdir(source):
-        return _create_structure(read_file(Path(source)), source, ignore_cell)
+        return _create_structure(read_file(Path(source)), source, ignore_cell, pbc)
     is_smiles = source.lower().startswith(_SMILES)
     with located(source):
         frame = embed_smiles(source[len(_SMILES) :]) if is_smiles else look_up(source)
-    named = _create_structure(frame, source, ignore_cell)
+    named = _create_structure(frame, source, ignore_cell, pbc)
     moments = named.initial_moments
     return named if moments is None else replace(named, spin=round(float(moments.sum())))
 
 
-def structure_from_atoms(atoms: ase.Atoms, ignore_cell: bool = False) -> Structure:
+def structure_from_atoms(atoms: ase.Atoms, ignore_cell: bool = False, pbc: Any = None) -> Structure:
     """Convert and check ASE's Atoms, as ``read_structure`` does a file. Not collective."""
     source = atoms.get_chemical_formula() or "Atoms"
     with located(source):
         frame = convert_atoms(atoms)
-    return _create_structure(frame, source, ignore_cell)
+    return _create_structure(frame, source, ignore_cell, pbc)
 
 
-def _find_lattice(frame: Frame) -> Lattice:
-    if not frame.cell:
-        return OPEN
-    if frame.disorder:
-        raise InputError(
-            f"{frame.disorder}; every site must hold one whole atom, so give an ordered cell or "
-            "supercell, without occupancies"
-        )
+def _find_lattice(frame: Frame, pbc: Axes | None) -> tuple[Frame, Lattice]:
     try:
-        return check_cell(frame.cell, frame.positions)
+        frame = settle_axes(frame, pbc)
+        lattice = check_cell(frame.cell) if frame.cell else OPEN
     except InputError as error:
         raise InputError(
             f"{error} (to take the atoms as a molecule, give --ignore-cell, or ignore_cell=True in "
             "Python)"
         ) from None
+    if lattice and frame.disorder:
+        raise InputError(
+            f"{frame.disorder}; every site must hold one whole atom, so give an ordered cell or "
+            "supercell, without occupancies"
+        )
+    return frame, lattice
 
 
-def _create_structure(frame: Frame, source: str, ignore_cell: bool) -> Structure:
-    notes, moments = list(frame.warnings), frame.moments
+def _create_structure(given: Frame, source: str, ignore_cell: bool, pbc: Any) -> Structure:
+    pbc = None if pbc is None else parse_pbc(pbc)
+    if ignore_cell and pbc and any(pbc):
+        raise InputError("--ignore-cell leaves no axis for --pbc; give one of them")
     with located(source):
-        check_atoms(frame)
-        lattice = OPEN if ignore_cell else _find_lattice(frame)
+        check_atoms(given)
+        frame, lattice = (given, OPEN) if ignore_cell else _find_lattice(given, pbc)
+        notes, moments = list(frame.warnings), frame.moments
         if not lattice:
             notes += frame.molecular_warnings
             if frame.disorder:
                 notes.append(f"{frame.disorder}, but is taken as a whole atom")
-        if frame.cell and ignore_cell:
+        if frame.cell and any(frame.cell.pbc) and ignore_cell:
             notes.append("the cell is ignored; a molecule wrapped around its faces stays in pieces")
         if lattice or len(frame.symbols) > 1:
             notes += check_distances(frame, lattice)
         if moments is not None and moments.ndim == 2:
             moments = project_moments(moments) if moments.shape[1] == 3 else moments[:, 0]
+    is_opened = given.cell and not (pbc or ignore_cell) and sum(given.cell.pbc) > lattice.rank
     return Structure(
         frame.symbols,
         frame.positions / ANGSTROM_PER_BOHR,
@@ -126,4 +138,6 @@ def _create_structure(frame: Frame, source: str, ignore_cell: bool) -> Structure
         constraints=frame.constraints,
         stated=tuple(name for name in ("charge", "spin") if getattr(frame, name) is not None),
         lattice=lattice,
+        functional=frame.functional,
+        stack=_create_structure(given, source, False, True) if is_opened else None,
     )

@@ -1,141 +1,196 @@
-"""A space group's operations, from a list or from its name, and the atoms that they generate."""
+"""A CIF's symmetry operations, from its list or from gemmi's tables, and the atoms they make."""
 
 import re
-import warnings
-from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
+import gemmi
 import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import located, parse_integer, quote
-from fem_ks.io.structures.frame import MAX_ATOMS
+from fem_ks.io.structures.cif_blocks import Block
+from fem_ks.io.structures.frame import MAX_ATOMS, Frame, note_left_out
 
-Operations = tuple[Array, Array]  # rotations (n, 3, 3) and translations (n, 3), of fractions
-
-_TERM = re.compile(r"([-+]?)(?:([xyz])|(\d{1,9}(?:\.\d*)?|\.\d+)(?:/([1-9]\d?))?)")
+OPERATIONS = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
+_MAGNETIC = "_space_group_symop_magn_operation_xyz", "_space_group_symop_magn_centering_xyz"
+_MOST_OPERATIONS = 1600  # a space group has up to 192, and a magnetic supercell 8 times that
 _SAME_SITE = 0.05  # Å; 0.333 for a third is this far from its image in a cell of 30 Å
 _STRAIN = 5e-3  # of the metric; lengths that symmetry makes equal may be refined one by one
-_SETTINGS = 530  # in the International Tables, as spglib numbers them
-_LAST_MONOCLINIC, _LAST_ORTHORHOMBIC, _FIRST_CUBIC = 15, 74, 195
-_ORIGINS = {"1": "1", "2": "2", "s": "1", "z": "2", "h": "", "r": ""}  # The cell tells H from R.
+_LAST_ORTHORHOMBIC = 74
+_ORIGINS = {"s": "1", "z": "2", "h": "", "r": ""}  # The cell tells H from R.
 
 
-def parse_operations(listed: Sequence[str], vectors: Array) -> Operations:
-    """Read operations such as ``-y, x-y, z+1/2``; they must be a group, and fit the cell."""
-    matrices = np.array([_parse_operation(text) for text in dict.fromkeys(listed)])
-    rotations, translations = matrices[..., :3], matrices[..., 3]
-    if not _fits_cell(rotations, vectors):
-        raise InputError("the symmetry operations do not fit the cell's lengths and angles")
-    # A group maps the images of a general point onto themselves.
-    images = rotations @ [0.1234, 0.2718, 0.4142] + translations
-    for rotation, translation in zip(rotations, translations, strict=True):
-        offsets = (images @ rotation.T + translation)[:, None] - images
-        if abs(offsets - offsets.round()).max(axis=2).min(axis=1).max() > 5e-3:
-            raise InputError("the symmetry operations are not a group; are some of them missing?")
-    return rotations, translations
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Operations on fractional coordinates.
 
-
-def _parse_operation(text: str) -> Array:
-    matrix, parts = np.zeros((3, 4)), re.sub(r"[\s'\"]", "", text.lower()).split(",")
-    if len(parts) != 3 or any(not part or _TERM.sub("", part) for part in parts):
-        raise InputError(f"{quote(text)} is not a symmetry operation")
-    for row, part in zip(matrix, parts, strict=True):
-        for sign, axis, top, bottom in _TERM.findall(part):
-            row["xyz".index(axis) if axis else 3] += float(sign + (top or "1")) / int(bottom or 1)
-    twelfths = (12 * matrix).round() / 12  # which 0.3333 stands for
-    return np.where(abs(matrix - twelfths) < 1e-3, twelfths, matrix)
-
-
-def _fits_cell(rotations: Array, vectors: Array) -> bool:
-    metric, lengths = vectors @ vectors.T, np.linalg.norm(vectors, axis=1)
-    changes = rotations.transpose(0, 2, 1) @ metric @ rotations - metric
-    return bool((abs(changes) < _STRAIN * np.outer(lengths, lengths)).all())
-
-
-def look_up_group(
-    vectors: Array, hall: str, name: str, number: str, origin: str
-) -> tuple[list[Operations], tuple[str, ...]]:
-    """Find a group by its Hall symbol, its name or its number, of which any may be empty.
-
-    Returns:
-        The operations for each origin that may be meant, and a warning if the axes are assumed.
+    Attributes:
+        matrices: Seitz's; shape (n, 4, 4).
+        signs: −1 for each that reverses time. None if they say nothing of moments.
     """
-    name = "" if "unknown" in name.lower() else name  # as GULP writes
-    if not (hall or name or number):
-        return [(np.eye(3)[None], np.zeros((1, 3)))], ()
-    import spglib
 
-    short = re.sub(r"[\s_]|\(.*", "", name.lower())
-    if suffix := re.fullmatch(r"(.{2,}?)(?::([12hr])|([szhr]))", short):
-        short, origin = suffix[1], _ORIGINS[suffix[2] or suffix[3]]
-    with located("the space group's number"):
-        index = parse_integer(number, 1, 230) if number else None
-    found: dict[str, Operations] = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # of how spglib reports errors
-        groups: list[Any] = [spglib.get_spacegroup_type(i + 1) for i in range(_SETTINGS)]
-        exact = [
-            each for each in groups if each.hall_symbol.lower().split() == hall.lower().split()
+    matrices: Array
+    signs: Any = None
+    notes: tuple[str, ...] = ()
+
+    def apply(self, site: Array) -> Array:
+        return self.matrices[:, :3, :3] @ site + self.matrices[:, :3, 3]
+
+    def fits(self, vectors: Array) -> bool:
+        rotations, metric = self.matrices[:, :3, :3], vectors @ vectors.T
+        changes = rotations.transpose(0, 2, 1) @ metric @ rotations - metric
+        return bool((abs(changes) < _STRAIN * np.outer(*[metric.diagonal() ** 0.5] * 2)).all())
+
+    def holds(self, matrices: Array) -> bool:
+        return _identify(matrices) <= _identify(self.matrices)
+
+    @property
+    def is_closed(self) -> bool:
+        own = _identify(self.matrices)
+        return all(_identify(each @ self.matrices) <= own for each in self.matrices)
+
+
+def list_groups(block: Block, vectors: Array) -> list[Group]:
+    """Give each that the file may mean: the listed one first, and any that it is only a part of."""
+    if block.find_column(_MAGNETIC[0]):
+        turns, shifts = (_parse_group(block.find_column(tag) or ["x,y,z"]) for tag in _MAGNETIC)
+        if len(turns.matrices) * len(shifts.matrices) > _MOST_OPERATIONS:
+            raise InputError(f"there are more than {_MOST_OPERATIONS} symmetry operations")
+        matrices = (shifts.matrices[:, None] @ turns.matrices).reshape(-1, 4, 4)
+        listed, named = Group(matrices, np.outer(shifts.signs, turns.signs).ravel()), []
+    elif any("_magn" in tag for tag in block.tags):
+        raise InputError(f"a magnetic space group needs its operations ({_MAGNETIC[0]})")
+    elif texts := block.find_column(*OPERATIONS):
+        listed = replace(_parse_group(texts), signs=None)
+        note = "it lists only a part of its space group's operations; all of them are used"
+        named = [
+            replace(each, notes=(note,))
+            for each in _look_up(block, vectors)[1]
+            if each.holds(listed.matrices) and not listed.holds(each.matrices)
         ]
-        named = [each for each in groups if _has_name(each, short) or not (name or hall)]
-        for group in exact or named:
-            data: Any = spglib.get_symmetry_from_database(group.hall_number)
-            choice = group.choice[:1] if group.choice[:1] in ("1", "2") and not exact else ""
-            is_meant = index in (None, group.number) and (not choice or origin[:1] in ("", choice))
-            if is_meant and _fits_cell(data["rotations"], vectors):
-                found.setdefault(choice, (data["rotations"], data["translations"]))
-    if not found:
-        raise InputError(
-            f"the space group {quote(name or hall or number)} is unknown, or does not fit the cell "
-            "or its number; list its operations (_space_group_symop_operation_xyz)"
-        )
+    else:
+        name, named = _look_up(block, vectors)
+        if name and not named:
+            raise InputError(
+                f"the space group {quote(name)} is unknown, or does not fit the cell or its "
+                f"number; list its operations ({OPERATIONS[0]})"
+            )
+        return named or [Group(np.eye(4)[None])]
+    if not listed.fits(vectors):
+        raise InputError("the symmetry operations do not fit the cell's lengths and angles")
+    if not (groups := [listed] * listed.is_closed + named * (len(named) == 1)):
+        raise InputError("the symmetry operations are not a group; are some of them missing?")
+    return groups
+
+
+def _parse_group(texts: list[str]) -> Group:
+    """From operations such as ``-y, x-y, z+1/2``, which may end in ``,-1``."""
+    matrices, signs = [], []
+    for text in [*dict.fromkeys(texts)][:_MOST_OPERATIONS]:
+        parts = re.sub(r"[\s'\"]", "", text.lower()).split(",")
+        try:
+            matrices.append(gemmi.Op(",".join(parts[:3])).float_seitz())
+        except (RuntimeError, ValueError):
+            raise InputError(f"{quote(text)} is not a symmetry operation") from None
+        signs.append(-1 if parts[3:] == ["-1"] else 1)
+    return Group(np.array(matrices), np.array(signs))
+
+
+def _identify(matrices: Array) -> set[bytes]:
+    whole = (matrices * gemmi.Op.DEN).round().astype(int)
+    whole[:, :3, 3] %= gemmi.Op.DEN
+    return {each.tobytes() for each in whole}
+
+
+def _look_up(block: Block, vectors: Array) -> tuple[str, list[Group]]:
+    """What the file calls its group, if anything; and that, for each origin that may be meant."""
+    hall = block.find_text("_space_group_name_hall", "_symmetry_space_group_name_hall")
+    name = block.find_text("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
+    number = block.find_text("_space_group_it_number", "_symmetry_int_tables_number")
+    origin = block.find_text(
+        "_space_group_it_coordinate_system_code", "_symmetry_space_group_setting"
+    )
+    name = "" if "unknown" in name.lower() else name  # as GULP writes
+    if hall:
+        with suppress(RuntimeError, ValueError):
+            if (group := _convert(gemmi.symops_from_hall(hall[:80].replace("_", " ")))).fits(
+                vectors
+            ):
+                return hall, [group]
+    short = re.sub(r"_|[({].*", "", name[:80].lower()).strip()
+    if suffix := re.fullmatch(r"(.{2,}?) *(?:: *([12])|:? *([szhr]))", short):
+        short, origin = suffix[1], suffix[2] or _ORIGINS[suffix[3]]
+    with located("the space group's number"):
+        index = parse_integer(number, 0, 230) if number else 0
+    found: dict[str, Group] = {}
+    for setting in _list_settings(short) if name or hall else gemmi.spacegroup_table():
+        choice = setting.ext if setting.ext in "12" else ""
+        is_meant = setting.number == (index or setting.number * bool(name))
+        is_meant &= not choice or origin[:1] in ("", choice)
+        if is_meant and (group := _convert(setting.operations())).fits(vectors):
+            found.setdefault(choice, group)
     note = f"space group {index} is given by its number only; its standard axes are assumed"
-    is_assumed = not (name or hall) and 2 < (index or 0) <= _LAST_ORTHORHOMBIC
-    return list(found.values()), (note,) * is_assumed
+    notes = (note,) * (not name and 2 < index <= _LAST_ORTHORHOMBIC)
+    return name or hall or number, [replace(each, notes=notes) for each in found.values()]
 
 
-def _has_name(group: Any, name: str) -> bool:
-    """Whether a name, in lower case and without spaces, is a setting's short or full one."""
-    names = [group.international_full, group.international.split("=")[-1]]
-    if 2 < group.number <= _LAST_MONOCLINIC:
-        names.append(re.sub(" 1(?= |$)", "", group.international_full))
-    if group.number >= _FIRST_CUBIC:  # Fm-3m was once written Fm3m.
-        names.append(names[1].replace("-3", "3"))
-    # So was Cmce Cmca; where either of two glides can be meant, the setting is not told.
-    patterns = (re.sub("[ _]", "", each.lower()) for each in names)
-    is_told = group.number in (39, 41, 64)
-    return any(re.fullmatch(p.replace("e", "[abce]") if is_told else p, name) for p in patterns)
+def _list_settings(name: str) -> list[gemmi.SpaceGroup]:
+    """Those of a short or full name, with every origin; a monoclinic one about any axis."""
+    words = name.split()
+    planes = [word.rpartition("/")[2] for word in words]  # P 21/n 21/m 21/a is Pnma
+    spellings = (words, words[:2] + planes[2:], planes)
+    named = next(
+        filter(None, (gemmi.find_spacegroup_by_name(" ".join(x)) for x in spellings)), None
+    )
+    return [
+        each
+        for each in gemmi.spacegroup_table()
+        if (named and each.hm == named.hm)
+        or re.sub(r" 1\b| ", "", each.hm.lower()) == "".join(words)
+    ]
 
 
-def fill_cell(
-    elements: Sequence[str], sites: Array, operations: Operations, vectors: Array
-) -> tuple[tuple[str, ...], Array, int]:
-    """Give every site's images. The site itself stays where it is, and the others are in the cell.
+def _convert(operations: gemmi.GroupOps) -> Group:
+    return Group(np.array([each.float_seitz() for each in operations]))
 
-    Returns:
-        The symbols, the fractional coordinates, and how many sites were images of earlier ones.
-    """
-    rotations, translations = operations
-    if len(rotations) == 1 and len(sites) <= MAX_ATOMS:
-        return tuple(elements), sites, 0
+
+def fill_cell(sites: Frame, group: Group) -> Frame:
+    """Give every site's images. The site stays where it is, and the others are in the cell."""
+    assert sites.cell and sites.moments is not None
+    if len(group.matrices) == 1 and len(sites.symbols) <= MAX_ATOMS:
+        return sites
+    vectors, inverse = sites.cell.vectors, np.linalg.inv(sites.cell.vectors)
+    turns = np.broadcast_to(np.eye(3), (len(group.matrices), 3, 3))
+    if group.signs is not None:  # A moment is an axial vector.
+        turns = vectors.T @ group.matrices[:, :3, :3] @ inverse.T
+        turns *= (group.signs * np.linalg.det(turns))[:, None, None]
 
     def coincide(offsets: Array) -> np.ndarray:
         return np.linalg.norm((offsets - offsets.round()) @ vectors, axis=-1) < _SAME_SITE
 
-    symbols, fractions, repeated = np.empty(0, dtype=str), np.empty((0, 3)), 0
-    for element, site in zip(elements, sites, strict=True):
-        if coincide(fractions[symbols == element] - site).any():
+    symbols, rows, repeated = np.empty(0, dtype=str), np.empty((0, 6)), 0
+    for symbol, site, moment in zip(
+        sites.symbols, sites.positions @ inverse, sites.moments, strict=True
+    ):
+        if coincide(rows[symbols == symbol, :3] - site).any():
             repeated += 1
             continue
         # The mean of the images that coincide is on the special position, so 0.3333 becomes 1/3.
-        offsets = rotations @ site + translations - site
+        offsets = group.apply(site) - site
         site = site + (offsets - offsets.round())[coincide(offsets)].mean(axis=0)
-        images = np.vstack([site, (rotations @ site + translations).round(12) % 1])
-        images = images[~np.tril(coincide(images[:, None] - images), -1).any(axis=1)]
-        symbols = np.append(symbols, [element] * len(images))
-        fractions = np.vstack([fractions, images])
+        images = np.vstack(
+            [np.r_[site, moment], np.c_[group.apply(site).round(12) % 1, turns @ moment]]
+        )
+        images = images[~np.tril(coincide(images[:, None, :3] - images[:, :3]), -1).any(axis=1)]
+        symbols, rows = np.append(symbols, [symbol] * len(images)), np.vstack([rows, images])
         if len(symbols) > MAX_ATOMS:
             raise InputError(f"the cell has more atoms than the limit of {MAX_ATOMS}")
-    return tuple(symbols.tolist()), fractions, repeated
+    filled = replace(
+        sites, symbols=tuple(symbols.tolist()), positions=rows[:, :3] @ vectors, moments=rows[:, 3:]
+    )
+    return filled.warn(
+        *group.notes, *note_left_out(repeated, "site(s) that repeat others by symmetry")
+    )

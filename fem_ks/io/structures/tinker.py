@@ -24,6 +24,7 @@ def parse_tinker(text: str) -> Frame:
     frame, count = _take_frame(lines), 1
     while lines:
         frame, count = _take_frame(lines), count + 1
+        note_frames(count)
     return frame.warn(*note_frames(count))
 
 

@@ -10,8 +10,10 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.text import Lines, parse_integer, parse_number, quote
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.io.structures.cell import Cell, create_vectors, try_cell
-from fem_ks.io.structures.frame import Frame, create_constraints, has_line, stack_positions
+from fem_ks.io.structures.constraints import create_constraints
+from fem_ks.io.structures.frame import Frame, has_line, stack_positions
 from fem_ks.io.structures.labels import parse_label
+from fem_ks.io.structures.physics import note_physics_in
 
 _GROUP = re.compile(r"^[ \t]*\$(\w+)(.*)", re.MULTILINE)
 
@@ -38,6 +40,7 @@ def parse_turbomole(text: str) -> Frame:
     for name, key in (("chrg", "charge"), ("spin", "unpaired")):
         if words := groups.get(name, "").split():
             stated[key] = words[0]
+    frame = note_physics_in(frame, text)
     return replace(frame.state(stated), cell=try_cell("$periodic", lambda: _parse_cell(groups)))
 
 
@@ -61,7 +64,9 @@ def _parse_cell(groups: dict[str, str]) -> Cell | None:
         vectors = create_vectors([*lengths, *[0] * (3 - rank), *[90] * (3 - len(angles)), *angles])
     else:
         raise InputError(f"{len(numbers)} numbers make no cell with {rank} periodic axes")
-    return Cell(vectors * _find_unit(options), tuple(axis < rank for axis in range(3)))
+    return Cell(
+        vectors * _find_unit(options), tuple(axis < rank for axis in range(3)), states_pbc=True
+    )
 
 
 def _find_unit(options: str) -> float:

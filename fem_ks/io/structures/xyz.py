@@ -3,18 +3,22 @@
 import json
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from ase import Atoms
 from ase.data import chemical_symbols
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import is_number, located, parse_number, quote
 from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.io.structures.ase_atoms import blaming_ase
+from fem_ks.io.structures.axes import FLAGS, parse_pbc
 from fem_ks.io.structures.cell import Cell, create_cell, try_cell
+from fem_ks.io.structures.constraints import create_constraints, restore_constraints
 from fem_ks.io.structures.frame import (
     STATING_KEYS,
     Frame,
-    create_constraints,
     find_atoms_disorder,
     find_sites_disorder,
     note_frames,
@@ -36,6 +40,8 @@ _LATTICE = re.compile(
 _PBC = re.compile(
     r"""\bpbc\s*=\s*((?:[\s,]*(?:true|false|T|F)\b){1,3}|["'{\[][^"'}\]]*|\S+)""", re.IGNORECASE
 )
+_QUOTED = re.compile(r"""(?:\b(\w++)\s*+=\s*+)?("(?:\\.|[^"\\])*+"|(?(1)'[^']*+'|(?!)))""")
+_KEYS = (*STATING_KEYS, "lattice", "pbc", "properties", "unit", "units", "occupancy")
 _OCCUPANCY = re.compile(r'\boccupancy="_JSON (\{.*?\}\})"')
 _PAIR = re.compile(
     rf"""\b({"|".join(STATING_KEYS)})\s*=\s*["']?((?<=")[^"]+|[^\s,;|"')]+)""", re.IGNORECASE
@@ -49,7 +55,11 @@ _HINT = re.compile(
 _BOHR = re.compile(r"""\bunits?\s*[=:]\s*["']?bohr""", re.IGNORECASE)
 # With the widths that can be used.
 _OPTIONAL_COLUMNS = {"initial_magmoms": (1, 3), "initial_charges": (1,), "move_mask": (1, 3)}
-_FLAGS = {"T": True, "TRUE": True, "1": True, "F": False, "FALSE": False, "0": False}
+_SYNONYMS = {
+    **dict.fromkeys(("positions", "position", "coords", "coordinates", "xyz"), "pos"),
+    **dict.fromkeys(("symbols", "element", "elements", "numbers"), "species"),
+    **dict.fromkeys(("initial_magmom", "initial_magnetic_moments"), "initial_magmoms"),
+}
 
 
 def looks_like_xyz(text: str) -> bool:
@@ -73,6 +83,7 @@ def parse_xyz(text: str) -> Frame:
         position += count
         _check_count(lines, start, count, rows, filled[position : position + 1])
         frames.append((start, rows))
+        note_frames(len(frames))
     if not frames:
         raise InputError(
             f"line {filled[0] + 1}: an xyz file starts with the number of atoms and a comment "
@@ -120,6 +131,11 @@ def _looks_like_atom(line: str) -> bool:
 
 
 def _parse_frame(lines: list[str], comment: str, rows: list[int]) -> Frame:
+    quoted = {key.lower(): value for key, value in _QUOTED.findall(comment)}
+    # What another key's string holds is no statement.
+    comment = _QUOTED.sub(
+        lambda m: m[0] if (m[1] or "").lower() in _KEYS else " ", whole := comment
+    )
     atoms, declared = [lines[i] for i in rows], _find_columns(comment)
     columns, warnings = (declared, []) if declared else _guess_columns(atoms)
     species, x = columns.get("species", columns.get("z", [0]))[0], columns.get("pos", [1])[0]
@@ -139,9 +155,9 @@ def _parse_frame(lines: list[str], comment: str, rows: list[int]) -> Frame:
             moments.append([parse_number(words[k]) for k in moment])
             charges += [parse_number(words[k]) for k in charge]
             fixed.append([not _parse_flag(words[k]) for k in mask])
-    if _HINT.search(comment + " "):
+    if _HINT.search(comment + " ") or _PAIR.search(quoted.get("", "")):
         warnings.append(
-            f"the comment {quote(comment)} may state a charge or multiplicity, which is not used; "
+            f"the comment {quote(whole)} may state a charge or multiplicity, which is not used; "
             "give --charge and --spin, or write charge= and multiplicity= there"
         )
     unit = ANGSTROM_PER_BOHR if _BOHR.search(comment) else 1.0
@@ -154,8 +170,15 @@ def _parse_frame(lines: list[str], comment: str, rows: list[int]) -> Frame:
         warnings=tuple(warnings),
         charge=sum_charges(charges),
         constraints=create_constraints(fixed),
-        disorder=_find_disorder(symbols, atoms, comment, columns) if cell else "",
+        disorder=_find_disorder(symbols, atoms, comment, columns) if cell and any(cell.pbc) else "",
     )
+    if text := quoted.get("ase_constraints"):
+        with located("ase_constraints"), blaming_ase():
+            given = Atoms(
+                symbols, frame.positions, cell=cell and cell.vectors, pbc=cell and cell.pbc
+            )
+            more = restore_constraints(text[1:-1].replace('\\"', '"'), given)
+        frame = replace(frame, constraints=(*frame.constraints, *more))
     frame = frame.state(dict(_PAIR.findall(comment)))
     if frame.charge is None and (column := columns.get("charge") or columns.get("charges")):
         frame = frame.warn(*_note_computed_charges(atoms, column[0]))
@@ -194,9 +217,9 @@ def _is_nuclear_charge(word: str, label: str) -> bool:
 
 
 def _parse_flag(word: str) -> bool:
-    if word.upper() not in _FLAGS:
+    if word.upper() not in FLAGS:
         raise InputError(f"move_mask must be T or F, not {quote(word)}")
-    return _FLAGS[word.upper()]
+    return FLAGS[word.upper()]
 
 
 def _find_columns(comment: str) -> dict[str, Sequence[int]]:
@@ -205,26 +228,25 @@ def _find_columns(comment: str) -> dict[str, Sequence[int]]:
     columns: dict[str, Sequence[int]] = {}
     column = 0
     for name, digits in re.findall(r"(\w+):\w:(\d{1,4})", match[1].lower() if match else ""):
-        width = int(digits)
+        name, width = _SYNONYMS.get(name, name), int(digits)
         if width and width in _OPTIONAL_COLUMNS.get(name, (width,)):
-            columns[name] = range(column, column + width)
+            columns.setdefault(name, range(column, column + width))
         column += width
-    return columns if "pos" in columns else {}
+    if columns and len(columns.get("pos", ())) != 3:
+        raise InputError("its Properties have no pos:R:3, to tell where the coordinates are")
+    return columns
 
 
 def _parse_cell(comment: str, unit: float) -> Cell | None:
     """As in ASE, a lattice is periodic unless ``pbc`` says that it is not."""
     lattice, pbc = _LATTICE.search(comment), _PBC.search(comment)
     words = re.findall(r"[^\s,\[\]]+", lattice[1]) if lattice else []
-    flags = [_FLAGS.get(word) for word in re.findall(r"\w+", pbc[1].upper())] if pbc else [True]
-    if (False in flags and True not in flags) or not any(map(parse_number, words)):
+    flags = parse_pbc(pbc[1]) if pbc and words else (True,) * 3
+    if not any(flags) and not (len(words) == 9 and all(map(is_number, words))):
         return None
-    if len(words) != 9:
+    if any(vectors := [parse_number(word) for word in words]) and len(words) != 9:
         raise InputError(f"expected three vectors (9 numbers), found {len(words)} numbers")
-    if None in flags or len(flags) not in (1, 3):
-        raise InputError("pbc must be T or F for each of the three axes")
-    vectors = np.reshape([parse_number(word) for word in words], (3, 3))
-    return create_cell(vectors * unit, map(bool, flags * (3 // len(flags))))
+    return create_cell(np.reshape(vectors, (3, 3)) * unit, flags) if any(vectors) else None
 
 
 def _find_disorder(

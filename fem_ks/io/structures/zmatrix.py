@@ -9,7 +9,8 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import is_number, parse_integer, parse_number, quote
-from fem_ks.io.structures.frame import Frame, create_constraints, note_left_out, stack_positions
+from fem_ks.io.structures.constraints import create_constraints
+from fem_ks.io.structures.frame import Frame, note_left_out, stack_positions
 
 DUMMY, GHOST = "dummy", "ghost"  # A dummy only helps to place others; a ghost has a basis.
 _STRAIGHT = 1e-6  # the sine of an angle that defines no plane
