@@ -73,9 +73,9 @@ def require_convergence(record):
     return record
 
 
-def describe(record, atoms):
+def describe(record, atoms, volume=None):
     """Per atom: the free energy, its estimate and the virial; and the forces."""
-    volume = load_structure(MPI.COMM_SELF, atoms).lattice.volume
+    volume = volume or load_structure(MPI.COMM_SELF, atoms).lattice.volume
     virial = np.array(record.get("stress", np.zeros((3, 3)))) * volume
     shares = (x / len(atoms) for x in (record["free_energy"], record["error_estimate"], virial))
     return dict(zip(("energy", "estimate", "virial"), shares, strict=True)) | {
@@ -151,7 +151,7 @@ def check_supercell(draw, random):
 
 
 def check_rotation(draw, random):
-    """And a shift, and the atoms in the opposite order."""
+    """And a shift, and the atoms in the opposite order; and if it can, by way of a POSCAR."""
     turn, turned = Rotation.random(rng=random).as_matrix(), draw.atoms[::-1]
     turned.positions, turned.cell = (
         turned.positions @ turn + random.normal(size=3),
@@ -161,9 +161,24 @@ def check_rotation(draw, random):
     if field and draw.options["charge"]:  # a shift along the field would be work done on the ion
         turned.positions += draw.atoms.positions.mean(axis=0) @ turn - turned.positions.mean(axis=0)
     options = draw.options | {"field": field and (field @ turn).tolist()}
-    back = describe(solve(turned, options), turned)
+    with tempfile.TemporaryDirectory() as folder:
+        is_plain = not (turned.has("initial_magmoms") or (field and draw.options["charge"]))
+        source = write_stack(turned, Path(folder, "POSCAR")) if is_plain else turned
+        record = solve(source, options)
+    back = describe(record, turned, load_structure(MPI.COMM_SELF, source).lattice.volume)
     back |= {"forces": back["forces"][::-1] @ turn.T, "virial": turn @ back["virial"] @ turn.T}
     return compare(draw, solve_plainly(draw), back, ON_TWO_MESHES)
+
+
+def write_stack(atoms, path):
+    """As a plane-wave code has them: with a vacuum for each open axis, and wrapped around it."""
+    stack = atoms.copy()
+    stack.set_cell(stack.cell.complete() * np.where(atoms.pbc, 1, 14)[:, None])
+    stack.pbc = True
+    stack.positions -= atoms.positions.mean(axis=0)
+    stack.wrap()
+    stack.write(path, parallel=False)
+    return path
 
 
 def check_ranks(ranks, draw, _):

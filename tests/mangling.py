@@ -6,7 +6,7 @@ from random import Random
 NOISE = [*"\n\n\t ,.-*$#!%=():019xHé", "1e400", "1e300", "99999999", "nan", "-1", "END", "\0", "²"]
 
 
-def _mangle(text, random):
+def mangle(text, random):
     """Cut, drop, repeat or overwrite a few letters, words or lines."""
     for _ in range(random.randint(1, 3)):
         pieces = re.findall(random.choice([r"(?s).", r"\S+|\s+", r".*\n?"]), text) or [""]
@@ -19,4 +19,4 @@ def _mangle(text, random):
 def list_damaged(text, seed, count=400):
     """The text cut off at every place, and ``count`` mangled copies."""
     random = Random(seed)
-    return [text[:end] for end in range(len(text))] + [_mangle(text, random) for _ in range(count)]
+    return [text[:end] for end in range(len(text))] + [mangle(text, random) for _ in range(count)]

@@ -26,7 +26,8 @@ _LEAD = 0.4  # the density's residual over the lag, below which the operator is 
 _LAG_PER_CHANGE = 1.5  # of the orbitals, with all of exact exchange
 _OVERSHOOT = 0.6  # with all of it; the compressed operator makes each change too small
 _LONGEST_HOLD = 10  # steps
-_HISTORY, _SOFTEST, _LONGEST_STEP = 5, 0.01, 0.2
+_HISTORY, _SOFTEST, _LONGEST_STEP = 5, 0.04, 0.2
+_NOISE = 3e-4  # Ha
 _LARGEST_TURN = 0.3  # of any orbital; beyond it, the state is another one
 _LEVELS_PER_ACCURACY = 2
 
@@ -55,7 +56,7 @@ class ExchangeCycle:
         step = 1 + _OVERSHOOT * self._fraction
         self._mixer = DownhillMixer(self._multiply, step, _HISTORY, _SOFTEST, _LONGEST_STEP)
         self._sources: list[_Sources] = []
-        self._level_shift = np.inf
+        self._level_shift = self._energy = np.inf
 
     @property
     def has_begun(self) -> bool:
@@ -86,8 +87,13 @@ class ExchangeCycle:
         """Whether to rebuild, given the steps for which the operator has been held."""
         return residual < _LEAD * lag or steps >= _LONGEST_HOLD
 
-    def rebuild(self, held: Occupied, with_spare_states: bool) -> None:
-        """Make the operator anew, exact on the lowest empty state, or on all that there are."""
+    def rebuild(self, held: Occupied, with_spare_states: bool, energy: float) -> None:
+        """Make the operator anew, exact on the lowest empty state, or on all that there are.
+
+        Args:
+            energy: What the last operator has led to.
+        """
+        self._heed(energy)
         new = [self._choose(*each, with_spare_states) for each in held]
         aligned = [self._align(*each) for each in zip(new, self._sources, strict=False)]
         is_like_last = self.has_begun and all(each is not None for each in aligned)
@@ -108,6 +114,14 @@ class ExchangeCycle:
         self._hamiltonian.find_term(StandIn).is_active = False
         pairs = sum(len(each.members) for each in self._term.operators.values())
         logger.info("Exact exchange from %d pairs of orbitals", pairs)
+
+    def _heed(self, energy: float) -> None:
+        """The outputs are rough, and may show a soft mode where there is none. The energy tells."""
+        mixer, has_risen = self._mixer, energy > self._energy + _NOISE
+        if has_risen:
+            mixer.reset()
+        mixer.radius = min(mixer.radius * (0.5 if has_risen else 1.5), _LONGEST_STEP)
+        self._energy = energy if self.has_begun else np.inf
 
     def _choose(self, block: Array, occupations: Array, with_spare_states: bool) -> _Sources:
         is_cut = not (with_spare_states or self._settings.empty_states)

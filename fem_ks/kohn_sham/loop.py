@@ -184,7 +184,8 @@ class _Loop:
         if not cycle.has_begun:
             self._fresh = len(self._history)
             self._minimiser = self._descent = None  # exchange opens the gap
-        cycle.rebuild(self._held, with_spare_states=bool(self._minimiser))
+        energy = self._history[-1].energy if self._history else np.inf
+        cycle.rebuild(self._held, bool(self._minimiser), energy)
         self._mixing.mixer.retarget()
         if self._descent:
             self._descent.retarget()

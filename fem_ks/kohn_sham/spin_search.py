@@ -70,7 +70,12 @@ class SpinSearch:
     ) -> Solution:
         """Give the lowest state that the settings allow, to their accuracy."""
         solver = self._solver
-        solution = solver.refine(self._lower(solver.solve(model, discretisation, start)))
+        # A search among states that had not converged is made again, now that they may.
+        is_void = self._progress.get("spin_is_found") and not all(
+            x["converged"] for x in self.trials
+        )
+        lower = self._search_again if is_void else self._lower
+        solution = solver.refine(lower(solver.solve(model, discretisation, start)))
         tested = self._tested.sampling if self._tested else None
         now = solution.hamiltonian.model.sampling
         if tested and not self.trials and (now.counts, now.width) != (tested.counts, tested.width):
@@ -79,9 +84,15 @@ class SpinSearch:
 
     def revisit(self, solution: Solution, is_last: bool = False) -> Solution:
         """Give a solution that has followed the atoms, or a lower one if there now is one."""
-        hamiltonian, tested = solution.hamiltonian, self._tested
+        model, tested = solution.hamiltonian.model, self._tested
         limit = _SEARCH_AFTER[0] if is_last else self._find_safe_change()
-        if tested and _measure_change(tested, hamiltonian.model) < limit:
+        if tested and _measure_change(tested, model) < limit:
+            return solution
+        return self._search_again(solution)
+
+    def _search_again(self, solution: Solution) -> Solution:
+        hamiltonian = solution.hamiltonian
+        if solution.state.stopped:
             return solution
         has_chosen = bool(self.trials) and self._is_open(hamiltonian.model)
         forget_spin_search(self._progress)

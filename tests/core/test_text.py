@@ -25,17 +25,18 @@ def test_encodings(tmp_path, pack, newline, encoding):
     assert read_text(tmp_path / "file") == SAMPLE
 
 
-def test_pieces_in_several_encodings(tmp_path):
-    pieces = ["“€5” ".encode("cp1252"), "α ".encode("utf-8-sig"), b"\x81"]
-    (tmp_path / "file").write_bytes(b"".join(pieces))
-    assert read_text(tmp_path / "file") == "“€5” α \N{REPLACEMENT CHARACTER}"
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_a_letter_at_the_end_of_a_long_file(tmp_path, encoding):
+    content = "H 0 0 0\n" * 50_000 + "“€5” größe"
+    (tmp_path / "file.gz").write_bytes(content.encode(encoding))  # and unpacked by a browser
+    assert read_text(tmp_path / "file.gz") == content
 
 
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
         (gzip.compress(b"some text", mtime=0)[:-5], "cut off"),
-        (b"BZh9 and nothing of the kind", "bz2 data is damaged"),
+        (b"BZh9 and nothing of the kind", "damaged"),
         (b"\x89HDF\r\n\x1a\n\0\0\0", "not a text file"),
         (gzip.compress(b"1" * 2000, mtime=0), "larger than the limit"),
     ],

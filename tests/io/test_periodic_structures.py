@@ -13,6 +13,18 @@ import pytest
 from ase.build import bulk, fcc111, graphene, molecule, nanotube
 from ase.constraints import FixAtoms
 from ase.spacegroup import crystal
+from crystal_files import (
+    ALLOY,
+    CIF,
+    MAGNET,
+    POSCAR,
+    PW,
+    SMALL_CIF,
+    XYZ,
+    add_to_system,
+    list_operations,
+    write_cif,
+)
 from mangling import list_damaged
 from structure_files import BOHR, TEXTS, assert_is_the_ion
 
@@ -22,45 +34,6 @@ from fem_ks.io.structures.checks import _find_nearest_images
 from fem_ks.io.structures.read import read_structure, structure_from_atoms
 
 SALT = bulk("NaCl", "rocksalt", 5.64)
-XYZ = '2\nLattice="0 2.82 2.82 2.82 0 2.82 2.82 2.82 0" pbc="T T T"\nNa 0 0 0\nCl 2.82 0 0\n'
-POSCAR = "salt\n5.64\n0 .5 .5\n.5 0 .5\n.5 .5 0\nNa Cl\n1 1\nDirect\n0 0 0\n-0.5 0.5 0.5\n"
-PW = """&control title='a/b!', pseudo_dir='./' /
-&system ibrav=0, nat=2 ntyp=2 ! A = 1
-  A = 5.64
-/
-ATOMIC_SPECIES
-Na 23.0 Na.upf
-Cl 35.5 Cl.upf
-CELL_PARAMETERS {alat}
-0 .5 .5
-.5 0 .5
-.5 .5 0
-ATOMIC_POSITIONS (crystal)
-Na 0 0 0
-Cl -1/2 1-1/2 2^(-1)
-K_POINTS automatic
-4 4 4 0 0 0
-"""
-
-
-def write_cif(group, sites, cell=(5.64, 5.64, 5.64, 90, 90, 90), more="", columns=""):
-    tags = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
-    lines = [f"_cell_{tag} {value}" for tag, value in zip(tags, cell, strict=True)]
-    lines += [f"_symmetry_space_group_name_H-M '{group}'", more, "loop_"]
-    lines += [f"_atom_site_{tag}" for tag in f"label fract_x fract_y fract_z {columns}".split()]
-    return "\n".join(["data_a", *lines, *sites.split(";"), ""])
-
-
-def list_operations(*operations):
-    return "\n".join(["loop_", "_symmetry_equiv_pos_as_xyz", *operations])
-
-
-def add_to_system(text):
-    return PW.replace("A = 5.64", f"A = 5.64, {text}")
-
-
-CIF = write_cif("F m -3 m", "Na1 0 0 0;Cl1 0.5 0.5 0.5")
-ALLOY = write_cif("Pm-3m", "Cu1 0 0 0 1;Zn1 .5 .5 .5 0.7;Ni1 .5 .5 .5 0.3", columns="occupancy")
 
 
 def assert_is(structure, atoms, tolerance=1e-6):
@@ -71,11 +44,11 @@ def assert_is(structure, atoms, tolerance=1e-6):
 
 
 def move(structure):
-    """Which coordinates its constraints let go."""
+    """What its constraints leave of a step of 1 along each axis."""
     atoms = ase.Atoms(structure.symbols, structure.positions, cell=np.eye(3))
     atoms.set_constraint(list(structure.constraints))
     atoms.set_positions(atoms.positions + 1)
-    return (atoms.positions - structure.positions).round().tolist()
+    return atoms.positions - structure.positions
 
 
 @pytest.mark.parametrize("pbc", [*product((False, True), repeat=3)][1:])
@@ -224,7 +197,7 @@ def test_what_ase_writes(tmp_path, name):
         ("a.xyz", XYZ.replace("T T T", "T T open"), "pbc must be"),
         ("POSCAR", POSCAR + "0.2 0.2 0.2\n", "2 atoms are announced, but 3"),
         ("POSCAR", POSCAR.replace("1 1", "1 2"), "ends before atom 3"),
-        ("POSCAR", POSCAR.replace("1 1", "2"), "line 7 .*1 numbers for 2 elements"),
+        ("POSCAR", POSCAR.replace("1 1", "2"), "number of atoms .*1 numbers for 2 elements"),
         ("POSCAR", POSCAR.replace("Na Cl\n", ""), "are the elements named"),
         ("POSCAR", POSCAR.replace("Direct", "S\nDirect"), "line 10 .*expected 6"),
         ("a.in", PW.replace("nat=2", "nat=1"), "more atoms are listed"),
@@ -251,10 +224,6 @@ def test_refusals(read, name, text, cause):
         read(text, name)
 
 
-SMALL_CIF = write_cif("P-1", "Na1 .1 .2 .3", more=list_operations("x,y,z", "-x,1/2-y,-z"))
-MAGNET = add_to_system("nspin=2 starting_magnetization(2)=1")
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("text", [XYZ, POSCAR, MAGNET, SMALL_CIF], ids=["xyz", "vasp", "pw", "cif"])
 def test_a_cut_or_mangled_file_gives_a_result_or_a_message(read, text):
@@ -278,12 +247,15 @@ def test_a_poscars_title_may_name_the_elements(read):
 def test_fixed_atoms_become_constraints(read):
     poscar = POSCAR.split("Direct")[0] + "Selective\nDirect\n0 0 0 f .FALSE. F\n.5 .5 .5 T F T\n"
     pw = PW.replace("Na 0 0 0", "Na 0 0 0 0 0 0").replace("(-1)", "(-1) 1 0 1")
-    assert move(read(poscar, "POSCAR")) == move(read(pw, "a.in")) == [[0, 0, 0], [1, 0, 1]]
+    assert move(read(pw, "a.in")).round().tolist() == [[0, 0, 0], [1, 0, 1]]
+    still, step = move(read(poscar, "POSCAR"))
+    assert not still.any() and step @ SALT.cell.reciprocal()[1] == pytest.approx(0)
+    assert (1 - step) @ SALT.cell[[0, 2]].T == pytest.approx([0, 0])  # at right angles
     assert FixAtoms in map(type, read(poscar, "POSCAR").constraints)
 
 
 def test_pw_states_charge_spin_and_each_labels_moment(read):
-    text = add_to_system("tot_charge=-1 nspin=2 tot_magnetization=1 starting_magnetization=.25,-1")
+    text = add_to_system("tot_charge=-1 nspin=2 tot_magnetization=1 starting_magnetization=.25,-.9")
     structure = read(text.replace("Na", "Fe1").replace("Cl", "Fe2"), "a.pwi")
     assert (structure.symbols, structure.charge, structure.spin) == (("Fe", "Fe"), -1, 1)
     assert structure.initial_moments.tolist() == [2, -4]
@@ -423,5 +395,5 @@ def test_a_box_around_a_molecule_is_not_taken_for_a_crystal(read):
 
 def test_carbons_bonded_to_images_lack_no_hydrogens(tmp_path):
     graphene(vacuum=8).write(tmp_path / "a.pdb")
-    assert read_structure(tmp_path / "a.pdb").warnings == ()
+    assert read_structure(tmp_path / "a.pdb", pbc="T,T,F").warnings == ()
     assert "hydrogens" in read_structure(tmp_path / "a.pdb", ignore_cell=True).warnings[0]

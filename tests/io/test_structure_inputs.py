@@ -64,7 +64,7 @@ def test_forms_give_the_clean_result(read, name):
         ("a.gjf", gaussian(list_atoms("{s} 0 " + XYZ + " L H 1"), "oniom(hf:uff)"), "layers"),
         ("a.gjf", gaussian(route="opt=modredundant", after="B 1 2 F\n"), "not kept"),
         ("a.inp", orca(CARTESIAN + "O : 0 0 3\n"), "1 ghost"),
-        ("a.inp", orca(head="%geom Constraints {B 0 1 C} end end"), "not kept"),
+        ("a.inp", orca(head="%geom Constraints {B 0 1 C} end end"), "not constraints"),
         ("a.inp", orca() + "$new_job\n" + orca(IN_BOHR, "! Bohrs"), "the first one"),
         ("coord", COORD[COORD.index("$coord") : COORD.index("$eht")], "cut off"),
     ],

@@ -11,6 +11,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import is_number, located, parse_number, quote
 from fem_ks.io.structures.cell import Cell, check_cell, create_vectors
+from fem_ks.io.structures.checks import check_atoms
 from fem_ks.io.structures.cif_blocks import UNKNOWN, Block, list_blocks
 from fem_ks.io.structures.frame import Frame, find_disorder, has_line, note_left_out
 from fem_ks.io.structures.labels import list_readings, parse_label
@@ -71,6 +72,7 @@ def _create_frame(block: Block) -> Frame:
     kind = "fract" if block.find_column("_atom_site_fract_x") else "cartn"
     points = _find_vectors(block, f"_atom_site_{kind}", len(labels))[real]
     frame = Frame(tuple(elements), points, warnings=notes, disorder=find_disorder(shares))
+    check_atoms(frame)
     if kind == "cartn" and not block.find_column(*_CELL_TAGS):
         return frame
     parameters = [block.find_numbers(tag)[0] for tag in _CELL_TAGS]
