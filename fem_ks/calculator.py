@@ -109,6 +109,7 @@ class FemKS(Calculator, GetOutputsMixin):
             cell=lattice.cell * ANGSTROM_PER_BOHR,
             pbc=lattice.pbc,
             magmoms=system.get("moments"),
+            info={"charge": system["charge"]} if system["charge"] else None,
         )
         structure = load_structure(self._comm, self.atoms)
         settings = self._create_settings(structure)
@@ -128,6 +129,9 @@ class FemKS(Calculator, GetOutputsMixin):
 
     def set(self, **options: Any) -> dict[str, Any]:
         """Change options, after checking them."""
+        for new, old in (("spin", "multiplicity"), ("multiplicity", "spin")):
+            if options.get(new) is not None and self.parameters.get(old) is not None:
+                options.setdefault(old, None)
         merged = {**self.parameters, **options}
         kpts = merged.pop("kpts", None)
         if kpts is not None and merged.get("kpoints") is not None:

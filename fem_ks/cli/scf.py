@@ -55,7 +55,7 @@ def add_shared_arguments(parser: ArgumentParser) -> None:
     add("--accuracy", type=float, metavar="TOL", help="Ha per atom, 1e-2 to 1e-5 (default 1e-4)")
     add("--charge", type=float, metavar="Q", help="net charge; default: the structure's, or 0")
     spin = parser.add_mutually_exclusive_group()
-    spin.add_argument("--multiplicity", type=float, metavar="M", help="2S + 1; the spin plus one")
+    spin.add_argument("--multiplicity", type=int, metavar="M", help="2S + 1; the spin plus one")
     spin.add_argument(
         "--spin",
         type=_parse_spin,

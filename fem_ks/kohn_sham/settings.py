@@ -24,7 +24,7 @@ DEGREE_RANGE = (1, 7)
 MOST_KPOINTS = 100**3
 SPIN_WORDS = ("auto", "free")
 _HUBBARD = re.compile(r"([a-z]{1,2})\s*=\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(ev|ha)?", re.I)
-_LARGEST_WHOLE = 1e15
+_LARGEST_WHOLE, _STRONGEST_FIELD = 1e15, 100
 _LARGEST_U = 1.0  # Ha
 
 
@@ -181,8 +181,8 @@ def check_grid(value: Any) -> tuple[int, ...]:
 def _check_vector(name: str, value: Any) -> tuple[float, ...]:
     try:
         vector = np.array(value.split(",") if isinstance(value, str) else value, dtype=float)
-        if vector.shape == (3,) and np.isfinite(vector).all():
+        if vector.shape == (3,) and (abs(vector) < _STRONGEST_FIELD).all():
             return tuple(vector.tolist())
     except (TypeError, ValueError, OverflowError):
         pass
-    raise InputError(f"{name} must be three numbers, such as 0,0,0.001, not {value!r}")
+    raise InputError(f"{name} must be three numbers below 100, such as 0,0,0.001, not {value!r}")

@@ -25,8 +25,8 @@ def create_basis(
             f"an accuracy of {accuracy:g} Ha is out of range; "
             f"give one from {FINEST_ACCURACY:g} to {COARSEST_ACCURACY:g}"
         )
-    if not 0 < radius < math.inf:
-        raise InputError(f"the radius must be positive and finite, not {radius}")
+    if not 1e-3 <= radius <= 1e4:
+        raise InputError(f"the radius must be from 0.001 to 10,000 bohr, not {radius}")
     if charge >= speed_of_light:
         raise InputError(
             f"a point charge of {charge:g} has no relativistic ground state; it must be below "

@@ -5,6 +5,7 @@ import json
 import re
 from collections import Counter
 
+import ase.db
 import ase.io
 import gemmi
 import numpy as np
@@ -66,6 +67,10 @@ SALTS = {
     "a name without quotes": CIF.replace("'", ""),
     "a name in a text field": CIF.replace(" 'F m -3 m'", "\n;\nF m -3 m\n;\n_title\n;\ndata_x\n;"),
     "a full name": CIF.replace("F m -3 m", "F 4/m -3 2/m {cubic}"),
+    "a full name without spaces": CIF.replace("F m -3 m", "F4/m-32/m (225)"),
+    "tags on one line": CIF.replace("\n_symm", " _symm").replace("fract_x", "fract_x # x"),
+    "a global block": CIF.replace("data_a", "data_global").replace("loop_", "data_a\nloop_"),
+    "no angles": re.sub("_cell_angle.*", "", CIF),
     "tags with dots": CIF.replace("_cell_", "_cell.").replace("_atom_site_", "_atom_site."),
     "only the identity": CIF + list_operations("x,y,z"),
     "only generators": CIF + list_operations("x,y,z", "-y,x,z", "z,x,y"),
@@ -250,7 +255,7 @@ def test_pw_states_a_narrow_vacuum(read):
     text += "ATOMIC_SPECIES\nK 1 a\nATOMIC_POSITIONS\nK 0 0 0\n"
     assert read(text.format("assume_isolated='2D'"), "a.in").lattice.kind == "slab"
     assert read(text.format("assume_isolated='mt'"), "a.in").lattice.kind == "molecule"
-    assert "--pbc T,T,F" in read(text.format(""), "a.in").warnings[0]
+    assert "see --pbc" in read(text.format(""), "a.in").warnings[0]
 
 
 @pytest.mark.parametrize(("height", "thickness"), [(14, 2), (10, 10)])
@@ -279,3 +284,56 @@ def test_extended_xyz_heeds_quotes_and_other_names_of_columns(read):
 def test_too_many_frames_are_refused(read, count):
     with pytest.raises(InputError, match="limit"):
         read(gzip.compress(b"1\n\nH 0 0 0\n" * count, 1), "a.xyz.gz")
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("P2(1)/c", 4),
+        ("P2_{1}/c", 4),
+        ("P2~1~2~1~2~1~", 4),
+        ("P4(2)/mnm", 16),
+        ("P 42/m 21/n 2/m", 16),
+        ("P 21/b", 4),
+        ("Fd-3m (origin choice 2)", 192),
+    ],
+)
+def test_spellings_of_a_group(read, name, count):
+    text = write_cif(name, "H .07 .19 .31", (15, 15, 15, 90, 90, 90))
+    assert len(read(text, "a.cif", pbc=True).symbols) == count
+
+
+@pytest.mark.parametrize(
+    ("text", "notice"),
+    [
+        (write_cif("P1", "Co1 0 0 0", more="_chemical_formula_sum C"), "'Co1' is C"),
+        (write_cif("?", "Na 0 0 0"), "P1 is assumed"),
+        (write_cif("P1", "O 0 0 0 1", columns="attached_hydrogens"), "hydrogens"),
+    ],
+)
+def test_what_is_assumed_of_a_cif_is_said(read, text, notice):
+    assert notice in read(text, "a.cif").warnings[0]
+
+
+def test_two_names_of_different_groups_are_refused(read):
+    with pytest.raises(InputError, match=r"F m -3 m \(P 1\)"):
+        read(CIF + "_space_group_name_Hall 'P 1'\n", "a.cif")
+
+
+def test_a_tight_box_is_opened_whole_and_a_sparse_chain_is_not(tmp_path):
+    box, chain = molecule("C6H6", cell=[9.5] * 3), Atoms("Xe", cell=[12, 12, 4.3]).repeat((1, 1, 2))
+    for atoms, kind in ((box, "molecule"), (chain, "wire")):
+        atoms.write(tmp_path / "POSCAR")
+        assert read_structure(tmp_path / "POSCAR").lattice.kind == kind
+
+
+@pytest.mark.parametrize("spin", ["scf; triplet; end", "scf\n nopen 2\nend", "dft; mult 3; end"])
+def test_nwchem_as_people_write_it(read, spin):
+    structure = read(f"start a\ngeometry units au\n O 0 0 0\n O 0 0 2.3\nend\n{spin}\n", "a.nw")
+    assert (structure.spin, structure.warnings) == (2, ())
+    assert structure.positions[1, 2] == pytest.approx(2.3)
+
+
+def test_a_databases_keys_state_the_charge(tmp_path):
+    ase.db.connect(tmp_path / "a.db").write(molecule("OH"), total_charge=-1)
+    assert read_structure(tmp_path / "a.db").charge == -1

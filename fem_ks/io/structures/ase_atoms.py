@@ -14,7 +14,6 @@ import numpy as np
 from fem_ks.core.errors import InputError
 from fem_ks.io.structures.cell import create_cell
 from fem_ks.io.structures.constraints import list_constraints
-from fem_ks.io.structures.espresso import amend_output
 from fem_ks.io.structures.frame import (
     Frame,
     find_atoms_disorder,
@@ -23,32 +22,11 @@ from fem_ks.io.structures.frame import (
     stack_positions,
     sum_charges,
 )
-from fem_ks.io.structures.physics import note_physics_in
 
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 _BOXED = ("cube", "gromacs", "gromos", "proteindatabank")  # Molecules have a cell in these too.
-_STATING_PBC = (
-    "traj",
-    "json",
-    "db",
-    "bundletrajectory",
-    "extxyz",
-    "gaussian-out",
-    "nwchem-in",
-    "xsf",
-)
+_STATING_PBC = ("traj", "json", "db", "extxyz", "gaussian-out", "nwchem-in", "xsf")
 _NEIGHBOURS = ("POSCAR", "CONTCAR", "POTCAR", "OUTCAR", "FIELD")
-_JOB_INPUTS = ("nwchem-in", "abinit-in", "castep-cell", "aims", "gamess-us-in", "onetep-in")
-# ASE's readers drop these: by format, the patterns of the charge and the multiplicity.
-_WHOLE_MOLECULE = r"(?: in supermolecule| for low +level calculation on real +system\.)? *$"
-_STATEMENTS = {
-    "gaussian-out": (
-        rf"^ Charge = *(-?\d+) Multiplicity = *\d+{_WHOLE_MOLECULE}",
-        rf"^ Charge = *-?\d+ Multiplicity = *(\d+){_WHOLE_MOLECULE}",
-    ),
-    "orca-output": (r"^ Total Charge +Charge +\.+ *(-?\d+)", r"^ Multiplicity +Mult +\.+ *(\d+)"),
-    "nwchem-in": (r"^ *charge +(\S+)", r"^ *mult +(\d+)"),
-}
 
 
 def convert_atoms(atoms: ase.Atoms, states_pbc: bool = True) -> Frame:
@@ -106,8 +84,11 @@ def is_binary(path: Path) -> bool:
 
 def read_with_ase(path: Path, text: str) -> Frame:
     """Read the last frame of a file, given its text unless it is binary."""
+    from ase.db import connect
     from ase.io import iread
     from ase.io.formats import filetype
+
+    from fem_ks.io.structures.amendments import AMENDMENTS
 
     last, frames = None, tuple[str, ...]()
     with (
@@ -116,29 +97,35 @@ def read_with_ase(path: Path, text: str) -> Frame:
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always", UserWarning)
-        name = path.absolute()
-        if text:  # ASE knows only UTF-8. Some readers look at a file's neighbours.
-            name = Path(folder, path.stem if path.suffix in PACKED_SUFFIXES else path.name)
-            name.write_text(text, encoding="utf-8")
-            for each in (x for x in _NEIGHBOURS if x != name.name and path.with_name(x).is_file()):
-                name.with_name(each).symlink_to(path.absolute().with_name(each))
-        kind = filetype(str(name))
-        images = iread(str(name), format=kind, parallel=False, do_not_split_by_at_sign=True)
+        name = str(_copy(path, text, Path(folder)) if text else path.absolute())
+        kind = "nwchem-in" if name.endswith(".nw") else filetype(name)
+        if kind == "nwchem-in":  # ASE needs a blank line after the geometry.
+            _copy(path, re.sub(r"(?im)^[ \t]*+end[ \t]*+$", "end\n\n", text), Path(folder))
+        images = iread(name, format=kind, parallel=False, do_not_split_by_at_sign=True)
         for count, atoms in enumerate(images, 1):
             last, frames = atoms, note_frames(count)
+        if last and kind in ("db", "json"):
+            last.info |= next(connect(name, kind, serial=True).select(sort="-id")).key_value_pairs
     if last is None:
         raise InputError("ASE finds no atoms in it")
-    for key, pattern in zip(("charge", "multiplicity"), _STATEMENTS.get(kind, ()), strict=False):
-        if found := re.findall(pattern, text, re.MULTILINE | re.IGNORECASE):
-            last.info[key] = found[-1]
-    notes = (f"ASE warns: {w.message}" for w in caught if w.category is UserWarning)
+    # Its reader of CASTEP's files always complains that the program is not there.
+    notes = [f"ASE warns: {w.message}" for w in caught if w.category is UserWarning] * (
+        "castep" not in kind
+    )
     frame = convert_atoms(last, kind in _STATING_PBC)
-    if kind == "espresso-out":
-        frame = amend_output(frame, text)
-    if kind in _JOB_INPUTS:
-        frame = note_physics_in(frame, text)
+    frame = AMENDMENTS[kind](frame, text) if kind in AMENDMENTS else frame
     if frame.cell:
         frame = replace(frame, cell=replace(frame.cell, is_box=kind in _BOXED))
         if kind.startswith("lammps"):
             frame = frame.warn(f"LAMMPS's atom types are taken as {last.symbols.formula:hill}")
     return frame.warn(*dict.fromkeys(notes), *frames)
+
+
+def _copy(path: Path, text: str, folder: Path) -> Path:
+    """ASE knows only UTF-8. Some of its readers look at a file's neighbours."""
+    copy = folder / (path.stem if path.suffix in PACKED_SUFFIXES else path.name)
+    copy.write_text(text, encoding="utf-8")
+    for name in _NEIGHBOURS:
+        if path.with_name(name).is_file() and not (folder / name).exists():
+            (folder / name).symlink_to(path.absolute().with_name(name))
+    return copy

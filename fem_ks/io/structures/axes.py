@@ -51,7 +51,11 @@ def settle_axes(frame: Frame, pbc: Axes | None) -> Frame:
         gaps.max(axis=0) / np.maximum(np.linalg.norm(inverse, axis=0), 1e-9) * vectors.any(axis=1)
     )
     if pbc is None:
-        frame, pbc = _open_vacuum(frame, widths)
+        # A long axis with one gap is a box's. A sparse chain is short, or has many gaps alike.
+        is_boxed = (widths > _WIDE * gaps.max(axis=0)) & (
+            (gaps > gaps.max(axis=0) / 1.5).sum(axis=0) == 1
+        )
+        frame, pbc = _open_vacuum(frame, widths, is_boxed)
     # In the middle of the widest gap, each atom's layer goes over into the next cell's.
     cuts = ordered[gaps.argmax(axis=0), range(3)] + gaps.max(axis=0) / 2
     for axis in np.flatnonzero(~np.array(pbc) & (widths > _PARTED)).tolist():
@@ -65,7 +69,7 @@ def settle_axes(frame: Frame, pbc: Axes | None) -> Frame:
     return replace(frame, cell=replace(cell, pbc=pbc) if any(pbc) else None)
 
 
-def _open_vacuum(frame: Frame, widths: Array) -> tuple[Frame, Axes]:
+def _open_vacuum(frame: Frame, widths: Array, is_boxed: np.ndarray) -> tuple[Frame, Axes]:
     cell = frame.cell
     assert cell
     is_empty = np.array(cell.opens) if cell.opens else (widths > _EMPTY) & cell.pbc
@@ -76,13 +80,12 @@ def _open_vacuum(frame: Frame, widths: Array) -> tuple[Frame, Axes]:
         )
     if cell.states_pbc or not is_empty.any():
         return frame, cell.pbc
+    if widths.max() > _WIDE and not cell.opens:
+        is_empty |= is_boxed & (widths > _PARTED)
     pbc = tuple((cell.pbc & ~is_empty).tolist())
     found = ", ".join(f"{widths[i]:.1f} Å across axis {i + 1}" for i in np.flatnonzero(is_empty))
     if widths[is_empty].max() < _WIDE and not cell.opens:
-        flags = ",".join("FT"[each] for each in pbc)
-        return frame.warn(
-            f"is solved as a crystal, with a gap of {found}; --pbc {flags} opens it"
-        ), cell.pbc
+        return frame.warn(f"is solved as a crystal, with a gap of {found}; see --pbc"), cell.pbc
     kind = ("molecule", "wire", "slab")[sum(pbc)]
     return frame.warn(
         f"has a vacuum of {found}, so it is taken as a {kind}; --pbc overrides that"

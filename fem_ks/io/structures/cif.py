@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from ase.data import chemical_symbols
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
@@ -60,7 +61,7 @@ def _create_frame(block: Block) -> Frame:
     ]
     if any(len(column) != len(labels) for column in columns):
         raise InputError("the _atom_site_ tags are not all in one loop")
-    elements, shares, real = [], [], []
+    elements, shares, real, notes = [], [], [], tuple[str, ...]()
     for i, (label, symbol, share, flag) in enumerate(zip(labels, *columns, strict=True)):
         if flag.lower() != "dum":
             with located(f"site {quote(label)}"):
@@ -68,14 +69,21 @@ def _create_frame(block: Block) -> Frame:
                 if share not in UNKNOWN:
                     shares.append((f"site {quote(label)}", parse_number(share.partition("(")[0])))
             real.append(i)
-    notes = note_left_out(len(labels) - len(real), "dummy site(s)")
+            if symbol in UNKNOWN and label[:2] in chemical_symbols and label[:2] != elements[-1]:
+                notes = (f"by its formula, a label such as {quote(label)} is {elements[-1]}",)
+    notes += note_left_out(len(labels) - len(real), "dummy site(s)")
+    if {*block.find_column("_atom_site_attached_hydrogens")} - {"0", *UNKNOWN}:
+        notes += ("its attached hydrogens have no positions, and none are added",)
     kind = "fract" if block.find_column("_atom_site_fract_x") else "cartn"
     points = _find_vectors(block, f"_atom_site_{kind}", len(labels))[real]
     frame = Frame(tuple(elements), points, warnings=notes, disorder=find_disorder(shares))
     check_atoms(frame)
     if kind == "cartn" and not block.find_column(*_CELL_TAGS):
         return frame
-    parameters = [block.find_numbers(tag)[0] for tag in _CELL_TAGS]
+    is_given = [bool(block.find_text(tag)) or "length" in tag for tag in _CELL_TAGS]
+    parameters = [
+        block.find_numbers(tag)[0] if x else 90 for tag, x in zip(_CELL_TAGS, is_given, strict=True)
+    ]
     if {*parameters[:3]} <= {0, 1}:  # which marks a molecule
         return frame
     vectors = create_vectors(parameters)
@@ -124,9 +132,14 @@ def _find_moments(block: Block, labels: list[str], vectors: Array) -> Array:
     named, moments = block.find_column("_atom_site_moment_label"), np.zeros((len(labels), 3))
     for label in set(named) - set(labels):
         raise InputError(f"the site {quote(label)} has a magnetic moment, but is not listed")
+    for i, symbol in enumerate(block.find_column("_atom_site_type_symbol")):
+        if ",spin=" in symbol:  # as pymatgen writes
+            moments[i, 2] = parse_number(symbol.partition(",spin=")[2])
     if "_atom_site_moment_cartn_x" in block.tags:
         given = _find_vectors(block, "_atom_site_moment_cartn", len(named))
     elif named:
+        if "_atom_site_moment_crystalaxis_x" not in block.tags:
+            raise InputError("its magnetic moments must be along the crystal's or Cartesian axes")
         given = _find_vectors(block, "_atom_site_moment_crystalaxis", len(named))
         given = given / np.linalg.norm(vectors, axis=1) @ vectors
     for i, label in enumerate(named):
@@ -136,6 +149,8 @@ def _find_moments(block: Block, labels: list[str], vectors: Array) -> Array:
 
 def _parse_formula(text: str) -> dict[str, float]:
     formula: dict[str, float] = {}
+    if "(" in text:  # which the dictionary does not allow here
+        return formula
     for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", text[:1000]):
         symbol = "H" if symbol == "D" else symbol
         formula[symbol] = formula.get(symbol, 0) + float(count or 1)
@@ -148,14 +163,13 @@ def _parse_element(label: str, symbol: str, formula: dict[str, float]) -> str:
         name = label if symbol in UNKNOWN else symbol
         raise InputError(f"{quote(name)} is a group, and not an atom; list each of its atoms")
     if symbol not in UNKNOWN:
-        return parse_label(re.sub(r"[\d.+-]*$", "", symbol[:20]) or symbol)
+        return parse_label(re.sub(r"[\d.+-]*$", "", symbol[:20].partition(",")[0]) or symbol)
     if label.lower().startswith("wat"):  # as mineralogists mark water's oxygen
         return "O"
     readings = list_readings(label)
     # Os may be a sulfate's oxygen, and Ho a hydroxyl's hydrogen.
-    fitting = (
-        [each for each in readings if each in formula] or [*{label[0]} & {*formula}] or readings
-    )
+    light = [each for each in "HCNO" if each == label[0] and each in formula]
+    fitting = [each for each in readings if each in formula] or light or readings
     if len(fitting) > 1:
         raise InputError(f"it may be {' or '.join(fitting)}; add a column _atom_site_type_symbol")
     return fitting[0]

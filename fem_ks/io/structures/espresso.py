@@ -1,4 +1,4 @@
-"""The input of Quantum ESPRESSO's pw.x, and what ASE drops of its output.
+"""The input of Quantum ESPRESSO's pw.x.
 
 ASE's reader of inputs takes only ibrav = 0, drops the charge, gives Fe1 and Fe2 the same moment and
 mistakes a polarisation for a moment, so this one stands in for it.
@@ -26,7 +26,6 @@ from fem_ks.io.structures.frame import (
     Frame,
     has_line,
     stack_positions,
-    sum_charges,
 )
 from fem_ks.io.structures.labels import parse_label
 from fem_ks.io.structures.physics import note_physics_in
@@ -116,31 +115,6 @@ def parse_espresso(text: str) -> Frame:
         text += "\nefield"
     return note_physics_in(
         frame, re.sub(rf"(?i)(?:prefix|title|dir)\s*+=\s*+(?:{_STRING})", "", text)
-    )
-
-
-def amend_output(frame: Frame, text: str) -> Frame:
-    """Give ASE's frame of an output its elements, its charge and its spin."""
-    text = text[max(text.rfind("Program PWSCF"), 0) :]
-    rows = re.findall(r"^ ++(\S++) ++([\d.]++) ++[\d.]++ ++([A-Za-z]{1,2}) ?\( 1\.00\)", text, re.M)
-    species = {label: (parse_label(symbol), parse_number(z)) for label, z, symbol in rows}
-    labels = re.findall(r"^ ++\d++ ++(\S++) *+tau\(", text, re.M)[: len(frame.symbols)]
-    counts = re.search(
-        r"number of electrons *+= *+([\d.]++)(?: \(up: *+([\d.]++), down: *+([\d.]++))?", text
-    )
-    if not counts or len(labels) != len(frame.symbols) or not {*labels} <= {*species}:
-        raise InputError("the species or the number of electrons are missing; is the file cut off?")
-    symbols, valences = zip(*(species[label] for label in labels), strict=True)
-    charge = sum_charges([*valences, -parse_number(counts[1])])
-    frame = replace(frame, symbols=symbols, charge=charge)
-    if start := re.search(r"atomic species ++magnetization\n((?:.++\n)*+)", text):
-        shares = dict(re.findall(r"(\S++) ++(-?[\d.]++)\n", start[1]))
-        moments = [
-            _estimate_moment(species[x][0], parse_number(shares.get(x, "0"))) for x in labels
-        ]
-        frame = replace(frame, moments=np.array(moments))
-    return (
-        _fix_spin(frame, parse_number(counts[2]) - parse_number(counts[3])) if counts[2] else frame
     )
 
 
@@ -259,14 +233,15 @@ def _add_spin(
             frame = frame.warn(
                 "of its OCCUPATIONS only the spin is used; the lowest state is found"
             )
-        return _fix_spin(frame, round(up.sum() - down.sum(), 2))
+        return fix_spin(frame, round(up.sum() - down.sum(), 2))
     # Old versions mark an unset total with −1, and new ones with −10000.
     total = system.number("tot_magnetization", -10000)
     is_odd = (sum(atomic_numbers[each] for each in frame.symbols) - (frame.charge or 0)) % 2 == 1
-    return frame if total == -10000 or (total == -1 and not is_odd) else _fix_spin(frame, total)
+    return frame if total == -10000 or (total == -1 and not is_odd) else fix_spin(frame, total)
 
 
-def _fix_spin(frame: Frame, total: float) -> Frame:
+def fix_spin(frame: Frame, total: float) -> Frame:
+    """Give a frame a total magnetisation, which it then has along the positive axis."""
     if not total.is_integer():
         return frame.warn(f"its total magnetization of {total:g} is not whole, and not used")
     moments = -frame.moments if total < 0 and frame.moments is not None else frame.moments
@@ -283,7 +258,7 @@ def _add_moments(
     if not starts.any():
         return frame
     if abs(starts).max() < 1:  # From version 7.3, larger values are moments.
-        starts = np.array([*map(_estimate_moment, symbols, starts)])
+        starts = np.array([*map(estimate_moment, symbols, starts)])
         pairs = dict.fromkeys(f"{s} {m:+.2g}" for s, m in zip(symbols, starts, strict=True) if m)
         frame = frame.warn(
             "starting_magnetization is a share of the valence electrons; the initial moments are "
@@ -295,7 +270,7 @@ def _add_moments(
     return replace(frame, moments=starts[kinds])
 
 
-def _estimate_moment(symbol: str, share: float) -> float:
+def estimate_moment(symbol: str, share: float) -> float:
     """Of the outer shells' electrons, since semicore ones pair; at most the free atom's moment."""
     z = atomic_numbers[symbol]
     valence = min(z - core for core in _CORES if z - core >= _LEAST_BEYOND.get(core, 1))

@@ -68,7 +68,10 @@ def parse_gaussian(text: str) -> Frame:
         charge, spin = parse_charge(words[0]), parse_spin(words[1])
     cell = try_cell("Tv", lambda: _parse_cell(translations, matrix)) if translations else None
     frame = replace(matrix.create_frame(), charge=charge, spin=spin, cell=cell)
-    frame = note_physics(frame, route.replace("charge", "pointcharges").replace("/", " "), route)
+    method = "".join(re.findall(r"(?<![\w(,=-])([a-z][\w-]*+)/", route)[:1])
+    frame = note_physics(
+        frame, route.replace("charge", "pointcharges").replace("/", " "), route, method
+    )
     if "oniom" in route:
         frame = frame.warn("ONIOM's layers are ignored; all atoms are treated alike")
     if "modred" in route or any(line.lower().startswith("constants") for _, line in rest):

@@ -6,28 +6,28 @@ from dataclasses import replace
 from fem_ks.io.structures.frame import Frame
 
 _METHOD = re.compile(
-    r"[\w-]*(lyp|pbe|scan|tpss|b97|b95|pw91|p86|vwn|xtb|mp[2-4]|ccsd|casscf|vdw)[\w()-]*"
-    r"|(ro|r|u)?(hf|m0[568]|m11|mn1[25]|hse|ls?da|pz|apfd?|am1|pm[367]|bp|rvv10)(?![a-z]{5})[\w-]*"
+    r"[\w-]*(lyp|pbe|scan|tpss|b97|b95|pw91|p86|vwn|xtb|mp[2-4]|ccsd|cisd|casscf|cbs|vdw)[\w()-]*"
+    r"|(ro|r|u)?(hf|m0[568]|m11|mn1[25]|hse|ls?da|pz|apfd?|am1|pm[367]|b-?p|g[34]|rvv10)(?![a-z]{5})[\w-]*"
 )
 # The keywords of Gaussian, ORCA, NWChem, Turbomole, xtb, pw.x, CASTEP, ABINIT and FHI-aims.
 _KEYWORD = re.compile(
     r"(?<![\w./-])("
     r"scrf|c?pcmc?|smd|(dd)?cosmo|alpb|gbsa|solvents?|trism"  # solvents
     r"|(external_|homogeneous_|l?el|e)?field|\$electrostatic|point_?charges|bq|multipole|gate"
-    r"|empiricaldispersion|d[234](bj|zero)?|disp[34]?|nl|vdw_(corr|xc)|london|xdm|ts_vdw"
-    r"|hubbard\w*|lda_plus_u|usepawu|dkh\w*|zora|x2c|td|tda|tddft|cis"
+    r"|emp?(iricaldispersion)?|dispersion|d[234](bj|zero)?|disp[34]?|nl|vdw_(corr|xc)|london|xdm|ts_vdw"
+    r"|hubbard\w*|lda_plus_u|usepawu|dkh\w*|douglas-kroll|zora|x2c|td|tda|tddft|cis"
     r"|exx_fraction|screening_parameter|lfcp|lgcscf|constrained_magnetization|brokensym|flipspin"
-    r"|constraints|atomic_forces|noncolin|lspinorb"
+    r"|constraints|atomic_forces|noncolin|lspinorb|\$alpha"
     r")(?![\w./-])"
     # Unless it is set to false, or to zero.
     r"""(?![ \t]*+(?:\(\d++\))?[ \t]*+=[ \t]*+['".]*+(?:f|false|none|0\.?0*)\b(?!\.?\d))"""
 )
 
 
-def note_physics(frame: Frame, settings: str, method: str) -> Frame:
-    """Name what some text switches on, and keep the first method that another text names."""
+def note_physics(frame: Frame, settings: str, method: str, default: str = "") -> Frame:
+    """Name what some text switches on, and keep the first known method that another names."""
     words = re.findall(r"[\w()-]{1,40}", method.lower())
-    frame = replace(frame, functional=next(filter(_METHOD.fullmatch, words), ""))
+    frame = replace(frame, functional=next(filter(_METHOD.fullmatch, words), default[:40].lower()))
     if not (found := dict.fromkeys(match[1] for match in _KEYWORD.finditer(settings.lower()))):
         return frame
     return frame.warn(
@@ -39,5 +39,9 @@ def note_physics(frame: Frame, settings: str, method: str) -> Frame:
 def note_physics_in(frame: Frame, text: str) -> Frame:
     """Likewise for a whole input, whose functional follows a word for that."""
     text = re.sub(r"(?im)[#!].*|^[ \t]*+(?:\$title.*\n|title\b|start\b).*", "", text)
-    named = re.findall(r"(?i)\b(?:xc|(?:xc_)?functional|input_dft)\b[ \t=:]*+([^\n,]*)", text)
-    return note_physics(frame, text, " ".join(named))
+    named = re.findall(
+        r"(?i)(?<![\w./-])(?:xc|(?:xc_)?functional|input_dft)[ \t=:]++([^\n,]*)", text
+    )
+    return note_physics(
+        frame, text, " ".join(named), "".join(re.findall(r"[\w-]+", " ".join(named))[:1])
+    )

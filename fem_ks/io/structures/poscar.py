@@ -13,6 +13,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.text import Lines, is_number, located, parse_integer, parse_number, quote
 from fem_ks.io.structures.ase_atoms import blaming_ase, convert_atoms
 from fem_ks.io.structures.frame import MAX_ATOMS, Frame
+from fem_ks.io.structures.labels import parse_label
 
 _NUMBER, _END = r"[ \t]*+[-+]?\.?\d[-+.\deEdD]*+", r"[ \t]*+(?:[!#A-Za-z].*+)?\n"
 # The scale, the vectors, the elements, their counts and the mode; XDATCAR's has more words.
@@ -38,17 +39,18 @@ def parse_poscar(text: str, path: Path) -> Frame:
     # VASP breaks both lists after twenty.
     names = lines.take_while(lambda word: not is_number(word))
     words = lines.take_while(is_number)
-    with located("the line with the number of atoms of each element"):
+    with located("the elements and the number of atoms of each"):
         counts = [parse_integer(word, 0, MAX_ATOMS) for word in words if is_number(word)]
         if not counts or (names and len(names) != len(counts)):
             raise InputError(f"found {len(counts)} numbers for {len(names)} elements")
+        names = [parse_label(re.split("[_/]", name)[0]) for name in names]  # Na_pv/6a2f546d
     body, labels = _take_atoms(lines, sum(counts))
     if not names and {*labels} <= {*chemical_symbols[1:]}:
         names, counts = labels, [1] * len(labels)
     # ASE gets the numbers in the one spelling that it knows.
     rows: list[Iterable[object]] = [
         *header,
-        *[map(str.capitalize, names)] * bool(names),
+        *[names] * bool(names),
         counts,
         *body,
     ]

@@ -65,7 +65,7 @@ def list_groups(block: Block, vectors: Array) -> list[Group]:
         raise InputError(f"a magnetic space group needs its operations ({_MAGNETIC[0]})")
     elif texts := block.find_column(*OPERATIONS):
         listed = replace(_parse_group(texts), signs=None)
-        note = "it lists only a part of its space group's operations; all of them are used"
+        note = "it lists only a part of its space group's operations; the rest add atoms"
         named = [
             replace(each, notes=(note,))
             for each in _look_up(block, vectors)[1]
@@ -78,7 +78,7 @@ def list_groups(block: Block, vectors: Array) -> list[Group]:
                 f"the space group {quote(name)} is unknown, or does not fit the cell or its "
                 f"number; list its operations ({OPERATIONS[0]})"
             )
-        return named or [Group(np.eye(4)[None])]
+        return named or [Group(np.eye(4)[None], notes=("it states no symmetry, so P1 is assumed",))]
     if not listed.fits(vectors):
         raise InputError("the symmetry operations do not fit the cell's lengths and angles")
     if not (groups := [listed] * listed.is_closed + named * (len(named) == 1)):
@@ -114,19 +114,23 @@ def _look_up(block: Block, vectors: Array) -> tuple[str, list[Group]]:
         "_space_group_it_coordinate_system_code", "_symmetry_space_group_setting"
     )
     name = "" if "unknown" in name.lower() else name  # as GULP writes
-    if hall:
-        with suppress(RuntimeError, ValueError):
-            if (group := _convert(gemmi.symops_from_hall(hall[:80].replace("_", " ")))).fits(
-                vectors
-            ):
-                return hall, [group]
-    short = re.sub(r"_|[({].*", "", name[:80].lower()).strip()
+    short = re.sub(r"[({~](\d)[)}~]", r"\1", name[:80].lower().replace("_", ""))  # P2(1)/c
+    short = re.sub(r"\W*origin[ a-z]*([12]).*", r":\1", short)
+    short = re.sub(r"[({][a-z#]{2}.*|\(#?\d+\)", "", short).strip()  # (hexagonal axes), (225)
     if suffix := re.fullmatch(r"(.{2,}?) *(?:: *([12])|:? *([szhr]))", short):
         short, origin = suffix[1], suffix[2] or _ORIGINS[suffix[3]]
+    settings = _list_settings(short)
+    with suppress(RuntimeError, ValueError):
+        operations = gemmi.symops_from_hall(hall[:80].replace("_", " "))
+        # Under another group's name, nothing tells which of the two is meant.
+        if settings and len(operations.sym_ops) != len(settings[0].operations().sym_ops):
+            return f"{name} ({hall})", []
+        if (group := _convert(operations)).fits(vectors):
+            return hall, [group]
     with located("the space group's number"):
         index = parse_integer(number, 0, 230) if number else 0
     found: dict[str, Group] = {}
-    for setting in _list_settings(short) if name or hall else gemmi.spacegroup_table():
+    for setting in settings if name or hall else gemmi.spacegroup_table():
         choice = setting.ext if setting.ext in "12" else ""
         is_meant = setting.number == (index or setting.number * bool(name))
         is_meant &= not choice or origin[:1] in ("", choice)
@@ -139,18 +143,17 @@ def _look_up(block: Block, vectors: Array) -> tuple[str, list[Group]]:
 
 def _list_settings(name: str) -> list[gemmi.SpaceGroup]:
     """Those of a short or full name, with every origin; a monoclinic one about any axis."""
-    words = name.split()
-    planes = [word.rpartition("/")[2] for word in words]  # P 21/n 21/m 21/a is Pnma
-    spellings = (words, words[:2] + planes[2:], planes)
-    named = next(
-        filter(None, (gemmi.find_spacegroup_by_name(" ".join(x)) for x in spellings)), None
-    )
+    name = name.replace(" ", "")
+    spellings = [name]
+    if name.count("/") > 1 or "-3" in name:  # P21/n21/m21/a is Pnma
+        axis = r"(?:21|4[12]|[24])/"
+        spellings += [re.sub(rf"(?<=/[a-z]){axis}", "", name), re.sub(axis, "", name)]
+    named = next(filter(None, map(gemmi.find_spacegroup_by_name, spellings)), None)
     return [
         each
         for each in gemmi.spacegroup_table()
-        if (named and each.hm == named.hm)
-        or re.sub(r" 1\b| ", "", each.hm.lower()) == "".join(words)
-    ]
+        if (named and each.hm == named.hm) or re.sub(r" 1\b| ", "", each.hm.lower()) == name
+    ] * (len(name) > 1)
 
 
 def _convert(operations: gemmi.GroupOps) -> Group:
@@ -161,7 +164,7 @@ def fill_cell(sites: Frame, group: Group) -> Frame:
     """Give every site's images. The site stays where it is, and the others are in the cell."""
     assert sites.cell and sites.moments is not None
     if len(group.matrices) == 1 and len(sites.symbols) <= MAX_ATOMS:
-        return sites
+        return sites.warn(*group.notes)
     vectors, inverse = sites.cell.vectors, np.linalg.inv(sites.cell.vectors)
     turns = np.broadcast_to(np.eye(3), (len(group.matrices), 3, 3))
     if group.signs is not None:  # A moment is an axial vector.
