@@ -124,7 +124,7 @@ def create_hamiltonian(
             if model.hubbard
             else []
         ),
-        *_create_exchange(model, discretisation, engine, settings.accuracy),
+        *_create_exchange(model, discretisation, engine, settings),
         IonPairs(quadrature.comm, ions),
         Calibration(quadrature, ions),
     ]
@@ -148,7 +148,7 @@ def leave_gamma(hamiltonian: Hamiltonian, settings: Settings) -> PeriodicHamilto
 
 
 def _create_exchange(
-    model: Model, discretisation: Discretisation, engine: Engine, accuracy: float
+    model: Model, discretisation: Discretisation, engine: Engine, settings: Settings
 ) -> list[FieldTerm | OperatorTerm]:
     kernel, enrichment = model.functional.exchange, discretisation.pair_enrichment
     if not (kernel and enrichment):
@@ -157,11 +157,11 @@ def _create_exchange(
     if not isinstance(basis, EnrichedBasis):
         basis = EnrichedBasis(discretisation.enrichment, quadrature, model.ions.positions)
     potentials = PairPotentials(
-        enrichment, quadrature, model.ions, discretisation.anchors, kernel, accuracy
+        enrichment, quadrature, model.ions, discretisation.anchors, kernel, settings.accuracy
     )
-    exchange = ExactExchange(
-        basis, engine.mass, potentials, model.spins, accuracy * len(model.ions)
-    )
+    # The forces do not see that the pairs which are left out change as the atoms move.
+    allowed = min(settings.accuracy, 1e-3 if settings.forces else 1.0) * len(model.ions)
+    exchange = ExactExchange(basis, engine.mass, potentials, model.spins, allowed)
     return [StandIn(quadrature, kernel), exchange]
 
 

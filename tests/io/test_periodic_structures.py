@@ -209,6 +209,7 @@ def test_what_ase_writes(tmp_path, name):
         ("a.cif", ALLOY, "site 'Zn1' has the partial occupancy 0.7"),
         ("a.cif", write_cif("Pm-3m", "Cu 0 0 0;Zn 0 0 0"), "overlap"),
         ("a.cif", write_cif("Fd-3m", "Si 0 0 0"), "two choices of origin"),
+        ("a.cif", write_cif("Fd-3m", "Si 0 0 0", more=list_operations("x,y,z")), "two choices"),
         ("a.cif", write_cif("P6/mmm", "Si 0 0 0"), "does not fit the cell"),
         ("a.cif", write_cif("P1", "CO1 0 0 0"), "'CO1': it may be C or Co"),
         ("a.cif", write_cif("P1", "Na 0 0 0;Cl .5 .5 0.5 1"), "too many values"),

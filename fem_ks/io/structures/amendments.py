@@ -1,5 +1,6 @@
 """What ASE's readers drop from other codes' files."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -68,7 +69,7 @@ def _amend_espresso(frame: Frame, text: str) -> Frame:
         frame = replace(frame, moments=np.array([*map(estimate_moment, symbols, starts)]))
     held = _find(r"(?:\(up:|Spin-up\n)([\s\d.]++)(?:, down:|Spin-down\n)([\s\d.]++)", text)
     for up, down in held[:1]:
-        frame = fix_spin(frame, round(parse_numbers(up).sum() - parse_numbers(down).sum(), 2))
+        frame = fix_spin(frame, round(math.fsum([*parse_numbers(up), *-parse_numbers(down)]), 2))
     if frame.cell and (kind := _find("Assuming isolated system|with the (2D) cutoff", text)):
         frame = replace(frame, cell=replace(frame.cell, opens=(not kind[0], not kind[0], True)))
     named = _find(r"Exchange-correlation *+= *+(\S++)", text)[:1]

@@ -19,6 +19,7 @@ FLAGS = {"T": True, "TRUE": True, "1": True, "F": False, "FALSE": False, "0": Fa
 # Å between two layers of atoms. Caesium's, the widest apart of any element's, are 4.3 Å apart.
 _EMPTY, _WIDE = 5.0, 7.0
 _PARTED = 3.5  # Å; a narrower gap may be a part of the structure, so nothing is moved across it
+_ALIKE = 2 / 3  # of the widest gap
 _BONDED = 0.6, 1.3  # a distance over the covalent radii
 _NEAREST = 100  # atoms at a face that are tried for bonds
 
@@ -47,14 +48,11 @@ def settle_axes(frame: Frame, pbc: Axes | None) -> Frame:
     fractions = frame.positions @ inverse
     ordered = np.sort(fractions % 1, axis=0)
     gaps = np.diff(ordered, axis=0, append=ordered[:1] + 1)
-    widths = (
-        gaps.max(axis=0) / np.maximum(np.linalg.norm(inverse, axis=0), 1e-9) * vectors.any(axis=1)
-    )
+    heights = vectors.any(axis=1) / np.maximum(np.linalg.norm(inverse, axis=0), 1e-9)
+    widths = gaps.max(axis=0) * heights
     if pbc is None:
         # A long axis with one gap is a box's. A sparse chain is short, or has many gaps alike.
-        is_boxed = (widths > _WIDE * gaps.max(axis=0)) & (
-            (gaps > gaps.max(axis=0) / 1.5).sum(axis=0) == 1
-        )
+        is_boxed = (heights > _WIDE) & (np.sum(gaps > _ALIKE * gaps.max(axis=0), axis=0) == 1)
         frame, pbc = _open_vacuum(frame, widths, is_boxed)
     # In the middle of the widest gap, each atom's layer goes over into the next cell's.
     cuts = ordered[gaps.argmax(axis=0), range(3)] + gaps.max(axis=0) / 2
@@ -87,9 +85,8 @@ def _open_vacuum(frame: Frame, widths: Array, is_boxed: np.ndarray) -> tuple[Fra
     if widths[is_empty].max() < _WIDE and not cell.opens:
         return frame.warn(f"is solved as a crystal, with a gap of {found}; see --pbc"), cell.pbc
     kind = ("molecule", "wire", "slab")[sum(pbc)]
-    return frame.warn(
-        f"has a vacuum of {found}, so it is taken as a {kind}; --pbc overrides that"
-    ), pbc
+    note = f"has a vacuum of {found}, so it is taken as a {kind}; --pbc overrides that"
+    return frame.warn(note), pbc
 
 
 def _is_bonded_across(frame: Frame, layers: Array, axis: int, pbc: Axes) -> bool:

@@ -16,7 +16,7 @@ from fem_ks.io.structures.checks import check_atoms
 from fem_ks.io.structures.cif_blocks import UNKNOWN, Block, list_blocks
 from fem_ks.io.structures.frame import Frame, find_disorder, has_line, note_left_out
 from fem_ks.io.structures.labels import list_readings, parse_label
-from fem_ks.io.structures.space_groups import OPERATIONS, fill_cell, list_groups
+from fem_ks.io.structures.space_groups import Group, fill_cell, list_groups
 
 _CELL_TAGS = (
     *(f"_cell_length_{axis}" for axis in "abc"),
@@ -91,9 +91,7 @@ def _create_frame(block: Block) -> Frame:
     fractions = points if kind == "fract" else _to_fractions(block, points, vectors)
     moments = _find_moments(block, labels, vectors)[real]
     sites = replace(frame, positions=fractions @ vectors, moments=moments, cell=Cell(vectors))
-    frame = _choose_filling(
-        block, formula, [fill_cell(sites, g) for g in list_groups(block, vectors)]
-    )
+    frame = _fill(sites, block, formula, list_groups(block, vectors))
     if not _fits(frame.symbols, formula):
         found = " ".join(f"{s}{count}" for s, count in sorted(Counter(frame.symbols).items()))
         note = f"the cell holds {found}, but the formula is {quote(stated)}; are atoms missing?"
@@ -175,8 +173,9 @@ def _parse_element(label: str, symbol: str, formula: dict[str, float]) -> str:
     return fitting[0]
 
 
-def _choose_filling(block: Block, formula: dict[str, float], fillings: list[Frame]) -> Frame:
+def _fill(sites: Frame, block: Block, formula: dict[str, float], groups: list[Group]) -> Frame:
     """Where the file leaves the operations in doubt, only the atoms in the cell can tell."""
+    fillings = [fill_cell(sites, each) for each in groups]
     units = block.find_text("_cell_formula_units_z")
     count = sum(formula.values()) * parse_number(units) if is_number(units) else None
     fitting = [
@@ -186,13 +185,15 @@ def _choose_filling(block: Block, formula: dict[str, float], fillings: list[Fram
     ]
     if len(fitting) == 1 or len(fillings) == 1:
         return (fitting or fillings)[0]
-    if not block.find_column(*OPERATIONS):
+    named = fillings[groups[0].is_listed :]
+    if groups[0].is_listed and len(fillings[0].symbols) in [len(each.symbols) for each in named]:
+        return fillings[0]
+    if len(named) > 1:
         raise InputError(
-            "the space group has two choices of origin, and no operations are listed; add :1 or :2 "
-            "to its name"
+            "the space group has two choices of origin, and its operations are not all listed; add "
+            ":1 or :2 to its name"
         )
-    listed, named = fillings[0], fillings[-1]
-    return listed if len(listed.symbols) == len(named.symbols) else named
+    return named[0]
 
 
 def _fits(symbols: tuple[str, ...], formula: dict[str, float]) -> bool:

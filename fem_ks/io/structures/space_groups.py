@@ -35,6 +35,7 @@ class Group:
     matrices: Array
     signs: Any = None
     notes: tuple[str, ...] = ()
+    is_listed: bool = False
 
     def apply(self, site: Array) -> Array:
         return self.matrices[:, :3, :3] @ site + self.matrices[:, :3, 3]
@@ -81,7 +82,7 @@ def list_groups(block: Block, vectors: Array) -> list[Group]:
         return named or [Group(np.eye(4)[None], notes=("it states no symmetry, so P1 is assumed",))]
     if not listed.fits(vectors):
         raise InputError("the symmetry operations do not fit the cell's lengths and angles")
-    if not (groups := [listed] * listed.is_closed + named * (len(named) == 1)):
+    if not (groups := [replace(listed, is_listed=True)] * listed.is_closed + named):
         raise InputError("the symmetry operations are not a group; are some of them missing?")
     return groups
 
@@ -128,7 +129,7 @@ def _look_up(block: Block, vectors: Array) -> tuple[str, list[Group]]:
         if (group := _convert(operations)).fits(vectors):
             return hall, [group]
     with located("the space group's number"):
-        index = parse_integer(number, 0, 230) if number else 0
+        index = parse_integer(number, 0, 230) if number.isdigit() else 0
     found: dict[str, Group] = {}
     for setting in settings if name or hall else gemmi.spacegroup_table():
         choice = setting.ext if setting.ext in "12" else ""
