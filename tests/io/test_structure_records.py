@@ -209,6 +209,7 @@ def test_formal_charges_go_before_partial_ones_in_mol2(read):
         ("a.sdf", SDF.replace("  5  4", "  4  0"), "only 4 are announced"),
         ("a.sdf", SDF.replace("CHG  1", "CHG  2"), "line 14 .* as many pairs"),
         ("a.mol", TEXTS["v3000.mol"].replace("COUNTS 5", "COUNTS 6"), "6 atoms are announced"),
+        ("a.mol", TEXTS["v3000.mol"].replace("COUNTS 5", "COUNTS " * 99)[:-30], "cut off"),
         ("a.mol2", MOL2.replace(" 5 4", " 4 4"), "more are listed"),
         ("a.mol2", MOL2.replace("O.2", "Du"), r"line 10 \(atom 2 of 5\): 'Du'"),
         ("a.mol2", MOL2 + "@<TRIPOS>CRYSIN\n9 9 9 90 90 90 1 1\n", "periodic"),

@@ -27,7 +27,7 @@ _UNPAIRED = (0, 0, 1, 2)  # by the value of RAD: none, singlet, doublet, triplet
 _DOUBLET = 4  # in V2000's atom lines; the other codes are 4 − charge
 _ORDERS = {2: 2, 3: 3, 4: 1.5}  # by bond type
 _BY_NAME = {"DOUBLE": 2, "TRIPLE": 3, "AROMATIC": 1.5}
-_V3000_HEAD, _LONGEST = "\n\n\n  0  0  0     0  0            999 V3000\n", 2**22
+_V3000_HEAD = "\n\n\n  0  0  0     0  0            999 V3000\n"
 _VALENCES = {"C": 4, "Si": 4, "N": 3, "P": 3, "O": 2, "S": 2}
 # By bond order, a bond's usual length over the covalent radii; and how far real ones stray from it.
 _SHRINKAGE, _NATURAL = {1: 1.0, 1.5: 0.92, 2: 0.88, 3: 0.79}, (0.8, 1.2)
@@ -120,11 +120,8 @@ def _parse_v3000(body: str, _: int) -> _Table:
 
     lines = re.findall(r"(?im)^[ \t]*+M[ \t]++V30[ \t](.*)", body)
     text = "".join(f"M  V30 {line.rstrip()}\n" for line in lines).replace("-\nM  V30 ", "")
-    if not (
-        block := re.search(
-            r"(?s)COUNTS +(\S+).*?BEGIN ATOM\n(.*?)M  V30 END ATOM.*?END CTAB", text[:_LONGEST]
-        )
-    ):
+    table = r"(?s)(?>.*?COUNTS +(\S+))(?>.*?BEGIN ATOM\n)(?>(.*?)M  V30 END ATOM).*?END CTAB"
+    if not (block := re.match(table, text)):
         raise InputError("there is no table of atoms up to 'M  V30 END CTAB'; is the file cut off?")
     if (count := parse_integer(block[1])) != block[2].count("\n"):
         raise InputError(f"{count} atoms are announced, but {block[2].count('\n')} are listed")
