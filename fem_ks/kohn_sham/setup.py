@@ -160,7 +160,8 @@ def _create_exchange(
         enrichment, quadrature, model.ions, discretisation.anchors, kernel, settings.accuracy
     )
     # The forces do not see that the pairs which are left out change as the atoms move.
-    allowed = min(settings.accuracy, 1e-3 if settings.forces else 1.0) * len(model.ions)
+    per_atom = min(settings.accuracy, 1e-3) if settings.forces else settings.accuracy
+    allowed = per_atom * len(model.ions)
     exchange = ExactExchange(basis, engine.mass, potentials, model.spins, allowed)
     return [StandIn(quadrature, kernel), exchange]
 

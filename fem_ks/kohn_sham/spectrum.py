@@ -214,11 +214,9 @@ def solve_in_pools(
             own |= {index: tasks[index]() for index in some}
         if pause:
             pause()
-    if hamiltonian.pools.across.size > 1:
+    if across.size > 1:
         bare = {index: replace(each, vectors=each.vectors[:0]) for index, each in own.items()}
-        own = {
-            i: each for part in hamiltonian.pools.across.allgather(bare) for i, each in part.items()
-        } | own
+        own = {i: each for part in across.allgather(bare) for i, each in part.items()} | own
     return [own[index] for index in range(len(tasks))]
 
 

@@ -108,10 +108,9 @@ def read_with_ase(path: Path, text: str) -> Frame:
             last.info |= next(connect(name, kind, serial=True).select(sort="-id")).key_value_pairs
     if last is None:
         raise InputError("ASE finds no atoms in it")
-    # Its reader of CASTEP's files always complains that the program is not there.
-    notes = [f"ASE warns: {w.message}" for w in caught if w.category is UserWarning] * (
-        "castep" not in kind
-    )
+    if "castep" in kind:  # Its reader always complains that the program is not there.
+        caught.clear()
+    notes = (f"ASE warns: {w.message}" for w in caught if w.category is UserWarning)
     frame = convert_atoms(last, kind in _STATING_PBC)
     frame = AMENDMENTS[kind](frame, text) if kind in AMENDMENTS else frame
     if frame.cell:

@@ -48,12 +48,7 @@ def parse_poscar(text: str, path: Path) -> Frame:
     if not names and {*labels} <= {*chemical_symbols[1:]}:
         names, counts = labels, [1] * len(labels)
     # ASE gets the numbers in the one spelling that it knows.
-    rows: list[Iterable[object]] = [
-        *header,
-        *[names] * bool(names),
-        counts,
-        *body,
-    ]
+    rows: list[Iterable[object]] = [*header, *[names] * bool(names), counts, *body]
     _check_end(text[start:], sum(counts))
     stream = io.StringIO(text[:start].strip() + "".join(f"\n{' '.join(map(str, r))}" for r in rows))
     stream.name = str(path.absolute())  # Without elements, ASE looks for a POTCAR beside it.

@@ -14,7 +14,7 @@ from fem_ks.core.text import located, parse_integer, quote
 from fem_ks.io.structures.cif_blocks import Block
 from fem_ks.io.structures.frame import MAX_ATOMS, Frame, note_left_out
 
-OPERATIONS = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
+_OPERATIONS = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
 _MAGNETIC = "_space_group_symop_magn_operation_xyz", "_space_group_symop_magn_centering_xyz"
 _MOST_OPERATIONS = 1600  # a space group has up to 192, and a magnetic supercell 8 times that
 _SAME_SITE = 0.05  # Å; 0.333 for a third is this far from its image in a cell of 30 Å
@@ -64,7 +64,7 @@ def list_groups(block: Block, vectors: Array) -> list[Group]:
         listed, named = Group(matrices, np.outer(shifts.signs, turns.signs).ravel()), []
     elif any("_magn" in tag for tag in block.tags):
         raise InputError(f"a magnetic space group needs its operations ({_MAGNETIC[0]})")
-    elif texts := block.find_column(*OPERATIONS):
+    elif texts := block.find_column(*_OPERATIONS):
         listed = replace(_parse_group(texts), signs=None)
         note = "it lists only a part of its space group's operations; the rest add atoms"
         named = [
@@ -77,7 +77,7 @@ def list_groups(block: Block, vectors: Array) -> list[Group]:
         if name and not named:
             raise InputError(
                 f"the space group {quote(name)} is unknown, or does not fit the cell or its "
-                f"number; list its operations ({OPERATIONS[0]})"
+                f"number; list its operations ({_OPERATIONS[0]})"
             )
         return named or [Group(np.eye(4)[None], notes=("it states no symmetry, so P1 is assumed",))]
     if not listed.fits(vectors):
