@@ -73,9 +73,9 @@ def require_convergence(record):
     return record
 
 
-def describe(record, atoms, volume=None):
+def describe(record, atoms, source=None):
     """Per atom: the free energy, its estimate and the virial; and the forces."""
-    volume = volume or load_structure(MPI.COMM_SELF, atoms).lattice.volume
+    volume = load_structure(MPI.COMM_SELF, source or atoms).lattice.volume
     virial = np.array(record.get("stress", np.zeros((3, 3)))) * volume
     shares = (x / len(atoms) for x in (record["free_energy"], record["error_estimate"], virial))
     return dict(zip(("energy", "estimate", "virial"), shares, strict=True)) | {
@@ -164,8 +164,7 @@ def check_rotation(draw, random):
     with tempfile.TemporaryDirectory() as folder:
         is_plain = not (turned.has("initial_magmoms") or (field and draw.options["charge"]))
         source = write_stack(turned, Path(folder, "POSCAR")) if is_plain else turned
-        record = solve(source, options)
-    back = describe(record, turned, load_structure(MPI.COMM_SELF, source).lattice.volume)
+        back = describe(solve(source, options), turned, source)
     back |= {"forces": back["forces"][::-1] @ turn.T, "virial": turn @ back["virial"] @ turn.T}
     return compare(draw, solve_plainly(draw), back, ON_TWO_MESHES)
 
