@@ -127,8 +127,12 @@ def check_slopes(draw, random):
     if lattice:
         slope += np.vdot(solution.stress, strain) * lattice.volume
     step = STEP * (3 if model.functional.exchange else 1)  # which is summed in single precision
-    difference = (find_energy(step) - find_energy(-step)) / (2 * step)
-    return {"slope": (abs(slope - difference), SLOPES[draw.options["accuracy"]])}
+    limit = SLOPES[draw.options["accuracy"]]
+    for h in (step, step / 4):  # D4 may be so steep that the difference itself errs
+        miss = abs(slope - (find_energy(h) - find_energy(-h)) / (2 * h))
+        if miss <= limit or draw.options["dispersion"] != "d4":
+            break
+    return {"slope": (miss, limit)}
 
 
 def check_symmetry(draw, _):
@@ -142,6 +146,8 @@ def check_supercell(draw, random):
     options |= {name: 2 * options[name] for name in ("charge", "spin") if options[name]}
     large = draw.atoms.repeat(counts)
     first, second = solve(draw.atoms, draw.options), solve(large, options)
+    if first["smearing"] != "none" == second["smearing"]:  # a coarse grid hides its Fermi surface
+        second = solve(large, options | {"smearing": first["smearing"]})
     is_lower = second["free_energy"] < 2 * first["free_energy"]
     if is_lower and len(second.get("spin_states", ())) > 1 and abs(second["magnetic_moment"]) < 0.1:
         return {}  # it has room for opposite moments

@@ -16,8 +16,6 @@ from fem_ks.fem.rules import Rule, create_rule
 from fem_ks.fem.spaces import boundary_dofs, create_space
 from fem_ks.fem.tiling import count_steps
 
-_CELLS_AT_ONCE = 256
-
 
 class LagrangeSpace:
     """The dofs of a Lagrange space, which stay the same when the mesh moves. Collective.
@@ -114,23 +112,6 @@ def interpolate_cells(quadrature: Quadrature, degree: int, nodal: Array) -> Arra
         jets[1:] = (to_space @ jets[1:].transpose(1, 0, 2)).transpose(1, 0, 2)
         field[:, group.points] = jets.reshape(4, -1)
     return field
-
-
-def fit_cells(quadrature: Quadrature, degree: int, fields: Array, weight: Array) -> Array:
-    """Give the nodal values of each cell's polynomials that are nearest to some fields.
-
-    The shapes are (fields, points) before, and (fields, cells, nodes) after.
-    """
-    parts = [np.empty((0, create_element(degree, 3).dim, len(fields)))]
-    for group in quadrature.groups:
-        shapes = tabulate_rule(degree, group.rule)[0]
-        weights = weight[group.points].reshape(-1, 1, shapes.shape[1]) * group.rule.weights
-        values = fields[:, group.points].T.reshape(len(weights), -1, len(fields))
-        for first in range(0, len(weights), _CELLS_AT_ONCE):
-            some = slice(first, first + _CELLS_AT_ONCE)
-            tests = shapes * weights[some]
-            parts.append(np.linalg.solve(tests @ shapes.T, tests @ values[some]))
-    return np.concatenate(parts).transpose(2, 0, 1)
 
 
 @cache

@@ -119,7 +119,7 @@ def load_ground_state(folder: str | Path, comm: MPI.Comm | None = None) -> Groun
     if not model.lattice:
         return create_ground_state(record, augment_fields(Fields(*parts)))
     return create_ground_state(
-        record, PeriodicFields(*parts, checkpoint.read_cells(discretisation, "bonding"))
+        record, PeriodicFields(*parts, checkpoint.read_bonding(discretisation))
     )
 
 

@@ -1,7 +1,7 @@
 """The mesh, quadrature and basis of a Kohn-Sham problem: all that is cheap to set up."""
 
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import dolfinx
@@ -44,12 +44,21 @@ _MOST_EXCHANGE = 0.4  # the fraction up to which the orbitals' degree serves the
 _PAIR_RADIUS = 3.0  # bohr; farther out, those are plain multipoles
 
 
+@dataclass(frozen=True)
+class ChosenRules:
+    """The rule of each cell of a mesh as it was made, and the free atoms' error with them."""
+
+    by_cell: list[Rule]
+    error: float
+
+
 class Discretisation:
     """A mesh with its rules and its enriched space. Its construction and methods are collective.
 
     Args:
         generated: Whether the mesh was made for these atoms, rather than given by the user.
         pools: If there are several, each with a copy of the mesh.
+        chosen: Those of an earlier discretisation on this mesh.
 
     Attributes:
         comm: The mesh's, which is that of one pool.
@@ -68,6 +77,7 @@ class Discretisation:
         mesh: dolfinx.mesh.Mesh,
         generated: bool,
         pools: Pools | None = None,
+        chosen: ChosenRules | None = None,
     ) -> None:
         self.mesh, self.comm, self.resolution, self.generated = (
             mesh,
@@ -86,7 +96,11 @@ class Discretisation:
         pair_degree = resolution.degree + (fraction > _MOST_EXCHANGE)
         # With no atoms to go by, allow for a potential that is quadratic across a cell.
         least_degree = 2 * pair_degree + (0 if len(ions) else 2)
-        rules, self.quadrature_error = self._choose_rules(cells, least_degree, ions)
+        if chosen:
+            numbers = mesh.topology.original_cell_index[: len(cells)]
+            rules, self.quadrature_error = [chosen.by_cell[n] for n in numbers], chosen.error
+        else:
+            rules, self.quadrature_error = self._choose_rules(cells, least_degree, ions)
         self.quadrature = Quadrature(mesh, rules, self._corners, self._tiling)
         self.space = LagrangeSpace(self.quadrature, resolution.degree)
         sites = [
@@ -237,6 +251,7 @@ def discretise_arrays(
     cells: Indices,
     generated: bool = True,
     settings: Settings | None = None,
+    chosen: ChosenRules | None = None,
 ) -> Discretisation:
     """Discretise a model on rank 0's arrays, in as many pools as pays. Collective."""
     count = count_pools(comm.size, model, settings, comm.bcast(len(cells)), resolution.degree)
@@ -244,7 +259,7 @@ def discretise_arrays(
     if pools.inside.rank == 0:
         points, cells = pools.agree((points, cells))
     mesh = _share_mesh(pools.inside, model.ions, points, cells)
-    return Discretisation(model, resolution, mesh, generated, pools)
+    return Discretisation(model, resolution, mesh, generated, pools, chosen)
 
 
 def create_mesh(comm: MPI.Comm, model: Model, resolution: Resolution) -> tuple[Array, Indices]:

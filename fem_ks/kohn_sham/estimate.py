@@ -27,7 +27,9 @@ from fem_ks.terms.base import total_density
 # Beyond so many orbitals, they are dealt out into a few sums, in which random signs make the
 # cross terms cancel (Hutchinson's estimator).
 _MOST_EXACT, _SAMPLES = 9, 5
-_SAMPLED_KPOINTS, _COMPLEX_SAMPLES = 3, 2  # and the sums at each of those
+# The fewest and the most k-points that are sampled, and one in how many between those limits.
+_SAMPLED_KPOINTS, _ONE_IN = (3, 8), 5
+_COMPLEX_SAMPLES = 2  # the sums at each of them
 _ROWS_AT_ONCE = 64
 _UNCERTAINTY, _MARGIN = 0.2, 1.15  # of each part; and on the whole, before a mesh is accepted
 _AFTER_CALIBRATION = 0.5  # about what is left of the free atoms' quadrature error
@@ -76,9 +78,11 @@ class ErrorEstimate:
     def total(self) -> float:
         """The size of their sum, but not so small as to rely on parts that cancel.
 
-        What calibration leaves of the quadrature's error may have either sign, as may the last two.
+        What calibration leaves of the quadrature's error may have either sign, as may the last two
+        parts. That of the k-points is measured against a grid that errs too.
         """
-        parts, unsigned = list(self.parts.values()), [self.quadrature, self.core, self.symmetry]
+        parts = list(self.parts.values())
+        unsigned = [self.quadrature, self.kpoints, self.core, self.symmetry]
         size = float(np.linalg.norm([sum(parts) - sum(unsigned), *unsigned]))
         return max(size, max(map(abs, parts)) / 3)
 
@@ -131,9 +135,11 @@ def _sample_zone(orbitals: Sequence[Orbitals]) -> list[Orbitals]:
     """A few of each spin's channels, with all of its electrons. The error hardly depends on k."""
     sampled = []
     for _, group in groupby(orbitals, lambda each: each.channel.spin):
-        if len(channels := list(group)) > _SAMPLED_KPOINTS:
+        channels = list(group)
+        count = int(np.clip(len(channels) // _ONE_IN, *_SAMPLED_KPOINTS))
+        if len(channels) > count:
             held = np.cumsum([each.occupations.sum() for each in channels])
-            marks = (np.arange(_SAMPLED_KPOINTS) + 0.5) / _SAMPLED_KPOINTS * held[-1]
+            marks = (np.arange(count) + 0.5) / count * held[-1]
             # In an empty spin, the tails of a cold smearing may add up to less than nothing.
             few = [channels[index] for index in np.searchsorted(held[:-1], marks)]
             factor = held[-1] / max(sum(each.per_band.sum() for each in few), 1e-9)

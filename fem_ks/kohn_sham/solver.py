@@ -184,7 +184,7 @@ class KohnShamSolver:
         is_usable = solution.state.converged and not solution.state.stopped
         return solution.hamiltonian.model.sampling.errors is None and is_usable
 
-    def _resample(self, hamiltonian: Hamiltonian, first: Start) -> Solution:
+    def _resample(self, hamiltonian: Hamiltonian, first: Start | None) -> Solution:
         size = measure_size(hamiltonian.model, self.settings, hamiltonian.discretisation)
         return self._run_loop(hamiltonian, size, first)
 
@@ -195,10 +195,14 @@ class KohnShamSolver:
         if model.lattice:
             logger.info("%s", model.sampling)
         logger.info("step     free energy (Ha)   residual  seconds")
-        is_stopped, outgrown = False, None
+        is_stopped, is_too_sharp, outgrown = False, False, None
 
         def is_over(state: State) -> bool:
-            nonlocal is_stopped, outgrown, may_outgrow
+            nonlocal is_stopped, is_too_sharp, outgrown, may_outgrow
+            if len(state.history) == 1 and not (first and first.mixer):
+                is_too_sharp = self._is_too_sharp(hamiltonian, state)
+                if is_too_sharp:
+                    return True
             is_stopped = self.monitor(hamiltonian, state)
             is_telling = state.is_minimised and state.history[-1].residual < _TELLING_RESIDUAL
             if may_outgrow and is_telling and not (is_stopped or state.converged or state.escaped):
@@ -206,6 +210,14 @@ class KohnShamSolver:
             return is_stopped or outgrown is not None
 
         state = iterate(hamiltonian, self.settings, self.watch, first, is_over)
+        if is_too_sharp:
+            logger.info("The density is too sharp to be made symmetric; taking all k-points")
+            del state
+            with self.watch("setup"):
+                bare = create_hamiltonian(
+                    model.without_symmetry(), hamiltonian.discretisation, self.settings
+                )
+            return self._resample(bare, first and start_from_density(bare, first.density, 1.0))
         if outgrown:
             return Solution(hamiltonian, state, size, {}, None, outgrown)
         state = replace(state, orbitals=[o.in_double() for o in state.orbitals], stopped=is_stopped)
@@ -277,6 +289,15 @@ class KohnShamSolver:
             return solution
         with self.watch("error_estimate"):
             return replace(solution, estimate=estimate_error(solution.hamiltonian, solution.state))
+
+    def _is_too_sharp(self, hamiltonian: Hamiltonian, state: State) -> bool:
+        """Whether making τ symmetric spoils a meta-GGA. With a hard atom it may never converge."""
+        model = hamiltonian.model
+        if not (model.functional.is_meta and model.sampling.needs_symmetry):
+            return False
+        with self.watch("error_estimate"):
+            error = hamiltonian.estimate_symmetrising(state.orbitals, state.density)
+        return hamiltonian.pools.agree(error > self.settings.accuracy * len(model.ions))
 
     def _find_outgrown(self, hamiltonian: Hamiltonian, state: State) -> ErrorEstimate | None:
         """Give the estimate of an unfinished state, if the mesh's part is far above the request."""

@@ -54,7 +54,7 @@ def read(folder, comm=COMM):
     checkpoint = open_checkpoint(comm, folder)
     discretisation = checkpoint.restore_discretisation(checkpoint.create_model(), Sampling())
     blocks, hartree = checkpoint.read_orbitals(discretisation)
-    bonding = [checkpoint.read_cells(discretisation, "bonding")] if checkpoint.periodic else []
+    bonding = [checkpoint.read_bonding(discretisation)] if checkpoint.periodic else []
     return [*blocks, hartree, *bonding]
 
 

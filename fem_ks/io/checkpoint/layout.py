@@ -10,7 +10,8 @@ components; see `fem_ks.linalg.spinors`.
 
 A periodic run stores only the orbitals at Γ. For the rest of the zone, ``bonding/PIECE`` has the
 density less the neutral atoms' in the cells ``hosts/PIECE``; see `PeriodicHamiltonian`. Once it has
-converged, ``rest/PIECE`` completes its potential; see `fem_ks.kohn_sham.stored_potential`.
+converged, ``potential/PIECE`` has its potential at those cells' quadrature points. ``rules`` has
+each cell's rule, as the degree, radial, apex and is_steep of a `fem_ks.fem.rules.Rule`.
 
 In a large run on several ranks, each rank's pieces are in a *part*,
 ``checkpoint.parts/GENERATION/RANK.npz``. The header names the ``generation``, ``writers`` has the
@@ -25,6 +26,7 @@ from typing import Any
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
+from fem_ks.fem.rules import Rule
 from fem_ks.kohn_sham.discretisation import Discretisation
 from fem_ks.pseudo.data import Augmentation, ProjectorChannel, Pseudopotential, ValenceShell
 
@@ -115,3 +117,21 @@ def find_keys(discretisation: Discretisation) -> Indices:
     keys = np.full(space.size, np.iinfo(np.int64).max)
     np.minimum.at(keys, space.dofs, cells[:, None] * space.nodes + np.arange(space.nodes))
     return np.r_[space.halo.accumulate(keys, np.minimum), -1 - discretisation.enrichment.numbers]
+
+
+def gather_rules(discretisation: Discretisation) -> Indices:
+    """Give rank 0 the array ``rules``. Collective."""
+    own = [(x.degree, x.radial, x.apex, x.is_steep) for x in discretisation.quadrature.rules]
+    numbers = discretisation.mesh.topology.original_cell_index[: len(own)]
+    parts = discretisation.comm.gather((numbers, own)) or ()
+    rules = np.empty((sum(len(numbers) for numbers, _ in parts), 4), np.int8)
+    for numbers, rows in parts:
+        rules[numbers] = np.reshape(rows, (-1, 4))
+    return rules
+
+
+def unpack_rules(rules: Indices) -> list[Rule]:
+    """Give the rule of each row of that array."""
+    rows, choice = np.unique(rules, axis=0, return_inverse=True)
+    distinct = [Rule(p, n, apex, is_steep=bool(steep)) for p, n, apex, steep in rows.tolist()]
+    return [distinct[index] for index in choice]

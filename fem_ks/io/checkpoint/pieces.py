@@ -33,9 +33,12 @@ class Pieces:
         self._orbitals, self._by_cell = list_at_gamma(state.orbitals), by_cell
         self._hartree = hamiltonian.engine.coulomb.solution
         self._keys, self._hosts = find_keys(discretisation), number_cells(discretisation)
+        self._quadrature = hamiltonian.quadrature
+        self._potential = hamiltonian.potential if by_cell and state.converged else None
         self._site_rows = self._claim_site_rows()
         rows = np.arange(self._space.halo.owned)
         size = len(rows) * self._copy_rows(rows[:0]).shape[1] * 8
+        size += 0 if self._potential is None else 4 * self._potential.size
         count = 1 + size // _PIECE_BYTES
         self._rows = np.array_split(rows, count)
         self._cells = np.array_split(np.arange(len(self._hosts)), count)
@@ -50,6 +53,9 @@ class Pieces:
             if self._by_cell:
                 piece["hosts"] = self._hosts[cells]
                 piece |= {name: values[:, :, cells] for name, values in self._by_cell.items()}
+            if self._potential is not None:
+                points = self._quadrature.list_points(cells)
+                piece["potential"] = self._potential[:, :, points].astype(np.float32)
             yield piece
 
     def add_site_rows(self) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.arrays import Array, Indices, join_ranges
 from fem_ks.core.errors import InputError
 from fem_ks.core.kpoints import Sampling
 from fem_ks.core.lattice import OPEN, Lattice
@@ -23,9 +23,10 @@ from fem_ks.io.checkpoint.layout import (
     locate_part,
     number_cells,
     unpack_pseudo,
+    unpack_rules,
 )
 from fem_ks.io.checkpoint.periodic import PeriodicHeader
-from fem_ks.kohn_sham.discretisation import Discretisation, discretise_arrays
+from fem_ks.kohn_sham.discretisation import ChosenRules, Discretisation, discretise_arrays
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.model import Model, create_model
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
@@ -138,7 +139,7 @@ class Checkpoint:
         resolution = Resolution(**stored | {"scales": tuple(stored["scales"])})
         generated = self.header["generated"]
         discretisation = discretise_arrays(
-            self.comm, model, resolution, points, cells, generated, settings
+            self.comm, model, resolution, points, cells, generated, settings, self._read_rules()
         )
         if np.array_equal(positions, anchors) and np.array_equal(self.lattice.cell, first.cell):
             return discretisation
@@ -164,32 +165,30 @@ class Checkpoint:
     def restore_density(self, hamiltonian: Hamiltonian) -> Array:
         """Give a periodic run's density, at the points of a restored discretisation."""
         assert isinstance(hamiltonian, PeriodicHamiltonian)
-        return hamiltonian.restore_density(self.read_cells(hamiltonian.discretisation, "bonding"))
+        return hamiltonian.restore_density(self.read_bonding(hamiltonian.discretisation))
 
     def fix_potential(self, hamiltonian: PeriodicHamiltonian) -> None:
         """Put a converged periodic run's potential into the matrices."""
         assert self.periodic
-        discretisation, slopes, rest = hamiltonian.discretisation, self.periodic.slopes, None
+        discretisation, slopes = hamiltonian.discretisation, self.periodic.slopes
         if slopes is None:  # before format 5
             _, slopes = hamiltonian.evaluate_dependent(self.periodic.variables)
+            bonding, hartree = self.read_bonding(discretisation), self.read_orbitals(discretisation)
+            potential = restore_potential(hamiltonian, bonding, hartree[1])
         else:
-            rest = self.read_cells(discretisation, "rest")
-        bonding, (_, hartree) = (
-            self.read_cells(discretisation, "bonding"),
-            self.read_orbitals(discretisation),
-        )
+            potential = self._read_potential(hamiltonian)
         hamiltonian.set_slopes(slopes)
-        hamiltonian.set_potential(restore_potential(hamiltonian, bonding, hartree, rest))
+        hamiltonian.set_potential(potential)
         if hamiltonian.ultrasoft and (screening := self.periodic.screening) is not None:
             hamiltonian.ultrasoft.set_screening(screening)
 
-    def read_cells(self, discretisation: Discretisation, name: str) -> Array:
-        """Give a periodic run's ``bonding`` or ``rest``, in this rank's cells."""
+    def read_bonding(self, discretisation: Discretisation) -> Array:
+        """Give a periodic run's bonding, in this rank's cells."""
         wanted, parts, places = number_cells(discretisation), [], []
         order = np.argsort(wanted)
         sought = wanted if len(wanted) else np.zeros(1, int)  # any piece tells the shape
         with shared_errors(self.comm):
-            for hosts, values in self._read_pieces(sought, "hosts", name):
+            for hosts, values in self._read_pieces(sought, "hosts", "bonding"):
                 mine, stored = _match(wanted, order, hosts)
                 parts.append(values[:, :, stored])
                 places.append(mine)
@@ -210,6 +209,25 @@ class Checkpoint:
         start = start_from_density(hamiltonian, density, residual, periodic.variables)
         pairs = zip(model.channels, start.blocks, strict=True)
         return replace(start, blocks=[empty if c.point else blocks[c.spin] for c, empty in pairs])
+
+    def _read_potential(self, hamiltonian: Hamiltonian) -> Array:
+        rules, wanted = self._read_rules(), number_cells(hamiltonian.discretisation)
+        assert rules
+        sizes, order = np.array([len(rule.weights) for rule in rules.by_cell]), np.argsort(wanted)
+        potential = np.empty_like(hamiltonian.potential)
+        with shared_errors(self.comm):
+            for hosts, values in self._read_pieces(wanted, "hosts", "potential"):
+                mine, stored = _match(wanted, order, hosts)
+                start = np.r_[0, np.cumsum(sizes[hosts])]
+                points = join_ranges(start[stored], start[stored + 1])
+                potential[:, :, hamiltonian.quadrature.list_points(mine)] = values[:, :, points]
+        return potential
+
+    def _read_rules(self) -> ChosenRules | None:
+        with shared_errors(self.comm), open_archive(self.path) as file:
+            if "rules" not in file:
+                return None
+            return ChosenRules(unpack_rules(file["rules"]), self.header["quadrature_error"])
 
     def _read_mesh(self) -> tuple[Array, Indices]:
         """On rank 0 only."""

@@ -18,6 +18,7 @@ from fem_ks.io.checkpoint.layout import (
     CHECKPOINT_NAME,
     CHECKPOINT_VERSION,
     PARTS_NAME,
+    gather_rules,
     list_pseudo_arrays,
     locate_part,
     pack_pseudo,
@@ -29,7 +30,6 @@ from fem_ks.kohn_sham.fields import list_at_gamma
 from fem_ks.kohn_sham.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.loop import State
 from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
-from fem_ks.kohn_sham.stored_potential import measure_rest
 
 _MOST_GATHERED_BYTES = 2**24  # up to here, several ranks too make a single file
 
@@ -41,9 +41,7 @@ def write_checkpoint(
     header, by_cell = _describe_run(hamiltonian, state, job), {}
     if isinstance(hamiltonian, PeriodicHamiltonian):
         header["periodic"] = describe_periodic(hamiltonian, state)
-        by_cell["bonding"] = bonding = hamiltonian.sample_bonding(state.orbitals).astype(np.float32)
-        if state.converged:
-            by_cell["rest"] = measure_rest(hamiltonian, state.density, bonding).astype(np.float32)
+        by_cell["bonding"] = hamiltonian.sample_bonding(state.orbitals).astype(np.float32)
     with shared_errors(hamiltonian.pools.world):
         if hamiltonian.pools.owns(0):
             comm, pieces = hamiltonian.comm, Pieces(hamiltonian, state, by_cell)
@@ -102,9 +100,11 @@ def _number(pieces: Iterable[Arrays], first: int) -> Iterator[Arrays]:
 
 def _collect_tables(hamiltonian: Hamiltonian) -> Arrays:
     """Give rank 0 the mesh and the pseudopotentials. Collective in one pool."""
-    if (mesh := hamiltonian.discretisation.gather_mesh()) is None:
+    discretisation = hamiltonian.discretisation
+    rules = {"rules": gather_rules(discretisation)} if hamiltonian.model.lattice else {}
+    if (mesh := discretisation.gather_mesh()) is None:
         return {}
-    return {"points": mesh[0], "cells": mesh[1]} | {
+    return {"points": mesh[0], "cells": mesh[1], **rules} | {
         f"pseudo/{species.symbol}/{name}": array
         for species in hamiltonian.model.ions.species
         if species.pseudo
@@ -120,6 +120,7 @@ def _describe_run(hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]
         "job": job,
         "resolution": asdict(discretisation.resolution),
         "generated": discretisation.generated,
+        "quadrature_error": discretisation.quadrature_error,
         "room": {each.symbol: each.room for each in model.ions.species if each.room},
         "anchors": discretisation.anchors.tolist(),
         "positions": discretisation.positions.tolist(),
