@@ -2,7 +2,7 @@
 
 python benchmarks/memory.py [NAME:RANKS ...] [--keep FILE] [--fit]
 
-``--fit`` gives the `BYTES` of fem_ks/kohn_sham/footprint.py that agree best with the peaks. Those
+``--fit`` gives the `BYTES` of fem_ks/kohn_sham/discrete/memory.py that agree best with the peaks. Those
 in ``--keep FILE`` count too, and are not measured again.
 """
 
@@ -18,14 +18,14 @@ from runners import DOJO, create_molecule, with_projectors
 from scipy.optimize import nnls
 from traffic import count_run
 
+from fem_ks.cli.commands.scf import read_settings
 from fem_ks.cli.main import create_parser
-from fem_ks.cli.scf import read_settings
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
-from fem_ks.kohn_sham.discretisation import discretise
-from fem_ks.kohn_sham.footprint import BYTES
-from fem_ks.kohn_sham.resolution import choose_resolution
-from fem_ks.kohn_sham.size import plan_items
+from fem_ks.kohn_sham.discrete.discretisation import discretise
+from fem_ks.kohn_sham.discrete.forecast import plan_items
+from fem_ks.kohn_sham.discrete.memory import BYTES
+from fem_ks.kohn_sham.discrete.resolution import choose_resolution
 
 DEFAULT = "H2O:1 C6H6:2 C20H42:2 C20H42:8 C60:2 Cu13:2 triplet:2 bare:2 pbe0:2 Si:2 Si8:2"
 LOYALTY = 0.05  # a doubling of one constant costs as much as this relative error in one run

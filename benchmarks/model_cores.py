@@ -1,4 +1,4 @@
-"""Fit the model cores of fem_ks/pseudo/model_core.py, and print that table.
+"""Fit the model cores of fem_ks/pseudo/transforms/model_core.py, and print that table.
 
     python benchmarks/model_cores.py
 
@@ -12,15 +12,15 @@ from scipy.optimize import brentq
 
 from fem_ks import solve_atom
 from fem_ks.core.units import KCAL_MOL_PER_HARTREE
-from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import solve_free_atom
-from fem_ks.pseudo.built_in import load_gth
-from fem_ks.pseudo.model_core import add_model_core
-from fem_ks.pseudo.responses import measure_radius
-from fem_ks.pseudo.valence import count_nodes
+from fem_ks.pseudo.choice.built_in import load_gth
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
+from fem_ks.pseudo.free_atom.responses import measure_radius
+from fem_ks.pseudo.free_atom.valence import count_nodes
+from fem_ks.pseudo.transforms.model_core import add_model_core
 from fem_ks.radial.configuration import find_ground_state
 from fem_ks.radial.scf import iterate_to_self_consistency
 from fem_ks.radial.screening import Interaction
+from fem_ks.xc.functional import create_functional
 
 PBE = create_functional("pbe")
 HARMLESS = 1.0  # kcal/mol; a bond between two such atoms is off by twice as much

@@ -23,19 +23,19 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
-from fem_ks.core.whole_grid import unfold_grid
+from fem_ks.crystal.whole_grid import unfold_grid
 from fem_ks.io.ase_kpts import check_kpts, count_kpts
 from fem_ks.io.checkpoint.read import open_checkpoint
-from fem_ks.io.structures.frame import STATING_KEYS
+from fem_ks.io.structures.base.frame import STATING_KEYS
 from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
-from fem_ks.kohn_sham.discretisation import MAX_LATTICE_STRAIN
-from fem_ks.kohn_sham.doubts import list_doubts, list_failures
-from fem_ks.kohn_sham.model import UserTerm
-from fem_ks.kohn_sham.observables import OPEN_SHARE, collect_observables, tabulate_levels
-from fem_ks.kohn_sham.settings import Settings, create_settings
+from fem_ks.kohn_sham.discrete.discretisation import MAX_LATTICE_STRAIN
+from fem_ks.kohn_sham.problem.model import UserTerm
+from fem_ks.kohn_sham.problem.settings import Settings, create_settings
 from fem_ks.kohn_sham.solver import Solution
+from fem_ks.properties.observables import OPEN_SHARE, collect_observables, tabulate_levels
+from fem_ks.properties.warnings import list_doubts, list_failures
 from fem_ks.runtime.abort import guard_solver
 from fem_ks.runtime.ase_world import share_ase_world
 

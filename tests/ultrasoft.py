@@ -8,16 +8,16 @@ import numpy as np
 import pseudo_files as files
 from numpy.polynomial import Polynomial
 
-from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import solve_free_atom
 from fem_ks.pseudo.augmentation import create_augmentation
-from fem_ks.pseudo.built_in import load_gth
+from fem_ks.pseudo.choice.built_in import load_gth
 from fem_ks.pseudo.data import ProjectorChannel
 from fem_ks.pseudo.formats.functionals import spell_for_espresso
-from fem_ks.pseudo.responses import evaluate_radial
-from fem_ks.pseudo.scattering import solve_regular
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
+from fem_ks.pseudo.free_atom.responses import evaluate_radial
+from fem_ks.pseudo.free_atom.scattering import solve_regular
 from fem_ks.radial.basis import RadialBasis, grade_edges
 from fem_ks.radial.spline import Spline
+from fem_ks.xc.functional import create_functional
 
 _RADIUS = 2.0
 _DENT = 0.4 * Polynomial([1, 0, -1 / _RADIUS**2]) ** 6

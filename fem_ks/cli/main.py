@@ -120,7 +120,7 @@ def _run_on_all_ranks(world: "MPI.Intracomm", words: Sequence[str]) -> int:
 
 
 def _run(name: str, args: argparse.Namespace, console: Console | None) -> int:
-    outcome = import_module(f"fem_ks.cli.{name}").run(args)
+    outcome = import_module(f"fem_ks.cli.commands.{name}").run(args)
     if console is not None:
         console.show(outcome)
     return outcome.status
@@ -140,7 +140,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
 def create_parser(name: str) -> Parser:
     """Give the parser of one command's own options, importing no other command."""
     parser = Parser(prog=f"fem-ks {name}", description=f"{name}: {COMMANDS[name]}.")
-    import_module(f"fem_ks.cli.{name}").add_arguments(parser)
+    import_module(f"fem_ks.cli.commands.{name}").add_arguments(parser)
     if name in PARALLEL_COMMANDS:
         parser.add_argument(
             "-n",

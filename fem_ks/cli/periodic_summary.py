@@ -23,7 +23,7 @@ def list_stress(record: dict[str, Any]) -> list[str]:
     """Give the stress. A slab's or a wire's is also given in a form that no vacuum enters."""
     import numpy as np
 
-    from fem_ks.core.lattice import create_lattice
+    from fem_ks.crystal.lattice import create_lattice
 
     lattice = create_lattice(np.array(record["cell"]) / ANGSTROM_PER_BOHR, record["pbc"])
     unit, size = _STRESS_UNITS[lattice.rank]

@@ -105,7 +105,7 @@ def _try_dolfinx() -> Facts:
     from petsc4py import PETSc
     from threadpoolctl import threadpool_info
 
-    from fem_ks.fem.compile import compile_form  # refuses an unsuitable PETSc
+    from fem_ks.fem.space.compile import compile_form  # refuses an unsuitable PETSc
     from fem_ks.runtime.versions import collect_versions
 
     if not PETSc.Sys.hasExternalPackage("mumps"):
@@ -132,7 +132,7 @@ def _try_gmsh() -> Facts:
 
 
 def _try_libxc() -> Facts:
-    from fem_ks.core.xc import create_functional
+    from fem_ks.xc.functional import create_functional
 
     create_functional("pbe")
     return {}
@@ -141,8 +141,8 @@ def _try_libxc() -> Facts:
 def _try_dispersion() -> Facts:
     import numpy as np
 
-    from fem_ks.core.dispersion_names import DISPERSIONS
     from fem_ks.terms.dispersion import Correction
+    from fem_ks.xc.dispersion_names import DISPERSIONS
 
     for kind in DISPERSIONS:
         Correction(kind, "pbe").compute(["H", "H"], np.eye(2, 3), 0)

@@ -1,3 +1,3 @@
-"""Spaces, UFL forms, quadrature, enrichment, Poisson's equation and the C kernels."""
+"""Finite elements: spaces, their enrichment, and forms."""
 
 from mpi4py import MPI  # noqa: F401 (must be loaded before DOLFINx and PETSc)

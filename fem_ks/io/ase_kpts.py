@@ -10,7 +10,7 @@ from ase import Atoms
 from ase.calculators.calculator import kpts2sizeandoffsets
 
 from fem_ks.core.errors import InputError
-from fem_ks.kohn_sham.settings import check_grid
+from fem_ks.kohn_sham.problem.settings import check_grid
 
 logger = logging.getLogger(__name__)
 

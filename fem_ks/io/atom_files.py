@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.xc import create_functional
 from fem_ks.io.results import atomic_path
 from fem_ks.radial.atom import Atom
 from fem_ks.radial.configuration import find_atomic_number
 from fem_ks.radial.screening import is_local
+from fem_ks.xc.functional import create_functional
 
 TABLE_NAME, PLOT_NAME = "atom.dat", "atom.png"
 

@@ -7,8 +7,8 @@ from itertools import combinations
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.home_cell import ON_FACE, span_home_cell
-from fem_ks.core.lattice import Lattice
+from fem_ks.crystal.home_cell import ON_FACE, span_home_cell
+from fem_ks.crystal.lattice import Lattice
 
 
 @dataclass(frozen=True, eq=False)

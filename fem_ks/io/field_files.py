@@ -10,17 +10,17 @@ from pathlib import Path
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.home_cell import wrap_into_home_cell
 from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.core.units import ANGSTROM_PER_BOHR
-from fem_ks.fem.cells import to_hats
-from fem_ks.fem.patches import Patch
+from fem_ks.crystal.home_cell import wrap_into_home_cell
+from fem_ks.fem.enriched.patches import Patch
+from fem_ks.fem.space.cells import to_hats
 from fem_ks.io.clipping import Drawing, fold_into_home_cell
 from fem_ks.io.lattice import orient_simplices, reference_lattice
 from fem_ks.io.paraview import FIELDS_NAME, write_paraview
 from fem_ks.io.results import atomic_path
-from fem_ks.kohn_sham.field_grid import SPACING, create_grid
-from fem_ks.kohn_sham.fields import Fields
+from fem_ks.properties.field_grid import SPACING, create_grid
+from fem_ks.properties.fields import Fields
 
 # Each cell is cut into n^dim pieces, on which ParaView interpolates linearly. All cells with charge
 # get the same n, or isosurfaces would show cracks.

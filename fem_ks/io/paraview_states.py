@@ -9,7 +9,7 @@ from ase.data import chemical_symbols
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.fem.sampling import tabulate_cells
+from fem_ks.fem.space.sampling import tabulate_cells
 from fem_ks.io.lattice import orient_simplices, reference_lattice
 from fem_ks.io.paraview import FIELDS_NAME, write_paraview
 from fem_ks.one_particle.potentials import Nucleus, coulomb_potential

@@ -10,17 +10,17 @@ from fem_ks import __version__
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.units import HARTREE_PER_RYDBERG
-from fem_ks.core.xc import create_functional
 from fem_ks.io.results import atomic_path
-from fem_ks.pseudo.atom import FreeAtom, solve_free_atom
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
 from fem_ks.pseudo.formats.functionals import spell_for_espresso
+from fem_ks.pseudo.free_atom.atom import FreeAtom, solve_free_atom
 from fem_ks.pseudo.generator.compare import LogDerivatives
 from fem_ks.pseudo.generator.generate import GENERATED
 from fem_ks.pseudo.tables import find_reach
 from fem_ks.radial.configuration import LETTERS
 from fem_ks.radial.screening import require_local
 from fem_ks.radial.spline import Spline
+from fem_ks.xc.functional import create_functional
 
 # An even grid, as ONCVPSP writes: 0.01 bohr, or half that for tables that are finer. The number of
 # points is odd for Simpson's rule, and below the 3500 that older versions of pw.x can hold.

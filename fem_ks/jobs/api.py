@@ -12,20 +12,20 @@ from mpi4py import MPI
 import dolfinx
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.kpoints import Sampling
 from fem_ks.core.parallel import on_root
+from fem_ks.crystal.kpoints import Sampling
 from fem_ks.io.checkpoint.read import open_checkpoint
 from fem_ks.io.claim import claim_output
 from fem_ks.io.results import read_result
 from fem_ks.io.structures.read import Structure, read_structure, structure_from_atoms
 from fem_ks.jobs.ground_state import GroundState, create_ground_state
 from fem_ks.jobs.job import Job
-from fem_ks.kohn_sham.fields import Fields, augment_fields
-from fem_ks.kohn_sham.model import UserTerm
-from fem_ks.kohn_sham.periodic_fields import PeriodicFields
-from fem_ks.kohn_sham.settings import check_flag, check_whole, create_settings
+from fem_ks.kohn_sham.problem.model import UserTerm
+from fem_ks.kohn_sham.problem.settings import check_flag, check_whole, create_settings
+from fem_ks.properties.fields import Fields, augment_fields
+from fem_ks.properties.periodic_fields import PeriodicFields
 from fem_ks.runtime.abort import guard_solver
-from fem_ks.terms.external import ExternalPotential
+from fem_ks.terms.user.external import ExternalPotential
 
 
 @guard_solver()

@@ -11,20 +11,20 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.band_path import create_band_path
 from fem_ks.core.errors import InputError
-from fem_ks.core.kpoints import GAMMA, Sampling, count_points, sample_zone
 from fem_ks.core.parallel import on_root
+from fem_ks.crystal.band_path import create_band_path
+from fem_ks.crystal.kpoints import GAMMA, Sampling, count_points, sample_zone
 from fem_ks.io.checkpoint.read import Checkpoint, open_checkpoint
 from fem_ks.io.results import create_record, prepare_output, read_result, write_result
-from fem_ks.jobs.band_report import find_vacuum_level, report_bands
-from fem_ks.kohn_sham.band_edges import search_band_gap
-from fem_ks.kohn_sham.bands import solve_levels
-from fem_ks.kohn_sham.model import Model
-from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
-from fem_ks.kohn_sham.refusals import refuse_open_kpoints
-from fem_ks.kohn_sham.settings import MOST_KPOINTS, Settings, check_whole, create_settings
-from fem_ks.kohn_sham.setup import create_hamiltonian
+from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.setup import create_hamiltonian
+from fem_ks.kohn_sham.problem.model import Model
+from fem_ks.kohn_sham.problem.refusals import refuse_open_kpoints
+from fem_ks.kohn_sham.problem.settings import MOST_KPOINTS, Settings, check_whole, create_settings
+from fem_ks.properties.band_edges import search_band_gap
+from fem_ks.properties.band_report import find_vacuum_level, report_bands
+from fem_ks.properties.bands import solve_levels
 from fem_ks.runtime.abort import guard_solver
 from fem_ks.runtime.timing import Stopwatch
 

@@ -11,17 +11,22 @@ from petsc4py import PETSc
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.fem import forms
-from fem_ks.fem.assembled_poisson import apply_options, require_converged
-from fem_ks.fem.assembly import assemble_matrix
-from fem_ks.fem.compile import compile_form
-from fem_ks.fem.lagrange import LagrangeSpace
-from fem_ks.fem.poisson import OpenPoisson
-from fem_ks.fem.quadrature import Quadrature, UniformQuadrature, read_corners, require_tetrahedra
-from fem_ks.fem.rules import create_rule
-from fem_ks.fem.sampling import Field
-from fem_ks.fem.spaces import choose_space, list_conditions
-from fem_ks.linalg.preconditioners import create_preconditioner
+from fem_ks.electrostatics.assembled_poisson import apply_options, require_converged
+from fem_ks.electrostatics.poisson import OpenPoisson
+from fem_ks.fem.space.compile import compile_form
+from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.fem.space.quadrature import (
+    Quadrature,
+    UniformQuadrature,
+    read_corners,
+    require_tetrahedra,
+)
+from fem_ks.fem.space.rules import create_rule
+from fem_ks.fem.space.sampling import Field
+from fem_ks.fem.space.spaces import choose_space, list_conditions
+from fem_ks.fem.ufl import forms
+from fem_ks.fem.ufl.assembly import assemble_matrix
+from fem_ks.linalg.inverse.preconditioners import create_preconditioner
 from fem_ks.runtime.abort import guard_solver
 
 _L_MAX = 6

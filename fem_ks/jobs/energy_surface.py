@@ -13,16 +13,16 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.lattice import Lattice
 from fem_ks.core.parallel import on_root
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from fem_ks.crystal.lattice import Lattice
 from fem_ks.io.results import atomic_path
-from fem_ks.io.structures.constraints import store_constraints
+from fem_ks.io.structures.base.constraints import store_constraints
 from fem_ks.jobs.job import Job
-from fem_ks.kohn_sham.observables import is_metal
-from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.accuracy.kpoint_convergence import survey_given_grid
+from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.solver import Solution
-from fem_ks.kohn_sham.zone import survey_given_grid
+from fem_ks.properties.observables import is_metal
 
 logger = logging.getLogger(__name__)
 

@@ -12,14 +12,14 @@ from petsc4py import PETSc
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root
-from fem_ks.fem.unknowns import Unknowns
+from fem_ks.fem.space.unknowns import Unknowns
 from fem_ks.io.results import prepare_output
-from fem_ks.kohn_sham.fields import Fields, augment_fields, list_at_gamma
-from fem_ks.kohn_sham.observables import count_reported
-from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
-from fem_ks.kohn_sham.periodic_fields import PeriodicFields
-from fem_ks.kohn_sham.settings import Settings
+from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.solver import Solution
+from fem_ks.properties.fields import Fields, augment_fields, list_at_gamma
+from fem_ks.properties.observables import count_reported
+from fem_ks.properties.periodic_fields import PeriodicFields
 
 _ARRAY_KEYS = ("dipole", "atomic_moments", "forces", "positions")
 _PERIODIC_KEYS = ("cell", "kpoints", "kpoint_weights", "stress", "work_functions")

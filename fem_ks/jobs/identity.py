@@ -10,7 +10,7 @@ from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.io.checkpoint.layout import is_same_pseudo
 from fem_ks.io.checkpoint.read import Checkpoint
 from fem_ks.io.structures.read import Structure
-from fem_ks.kohn_sham.model import Model
+from fem_ks.kohn_sham.problem.model import Model
 
 # Older checkpoints lack these.
 _LATER_KEYS: dict[str, Any] = {

@@ -12,11 +12,9 @@ from typing import Any
 import dolfinx
 from mpi4py import MPI
 
-from fem_ks.core.dispersion_names import describe_namesake
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root
 from fem_ks.core.units import ANGSTROM_PER_BOHR
-from fem_ks.core.xc import create_functional
 from fem_ks.io.checkpoint.read import Checkpoint, open_checkpoint
 from fem_ks.io.checkpoint.write import write_checkpoint
 from fem_ks.io.results import create_record, keep_earlier_result, prepare_output, write_result
@@ -24,26 +22,28 @@ from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.ground_state import GroundState, create_ground_state, extract_fields
 from fem_ks.jobs.identity import check_same_system, identify_system
 from fem_ks.jobs.stated import note_functional, settle_charge_and_spin
-from fem_ks.kohn_sham.discretisation import Discretisation, discretise
-from fem_ks.kohn_sham.doubts import list_doubts, list_failures
-from fem_ks.kohn_sham.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.loop import State
-from fem_ks.kohn_sham.model import Model, UserTerm, create_model
-from fem_ks.kohn_sham.observables import collect_observables, extract_matrices, search_gap
-from fem_ks.kohn_sham.own_mesh import fit_into_mesh
-from fem_ks.kohn_sham.relativity_input import warn_about_relativity
-from fem_ks.kohn_sham.resolution import choose_resolution, refuse_low_degree
-from fem_ks.kohn_sham.settings import Settings, check_flag
-from fem_ks.kohn_sham.setup import choose_engine
-from fem_ks.kohn_sham.size import Forecast, forecast_size, is_for_here, refuse_hopeless
+from fem_ks.kohn_sham.discrete.discretisation import Discretisation, discretise
+from fem_ks.kohn_sham.discrete.forecast import Forecast, forecast_size, is_for_here, refuse_hopeless
+from fem_ks.kohn_sham.discrete.own_mesh import fit_into_mesh
+from fem_ks.kohn_sham.discrete.resolution import choose_resolution, refuse_low_degree
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.setup import choose_engine
+from fem_ks.kohn_sham.problem.model import Model, UserTerm, create_model
+from fem_ks.kohn_sham.problem.relativity_input import warn_about_relativity
+from fem_ks.kohn_sham.problem.settings import Settings, check_flag
+from fem_ks.kohn_sham.problem.spin_orbit_input import warn_about_spin_orbit
+from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
-from fem_ks.kohn_sham.spin_orbit_input import warn_about_spin_orbit
 from fem_ks.kohn_sham.spin_search import SpinSearch, forget_spin_search
-from fem_ks.pseudo.automatic import AUTO
-from fem_ks.pseudo.built_in import FITTING_GTH
-from fem_ks.pseudo.sources import PseudoChoice, is_keyword, resolve_pseudopotentials
+from fem_ks.properties.observables import collect_observables, extract_matrices, search_gap
+from fem_ks.properties.warnings import list_doubts, list_failures
+from fem_ks.pseudo.choice.automatic import AUTO
+from fem_ks.pseudo.choice.built_in import FITTING_GTH
+from fem_ks.pseudo.choice.sources import PseudoChoice, is_keyword, resolve_pseudopotentials
 from fem_ks.runtime.stopping import StopRequest
 from fem_ks.runtime.timing import Stopwatch
+from fem_ks.xc.dispersion_names import describe_namesake
+from fem_ks.xc.functional import create_functional
 
 logger = logging.getLogger(__name__)
 

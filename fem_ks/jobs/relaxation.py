@@ -8,8 +8,8 @@ import numpy as np
 from ase.filters import FrechetCellFilter
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.lattice import Lattice
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from fem_ks.crystal.lattice import Lattice
 from fem_ks.jobs.energy_surface import EnergySurface, Frame, Unfinished
 from fem_ks.jobs.ground_state import GroundState
 from fem_ks.jobs.job import Job

@@ -12,9 +12,9 @@ from ase.data import atomic_numbers, covalent_radii
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.lattice import Lattice
-from fem_ks.core.operations import Operation, find_operations
 from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.crystal.lattice import Lattice
+from fem_ks.crystal.operations import Operation, find_operations
 from fem_ks.jobs.energy_surface import EnergySurface
 from fem_ks.kohn_sham.solver import Solution
 

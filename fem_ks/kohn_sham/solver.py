@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.lattice import Lattice
-from fem_ks.kohn_sham.channels import find_highest_occupied, list_occupied
-from fem_ks.kohn_sham.discretisation import Discretisation, discretise
-from fem_ks.kohn_sham.estimate import ErrorEstimate, estimate_error
-from fem_ks.kohn_sham.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.loop import State, iterate
-from fem_ks.kohn_sham.model import Model
-from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
-from fem_ks.kohn_sham.resolution import Resolution
-from fem_ks.kohn_sham.settings import Settings
-from fem_ks.kohn_sham.setup import create_hamiltonian
-from fem_ks.kohn_sham.size import Size, measure_size
-from fem_ks.kohn_sham.start import Start, start_from_density
-from fem_ks.kohn_sham.transfer import Transfer
-from fem_ks.kohn_sham.zone import choose_sampling, cover_fermi_surface
+from fem_ks.crystal.lattice import Lattice
+from fem_ks.kohn_sham.accuracy.estimate import ErrorEstimate, estimate_error
+from fem_ks.kohn_sham.accuracy.kpoint_convergence import choose_sampling, cover_fermi_surface
+from fem_ks.kohn_sham.accuracy.transfer import Transfer
+from fem_ks.kohn_sham.discrete.discretisation import Discretisation, discretise
+from fem_ks.kohn_sham.discrete.forecast import Size, measure_size
+from fem_ks.kohn_sham.discrete.resolution import Resolution
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.setup import create_hamiltonian
+from fem_ks.kohn_sham.problem.channels import find_highest_occupied, list_occupied
+from fem_ks.kohn_sham.problem.model import Model
+from fem_ks.kohn_sham.problem.settings import Settings
+from fem_ks.kohn_sham.scf.loop import State, iterate
+from fem_ks.kohn_sham.states.start import Start, start_from_density
 from fem_ks.runtime.timing import Stopwatch
 
 logger = logging.getLogger(__name__)

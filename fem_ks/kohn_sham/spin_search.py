@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.kohn_sham.discretisation import Discretisation
-from fem_ks.kohn_sham.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.model import Model
-from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.accuracy.kpoint_convergence import estimate_narrowing
+from fem_ks.kohn_sham.discrete.discretisation import Discretisation
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
-from fem_ks.kohn_sham.spin_flip import estimate_flip_energy
-from fem_ks.kohn_sham.stability import (
+from fem_ks.kohn_sham.stability.orbital_rotations import (
     LowerState,
     gather_electrons,
     move_hole,
     part_spins,
     turn_orbitals,
 )
-from fem_ks.kohn_sham.start import Start, start_from_orbitals
-from fem_ks.kohn_sham.stoner import find_magnetic_starts
-from fem_ks.kohn_sham.zone import estimate_narrowing
+from fem_ks.kohn_sham.stability.spin_flip import estimate_flip_energy
+from fem_ks.kohn_sham.stability.stoner import find_magnetic_starts
+from fem_ks.kohn_sham.states.start import Start, start_from_orbitals
 
 logger = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.lattice import OPEN, Lattice
+from fem_ks.crystal.lattice import OPEN, Lattice
 
 REACH = 7.0  # bohr; farther from every atom, a point follows only their centroid
 _BACKGROUND = 0.01  # bohr⁻²; the centroid's weight, equal to an atom's at about 4 bohr

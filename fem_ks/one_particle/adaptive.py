@@ -16,8 +16,8 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.formula import Formula, parse_formula
 from fem_ks.core.parallel import on_root, sum_over_ranks
-from fem_ks.fem.sampling import evaluate_field
-from fem_ks.fem.spaces import boundary_dofs, create_space, require_count
+from fem_ks.fem.space.sampling import evaluate_field
+from fem_ks.fem.space.spaces import boundary_dofs, create_space, require_count
 from fem_ks.mesh.distribute import distribute_mesh
 from fem_ks.mesh.refine import refine_simplices
 from fem_ks.one_particle import estimates, meshing

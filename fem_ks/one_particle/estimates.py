@@ -9,9 +9,9 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import shared_errors, sum_over_ranks
-from fem_ks.fem.compile import compile_form
-from fem_ks.fem.sampling import evaluate_field, tabulate_cells
-from fem_ks.fem.spaces import boundary_dofs
+from fem_ks.fem.space.compile import compile_form
+from fem_ks.fem.space.sampling import evaluate_field, tabulate_cells
+from fem_ks.fem.space.spaces import boundary_dofs
 from fem_ks.one_particle.potentials import Nucleus, measure_nearest
 from fem_ks.one_particle.solver import Eigenstates
 

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.formula import Formula
-from fem_ks.fem.sampling import evaluate_field
+from fem_ks.fem.space.sampling import evaluate_field
 from fem_ks.mesh.box import mesh_box
 from fem_ks.mesh.refine import measure_volumes, refine_simplices
 from fem_ks.one_particle.potentials import Nucleus, coulomb_potential, measure_nearest

@@ -14,16 +14,21 @@ from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
-from fem_ks.fem import forms
-from fem_ks.fem.assembly import AssembledMatrix, assemble_load, assemble_matrix, require_symmetric
-from fem_ks.fem.halo import Halo
-from fem_ks.fem.quadrature import UniformQuadrature
-from fem_ks.fem.sampling import Field
-from fem_ks.fem.spaces import choose_space, find_fixed_dofs, require_count
-from fem_ks.fem.unknowns import Unknowns
-from fem_ks.linalg.blocks import Columns, LowRank
-from fem_ks.linalg.pencil import Pencil
-from fem_ks.linalg.shift_invert import ShiftInvert
+from fem_ks.fem.space.halo import Halo
+from fem_ks.fem.space.quadrature import UniformQuadrature
+from fem_ks.fem.space.sampling import Field
+from fem_ks.fem.space.spaces import choose_space, find_fixed_dofs, require_count
+from fem_ks.fem.space.unknowns import Unknowns
+from fem_ks.fem.ufl import forms
+from fem_ks.fem.ufl.assembly import (
+    AssembledMatrix,
+    assemble_load,
+    assemble_matrix,
+    require_symmetric,
+)
+from fem_ks.linalg.blocks.pencil import Pencil
+from fem_ks.linalg.blocks.products import Columns, LowRank
+from fem_ks.linalg.eigen.shift_invert import ShiftInvert
 from fem_ks.one_particle.potentials import (
     Nucleus,
     coulomb_flux,

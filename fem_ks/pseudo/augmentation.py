@@ -6,10 +6,10 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.core.xc import Functional
 from fem_ks.pseudo.data import Augmentation, ProjectorChannel, Pseudopotential
 from fem_ks.radial.screening import require_local
 from fem_ks.radial.spline import Spline
+from fem_ks.xc.functional import Functional
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)  # exact for r² times a cubic
 

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.units import SPEED_OF_LIGHT
-from fem_ks.core.xc import create_functional
 from fem_ks.radial.basis import RadialBasis
 from fem_ks.radial.configuration import (
     Shell,
@@ -25,6 +24,7 @@ from fem_ks.radial.refinement import Problem, find_faults, solve_on_growing_mesh
 from fem_ks.radial.scf import SelfConsistentField
 from fem_ks.radial.screening import Interaction, evaluate_density, evaluate_hartree, require_local
 from fem_ks.radial.zora import create_zora_potential
+from fem_ks.xc.functional import create_functional
 
 
 @dataclass(frozen=True, eq=False)

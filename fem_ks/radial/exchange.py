@@ -11,9 +11,9 @@ from math import comb
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.xc import Kernel
 from fem_ks.radial.basis import RadialBasis
 from fem_ks.radial.multipoles import tabulate_multipole
+from fem_ks.xc.functional import Kernel
 
 
 class Exchange:

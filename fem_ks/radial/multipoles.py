@@ -10,8 +10,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.xc import Kernel
 from fem_ks.radial.basis import RadialBasis, ReferenceElement
+from fem_ks.xc.functional import Kernel
 
 _GAUSSIAN_REACH = 5.5  # exp(−x²) is below 1e-13 from here on
 _KNOT_SPACING = 0.2  # in units of 1/ω; resolves the waves that the Gaussian lets through

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.core.xc import Functional
 from fem_ks.radial.basis import RadialBasis
+from fem_ks.xc.functional import Functional
 
 _BY_TAU_RANGE = (-0.8, 2.0)  # from −1 down, the kinetic energy would have no minimum
 _FAR_TAIL = 1e-11  # bohr⁻³; moves the alkali atoms' levels by about 1e-9 Ha

@@ -17,12 +17,12 @@ from numpy.typing import ArrayLike
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import ConvergenceError
 from fem_ks.core.units import SPEED_OF_LIGHT
-from fem_ks.core.xc import create_functional
 from fem_ks.radial.configuration import find_atomic_number, find_ground_state
 from fem_ks.radial.equation import Level
 from fem_ks.radial.refinement import Problem, solve_on_growing_meshes
 from fem_ks.radial.screening import Interaction
 from fem_ks.radial.spline import Spline
+from fem_ks.xc.functional import create_functional
 
 ZORA_REACH = 2.4  # bohr; V is zero beyond, where the fade is below rounding error
 

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fem_ks.atoms.species import Species
 from fem_ks.core.arrays import Array
-from fem_ks.core.kpoints import GAMMA, KPoint
-from fem_ks.core.lattice import OPEN, Lattice
-from fem_ks.fem.assembly import AssembledMatrix
-from fem_ks.fem.lagrange import LagrangeSpace
-from fem_ks.fem.sensitivity import Sensitivity
-from fem_ks.linalg.blocks import LowRank
-from fem_ks.terms.species import Species
+from fem_ks.crystal.kpoints import GAMMA, KPoint
+from fem_ks.crystal.lattice import OPEN, Lattice
+from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.fem.ufl.assembly import AssembledMatrix
+from fem_ks.linalg.blocks.products import LowRank
 
 
 @dataclass(frozen=True, eq=False)

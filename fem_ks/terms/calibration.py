@@ -7,8 +7,8 @@ So this takes most of the quadrature's error out of the energy and the forces.
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.fem.quadrature import Quadrature
-from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.terms.base import FieldTerm, Ions, create_no_potential
 
 

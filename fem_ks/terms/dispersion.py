@@ -17,13 +17,13 @@ from ase.data import atomic_numbers, chemical_symbols
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.dispersion_names import describe_namesake, list_parameter_sets
 from fem_ks.core.errors import InputError
-from fem_ks.core.lattice import OPEN, Lattice
 from fem_ks.core.parallel import on_root
-from fem_ks.core.xc import Functional
-from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.crystal.lattice import OPEN, Lattice
+from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.terms.base import FieldTerm, Ions, create_no_potential
+from fem_ks.xc.dispersion_names import describe_namesake, list_parameter_sets
+from fem_ks.xc.functional import Functional
 
 _LIBRARIES = {"d3bj": "dftd3", "d4": "dftd4"}
 _APART = 70.0  # bohr; beyond the 60 at which both libraries cut their sums off

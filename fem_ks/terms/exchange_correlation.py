@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fem_ks.atoms.cloud import superpose
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.team import ALONE, Team
-from fem_ks.core.xc import Functional
-from fem_ks.fem.pbe import PBE_FORMS, evaluate_pbe
-from fem_ks.fem.quadrature import Quadrature
-from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.fem.space.quadrature import Quadrature
+from fem_ks.kernels.pbe import PBE_FORMS, evaluate_pbe
 from fem_ks.terms.base import FieldTerm, Ions
-from fem_ks.terms.cloud import superpose
+from fem_ks.xc.functional import Functional
 
 _NUDGE = 1e-3  # relative; the step of a finite difference
 _THIN = 1e-8  # bohr⁻³; a thinner density adds no curvature

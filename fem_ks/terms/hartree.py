@@ -6,9 +6,9 @@ from copy import copy
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.fem.poisson import Coulomb, find_background
-from fem_ks.fem.quadrature import Quadrature
-from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.electrostatics.poisson import Coulomb, find_background
+from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.terms.base import FieldTerm, Ions, total_density
 
 _REDUCTION = 0.03  # two steps of conjugate gradients; more saves no step of the loop
@@ -16,7 +16,7 @@ _TIGHT_REDUCTION = 1e-3
 
 
 class Hartree(FieldTerm):
-    """See `fem_ks.terms.neutral_atom`.
+    """See `fem_ks.atoms.neutral_atom`.
 
     Attributes:
         reference: ρ⁰ at the points.

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from fem_ks.atoms.neutral_atom import NeutralAtom
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.ewald import sum_ewald
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.crystal.ewald import sum_ewald
+from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.terms.base import FieldTerm, Ions, create_no_potential
-from fem_ks.terms.neutral_atom import NeutralAtom
 
 _STEP = 1e-3  # bohr; central differences of the pair energy are then good to about 1e-7
 
@@ -42,7 +42,7 @@ class _Neighbours:
 
 
 class IonPairs(FieldTerm):
-    """See `fem_ks.terms.neutral_atom`. The ranks share the pairs out.
+    """See `fem_ks.atoms.neutral_atom`. The ranks share the pairs out.
 
     Neutral atoms interact only where they overlap, so a lattice needs no Ewald sum for the total.
     """

@@ -1,13 +1,13 @@
 """The electrons in the potential of the neutral atoms: E = ∫ ρ Σ (V_ion + V_H[ρ⁰_a])."""
 
 from fem_ks.core.arrays import Array
-from fem_ks.fem.quadrature import Quadrature
-from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.terms.base import FieldTerm, Ions, total_density
 
 
 class Local(FieldTerm):
-    """See `fem_ks.terms.neutral_atom`."""
+    """See `fem_ks.atoms.neutral_atom`."""
 
     name = "local"
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.units import SPEED_OF_LIGHT
-from fem_ks.fem.quadrature import Quadrature
-from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.terms.base import Ions
 
 

@@ -59,5 +59,7 @@ def run(args):
 
 
 if __name__ == "__main__":
-    sys.modules["fem_ks.cli.scf"] = sys.modules["fem_ks.cli.plot"] = sys.modules[__name__]
+    sys.modules["fem_ks.cli.commands.scf"] = sys.modules["fem_ks.cli.commands.plot"] = sys.modules[
+        __name__
+    ]
     main()

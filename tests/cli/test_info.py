@@ -7,7 +7,8 @@ from importlib.metadata import version
 
 import pytest
 
-from fem_ks.cli import info, probes
+from fem_ks.cli import probes
+from fem_ks.cli.commands import info
 
 
 @pytest.mark.slow

@@ -120,7 +120,7 @@ def test_an_error_on_one_rank_ends_them_all(run_python, tmp_path):
     script = """
         import fem_ks
         from mpi4py import MPI
-        from fem_ks.fem.basis import EnrichedBasis
+        from fem_ks.fem.enriched.basis import EnrichedBasis
         if MPI.COMM_WORLD.rank == 1:
             EnrichedBasis.compute_density = lambda *_: 1 / 0
         fem_ks.solve_kohn_sham("H2", accuracy=1e-2)

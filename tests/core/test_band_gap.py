@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fem_ks.core.band_gap import find_band_gap
+from fem_ks.crystal.band_gap import find_band_gap
 
 
 def find(spins, bands):

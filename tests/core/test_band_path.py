@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fem_ks import InputError
-from fem_ks.core.band_path import create_band_path
-from fem_ks.core.lattice import create_lattice
+from fem_ks.crystal.band_path import create_band_path
+from fem_ks.crystal.lattice import create_lattice
 
 A = 10.0
 FCC = A / 2 * np.array([[0.0, 1, 1], [1, 0, 1], [1, 1, 0]])

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from fem_ks.core.ensembles import Ensembles, join
-from fem_ks.core.entropy import Entropy
-from fem_ks.core.occupations import Smearing
+from fem_ks.occupations.ensembles import Ensembles, join
+from fem_ks.occupations.entropy import Entropy
+from fem_ks.occupations.smearing import Smearing
 
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
 

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from fem_ks.core.lattice import OPEN, create_lattice
+from fem_ks.crystal.lattice import OPEN, create_lattice
 
 PLAIN = np.array([[4.0, 0.3, -0.2], [1.5, 5.0, 0.4], [-0.7, 1.1, -6.0]])  # left-handed
 MIXES = [pbc for pbc in product((False, True), repeat=3) if any(pbc)]

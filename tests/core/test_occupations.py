@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fem_ks import InputError
-from fem_ks.core.occupations import (
+from fem_ks.occupations.smearing import (
     SMEARINGS,
     Smearing,
     fill_levels,

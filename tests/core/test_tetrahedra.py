@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fem_ks.core.kpoints import sample_zone
-from fem_ks.core.lattice import create_lattice
-from fem_ks.core.symmetry import find_symmetry
-from fem_ks.core.tetrahedra import divide_zone
+from fem_ks.crystal.kpoints import sample_zone
+from fem_ks.crystal.lattice import create_lattice
+from fem_ks.crystal.symmetry import find_symmetry
+from fem_ks.crystal.tetrahedra import divide_zone
 
 FCC = np.array([[0.0, 3, 3], [3, 0, 3], [3, 3, 0]])
 SKEW = np.array([[1, 0, 0], [3, 1, 0], [-2, 4, -1]]) @ FCC

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.xc import create_functional
+from fem_ks.xc.functional import create_functional
 
 
 def draw_point_values(spins, n=50):

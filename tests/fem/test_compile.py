@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from fem_ks.fem.compile import compile_expression
+from fem_ks.fem.space.compile import compile_expression
 
 # The integral of x over the unit interval, which is 1/2.
 SCRIPT = """
 from mpi4py import MPI
 import dolfinx, ufl
-from fem_ks.fem.compile import compile_form
+from fem_ks.fem.space.compile import compile_form
 
 mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 4)
 form = compile_form(ufl.SpatialCoordinate(mesh)[0] * ufl.dx)

@@ -8,19 +8,19 @@ from mpi4py import MPI
 import dolfinx
 import ufl
 
-from fem_ks.fem import forms
-from fem_ks.fem.assembly import assemble_matrix
-from fem_ks.fem.basis import EnrichedBasis
-from fem_ks.fem.cell_matrices import CellMatrices
-from fem_ks.fem.enrichment import Enrichment, Site
-from fem_ks.fem.lagrange import LagrangeSpace
-from fem_ks.fem.quadrature import Quadrature, read_corners
-from fem_ks.fem.radial_table import RadialTable
-from fem_ks.fem.rules import Rule
-from fem_ks.fem.tabulated_basis import TabulatedBasis
-from fem_ks.linalg.blocks import multiply_columns
-from fem_ks.linalg.direct import Factorisation
-from fem_ks.linalg.preconditioners import Multigrid, assemble_cells
+from fem_ks.fem.enriched.basis import EnrichedBasis
+from fem_ks.fem.enriched.enrichment import Enrichment, Site
+from fem_ks.fem.space.cell_matrices import CellMatrices
+from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.fem.space.quadrature import Quadrature, read_corners
+from fem_ks.fem.space.radial_table import RadialTable
+from fem_ks.fem.space.rules import Rule
+from fem_ks.fem.ufl import forms
+from fem_ks.fem.ufl.assembly import assemble_matrix
+from fem_ks.fem.ufl.tabulated_basis import TabulatedBasis
+from fem_ks.linalg.blocks.products import multiply_columns
+from fem_ks.linalg.inverse.direct import Factorisation
+from fem_ks.linalg.inverse.preconditioners import Multigrid, assemble_cells
 
 pytestmark = pytest.mark.mpi
 CENTRE = np.array([0.1, -0.2, 0.05])

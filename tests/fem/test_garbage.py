@@ -9,7 +9,7 @@ from mpi4py import MPI
 import dolfinx
 
 from fem_ks import solve_kohn_sham, solve_poisson, solve_schroedinger
-from fem_ks.fem.spaces import boundary_dofs
+from fem_ks.fem.space.spaces import boundary_dofs
 
 pytestmark = pytest.mark.mpi
 

@@ -7,8 +7,8 @@ from molecules import create_job
 from mpi4py import MPI
 
 from fem_ks import solve_kohn_sham
-from fem_ks.fem import enrichment
-from fem_ks.fem.halo import AtomRows
+from fem_ks.fem.enriched import enrichment
+from fem_ks.fem.space.halo import AtomRows
 
 pytestmark = pytest.mark.mpi
 COMM = MPI.COMM_WORLD

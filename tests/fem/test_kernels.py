@@ -5,9 +5,9 @@ import pickle
 import numpy as np
 import pytest
 
-from fem_ks.fem.cell_matrices import CellMatrices, Layout
-from fem_ks.fem.kernels import call_kernel
-from fem_ks.fem.radial_table import RadialTable
+from fem_ks.fem.space.cell_matrices import CellMatrices, Layout
+from fem_ks.fem.space.radial_table import RadialTable
+from fem_ks.kernels import call_kernel
 
 TABLE = RadialTable.spherical(lambda r: np.exp(-r), 9.0)
 

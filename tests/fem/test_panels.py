@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fem_ks.fem.panels import PanelColumns, Panels, Strips
+from fem_ks.fem.enriched.panels import PanelColumns, Panels, Strips
 
 
 @pytest.mark.parametrize("real, tolerance", [(np.float32, 1e-4), (np.float64, 1e-12)])

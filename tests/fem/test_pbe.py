@@ -5,8 +5,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from fem_ks.core.xc import Functional
-from fem_ks.fem.pbe import PBE_FORMS, evaluate_pbe
+from fem_ks.kernels.pbe import PBE_FORMS, evaluate_pbe
+from fem_ks.xc.functional import Functional
 
 # Either side of libxc's thresholds, for one spin and for both.
 THIN = [-1e-9, 0, 4e-16, 9e-16, 1.1e-15, 1.9e-15, 2.1e-15, 4e-13, 6e-13, 9e-13, 1.1e-12, 1e-9]

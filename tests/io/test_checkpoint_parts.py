@@ -11,8 +11,8 @@ from mpi4py import MPI
 from spin_orbit.heavy_atoms import choose_options
 
 from fem_ks import InputError
-from fem_ks.core.kpoints import Sampling
 from fem_ks.core.parallel import on_root
+from fem_ks.crystal.kpoints import Sampling
 from fem_ks.io.checkpoint import pieces, write
 from fem_ks.io.checkpoint.layout import CHECKPOINT_VERSION
 from fem_ks.io.checkpoint.read import open_checkpoint

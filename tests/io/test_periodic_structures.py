@@ -29,8 +29,8 @@ from mangling import list_damaged
 from structure_files import BOHR, TEXTS, assert_is_the_ion
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.lattice import OPEN, create_lattice
-from fem_ks.io.structures.checks import _find_nearest_images
+from fem_ks.crystal.lattice import OPEN, create_lattice
+from fem_ks.io.structures.base.checks import _find_nearest_images
 from fem_ks.io.structures.read import read_structure, structure_from_atoms
 
 SALT = bulk("NaCl", "rocksalt", 5.64)

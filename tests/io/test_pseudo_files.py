@@ -9,11 +9,11 @@ import pseudo_files as files
 import pytest
 
 from fem_ks.core.units import EV_PER_HARTREE
-from fem_ks.core.xc import create_functional
 from fem_ks.io.pseudo_files import write_upf
-from fem_ks.pseudo.atom import solve_free_atom
 from fem_ks.pseudo.formats.read import read_pseudopotential
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
 from fem_ks.pseudo.generator.generate import generate_pseudopotential
+from fem_ks.xc.functional import create_functional
 
 PW_INPUT = """\
 &control pseudo_dir='.', disk_io='none' /

@@ -8,7 +8,7 @@ from rdkit.Chem import rdDetermineBonds
 from structure_files import BOHR
 
 from fem_ks import InputError, read_structure
-from fem_ks.io.structures.plain_names import ASE_NAMES, OTHER_FORMULAS, SMILES
+from fem_ks.io.structures.molecular.plain_names import ASE_NAMES, OTHER_FORMULAS, SMILES
 
 
 def find_smiles(structure):

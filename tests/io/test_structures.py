@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fem_ks.core.errors import InputError
-from fem_ks.io.structures.frame import MAX_ATOMS
+from fem_ks.io.structures.base.frame import MAX_ATOMS
 from fem_ks.io.structures.read import read_structure, structure_from_atoms
 
 BOHR = 0.529177210903
@@ -231,7 +231,7 @@ def test_ordinary_input_loads_nothing_heavy(run_python, tmp_path):
         import sys
         from fem_ks.cli.main import main
         from fem_ks.io.structures.read import read_structure
-        from fem_ks.pseudo.sources import resolve_pseudopotentials
+        from fem_ks.pseudo.choice.sources import resolve_pseudopotentials
         resolve_pseudopotentials(read_structure("a.xyz").symbols + read_structure("C6H6").symbols)
         try:
             main()

@@ -7,7 +7,7 @@ import dolfinx
 from scipy.special import erf
 
 from fem_ks import InputError, solve_poisson
-from fem_ks.fem.spaces import boundary_dofs
+from fem_ks.fem.space.spaces import boundary_dofs
 
 pytestmark = pytest.mark.mpi
 

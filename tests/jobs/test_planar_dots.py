@@ -9,10 +9,10 @@ import dolfinx
 import ufl
 
 from fem_ks import InputError, load_ground_state, solve_quantum_dot
-from fem_ks.fem.lagrange import LagrangeSpace
-from fem_ks.fem.planar_coulomb import PlanarCoulomb
-from fem_ks.fem.quadrature import Quadrature, read_corners
-from fem_ks.fem.rules import create_rule
+from fem_ks.electrostatics.planar_coulomb import PlanarCoulomb
+from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.fem.space.quadrature import Quadrature, read_corners
+from fem_ks.fem.space.rules import create_rule
 
 pytestmark = pytest.mark.mpi
 

@@ -7,8 +7,8 @@ from ase.build import bulk, molecule
 from ase.constraints import FixedPlane
 from molecules import create_job
 
-from fem_ks.core.lattice import OPEN, create_lattice
-from fem_ks.core.operations import find_operations
+from fem_ks.crystal.lattice import OPEN, create_lattice
+from fem_ks.crystal.operations import find_operations
 from fem_ks.jobs.relaxation import relax
 
 ROUGH = {"accuracy": 1e-2, "forces": True}

@@ -13,9 +13,9 @@ from ase.units import Bohr, Hartree, kcal, mol
 
 from fem_ks import load_gth, solve_atom, solve_kohn_sham
 from fem_ks.cli.summary import summarise
-from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import solve_free_atom
-from fem_ks.pseudo.sources import resolve_pseudopotentials
+from fem_ks.pseudo.choice.sources import resolve_pseudopotentials
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
+from fem_ks.xc.functional import create_functional
 
 KCAL_MOL = kcal / mol / Hartree
 

@@ -5,7 +5,7 @@ import pytest
 
 from fem_ks.core.downhill import DownhillMixer
 from fem_ks.core.mixers import create_mixer
-from fem_ks.kohn_sham.descent import Descent
+from fem_ks.kohn_sham.minimise.descent import Descent
 
 
 def evaluate(x):

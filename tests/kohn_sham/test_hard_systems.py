@@ -9,8 +9,8 @@ from ase import Atoms
 from molecules import create_job, diatomic
 
 from fem_ks import FemKS, load_ground_state, solve_atom, solve_kohn_sham
-from fem_ks.core.occupations import fill_levels
-from fem_ks.kohn_sham.resolution import choose_resolution
+from fem_ks.kohn_sham.discrete.resolution import choose_resolution
+from fem_ks.occupations.smearing import fill_levels
 
 ROUGH = {"accuracy": 1e-2, "xc": "lda"}
 ALL_ELECTRON = {"xc": "lda", "pseudo": "all-electron"}

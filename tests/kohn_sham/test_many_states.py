@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from molecules import create_job
 
-from fem_ks.kohn_sham import dielectric, spectrum, split
-from fem_ks.kohn_sham.dielectric import Dielectric, heed_dipole
-from fem_ks.linalg.deflation import Deflation
+from fem_ks.kohn_sham.discrete import pool_count as split
+from fem_ks.kohn_sham.scf import molecule_preconditioner as dielectric
+from fem_ks.kohn_sham.scf.molecule_preconditioner import Dielectric, heed_dipole
+from fem_ks.kohn_sham.states import orbital_solver as spectrum
+from fem_ks.linalg.inverse.deflation import Deflation
 
 pytestmark = pytest.mark.mpi
 

@@ -21,7 +21,7 @@ from fem_ks import (
     solve_kohn_sham,
     solve_quantum_dot,
 )
-from fem_ks.kohn_sham.resolution import choose_resolution, create_grading
+from fem_ks.kohn_sham.discrete.resolution import choose_resolution, create_grading
 
 # Water with GTH-PBE, from PySCF 2.15 with 391 Gaussians; good to 2.5e-5 Ha.
 WATER = -17.2248721

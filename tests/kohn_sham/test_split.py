@@ -10,8 +10,11 @@ from ultrasoft import create_twins
 
 from fem_ks import load_ground_state, solve_kohn_sham
 from fem_ks.jobs.relaxation import relax
-from fem_ks.kohn_sham import convergence, loop, spectrum, split
-from fem_ks.kohn_sham.size import plan_items
+from fem_ks.kohn_sham.discrete import pool_count as split
+from fem_ks.kohn_sham.discrete.forecast import plan_items
+from fem_ks.kohn_sham.scf import loop
+from fem_ks.kohn_sham.states import convergence
+from fem_ks.kohn_sham.states import orbital_solver as spectrum
 
 comm = MPI.COMM_WORLD
 ROUGH = {"accuracy": 1e-2, "xc": "lda", "pseudo": "gth", "forces": True}

@@ -1,7 +1,7 @@
 import pytest
 from mpi4py import MPI
 
-from fem_ks.linalg import dense
+from fem_ks.linalg.dense import hermitian as dense
 
 
 @pytest.fixture(params=["lapack", "scalapack"])

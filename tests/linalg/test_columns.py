@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from fem_ks.linalg.blocks import multiply_columns, to_single
-from fem_ks.linalg.columns import add_combination, multiply_tall
+from fem_ks.linalg.blocks.columns import add_combination, multiply_tall
+from fem_ks.linalg.blocks.products import multiply_columns, to_single
 
 
 def draw(*shape):

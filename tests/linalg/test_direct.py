@@ -7,10 +7,10 @@ from mpi4py import MPI
 # isort: split
 import dolfinx
 
-from fem_ks.fem.lagrange import LagrangeSpace
-from fem_ks.fem.quadrature import UniformQuadrature
-from fem_ks.linalg import direct
-from fem_ks.linalg.preconditioners import assemble_cells
+from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.fem.space.quadrature import UniformQuadrature
+from fem_ks.linalg.inverse import direct
+from fem_ks.linalg.inverse.preconditioners import assemble_cells
 
 
 @pytest.mark.mpi

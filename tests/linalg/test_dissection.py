@@ -7,10 +7,10 @@ from mpi4py import MPI
 # isort: split
 from dolfinx.mesh import create_unit_cube
 
-from fem_ks.fem.lagrange import LagrangeSpace
-from fem_ks.fem.quadrature import UniformQuadrature
-from fem_ks.fem.unknowns import Unknowns
-from fem_ks.linalg.dissection import Dissection
+from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.fem.space.quadrature import UniformQuadrature
+from fem_ks.fem.space.unknowns import Unknowns
+from fem_ks.linalg.inverse.dissection import Dissection
 
 
 @pytest.mark.mpi

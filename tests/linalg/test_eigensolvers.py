@@ -8,16 +8,16 @@ from mpi4py import MPI
 import dolfinx
 from petsc4py import PETSc
 
-from fem_ks.fem.assembly import AssembledMatrix
-from fem_ks.fem.halo import Halo
-from fem_ks.fem.unknowns import Unknowns
-from fem_ks.linalg import batches
-from fem_ks.linalg.blocks import Columns, LowRank
-from fem_ks.linalg.davidson import Davidson
-from fem_ks.linalg.jacobi_davidson import JacobiDavidson
-from fem_ks.linalg.lobpcg import Lobpcg
-from fem_ks.linalg.pencil import Pencil
-from fem_ks.linalg.shift_invert import ShiftInvert
+from fem_ks.fem.space.halo import Halo
+from fem_ks.fem.space.unknowns import Unknowns
+from fem_ks.fem.ufl.assembly import AssembledMatrix
+from fem_ks.linalg.blocks.pencil import Pencil
+from fem_ks.linalg.blocks.products import Columns, LowRank
+from fem_ks.linalg.dense import batches
+from fem_ks.linalg.eigen.davidson import Davidson
+from fem_ks.linalg.eigen.jacobi_davidson import JacobiDavidson
+from fem_ks.linalg.eigen.lobpcg import Lobpcg
+from fem_ks.linalg.eigen.shift_invert import ShiftInvert
 
 pytestmark = pytest.mark.mpi
 comm = MPI.COMM_WORLD

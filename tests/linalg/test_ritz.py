@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from fem_ks.linalg import ritz
-from fem_ks.linalg.dense import GridMatrix, open_grid
+from fem_ks.linalg.dense import ritz
+from fem_ks.linalg.dense.hermitian import GridMatrix, open_grid
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("dense_solver")]
 comm = MPI.COMM_WORLD

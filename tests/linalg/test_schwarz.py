@@ -7,11 +7,11 @@ from mpi4py import MPI
 # isort: split
 import dolfinx
 
-from fem_ks.fem.lagrange import LagrangeSpace
-from fem_ks.fem.quadrature import Quadrature, read_corners
-from fem_ks.fem.rules import Rule
-from fem_ks.linalg.blocks import multiply_columns
-from fem_ks.linalg.schwarz import Schwarz
+from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.fem.space.quadrature import Quadrature, read_corners
+from fem_ks.fem.space.rules import Rule
+from fem_ks.linalg.blocks.products import multiply_columns
+from fem_ks.linalg.inverse.schwarz import Schwarz
 
 pytestmark = pytest.mark.mpi
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from fem_ks.kohn_sham.kramers_frontier import KramersEnsembles
-from fem_ks.linalg.algebra import KramersAlgebra
-from fem_ks.linalg.blocks import LowRank
-from fem_ks.linalg.davidson import Davidson
-from fem_ks.linalg.pencil import Pencil
-from fem_ks.linalg.spinors import add_partners, join_spinors, orient_pairs, split_spinors
+from fem_ks.kohn_sham.minimise.kramers_space import KramersEnsembles
+from fem_ks.linalg.blocks.pencil import Pencil
+from fem_ks.linalg.blocks.products import LowRank
+from fem_ks.linalg.blocks.spinors import add_partners, join_spinors, orient_pairs, split_spinors
+from fem_ks.linalg.dense.algebra import KramersAlgebra
+from fem_ks.linalg.eigen.davidson import Davidson
 
 
 def draw(*shape):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from fem_ks.fem.spaces import boundary_dofs, create_space
+from fem_ks.fem.space.spaces import boundary_dofs, create_space
 from fem_ks.mesh.box import mesh_box
 from fem_ks.mesh.distribute import distribute_mesh
 from fem_ks.mesh.gmsh_model import gmsh_model, import_gmsh

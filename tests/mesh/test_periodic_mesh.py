@@ -8,10 +8,10 @@ from ase.build import bulk, fcc111, graphene, molecule, nanotube
 from scipy.spatial import ConvexHull, KDTree
 from scipy.spatial.transform import Rotation
 
-from fem_ks.core.lattice import create_lattice
 from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.crystal.lattice import create_lattice
 from fem_ks.mesh.molecule import mesh_molecule
-from fem_ks.mesh.periodic import mesh_lattice
+from fem_ks.mesh.periodic.cell import mesh_lattice
 from fem_ks.mesh.points import Grading
 
 VACUUM = 15.0

@@ -10,7 +10,7 @@ import ufl
 
 from fem_ks import InputError, read_mesh
 from fem_ks.core.parallel import on_root
-from fem_ks.fem.compile import compile_form
+from fem_ks.fem.space.compile import compile_form
 from fem_ks.mesh.gmsh_model import gmsh_model
 from fem_ks.mesh.read import read_mesh_and_warnings
 

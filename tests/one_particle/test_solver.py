@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from fem_ks import ConvergenceError, InputError, Nucleus, Projectors, solve_schroedinger
-from fem_ks.fem.compile import compile_form
+from fem_ks.fem.space.compile import compile_form
 from fem_ks.mesh.distribute import distribute_mesh
 
 pytestmark = pytest.mark.mpi

@@ -7,9 +7,9 @@ from molecules import create_job
 from mpi4py import MPI
 from periodic.solids import ROUGH, create_pair, solve
 
-from fem_ks.core.ewald import sum_ewald
-from fem_ks.core.lattice import create_lattice
 from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.crystal.ewald import sum_ewald
+from fem_ks.crystal.lattice import create_lattice
 from fem_ks.terms.ion_pairs import IonPairs
 
 # E = −α Z²/r_s for each ion in a uniform background (Fuchs 1935; Coldwell-Horsfall and Maradudin).

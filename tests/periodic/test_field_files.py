@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from periodic.solids import ROUGH, SILICON, create_polar_slab, create_polar_wire
 
 from fem_ks import InputError, solve_kohn_sham
-from fem_ks.core.lattice import create_lattice
+from fem_ks.crystal.lattice import create_lattice
 from fem_ks.io.plots.cells import list_cell_edges, orient_view, repeat_on_faces
 from fem_ks.io.plots.slabs import average_planes
 

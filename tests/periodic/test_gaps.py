@@ -7,8 +7,8 @@ from ase.units import Bohr, Hartree
 from periodic.solids import SILICON
 
 from fem_ks import compute_bands, solve_kohn_sham
-from fem_ks.core.band_path import create_band_path
-from fem_ks.core.lattice import create_lattice
+from fem_ks.crystal.band_path import create_band_path
+from fem_ks.crystal.lattice import create_lattice
 
 FAIR = {"accuracy": 1e-3, "pseudo": "gth", "xc": "lda"}
 

@@ -4,7 +4,7 @@ import pytest
 from ase.build import bulk
 from molecules import create_job
 
-from fem_ks.kohn_sham import spectrum
+from fem_ks.kohn_sham.states import orbital_solver as spectrum
 
 
 @pytest.mark.mpi

@@ -17,7 +17,7 @@ from fem_ks import solve_kohn_sham
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
 from fem_ks.jobs.relaxation import relax
-from fem_ks.kohn_sham.settings import create_settings
+from fem_ks.kohn_sham.problem.settings import create_settings
 
 mpi = pytest.mark.mpi
 METAL = ROUGH | {"kpoints": (3, 3, 3), "smearing": "gaussian:0.05", "stress": True}

@@ -9,12 +9,12 @@ from scipy.special import hyp1f1
 
 from fem_ks.core.errors import InputError
 from fem_ks.io.pseudo_files import write_upf
+from fem_ks.pseudo.choice.sources import load_gth
 from fem_ks.pseudo.data import ProjectorChannel
 from fem_ks.pseudo.formats.read import read_pseudopotential
+from fem_ks.pseudo.free_atom.scattering import scatter_off_atom, solve_regular
 from fem_ks.pseudo.generator.check import check_pseudopotential
 from fem_ks.pseudo.generator.generate import generate_pseudopotential
-from fem_ks.pseudo.scattering import scatter_off_atom, solve_regular
-from fem_ks.pseudo.sources import load_gth
 from fem_ks.pseudo.spin_orbit import split_by_j
 from fem_ks.radial.atom import solve_atom
 from fem_ks.radial.basis import RadialBasis, grade_edges

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fem_ks.core.errors import InputError
-from fem_ks.pseudo.sources import resolve_pseudopotentials
+from fem_ks.pseudo.choice.sources import resolve_pseudopotentials
 
 COARSE = 0.25 * np.arange(21)
 SAMPLES = {

@@ -4,11 +4,11 @@ from scipy.special import spherical_jn
 from ultrasoft import create_twins
 
 from fem_ks import generate_pseudopotential, load_gth, read_pseudopotential
-from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import solve_free_atom
 from fem_ks.pseudo.data import ValenceShell
-from fem_ks.pseudo.filtering import filter_projectors, find_bandwidth
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
+from fem_ks.pseudo.transforms.filtering import filter_projectors, find_bandwidth
 from fem_ks.radial.spline import Spline
+from fem_ks.xc.functional import create_functional
 
 PBE = create_functional("pbe")
 

@@ -5,14 +5,14 @@ import pytest
 from scipy.linalg import eigh
 
 from fem_ks import InputError, solve_atom
-from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import solve_free_atom
+from fem_ks.pseudo.choice.sources import load_gth
 from fem_ks.pseudo.data import Pseudopotential, ValenceShell
 from fem_ks.pseudo.formats.read import read_pseudopotential
-from fem_ks.pseudo.sources import load_gth
-from fem_ks.pseudo.valence import find_valence_shells
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
+from fem_ks.pseudo.free_atom.valence import find_valence_shells
 from fem_ks.radial.basis import RadialBasis, grade_edges
 from fem_ks.radial.configuration import parse_configuration
+from fem_ks.xc.functional import create_functional
 
 LDA, PBE = create_functional("lda"), create_functional("pbe")
 
@@ -115,8 +115,8 @@ def test_kinked_projectors_are_integrated_exactly(data_dir):
 
 def test_neither_scipy_nor_pyscf_is_loaded(run_python):
     script = (
-        "import sys; from fem_ks.core.xc import create_functional as xc;"
-        "from fem_ks.pseudo.atom import solve_free_atom; solve_free_atom('H', xc('pbe'));"
+        "import sys; from fem_ks.xc.functional import create_functional as xc;"
+        "from fem_ks.pseudo.free_atom.atom import solve_free_atom; solve_free_atom('H', xc('pbe'));"
         "print(sorted({'scipy', 'pyscf', 'mpi4py'} & set(sys.modules)))"
     )
     assert run_python("-c", script).stdout.strip() == "[]"

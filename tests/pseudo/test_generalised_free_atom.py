@@ -7,15 +7,15 @@ import pytest
 from scipy.linalg import eigh
 
 from fem_ks import InputError, check_pseudopotential, generate_pseudopotential
-from fem_ks.core.xc import create_functional
 from fem_ks.io.pseudo_files import write_upf
-from fem_ks.pseudo.atom import solve_free_atom
-from fem_ks.pseudo.built_in import load_gth
+from fem_ks.pseudo.choice.built_in import load_gth
 from fem_ks.pseudo.data import Pseudopotential
-from fem_ks.pseudo.filtering import replace_pseudopotential
-from fem_ks.pseudo.separable import Semilocal, convert_semilocal
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
+from fem_ks.pseudo.transforms.filtering import replace_pseudopotential
+from fem_ks.pseudo.transforms.separable import Semilocal, convert_semilocal
 from fem_ks.radial.configuration import parse_configuration
 from fem_ks.radial.screening import estimate_core_tau
+from fem_ks.xc.functional import create_functional
 
 HF = create_functional("hf")
 

@@ -7,14 +7,14 @@ import pytest
 from scipy.integrate import quad
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import solve_free_atom
 from fem_ks.pseudo.formats.read import read_pseudopotential
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
 from fem_ks.pseudo.generator.check import check_pseudopotential
 from fem_ks.pseudo.generator.generate import generate_pseudopotential
 from fem_ks.pseudo.generator.troullier_martins import pseudise
 from fem_ks.radial.atom import solve_atom
 from fem_ks.radial.orbitals import solve_radial
+from fem_ks.xc.functional import create_functional
 
 
 @pytest.mark.parametrize(

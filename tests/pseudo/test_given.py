@@ -10,8 +10,8 @@ from ase.build import molecule
 
 from fem_ks import InputError, load_ground_state, load_gth, solve_kohn_sham
 from fem_ks.calculator import FemKS
-from fem_ks.pseudo.given import list_sources
-from fem_ks.pseudo.sources import resolve_pseudopotentials
+from fem_ks.pseudo.choice.given import list_sources
+from fem_ks.pseudo.choice.sources import resolve_pseudopotentials
 
 HYDROGEN = load_gth("H", "gth-pade")
 SHIFTED = replace(HYDROGEN, local=HYDROGEN.local - 0.01 * (1 - HYDROGEN.r / HYDROGEN.r[-1]) ** 4)

@@ -20,12 +20,12 @@ from pseudo_files import (
 )
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import solve_free_atom
+from fem_ks.pseudo.choice.sources import load_gth
 from fem_ks.pseudo.formats import functionals
 from fem_ks.pseudo.formats.read import read_pseudopotential
-from fem_ks.pseudo.sources import load_gth
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
 from fem_ks.radial.spline import Spline
+from fem_ks.xc.functional import create_functional
 
 V2, V1, PSP8 = upf_v2(), upf_v1(), psp8()
 TABLES = {"UPF v2": V2, "UPF v1": V1, "psp8": PSP8}

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.special import erf
 
-from fem_ks.core.xc import create_functional
 from fem_ks.pseudo.data import Pseudopotential, ValenceShell
-from fem_ks.pseudo.separable import Semilocal, make_separable, solve_semilocal
+from fem_ks.pseudo.transforms.separable import Semilocal, make_separable, solve_semilocal
+from fem_ks.xc.functional import create_functional
 
 R = 0.01 * np.arange(1, 1001)
 BUMP = np.maximum(1 - (R / 2.5) ** 2, 0) ** 4

@@ -8,10 +8,10 @@ import pytest
 from ase.data import chemical_symbols
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import solve_free_atom
-from fem_ks.pseudo.sources import load_gth, resolve_pseudopotentials
+from fem_ks.pseudo.choice.sources import load_gth, resolve_pseudopotentials
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
 from fem_ks.radial.atom import solve_atom
+from fem_ks.xc.functional import create_functional
 
 PADE, PZ = "LDA_XC_TETER93", "LDA_X,LDA_C_PZ"
 
@@ -165,7 +165,7 @@ def test_uranium_has_its_own_shells():
 
 
 def test_a_pyscf_without_the_library_is_named(monkeypatch):
-    monkeypatch.setattr("fem_ks.pseudo.built_in._LIBRARY", "absent")
+    monkeypatch.setattr("fem_ks.pseudo.choice.built_in._LIBRARY", "absent")
     with pytest.raises(InputError, match="lacks the table absent: pip install --upgrade pyscf"):
         load_gth("U")
 

@@ -7,15 +7,15 @@ import pseudo_files as files
 import pytest
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.xc import create_functional
 from fem_ks.io.checkpoint.layout import is_same_pseudo
-from fem_ks.pseudo.atom import solve_free_atom
-from fem_ks.pseudo.built_in import load_gth
-from fem_ks.pseudo.filtering import filter_projectors
+from fem_ks.pseudo.choice.built_in import load_gth
+from fem_ks.pseudo.choice.given import list_sources
 from fem_ks.pseudo.formats.read import read_pseudopotential
-from fem_ks.pseudo.given import list_sources
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
 from fem_ks.pseudo.spin_orbit import average_over_j, split_by_j
+from fem_ks.pseudo.transforms.filtering import filter_projectors
 from fem_ks.radial.atom import solve_atom
+from fem_ks.xc.functional import create_functional
 
 LDA, PBE = create_functional("lda"), create_functional("pbe")
 

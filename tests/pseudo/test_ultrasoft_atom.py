@@ -8,13 +8,13 @@ from scipy.linalg import eigh
 from ultrasoft import create_twins
 
 from fem_ks import InputError, check_pseudopotential, solve_atom, write_upf
-from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import solve_free_atom
 from fem_ks.pseudo.augmentation import create_augmentation
 from fem_ks.pseudo.data import ValenceShell
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
+from fem_ks.pseudo.free_atom.ion import Ion
+from fem_ks.pseudo.free_atom.responses import evaluate_radial, polarise
 from fem_ks.pseudo.generator.compare import find_ghosts
-from fem_ks.pseudo.ion import Ion
-from fem_ks.pseudo.responses import evaluate_radial, polarise
+from fem_ks.xc.functional import create_functional
 
 LDA, PBE = create_functional("lda"), create_functional("pbe")
 R = np.linspace(0, 4, 81)

@@ -10,13 +10,13 @@ import ultrasoft
 from scipy.integrate import simpson
 
 from fem_ks import InputError, read_pseudopotential
-from fem_ks.core.xc import create_functional
 from fem_ks.io.checkpoint.layout import is_same_pseudo
-from fem_ks.pseudo.atom import solve_free_atom
 from fem_ks.pseudo.augmentation import create_augmentation
+from fem_ks.pseudo.choice.given import list_sources
 from fem_ks.pseudo.formats.markup import Document
-from fem_ks.pseudo.given import list_sources
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
 from fem_ks.radial.spline import Spline
+from fem_ks.xc.functional import create_functional
 
 V1, V2 = (ultrasoft.write_gaussian_upf(version, files.EVEN_GRID) for version in (1, 2))
 BY_L = np.ix_([1, 2, 0], [1, 2, 0])

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.special import erf, eval_legendre
 
-from fem_ks.core.xc import Kernel
 from fem_ks.radial.basis import RadialBasis, grade_edges
 from fem_ks.radial.multipoles import tabulate_multipole
+from fem_ks.xc.functional import Kernel
 
 BASIS = RadialBasis(grade_edges(0.5, 160, 1.4), 10)
 

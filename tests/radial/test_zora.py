@@ -8,7 +8,7 @@ from scipy.special import sici
 from fem_ks import InputError, check_pseudopotential, generate_pseudopotential, solve_atom
 from fem_ks.core.units import SPEED_OF_LIGHT
 from fem_ks.io.atom_files import tabulate_atom
-from fem_ks.pseudo.built_in import load_gth
+from fem_ks.pseudo.choice.built_in import load_gth
 from fem_ks.radial.zora import ZORA_REACH, create_zora_potential
 
 

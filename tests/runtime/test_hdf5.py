@@ -7,7 +7,7 @@ DOLFINX = """
 import ctypes, mpi4py.MPI, dolfinx.fem.petsc
 ctypes.CDLL(str(dolfinx.fem.petsc.get_petsc_lib()), ctypes.RTLD_GLOBAL)
 """
-FEM_KS = "import fem_ks.fem.assembly\n"
+FEM_KS = "import fem_ks.fem.ufl.assembly\n"
 PYSCF = "import pyscf.dft.libxc\n"
 USE = """
 import h5py, sys

@@ -9,7 +9,7 @@ from periodic.test_bands import count_electrons
 from spin_orbit.heavy_atoms import choose_options
 
 from fem_ks import compute_bands, load_ground_state, solve_kohn_sham
-from fem_ks.kohn_sham.bands import solve_levels
+from fem_ks.properties.bands import solve_levels
 
 
 @pytest.mark.mpi

@@ -20,11 +20,11 @@ from fem_ks import (
 )
 from fem_ks.cli.summary import summarise
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
-from fem_ks.core.xc import create_functional
-from fem_ks.kohn_sham.kramers_frontier import KramersFrontier
-from fem_ks.kohn_sham.transfer import Transfer
-from fem_ks.linalg.spinors import add_partners
-from fem_ks.pseudo.atom import solve_free_atom
+from fem_ks.kohn_sham.accuracy.transfer import Transfer
+from fem_ks.kohn_sham.minimise.kramers_space import KramersFrontier
+from fem_ks.linalg.blocks.spinors import add_partners
+from fem_ks.pseudo.free_atom.atom import solve_free_atom
+from fem_ks.xc.functional import create_functional
 
 mpi = pytest.mark.mpi
 

@@ -8,8 +8,8 @@ import pytest
 from spin_orbit.heavy_atoms import read_hgh
 
 from fem_ks import load_gth, read_pseudopotential
-from fem_ks.linalg.spinors import add_partners
-from fem_ks.terms.spin_orbit import couple_l_and_s, list_spin_orbit_channels
+from fem_ks.linalg.blocks.spinors import add_partners
+from fem_ks.terms.pseudo.spin_orbit import couple_l_and_s, list_spin_orbit_channels
 
 
 def find_kernel(channel):

@@ -7,7 +7,7 @@ from ase import Atoms
 from molecules import assert_forces_are_the_slope, create_job
 
 from fem_ks import BilinearForm, EnergyDensity, ExternalPotential, Term
-from fem_ks.kohn_sham.channels import list_occupied
+from fem_ks.kohn_sham.problem.channels import list_occupied
 from fem_ks.terms.base import DependentTerm, FieldTerm, States
 from fem_ks.terms.exchange.term import ExactExchange
 from fem_ks.terms.hartree import Hartree
@@ -160,7 +160,7 @@ def test_forces_with_exact_exchange_or_tau(xc, pseudo):
 def test_forces_need_no_further_steps(monkeypatch):
     """Without their correction for the loop's residual, these differ by 6e-5."""
     usual = create_job("SO2", forces=True).solve()
-    monkeypatch.setattr("fem_ks.kohn_sham.convergence._MOST_WITH_FORCES", 5e-7)
+    monkeypatch.setattr("fem_ks.kohn_sham.states.convergence._MOST_WITH_FORCES", 5e-7)
     tight = create_job("SO2", forces=True).solve()
     assert len(tight.state.history) > len(usual.state.history)
     assert usual.forces == pytest.approx(tight.forces, abs=1e-5)

@@ -14,13 +14,13 @@ from mpi4py import MPI
 import dolfinx
 
 from fem_ks import FemKS, InputError, load_ground_state, solve_kohn_sham, solve_quantum_dot
-from fem_ks.core.dispersion_names import PARAMETER_SETS, list_parameter_sets
-from fem_ks.core.lattice import create_lattice
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
-from fem_ks.core.xc import Functional, create_functional
-from fem_ks.core.xc_names import find_parts
-from fem_ks.kohn_sham.settings import create_settings
+from fem_ks.crystal.lattice import create_lattice
+from fem_ks.kohn_sham.problem.settings import create_settings
 from fem_ks.terms.dispersion import Correction, choose_correction
+from fem_ks.xc.dispersion_names import PARAMETER_SETS, list_parameter_sets
+from fem_ks.xc.functional import Functional, create_functional
+from fem_ks.xc.names import find_parts
 
 RING = molecule("methylenecyclopropane")
 HYDROGEN = Atoms("H2", [(0, 0, 0), (0.2, 0.3, 0.8)])

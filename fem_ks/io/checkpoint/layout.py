@@ -6,12 +6,12 @@ header's ``ranks`` is the count. ``rows/PIECE`` has some rows of every channel's
 side, then the Hartree potential, and ``keys/PIECE`` their keys. A row's key is
 ``cell · nodes + node`` for the first cell that has it, whatever the partition. ``shared`` holds the
 enrichment's rows. Of spinors, the first of each Kramers pair is stored, as its four real
-components; see `fem_ks.linalg.spinors`.
+components; see `fem_ks.linalg.blocks.spinors`.
 
 A periodic run stores only the orbitals at Γ. For the rest of the zone, ``bonding/PIECE`` has the
 density less the neutral atoms' in the cells ``hosts/PIECE``; see `PeriodicHamiltonian`. Once it has
 converged, ``potential/PIECE`` has its potential at those cells' quadrature points. ``rules`` has
-each cell's rule, as the degree, radial, apex and is_steep of a `fem_ks.fem.rules.Rule`.
+each cell's rule, as the degree, radial, apex and is_steep of a `fem_ks.fem.space.rules.Rule`.
 
 In a large run on several ranks, each rank's pieces are in a *part*,
 ``checkpoint.parts/GENERATION/RANK.npz``. The header names the ``generation``, ``writers`` has the
@@ -26,8 +26,8 @@ from typing import Any
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.fem.rules import Rule
-from fem_ks.kohn_sham.discretisation import Discretisation
+from fem_ks.fem.space.rules import Rule
+from fem_ks.kohn_sham.discrete.discretisation import Discretisation
 from fem_ks.pseudo.data import Augmentation, ProjectorChannel, Pseudopotential, ValenceShell
 
 CHECKPOINT_NAME = "checkpoint.npz"

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.kpoints import Sampling
-from fem_ks.core.lattice import Lattice
-from fem_ks.kohn_sham.channels import list_occupied
-from fem_ks.kohn_sham.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.loop import State
-from fem_ks.kohn_sham.model import Model
-from fem_ks.kohn_sham.settings import Settings
+from fem_ks.crystal.kpoints import Sampling
+from fem_ks.crystal.lattice import Lattice
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.problem.channels import list_occupied
+from fem_ks.kohn_sham.problem.model import Model
+from fem_ks.kohn_sham.problem.settings import Settings
+from fem_ks.kohn_sham.scf.loop import State
 
 
 def describe_periodic(hamiltonian: Hamiltonian, state: State) -> dict[str, Any]:

@@ -9,10 +9,10 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.io.checkpoint.archive import Arrays
 from fem_ks.io.checkpoint.layout import find_keys, number_cells
-from fem_ks.kohn_sham.channels import Orbitals
-from fem_ks.kohn_sham.fields import list_at_gamma
-from fem_ks.kohn_sham.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.loop import State
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.problem.channels import Orbitals
+from fem_ks.kohn_sham.scf.loop import State
+from fem_ks.properties.fields import list_at_gamma
 
 _PIECE_BYTES = 2**23  # of rows; no more is copied at once, in writing or in reading
 

@@ -11,9 +11,9 @@ from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices, join_ranges
 from fem_ks.core.errors import InputError
-from fem_ks.core.kpoints import Sampling
-from fem_ks.core.lattice import OPEN, Lattice
 from fem_ks.core.parallel import on_root, shared_errors
+from fem_ks.crystal.kpoints import Sampling
+from fem_ks.crystal.lattice import OPEN, Lattice
 from fem_ks.io.checkpoint.archive import open_archive
 from fem_ks.io.checkpoint.layout import (
     CHECKPOINT_NAME,
@@ -26,15 +26,15 @@ from fem_ks.io.checkpoint.layout import (
     unpack_rules,
 )
 from fem_ks.io.checkpoint.periodic import PeriodicHeader
-from fem_ks.kohn_sham.discretisation import ChosenRules, Discretisation, discretise_arrays
-from fem_ks.kohn_sham.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.model import Model, create_model
-from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
-from fem_ks.kohn_sham.resolution import Resolution
-from fem_ks.kohn_sham.settings import Settings, create_settings
-from fem_ks.kohn_sham.start import Start, start_from_density, start_from_orbitals
-from fem_ks.kohn_sham.stored_potential import restore_potential
-from fem_ks.linalg.spinors import join_pairs
+from fem_ks.kohn_sham.discrete.discretisation import ChosenRules, Discretisation, discretise_arrays
+from fem_ks.kohn_sham.discrete.resolution import Resolution
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.stored_potential import restore_potential
+from fem_ks.kohn_sham.problem.model import Model, create_model
+from fem_ks.kohn_sham.problem.settings import Settings, create_settings
+from fem_ks.kohn_sham.states.start import Start, start_from_density, start_from_orbitals
+from fem_ks.linalg.blocks.spinors import join_pairs
 from fem_ks.mesh.distribute import NO_MESH
 from fem_ks.pseudo.data import Pseudopotential
 

@@ -26,10 +26,10 @@ from fem_ks.io.checkpoint.layout import (
 from fem_ks.io.checkpoint.periodic import describe_periodic
 from fem_ks.io.checkpoint.pieces import Pieces
 from fem_ks.io.results import prepare_output, remove_partials
-from fem_ks.kohn_sham.fields import list_at_gamma
-from fem_ks.kohn_sham.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.loop import State
-from fem_ks.kohn_sham.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.scf.loop import State
+from fem_ks.properties.fields import list_at_gamma
 
 _MOST_GATHERED_BYTES = 2**24  # up to here, several ranks too make a single file
 

@@ -7,8 +7,8 @@ import numpy as np
 import pyvista
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.home_cell import wrap_into_home_cell
-from fem_ks.core.lattice import Lattice
+from fem_ks.crystal.home_cell import wrap_into_home_cell
+from fem_ks.crystal.lattice import Lattice
 
 _ON_FACE = 0.02  # of a cell vector
 _AXIS_WEIGHTS = np.array([0.3, 0.02, 0.001])  # of the cell's vectors against the atoms' spread

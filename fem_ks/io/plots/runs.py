@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.lattice import OPEN, create_lattice
 from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.crystal.lattice import OPEN, create_lattice
 from fem_ks.io.plots import save_figure
 from fem_ks.io.plots.scenes import Panel, Scenes, read_fields
 from fem_ks.io.plots.slabs import draw_across_slab

@@ -14,7 +14,7 @@ from ase.data.colors import jmol_colors
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.core.lattice import OPEN, Lattice
+from fem_ks.crystal.lattice import OPEN, Lattice
 from fem_ks.io.plots.cells import (
     clip_to_cell,
     list_cell_edges,

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.lattice import Lattice
 from fem_ks.core.units import EV_PER_HARTREE
+from fem_ks.crystal.lattice import Lattice
 
 _SPACING = 0.1  # bohr, between the planes
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import located, read_text
-from fem_ks.io.structures.ase_atoms import PACKED_SUFFIXES, is_binary, read_with_ase
-from fem_ks.io.structures.frame import Frame
+from fem_ks.io.structures.base.frame import Frame
+from fem_ks.io.structures.periodic.ase_atoms import PACKED_SUFFIXES, is_binary, read_with_ase
 
 Parser = Callable[[str], Frame]
 
@@ -68,7 +68,8 @@ def _choose_parser(path: Path, head: str) -> Parser | None:
 
 def _load(kind: str, verb: str) -> Callable[..., Any]:
     """Import a format only when its turn comes: all of them would slow every run's start."""
-    return getattr(import_module(f"fem_ks.io.structures.{kind}"), f"{verb}_{kind}")
+    family = "periodic" if kind in ("poscar", "espresso", "cif") else "molecular"
+    return getattr(import_module(f"fem_ks.io.structures.{family}.{kind}"), f"{verb}_{kind}")
 
 
 def _plain_spaces(text: str) -> str:

@@ -9,17 +9,17 @@ import ase
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.core.lattice import OPEN, Lattice
 from fem_ks.core.text import located
 from fem_ks.core.units import ANGSTROM_PER_BOHR
-from fem_ks.io.structures.ase_atoms import convert_atoms
-from fem_ks.io.structures.axes import Axes, parse_pbc, settle_axes
-from fem_ks.io.structures.cell import check_cell
-from fem_ks.io.structures.checks import check_atoms, check_distances
+from fem_ks.crystal.lattice import OPEN, Lattice
+from fem_ks.io.structures.base.axes import Axes, parse_pbc, settle_axes
+from fem_ks.io.structures.base.cell import check_cell
+from fem_ks.io.structures.base.checks import check_atoms, check_distances
+from fem_ks.io.structures.base.frame import Frame, project_moments
 from fem_ks.io.structures.formats import read_file
-from fem_ks.io.structures.frame import Frame, project_moments
-from fem_ks.io.structures.names import look_up
-from fem_ks.io.structures.smiles import embed_smiles
+from fem_ks.io.structures.molecular.names import look_up
+from fem_ks.io.structures.molecular.smiles import embed_smiles
+from fem_ks.io.structures.periodic.ase_atoms import convert_atoms
 
 _SMILES = "smiles:"
 

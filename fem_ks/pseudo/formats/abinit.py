@@ -12,7 +12,7 @@ from fem_ks.core.text import Lines, is_number, parse_element, parse_integer, par
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
 from fem_ks.pseudo.formats.functionals import translate_abinit
 from fem_ks.pseudo.formats.gth import NonlocalPart, tabulate_gth, take_counted, take_nonlocal_parts
-from fem_ks.pseudo.shells import number_shells, read_oncv_occupations
+from fem_ks.pseudo.free_atom.shells import number_shells, read_oncv_occupations
 from fem_ks.pseudo.spin_orbit import split_by_j
 from fem_ks.pseudo.tables import (
     AVERAGED_OVER_J,

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterable
 
-from fem_ks.core.libxc import find_libxc_name
-from fem_ks.core.xc import Functional
-from fem_ks.core.xc_names import ALIASES, BLYP, BP86, OLYP, PBESOL, REVPBE, RPBE
+from fem_ks.xc.functional import Functional
+from fem_ks.xc.libxc import find_libxc_name
+from fem_ks.xc.names import ALIASES, BLYP, BP86, OLYP, PBESOL, REVPBE, RPBE
 
 PADE = "LDA_XC_TETER93"
 PW92 = "LDA_X,LDA_C_PW"

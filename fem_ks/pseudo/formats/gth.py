@@ -24,7 +24,7 @@ from fem_ks.core.text import (
 )
 from fem_ks.pseudo.data import ProjectorChannel, Pseudopotential
 from fem_ks.pseudo.formats.functionals import suits_gth, translate_cp2k
-from fem_ks.pseudo.shells import number_shells
+from fem_ks.pseudo.free_atom.shells import number_shells
 from fem_ks.pseudo.spin_orbit import split_by_j
 from fem_ks.pseudo.tables import (
     MAX_L,

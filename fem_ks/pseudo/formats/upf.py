@@ -17,7 +17,7 @@ from fem_ks.pseudo.formats.functionals import translate_espresso
 from fem_ks.pseudo.formats.simpson import follow_simpson
 from fem_ks.pseudo.formats.upf_augmentation import AugmentationTables
 from fem_ks.pseudo.formats.upf_tables import RadialTable, State, UpfTables, read_upf_tables
-from fem_ks.pseudo.shells import number_shells, read_oncv_occupations
+from fem_ks.pseudo.free_atom.shells import number_shells, read_oncv_occupations
 from fem_ks.pseudo.spin_orbit import SIDES, find_j, label_sides, weigh_j
 from fem_ks.pseudo.tables import (
     AVERAGED_OVER_J,
@@ -145,7 +145,7 @@ def _sum_states(states: list[State]) -> list[tuple[int, float]]:
 
 def _separate(pseudo: Pseudopotential, tables: UpfTables) -> Pseudopotential:
     """Give projectors to a file that holds only the semilocal potentials."""
-    from fem_ks.pseudo.separable import Semilocal, convert_semilocal
+    from fem_ks.pseudo.transforms.separable import Semilocal, convert_semilocal
 
     average = convert_semilocal(Semilocal(pseudo, _sum_semilocal(pseudo.r, tables, _weigh)))
     if not any(table.j for table in tables.semilocal):

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import located
-from fem_ks.pseudo.atom import FreeAtom
+from fem_ks.pseudo.choice.sources import warn_about_functional
 from fem_ks.pseudo.data import Pseudopotential
+from fem_ks.pseudo.free_atom.atom import FreeAtom
 from fem_ks.pseudo.generator.compare import (
     Comparison,
     Ghost,
@@ -21,7 +22,6 @@ from fem_ks.pseudo.generator.limits import (
     limit_excitation,
 )
 from fem_ks.pseudo.generator.pair import AtomPair, spell_shells
-from fem_ks.pseudo.sources import warn_about_functional
 from fem_ks.pseudo.spin_orbit import list_js, spell_channel
 from fem_ks.pseudo.tables import AVERAGED_OVER_J, SPIN_ORBIT_LEFT_OUT
 from fem_ks.radial.atom import Atom

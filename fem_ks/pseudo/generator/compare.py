@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.pseudo.atom import FreeAtom
 from fem_ks.pseudo.data import Pseudopotential
+from fem_ks.pseudo.free_atom.atom import FreeAtom
+from fem_ks.pseudo.free_atom.scattering import find_potential, scatter_off_atom, solve_regular
 from fem_ks.pseudo.generator.limits import NOTICEABLE, limit_level, limit_splitting
-from fem_ks.pseudo.scattering import find_potential, scatter_off_atom, solve_regular
 from fem_ks.pseudo.spin_orbit import find_kappa, spell_channel
 from fem_ks.pseudo.tables import find_reach
 from fem_ks.radial.atom import Atom

@@ -9,7 +9,6 @@ from numpy.polynomial import Polynomial
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
-from fem_ks.core.xc import create_functional
 from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.pseudo.generator.reference import (
     LARGEST_RADIUS,
@@ -22,7 +21,8 @@ from fem_ks.pseudo.generator.troullier_martins import (
     differentiate_at,
     match_derivatives,
 )
-from fem_ks.pseudo.separable import (
+from fem_ks.pseudo.tables import AVERAGED_OVER_J, MAX_L, TAIL_RADIUS, smooth_step
+from fem_ks.pseudo.transforms.separable import (
     MAX_PROJECTORS,
     Semilocal,
     SemilocalAtom,
@@ -32,9 +32,9 @@ from fem_ks.pseudo.separable import (
     occupy_shells,
     solve_sides,
 )
-from fem_ks.pseudo.tables import AVERAGED_OVER_J, MAX_L, TAIL_RADIUS, smooth_step
 from fem_ks.radial.configuration import LETTERS, NOBLE_GASES, find_atomic_number
 from fem_ks.radial.screening import Interaction, compute_screening
+from fem_ks.xc.functional import create_functional
 
 logger = logging.getLogger(__name__)
 

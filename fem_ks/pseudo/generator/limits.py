@@ -3,8 +3,8 @@
 import numpy as np
 
 from fem_ks.core.units import EV_PER_HARTREE
-from fem_ks.pseudo.atom import FreeAtom, FreeOrbital
 from fem_ks.pseudo.data import Pseudopotential
+from fem_ks.pseudo.free_atom.atom import FreeAtom, FreeOrbital
 from fem_ks.pseudo.tables import MIN_POINTS
 from fem_ks.radial.configuration import NOBLE_GASES, find_atomic_number, find_ground_state
 

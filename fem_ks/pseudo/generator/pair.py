@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.xc import create_functional
-from fem_ks.pseudo.atom import FreeAtom, solve_free_atom
 from fem_ks.pseudo.data import Pseudopotential, ValenceShell
-from fem_ks.pseudo.shells import find_core
+from fem_ks.pseudo.free_atom.atom import FreeAtom, solve_free_atom
+from fem_ks.pseudo.free_atom.shells import find_core
+from fem_ks.pseudo.free_atom.valence import find_valence_shells
 from fem_ks.pseudo.tables import MAX_L
-from fem_ks.pseudo.valence import find_valence_shells
 from fem_ks.radial.atom import Atom, solve_atom
 from fem_ks.radial.configuration import (
     Shell,
@@ -20,6 +19,7 @@ from fem_ks.radial.configuration import (
     parse_configuration,
 )
 from fem_ks.radial.screening import require_local
+from fem_ks.xc.functional import create_functional
 
 logger = logging.getLogger(__name__)
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import located, quote
-from fem_ks.core.xc import create_functional
 from fem_ks.pseudo.data import ValenceShell
+from fem_ks.pseudo.free_atom.scattering import scatter_off_atom
 from fem_ks.pseudo.generator.troullier_martins import RadialFunction, SmoothOrbital, pseudise
-from fem_ks.pseudo.scattering import scatter_off_atom
 from fem_ks.pseudo.spin_orbit import SIDES, find_j
 from fem_ks.pseudo.tables import MAX_L
 from fem_ks.radial.atom import Atom, solve_atom
@@ -23,6 +22,7 @@ from fem_ks.radial.configuration import (
 )
 from fem_ks.radial.orbitals import RadialOrbital
 from fem_ks.radial.screening import require_local
+from fem_ks.xc.functional import create_functional
 
 SMALLEST_RADIUS, LARGEST_RADIUS = 0.3, 6.0  # bohr
 # Ha. Pseudising takes two derivatives of the potential, so it needs more digits than an energy.

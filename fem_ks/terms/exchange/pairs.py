@@ -7,8 +7,8 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices, Mask
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.fem.basis import EnrichedBasis
-from fem_ks.fem.kernels import Struct, call_kernel
+from fem_ks.fem.enriched.basis import EnrichedBasis
+from fem_ks.kernels import Struct, call_kernel
 
 _PAIRS_AT_ONCE = 96
 # bohr⁻¹: a distant pair's (ij|ij) over the square of its overlap; about 0.1 in hydrocarbons.

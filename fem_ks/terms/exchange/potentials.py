@@ -1,7 +1,8 @@
 """The potentials of many pair densities at once, with the interaction (a + b erf ωr)/r.
 
-As in `fem_ks.fem.poisson`, the Coulomb part maximises ∫ρV − (1/8π) ∫|∇V|² over all space. Here it
-is the direct solution with V = 0 on the boundary, plus a low-rank part for the multipoles.
+As in `fem_ks.electrostatics.poisson`, the Coulomb part maximises ∫ρV − (1/8π) ∫|∇V|² over all
+space. Here it is the direct solution with V = 0 on the boundary, plus a low-rank part for the
+multipoles.
 """
 
 from collections.abc import Iterable
@@ -13,17 +14,17 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.core.xc import Kernel
-from fem_ks.fem.basis import EnrichedBasis
-from fem_ks.fem.cell_matrices import CellMatrices
-from fem_ks.fem.enrichment import Enrichment
-from fem_ks.fem.lagrange import LagrangeSpace
-from fem_ks.fem.multipoles import L_MAX, create_multipoles
-from fem_ks.fem.quadrature import Quadrature
-from fem_ks.fem.sensitivity import Sensitivity
-from fem_ks.fem.unknowns import Unknowns
-from fem_ks.linalg.dissection import Dissection
+from fem_ks.electrostatics.multipoles import L_MAX, create_multipoles
+from fem_ks.fem.enriched.basis import EnrichedBasis
+from fem_ks.fem.enriched.enrichment import Enrichment
+from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.fem.space.cell_matrices import CellMatrices
+from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.fem.space.quadrature import Quadrature
+from fem_ks.fem.space.unknowns import Unknowns
+from fem_ks.linalg.inverse.dissection import Dissection
 from fem_ks.terms.base import Ions
+from fem_ks.xc.functional import Kernel
 
 if TYPE_CHECKING:
     from fem_ks.terms.exchange.long_range import LongRange

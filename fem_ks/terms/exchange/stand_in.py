@@ -3,10 +3,10 @@
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.xc import Kernel
-from fem_ks.fem.quadrature import Quadrature
-from fem_ks.fem.sensitivity import Sensitivity
+from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.terms.base import FieldTerm, create_no_potential
+from fem_ks.xc.functional import Kernel
 
 _ENHANCEMENT = 1.1  # of exact exchange over the uniform gas's, in light atoms
 

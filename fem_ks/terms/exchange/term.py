@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.kpoints import GAMMA, KPoint
 from fem_ks.core.parallel import on_root, sum_over_ranks
-from fem_ks.fem.basis import EnrichedBasis
-from fem_ks.fem.sensitivity import Sensitivity
-from fem_ks.linalg.blocks import Columns, LowRank
-from fem_ks.linalg.pencil import Matrix
+from fem_ks.crystal.kpoints import GAMMA, KPoint
+from fem_ks.fem.enriched.basis import EnrichedBasis
+from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.linalg.blocks.pencil import Matrix
+from fem_ks.linalg.blocks.products import Columns, LowRank
 from fem_ks.terms.base import Image, OperatorTerm, States
 from fem_ks.terms.exchange.localisation import localise
 from fem_ks.terms.exchange.pairs import Pairs

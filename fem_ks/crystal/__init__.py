@@ -1,0 +1,1 @@
+"""Lattices, their symmetry, and the Brillouin zone."""

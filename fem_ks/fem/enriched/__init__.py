@@ -1,0 +1,1 @@
+"""Lagrange spaces enriched with the free atoms' orbitals."""

@@ -1,0 +1,1 @@
+"""Cells, quadrature and Lagrange spaces."""

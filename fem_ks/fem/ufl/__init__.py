@@ -1,0 +1,1 @@
+"""The forms in UFL, and their assembly by DOLFINx."""

@@ -1,0 +1,243 @@
+"""How far a solution's energy is from the limit of a complete basis and an infinite domain.
+
+The energy is stationary in the orbitals and in the Hartree potential, so its error is quadratic
+in their residuals: r·A⁻¹r.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.crystal.kpoints import Sampling
+from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.kohn_sham.accuracy.estimate_xc import estimate_exchange, estimate_tau
+from fem_ks.kohn_sham.accuracy.residuals import sum_by_atom, weigh
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.problem.channels import Orbitals, find_highest_occupied
+from fem_ks.kohn_sham.scf.loop import State
+from fem_ks.linalg.blocks.spinors import orient_pairs
+from fem_ks.linalg.inverse.orbital_preconditioner import VALENCE_SHIFT
+from fem_ks.terms.base import total_density
+
+# Beyond so many orbitals, they are dealt out into a few sums, in which random signs make the
+# cross terms cancel (Hutchinson's estimator).
+_MOST_EXACT, _SAMPLES = 9, 5
+# The fewest and the most k-points that are sampled, and one in how many between those limits.
+_SAMPLED_KPOINTS, _ONE_IN = (3, 8), 5
+_COMPLEX_SAMPLES = 2  # the sums at each of them
+_ROWS_AT_ONCE = 64
+_UNCERTAINTY, _MARGIN = 0.2, 1.15  # of each part; and on the whole, before a mesh is accepted
+_AFTER_CALIBRATION = 0.5  # about what is left of the free atoms' quadrature error
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorEstimate:
+    """The signed parts of the energy's error, in Ha for the whole system.
+
+    Attributes:
+        by_atom: The sizes of the parts that a finer mesh lessens, by the nearest atom.
+        exchange, screening: From the pairs' potentials, and from the pairs and cells left out.
+        tau: From the quadrature of a meta-GGA, which has finer features than the free atoms show.
+        smearing, kpoints: From a width and a grid that were chosen here. One that the user names
+            is no error.
+        core: From all-electron atoms' tables and ultrasoft ones' filter; its sign is not known.
+        symmetry: From the grid on which a cell's density is made symmetric; likewise.
+    """
+
+    orbitals: float
+    hartree: float
+    quadrature: float
+    domain: float
+    scf: float
+    by_atom: Array
+    exchange: float = 0.0
+    screening: float = 0.0
+    tau: float = 0.0
+    smearing: float = 0.0
+    kpoints: float = 0.0
+    core: float = 0.0
+    symmetry: float = 0.0
+
+    @property
+    def parts(self) -> dict[str, float]:
+        names = [each.name for each in fields(self) if each.name != "by_atom"]
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def bound(self) -> float:
+        """The most that the error is likely to be, given that each part is uncertain."""
+        parts = np.array(list(self.parts.values()))
+        return _MARGIN * float(abs(parts.sum()) + _UNCERTAINTY * abs(parts).sum())
+
+    @property
+    def total(self) -> float:
+        """The size of their sum, but not so small as to rely on parts that cancel.
+
+        What calibration leaves of the quadrature's error may have either sign, as may the last two
+        parts. That of the k-points is measured against a grid that errs too.
+        """
+        parts = list(self.parts.values())
+        unsigned = [self.quadrature, self.kpoints, self.core, self.symmetry]
+        size = float(np.linalg.norm([sum(parts) - sum(unsigned), *unsigned]))
+        return max(size, max(map(abs, parts)) / 3)
+
+    def with_sampling(self, sampling: Sampling) -> "ErrorEstimate":
+        """Give the same with the errors of some k-points, if those are known."""
+        kpoints, smearing = sampling.errors or (0.0, 0.0)
+        return replace(self, kpoints=kpoints, smearing=smearing)
+
+
+def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
+    """Estimate the error, after `Hamiltonian.compute_energies`. Collective."""
+    quadrature, space = hamiltonian.quadrature, hamiltonian.basis.space
+    discretisation, finer = hamiltonian.discretisation, LagrangeSpace(quadrature, space.degree + 1)
+    matrices = finer.create_matrices(quadrature.cells, 0.5, VALENCE_SHIFT, np.float32)
+    sampled = [o for o in _sample_zone(state.orbitals) if hamiltonian.pools.owns(o.channel.point)]
+    residuals = [
+        np.zeros((finer.size, 0)),
+        *(_load_residuals(hamiltonian, o, finer) for o in sampled),
+    ]
+    fixed = discretisation.find_fixed_rows(finer)
+    orbitals = weigh(finer, matrices, np.hstack(residuals), fixed)
+    hartree, beyond_the_mesh = _estimate_hartree(hamiltonian, state, finer)
+    filtering = sum(species.filter_error for species in hamiltonian.model.ions.species)
+    own_rules = sum(
+        term.estimate_quadrature_error(each.vectors, each.occupations)
+        for term in hamiltonian.operator_terms
+        for each in state.orbitals
+    )
+    exchange, screening, exchange_by_atom = estimate_exchange(hamiltonian, finer)
+    tau, tau_by_atom = estimate_tau(hamiltonian, state)
+    by_atom = hamiltonian.pools.add_up(sum_by_atom(hamiltonian, finer.hosts[0], orbitals))
+    by_atom = by_atom + sum_by_atom(hamiltonian, finer.hosts[0], hartree)
+    estimate = ErrorEstimate(
+        orbitals=float(sum_over_ranks(hamiltonian.pools.world, orbitals.sum())),
+        hartree=-float(sum_over_ranks(hamiltonian.comm, hartree.sum())) - beyond_the_mesh,
+        quadrature=_AFTER_CALIBRATION * discretisation.quadrature_error + filtering + own_rules,
+        domain=_estimate_confinement(hamiltonian, state),
+        scf=state.history[-1].residual ** 2,
+        by_atom=by_atom + exchange_by_atom + tau_by_atom,
+        exchange=exchange,
+        screening=screening,
+        tau=tau,
+        core=sum(species.core_error for species in hamiltonian.model.ions.species),
+        symmetry=hamiltonian.estimate_symmetrising(state.orbitals, state.density),
+    )
+    return hamiltonian.pools.agree(estimate.with_sampling(hamiltonian.model.sampling))
+
+
+def _sample_zone(orbitals: Sequence[Orbitals]) -> list[Orbitals]:
+    """A few of each spin's channels, with all of its electrons. The error hardly depends on k."""
+    sampled = []
+    for _, group in groupby(orbitals, lambda each: each.channel.spin):
+        channels = list(group)
+        count = int(np.clip(len(channels) // _ONE_IN, *_SAMPLED_KPOINTS))
+        if len(channels) > count:
+            held = np.cumsum([each.occupations.sum() for each in channels])
+            marks = (np.arange(count) + 0.5) / count * held[-1]
+            # In an empty spin, the tails of a cold smearing may add up to less than nothing.
+            few = [channels[index] for index in np.searchsorted(held[:-1], marks)]
+            factor = held[-1] / max(sum(each.per_band.sum() for each in few), 1e-9)
+            channels = [each.occupy(factor * each.per_band) for each in few]
+        sampled += channels
+    return sampled
+
+
+def _load_residuals(hamiltonian: Hamiltonian, orbitals: Orbitals, finer: LagrangeSpace) -> Array:
+    """(H − ε) ψ √f, tested with the finer space, as a partial block."""
+    channel = orbitals.channel
+    orbitals = orbitals.merge_pairs()
+    if channel.is_paired:
+        measure = partial(_measure_randomly, hamiltonian, np.random.default_rng(1), 1)
+        orbitals = replace(orbitals, vectors=orient_pairs(orbitals.vectors, measure))
+    f = abs(orbitals.occupations)
+    held = np.flatnonzero(f > 1e-4)
+    amplitudes, count = np.sqrt(f[held]), len(held)
+    is_complex = any(channel.kpoint) or channel.has_spinors
+    most, samples = (_COMPLEX_SAMPLES,) * 2 if is_complex else (_MOST_EXACT, _SAMPLES)
+    if count > most:
+        # Tying the signs to the enrichment's coefficients makes the sums independent of the
+        # orbitals' arbitrary ones, and so of the number of ranks.
+        generator = np.random.default_rng(0)
+        sums = 1e-9 * generator.normal(size=count)
+        measures = _measure_randomly(hamiltonian, generator, count, orbitals.vectors, held)
+        amplitudes = amplitudes * np.sign(sums + measures * amplitudes).conj()
+    if not count:
+        return np.zeros((finer.size, 0))
+    weights = np.zeros((len(f), samples if count > most else count), amplitudes.dtype)
+    weights[held, np.arange(count) % weights.shape[1]] = amplitudes
+    # Many orbitals' sums go two at a time, or their fields would set the peak of the memory.
+    parts = np.split(weights, range(2, samples, 2) if count > most else [], axis=1)
+    return np.hstack([hamiltonian.load_residuals(orbitals, part, finer) for part in parts])
+
+
+def _measure_randomly(
+    hamiltonian: Hamiltonian,
+    generator: np.random.Generator,
+    draws: int,
+    block: Array,
+    chosen: Indices | slice = slice(None),
+) -> Array:
+    """Sum some columns' enrichment rows with random factors, whatever the number of ranks.
+
+    Args:
+        draws: The factors for each row: one for all columns, or one for each.
+    """
+    enrichment, spins = hamiltonian.basis.enrichment, hamiltonian.model.states_per_orbital
+    shared, size = enrichment.atom_rows, enrichment.space.size
+    rows = block.reshape(enrichment.offsets[-1], spins, block.shape[1])[size:, :, chosen]
+    sums = np.zeros(rows.shape[2], block.dtype)
+    for first in range(0, shared.total, _ROWS_AT_ONCE):
+        noise = generator.normal(size=(_ROWS_AT_ONCE, rows.shape[1], draws))
+        here = shared.is_own & (shared.numbers // _ROWS_AT_ONCE == first // _ROWS_AT_ONCE)
+        sums += np.sum(rows[here] * noise[shared.numbers[here] - first], axis=(0, 1))
+    return sum_over_ranks(shared.comm, sums)
+
+
+def _estimate_hartree(
+    hamiltonian: Hamiltonian, state: State, finer: LagrangeSpace
+) -> tuple[Array, float]:
+    """How much the Hartree energy is too low: by row for the mesh's sake, and for a series'."""
+    quadrature, coulomb = hamiltonian.quadrature, hamiltonian.engine.coulomb
+    if finer.dim == 2:
+        return np.zeros(finer.size), coulomb.estimate_truncation()
+    matrices = finer.create_matrices(quadrature.cells, 1 / (4 * np.pi), 0.0, np.float32)
+    potential, space = np.zeros((finer.size, 1), np.float32), coulomb.space
+    potential[finer.dofs, 0] = coulomb.solution[space.dofs] @ space.tabulate(finer.node_hats)
+    source = total_density(state.density) - hamiltonian.reference[0]
+    if quadrature.lattice.rank == 3:
+        source -= quadrature.integrate(source) / quadrature.lattice.measure
+    residual = finer.load(quadrature, source[None])[:, None] - matrices @ potential
+    by_row = weigh(finer, matrices, residual, finer.boundary) / 2
+    is_near_boundary = hamiltonian.discretisation.has_open_facets
+    return by_row, coulomb.estimate_truncation() if is_near_boundary else 0.0
+
+
+def _estimate_confinement(hamiltonian: Hamiltonian, state: State) -> float:
+    """What the wall costs: κA²/4 for each unit area, where ψ = A sinh κs at a distance s."""
+    quadrature, cells = hamiltonian.quadrature, hamiltonian.quadrature.cells
+    rho, energy = total_density(state.density), 0.0
+    highest = find_highest_occupied(state.orbitals)
+    is_wall = np.isin(quadrature.list_facets(), hamiltonian.discretisation.walls)
+    for cell, facet in np.argwhere(is_wall):
+        points = slice(quadrature.start[cell], quadrature.start[cell + 1])
+        # Around a molecule is the vacuum. A dot's own potential is highest at the wall.
+        wall = 0.0 if len(hamiltonian.model.ions) else hamiltonian.potential[0][0, points].max()
+        decay = np.sqrt(2 * max(wall - highest, 1e-3))
+        inward = cells.hat_gradients[cell, facet]
+        inverse_height = np.linalg.norm(inward)
+        depths = (
+            inward @ (quadrature.x[:, points] - cells.corners[cell, facet, :, None]) + 1
+        ) / inverse_height
+        profile = np.sinh(np.minimum(decay * depths, 50)) ** 2
+        amplitude = (quadrature.weights[points] @ rho[points]) / (
+            quadrature.weights[points] @ profile
+        )
+        area = cells.determinants[cell] * inverse_height / (cells.dim - 1)
+        energy += decay / 4 * amplitude * area
+    return float(sum_over_ranks(hamiltonian.comm, energy))

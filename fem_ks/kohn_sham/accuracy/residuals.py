@@ -1,0 +1,49 @@
+"""The energy in a residual, and where it lies. Collective.
+
+Residuals are taken in the space one degree higher, where they are so rough that a few steps of
+Jacobi-preconditioned conjugate gradients find A⁻¹r.
+"""
+
+import numpy as np
+
+from fem_ks.core.arrays import Array, Indices
+from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.fem.space.cell_matrices import CellMatrices
+from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.linalg.blocks.products import multiply_columns
+from fem_ks.linalg.inverse.preconditioners import Jacobi
+
+_STEPS = 4
+_SATURATION = 1.3  # makes up for the degrees above the next, and for so few steps
+
+
+def weigh(space: LagrangeSpace, matrices: CellMatrices, loads: Array, fixed: Indices) -> Array:
+    """Give r·A⁻¹r of a partial block, summed over its columns, as this rank's share by row."""
+    jacobi, residual = Jacobi(space, matrices, fixed), loads.astype(np.float32)
+    solution, direction = np.zeros_like(residual), np.zeros_like(residual)
+    previous: Array = np.ones(loads.shape[1])
+    for _ in range(_STEPS):
+        correction = jacobi(residual)
+        size = multiply_columns(space.comm, correction, residual)[0] + 1e-40
+        direction = correction + (size / previous).astype(np.float32) * direction
+        image = matrices @ direction
+        step = size / (multiply_columns(space.comm, direction, image)[0] + 1e-40)
+        solution += step * direction
+        residual -= step * image
+        previous = size
+    shares = np.sum(solution * space.halo.accumulate(loads.copy()), axis=1)
+    shares[space.halo.owned :] = 0
+    return _SATURATION * shares
+
+
+def sum_by_atom(hamiltonian: Hamiltonian, cells: Indices | slice, shares: Array) -> Array:
+    """Add up shares, each of which lies in a cell, by the nearest atom."""
+    centroids, positions = hamiltonian.quadrature.cells.centroids, hamiltonian.model.ions.positions
+    nearest, least = np.zeros(len(centroids), dtype=int), np.full(len(centroids), np.inf)
+    for atom, position in enumerate(positions):
+        distances = hamiltonian.model.lattice.measure_distances(centroids - position)
+        nearest[distances < least] = atom
+        least = np.minimum(least, distances)
+    sums = np.bincount(nearest[cells], shares, len(positions))
+    return sum_over_ranks(hamiltonian.comm, np.r_[sums, 0][: len(positions)])

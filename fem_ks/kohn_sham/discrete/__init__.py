@@ -1,0 +1,1 @@
+"""The mesh and basis of a problem, and how ranks share them."""

@@ -1,0 +1,1 @@
+"""Steps that only ever lower the energy."""

@@ -1,0 +1,1 @@
+"""The Hamiltonian, and the engines that hold its matrices."""

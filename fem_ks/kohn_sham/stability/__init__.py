@@ -1,0 +1,1 @@
+"""Cheap tests of whether a lower state is near."""

@@ -1,0 +1,1 @@
+"""Orbitals: their first guess, and the eigenproblems that improve them."""

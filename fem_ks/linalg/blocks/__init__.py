@@ -1,0 +1,1 @@
+"""Blocks of vectors, and the operators that act on them."""

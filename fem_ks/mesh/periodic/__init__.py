@@ -1,0 +1,1 @@
+"""Meshes of one cell of a wire, slab or crystal."""

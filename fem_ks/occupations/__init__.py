@@ -1,0 +1,1 @@
+"""How electrons are shared out among levels."""

@@ -1,0 +1,127 @@
+"""What is reported of the levels on a grid and along a path. Nothing here is collective."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, SupportsFloat
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.crystal.band_gap import Edge, Gap
+from fem_ks.crystal.band_path import BandPath
+from fem_ks.crystal.kpoints import Sampling
+from fem_ks.crystal.tetrahedra import Tetrahedra, divide_zone
+from fem_ks.crystal.whole_grid import express_kpoints
+from fem_ks.kohn_sham.problem.model import Model
+
+_STEP = 1e-3  # Ha, between the energies of the density of states
+_MOST_ENERGIES = 20_000  # beyond that, as with core levels, the empty stretches are left out
+_NEAR_VACUUM = 0.02  # Ha; at twice this depth, the mesh's end moves a BN sheet's gap by under 1e-4
+_MOMENT_CHANGE = 0.05
+
+
+def report_bands(
+    model: Model,
+    run: Mapping[str, Any],
+    grid: Sampling,
+    path: BandPath,
+    levels: Array,
+    gap: Gap | None,
+    searched: Array,
+) -> tuple[dict[str, Any], list[str]]:
+    """Give the values of a result's keys, and reasons to doubt them.
+
+    Args:
+        run: The ground state's result.
+        levels: Shape (spins, k-points, bands); first the grid's, and then the path's.
+        gap, searched: From `search_band_gap`.
+    """
+    on_grid, on_path = np.split(levels, [len(grid.kpoints)], axis=1)
+    zone, full = divide_zone(model.lattice, grid), model.electrons_per_state
+    bands = round(sum(model.electrons)) / full
+    given, labels = len(grid.kpoints), dict(enumerate(path.labels, len(grid.kpoints)))
+    kpoints = express_kpoints(model.lattice, searched)
+    kpoints[given : given + len(labels)] = path.kpoints
+    fermi = gap.middle if gap else zone.find_fermi_level(np.hstack([*on_grid]), bands)
+
+    def describe(edge: Edge) -> dict[str, Any]:
+        where = {"kpoint": kpoints[edge.point], "label": labels.get(edge.point, "")}
+        return {"energy": edge.energy, "spin": edge.spin, **where}
+
+    # Above the lowest point of the last band, or above the vacuum, the states are not all there.
+    vacuum = find_vacuum_level(run)
+    top = min(float(on_grid[:, :, -1].min()), vacuum)
+    values = {
+        "path": path.name,
+        "kpoints": path.kpoints,
+        "labels": path.labels,
+        "distances": path.distances,
+        "eigenvalues": on_path,
+        "fermi_level": fermi,
+        "vacuum_level": vacuum if vacuum < math.inf else None,
+        "gap": gap.width if gap else 0.0,
+        "gap_is_direct": gap.is_direct if gap and gap.width else None,
+        "direct_gap": gap.direct_width if gap else None,
+        "valence_edge": describe(gap.valence) if gap else None,
+        "conduction_edge": describe(gap.conduction) if gap else None,
+        "kpoint_grid": grid.counts,
+        "dos": _tabulate_states(zone, on_grid, full, fermi, max(top, fermi + _STEP)),
+    }
+    held = [zone.count_states(each, np.array([fermi]))[0] for each in on_grid]
+    return values, _list_doubts(model, run, values, levels, held[0] - held[-1])
+
+
+def find_vacuum_level(run: Mapping[str, Any]) -> float:
+    """Give the lower of a slab's two, a wire's, or infinity for a crystal."""
+    return math.inf if all(run["pbc"]) else min(run.get("vacuum_levels", [0.0]))
+
+
+def _tabulate_states(
+    zone: Tetrahedra, levels: Array, full: float, fermi: float, top: float
+) -> dict[str, Array]:
+    """Each value is the mean over a step, so that even a flat band has its whole weight.
+
+    Args:
+        full: The electrons in a full state.
+    """
+
+    def count_steps(energy: SupportsFloat) -> int:
+        return round((float(energy) - fermi) / _STEP)
+
+    steps = np.arange(count_steps(levels.min()) - 2, count_steps(top) + 1)
+    if len(steps) > _MOST_ENERGIES:
+        ranges = zip(levels.min(axis=1).flat, levels.max(axis=1).flat, strict=True)
+        near = [np.arange(count_steps(low) - 2, count_steps(high) + 3) for low, high in ranges]
+        steps = np.intersect1d(steps, np.concatenate([*near, [0]]))
+    energies = fermi + _STEP * steps
+    edges = np.ravel(fermi + _STEP * (steps[:, None] + [-0.5, 0.5]))
+    counts = np.array([zone.count_states(each, edges) for each in levels])
+    by_spin = np.maximum(counts[:, 1::2] - counts[:, ::2], 0).round(12) * full / _STEP
+    return {"energies": energies, "states": by_spin.sum(axis=0), "states_by_spin": by_spin}
+
+
+def _list_doubts(
+    model: Model, run: Mapping[str, Any], values: Mapping[str, Any], levels: Array, moment: float
+) -> list[str]:
+    """``moment`` is that of the states below the Fermi level."""
+    doubts = [] if run["converged"] else ["the relaxation had not reached its end"]
+    if levels[:, :, -1].min() < values["fermi_level"] and not values["conduction_edge"]:
+        doubts.append("the last band dips below the Fermi level; give more --empty-states")
+    if not model.free_moment and abs(moment - run["magnetic_moment"]) > _MOMENT_CHANGE:
+        doubts.append(
+            f"the run held the moment at {run['magnetic_moment']:z.2f}, but with one Fermi level "
+            f"for both spins, as here, it is {moment:z.2f}"
+        )
+    if values["gap"] and values["vacuum_level"] is not None:
+        depth = values["vacuum_level"] - values["conduction_edge"]["energy"]
+        if depth < 0:
+            doubts.append(
+                "no empty level was found below the vacuum's, so the gap depends on where the "
+                "mesh ends"
+            )
+        elif depth < _NEAR_VACUUM and not run["input"]["empty_states"]:
+            doubts.append(
+                "the lowest empty level is weakly bound, and the gap may be too wide; a run with "
+                "--empty-states 1 gets a mesh that has room for it"
+            )
+    return doubts

@@ -1,0 +1,1 @@
+"""Which pseudopotential each element gets."""

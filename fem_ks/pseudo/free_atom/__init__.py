@@ -1,0 +1,1 @@
+"""The spherical atom that a pseudopotential or a nucleus binds."""

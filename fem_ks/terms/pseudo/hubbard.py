@@ -1,0 +1,98 @@
+"""Dudarev's correction: E = Σ U/2 tr(n − n²), over atoms and spins.
+
+n_mm′ = Σ f ⟨φ_m|ψ⟩⟨ψ|φ_m′⟩, where φ are the free atom's d or f orbitals, not orthogonalised.
+Dudarev, Botton, Savrasov, Humphreys and Sutton, Phys. Rev. B 57, 1505 (1998).
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fem_ks.atoms.species import Species
+from fem_ks.core.arrays import Array
+from fem_ks.core.errors import InputError
+from fem_ks.crystal.kpoints import GAMMA, KPoint
+from fem_ks.fem.enriched.basis import Basis
+from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.linalg.blocks.products import LowRank
+from fem_ks.pseudo.free_atom.atom import FreeOrbital
+from fem_ks.terms.base import DependentTerm, Image, Ions, States
+from fem_ks.terms.pseudo.projectors import create_projectors
+
+# The orbitals end at 10 bohr, as pw.x's do. In a lattice their tails add up: 3e-4 Ha in copper.
+_EDGE = (9.7, 10.3)
+
+
+def find_hubbard_shell(species: Species) -> FreeOrbital:
+    """Give the free atom's open f shell, else its open d shell, else its highest of either."""
+    shells = [each for each in species.valence if each.l >= 2 and each.occupation > 0]
+    if not shells:
+        raise InputError(f"--hubbard: {species.symbol} has no d or f shell among its valence")
+    is_open = [each for each in shells if each.occupation < 4 * each.l + 2]
+    if is_open:
+        return max(is_open, key=lambda each: each.l)
+    return max(shells, key=lambda each: each.eigenvalue)
+
+
+class Hubbard(DependentTerm):
+    """Its variables are the atoms' matrices n, times the electrons in a full state.
+
+    Args:
+        strengths: U of each element, in Ha.
+        moments: Those that the atoms start with.
+    """
+
+    name = "hubbard"
+
+    def __init__(
+        self,
+        basis: Basis,
+        ions: Ions,
+        strengths: Mapping[str, float],
+        spins: int,
+        moments: Array | None,
+    ) -> None:
+        shells = {s: find_hubbard_shell(s) for s in set(ions.species) if s.symbol in strengths}
+        tables = {
+            species: species.tabulate_shell(shell, _EDGE) for species, shell in shells.items()
+        }
+        atoms = {atom: each for atom, each in enumerate(ions.species) if each in shells}
+        self._projectors = create_projectors(basis, ions, {a: tables[s] for a, s in atoms.items()})
+        self._sizes = [tables[each].size for each in atoms.values()]
+        squares = np.square(self._sizes)
+        self._strengths = np.repeat([strengths[each.symbol] for each in atoms.values()], squares)
+        self._identity = np.concatenate([np.eye(size).ravel() for size in self._sizes])
+        filled = [shells[each].occupation / tables[each].size / spins for each in atoms.values()]
+        split = [
+            0 if moments is None else moments[a] / tables[s].size / 2 for a, s in atoms.items()
+        ]
+        shares = np.array(
+            [np.add(filled, split), np.subtract(filled, split)] if spins == 2 else [filled]
+        )
+        self.guess = self._identity * np.clip(shares, 0, 2 / spins).repeat(squares, axis=1)
+        self.set_slopes(0 * self.guess)
+
+    def measure(self, left: Array, right: Array, kpoint: KPoint = GAMMA) -> Array:
+        """Give the real part, which is all that is left of it with −k."""
+        pairs = zip(*map(self.get_operator(0, kpoint).project, (left, right)), strict=True)
+        products = [(a[:, None] * b.conj() + b[:, None] * a.conj()).real for a, b in pairs]
+        return np.vstack([each.reshape(len(each) ** 2, -1) for each in products]) / 2
+
+    def evaluate(self, variables: Array) -> tuple[float, Array]:
+        weight = 2 / len(variables)
+        n = variables / weight
+        energy = weight * np.sum(self._strengths * n * (self._identity - n)) / 2
+        return float(energy), self._strengths * (self._identity / 2 - n)
+
+    def set_slopes(self, slopes: Array) -> None:
+        parts = np.hsplit(slopes, np.cumsum(np.square(self._sizes))[:-1])
+        self._couplings = [D.reshape(-1, n, n) for D, n in zip(parts, self._sizes, strict=True)]
+
+    def get_operator(self, spin: int, kpoint: KPoint = GAMMA) -> LowRank:
+        return self._projectors.couple([each[spin] for each in self._couplings], kpoint)
+
+    def add_sensitivity(self, channels: Sequence[States], sensitivity: Sensitivity) -> None:
+        self._projectors.add_sensitivity(self.get_operator, channels, sensitivity)
+
+    def add_image(self, block: Array, image: Image) -> None:
+        self._projectors.add_image(self.get_operator(image.spin, image.kpoint), block, image)

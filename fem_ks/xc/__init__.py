@@ -1,0 +1,1 @@
+"""Exchange-correlation functionals: their names, and libxc."""
