@@ -107,7 +107,7 @@ def check_slopes(draw, random):
     comm = MPI.COMM_WORLD
     job = Job(comm, load_structure(comm, draw.atoms), create_settings(**draw.options))
     solution = job.solve()
-    model = solution.hamiltonian.model
+    model = solution.model
     positions, lattice, symmetry = model.ions.positions, model.lattice, model.sampling.symmetry
     moves, strain = random.normal(size=positions.shape), random.normal(size=(3, 3))
     along = np.eye(3) - lattice.across

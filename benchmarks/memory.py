@@ -2,8 +2,8 @@
 
 python benchmarks/memory.py [NAME:RANKS ...] [--keep FILE] [--fit]
 
-``--fit`` gives the `BYTES` of fem_ks/kohn_sham/discrete/memory.py that agree best with the peaks. Those
-in ``--keep FILE`` count too, and are not measured again.
+``--fit`` gives the `BYTES` of fem_ks/kohn_sham/discrete/memory.py that agree best with the peaks.
+Those in ``--keep FILE`` count too, and are not measured again.
 """
 
 import argparse

@@ -264,7 +264,7 @@ def _is_near(job: Job, structure: Structure) -> bool:
 
 
 def _follow(job: Job, earlier: Solution, structure: Structure) -> Solution:
-    ions = earlier.hamiltonian.model.ions
+    ions = earlier.model.ions
     if not ions.lattice:
         return job.solver.follow_atoms(earlier, structure.positions)
     lattice = ions.lattice.with_cell(structure.lattice.cell)
@@ -277,7 +277,7 @@ def _follow(job: Job, earlier: Solution, structure: Structure) -> Solution:
 def convert_to_ase(job: Job, solution: Solution) -> dict[str, Any]:
     """Give a solution's properties under ASE's names and in its units. Collective."""
     values = collect_observables(solution, job.settings)
-    model = solution.hamiltonian.model
+    model = solution.model
     if model.lattice:
         eigenvalues, occupations = values["eigenvalues"], values["occupations"]
     else:

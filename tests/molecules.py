@@ -21,7 +21,7 @@ def create_job(structure, terms=(), **options):
 
 def assert_forces_are_the_slope(job, step=0.004):
     solution = job.solve()
-    positions = solution.hamiltonian.model.ions.positions
+    positions = solution.model.ions.positions
     direction = np.random.default_rng(0).normal(size=positions.shape)
     direction /= np.linalg.norm(direction)
     ahead, behind = (

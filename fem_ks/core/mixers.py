@@ -6,6 +6,7 @@ if ``inner`` is. A mixer copies what it keeps, and never changes its arguments.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -53,8 +54,8 @@ class Mixer(Protocol):
     def reset(self) -> None:
         """Forget all earlier steps."""
 
-    def retarget(self) -> None:
-        """Turn to a slightly different problem, keeping what is known of the Jacobian."""
+    def retarget(self) -> "Mixer":
+        """Give a mixer for a slightly different problem, with what this knows of the Jacobian."""
 
 
 class LinearMixer:
@@ -69,7 +70,8 @@ class LinearMixer:
     def reset(self) -> None:
         """There is nothing to forget."""
 
-    retarget = reset
+    def retarget(self) -> Mixer:
+        return self
 
 
 class AdaptiveMixer:
@@ -92,7 +94,8 @@ class AdaptiveMixer:
     def reset(self) -> None:
         self._factors = self._signs = np.zeros(())
 
-    retarget = reset
+    def retarget(self) -> Mixer:
+        return AdaptiveMixer(self._step)
 
 
 class _SecantMixer:
@@ -128,8 +131,13 @@ class _SecantMixer:
         self._previous, self._moves, self._changes, self._oldest = None, None, [], 0
         self._gram = np.zeros((0, 0))
 
-    def retarget(self) -> None:
-        self._previous = None
+    def retarget(self) -> Mixer:
+        other, used = copy(self), len(self._changes)
+        other._previous, other._changes = None, list(self._changes)
+        if self._moves is not None:
+            other._moves = np.empty_like(self._moves)
+            other._moves[:used] = self._moves[:used]
+        return other
 
     def _remember(self, x: Array, part: Array, x_before: Array, part_before: Array) -> None:
         change = part - part_before

@@ -6,8 +6,8 @@ from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import ConvergenceError, InputError
+from fem_ks.electrostatics.base import Electrostatics, Potential
 from fem_ks.electrostatics.multipoles import L_MAX, create_multipoles
-from fem_ks.electrostatics.poisson import find_background, interact_one_by_one
 from fem_ks.fem.space.lagrange import LagrangeSpace, fold_dofs
 from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.fem.space.unknowns import Unknowns
@@ -18,8 +18,8 @@ from fem_ks.fem.ufl.nodal_field import NodalField
 _SPARE_MEMORY = 400  # per cent of MUMPS's own forecast, which on several ranks is often short
 
 
-class AssembledPoisson:
-    """A `Coulomb` solver. Its unknowns are the interior dofs and the multipoles. Collective.
+class AssembledPoisson(Electrostatics):
+    """Its unknowns are the interior dofs and the multipoles.
 
     PETSc's ``-ksp_*`` and ``-pc_*`` options apply, and then those with the prefix ``poisson_``.
     """
@@ -27,7 +27,8 @@ class AssembledPoisson:
     def __init__(
         self, space: LagrangeSpace, quadrature: Quadrature, centre: Array, l_max: int = L_MAX
     ) -> None:
-        self.space, self._quadrature, self._centre = space, quadrature, centre
+        super().__init__(space, quadrature)
+        quadrature.update_mesh()
         lifts, exterior = create_multipoles(space, quadrature, centre, l_max)
         # A crystal has no boundary to fix the potential's constant, so one dof does.
         is_crystal = quadrature.lattice.rank == 3
@@ -43,43 +44,37 @@ class AssembledPoisson:
         matrix.assemble()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._solver = _create_solver(matrix)
-        self._unknowns = matrix.createVecRight()
         self._density = NodalField(quadrature, space.degree)
-        self.solution: Array = np.zeros(space.size)
-        self._exterior, self.exterior_energy = exterior, 0.0
-        self.multipoles: Array = np.zeros(len(exterior))
+        self._centre, self._exterior = centre, exterior
 
-    def solve(self, density: Array, reduction: float = 0.0) -> tuple[float, Array]:
-        """Give the energy ½ ∫ρV, and V at the points. KSP's tolerances decide how well."""
-        space, quadrature, x = self.space, self._quadrature, self._unknowns
-        self._density.assign(density[None] - find_background(quadrature, density))
+    def solve(
+        self, charge: Array, reduction: float = 1e-6, guess: Potential | None = None
+    ) -> Potential:
+        """KSP's tolerances decide how well."""
+        space, quadrature, matrix = self.space, self.quadrature, self._solver.getOperators()[0]
+        quadrature.update_mesh()
+        self._density.assign(charge[None] - self.find_background(charge))
         by_dof = assemble_load(forms.source_form(space.V, self._density.function))
         source = np.bincount(self._rows, by_dof, space.size).astype(float)
         load, dofs = self._to_dofs.createVecs()
         dofs.array[:] = space.halo.accumulate(source)[: space.halo.owned]
         self._to_dofs.multTranspose(dofs, load)
+        x = matrix.createVecRight()
         self._solver.solve(load, x)
         require_converged(self._solver)
         self._to_dofs.mult(x, dofs)
-        self.solution = space.halo.update_ghosts(np.resize(dofs.array_r, space.size))
-        energy = load.dot(x) - x.dot(self._solver.getOperators()[0] * x) / 2
-        self.multipoles = space.comm.bcast(
-            x.array_r[len(x.array_r) - len(self.multipoles) :].copy(), space.comm.size - 1
-        )
-        self.exterior_energy = float(self.multipoles @ self._exterior @ self.multipoles / 2)
-        self._last = density, energy
-        potential = space.evaluate(quadrature, self.solution)
-        self.solution -= (mean := find_background(quadrature, potential))
-        return energy, potential - mean
+        nodal = space.halo.update_ghosts(np.resize(dofs.array_r, space.size))
+        energy = load.dot(x) - x.dot(matrix * x) / 2
+        last = x.array_r[len(x.array_r) - len(self._exterior) :].copy()
+        series = space.comm.bcast(last, space.comm.size - 1)
+        values = space.evaluate(quadrature, nodal)
+        mean, outside = self.find_background(values), float(series @ self._exterior @ series / 2)
+        return Potential(energy, values - mean, nodal - mean, series, outside)
 
-    def interact(self, densities: Array) -> Array:
-        return interact_one_by_one(self, self._quadrature, densities)
-
-    def estimate_truncation(self) -> float:
+    def estimate_truncation(self, charge: Array, V: Potential) -> float:
         """Solve again with twice the multipoles; about as much again lies beyond those."""
-        density, energy = self._last
-        more = AssembledPoisson(self.space, self._quadrature, self._centre, 2 * L_MAX)
-        return 2 * (more.solve(density)[0] - energy)
+        more = AssembledPoisson(self.space, self.quadrature, self._centre, 2 * L_MAX)
+        return 2 * (more.solve(charge).energy - V.energy)
 
 
 def apply_options(solver: PETSc.KSP, *prefixes: str) -> None:

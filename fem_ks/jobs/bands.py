@@ -17,7 +17,7 @@ from fem_ks.crystal.band_path import create_band_path
 from fem_ks.crystal.kpoints import GAMMA, Sampling, count_points, sample_zone
 from fem_ks.io.checkpoint.read import Checkpoint, open_checkpoint
 from fem_ks.io.results import create_record, prepare_output, read_result, write_result
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.setup import create_hamiltonian
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.kohn_sham.problem.refusals import refuse_open_kpoints
@@ -172,14 +172,11 @@ def _choose_grid(model: Model, settings: Settings, counts: Sequence[int] | None)
     return sample_zone(lattice, tuple((-(-least // factors) * factors).tolist()), False, symmetry)
 
 
-def _restore_hamiltonian(checkpoint: Checkpoint, model: Model, kpoints: int) -> PeriodicHamiltonian:
+def _restore_hamiltonian(checkpoint: Checkpoint, model: Model, kpoints: int) -> Hamiltonian:
     sampling = Sampling(kpoints=(GAMMA,) * kpoints)  # their number decides the pools
     discretisation = checkpoint.restore_discretisation(model, sampling)
     settings = replace(checkpoint.settings, engine="native")  # the other one is only for Γ
-    hamiltonian = create_hamiltonian(model, discretisation, settings)
-    assert isinstance(hamiltonian, PeriodicHamiltonian)
-    checkpoint.fix_potential(hamiltonian)
-    return hamiltonian
+    return checkpoint.restore_potential(create_hamiltonian(model, discretisation, settings))
 
 
 def _write_bands(folder: Path, record: Mapping[str, Any]) -> None:

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.electrostatics.assembled_poisson import apply_options, require_converged
-from fem_ks.electrostatics.poisson import OpenPoisson
+from fem_ks.electrostatics.poisson import Poisson
 from fem_ks.fem.space.compile import compile_form
 from fem_ks.fem.space.lagrange import LagrangeSpace
 from fem_ks.fem.space.quadrature import (
@@ -26,7 +26,6 @@ from fem_ks.fem.space.sampling import Field
 from fem_ks.fem.space.spaces import choose_space, list_conditions
 from fem_ks.fem.ufl import forms
 from fem_ks.fem.ufl.assembly import assemble_matrix
-from fem_ks.linalg.inverse.preconditioners import create_preconditioner
 from fem_ks.runtime.abort import guard_solver
 
 _L_MAX = 6
@@ -98,13 +97,12 @@ def _solve_open(
             f"{stray:.1%} of the charge lies farther from its centre than the boundary does, so an "
             "open boundary's multipoles do not hold; enlarge the mesh, or give boundary conditions"
         )
-    solver = OpenPoisson(space, quadrature, centre, create_preconditioner, _L_MAX)
-    energy, _ = solver.solve(rho, reduction=1e-7)
+    solved = Poisson(space, quadrature, centre, _L_MAX).solve(rho, reduction=1e-7)
     own, potential = dolfinx.fem.Function(space.V), dolfinx.fem.Function(V, name="potential")
-    own.x.array[:] = solver.solution
+    own.x.array[:] = solved.nodal
     potential.interpolate(own)
     potential.x.scatter_forward()
-    return potential, energy
+    return potential, solved.energy
 
 
 def _solve_bounded(

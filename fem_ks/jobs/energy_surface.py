@@ -20,7 +20,6 @@ from fem_ks.io.results import atomic_path
 from fem_ks.io.structures.base.constraints import store_constraints
 from fem_ks.jobs.job import Job
 from fem_ks.kohn_sham.accuracy.kpoint_convergence import survey_given_grid
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.properties.observables import is_metal
 
@@ -63,7 +62,7 @@ class EnergySurface(Calculator):
 
     @property
     def lattice(self) -> Lattice:
-        return self.solution.hamiltonian.model.lattice
+        return self.solution.model.lattice
 
     def calculate(self, atoms: Atoms, properties: Any = None, system_changes: Any = None) -> None:
         super().calculate(atoms)
@@ -94,7 +93,7 @@ class EnergySurface(Calculator):
     def revisit_spin(self) -> bool:
         """Likewise to a lower electronic state, if there now is one; give whether there is."""
         lower = self._job.spin_search.revisit(self.solution, is_last=True)
-        if is_other := lower.state is not self.solution.state:
+        if is_other := lower is not self.solution:
             self._start_anew(lower)
         return is_other
 
@@ -110,21 +109,18 @@ class EnergySurface(Calculator):
 
     def review(self) -> None:
         """Judge the mesh and the k-points anew, and solve again if either has become too coarse."""
-        hamiltonian, state = self.solution.hamiltonian, self.solution.state
-        assert isinstance(hamiltonian, PeriodicHamiltonian)
-        unjudged = hamiltonian.resample(replace(hamiltonian.model.sampling, errors=None))
+        before = self.solution
+        unjudged = before.state.resample(replace(before.model.sampling, errors=None))
         logger.info("Checking the mesh and the k-points in the strained cell")
-        self.solution = self._job.solver.refine(
-            replace(self.solution, hamiltonian=unjudged, estimate=None)
-        )
-        if self.solution.state is not state:
+        self.solution = self._job.solver.refine(replace(before, state=unjudged, estimate=None))
+        if self.solution.energies is not before.energies:
             self.frames.pop()
             self._add_frame()
             self._save()
 
     def describe_geometry(self) -> Frame:
         """Give the positions, and any cell, of the present solution."""
-        ions = self.solution.hamiltonian.model.ions
+        ions = self.solution.model.ions
         parts = {"positions": ions.positions} | (
             {"cell": ions.lattice.cell} if ions.lattice else {}
         )
@@ -176,8 +172,7 @@ class EnergySurface(Calculator):
         return atoms
 
     def _correct_for_grid(self, solution: Solution) -> float:
-        assert isinstance(solution.hamiltonian, PeriodicHamiltonian)
-        fair = survey_given_grid(solution.hamiltonian, solution.state, self._job.settings)
+        fair = survey_given_grid(solution.state, self._job.settings)
         return solution.free_energy - (fair[2] if fair else 0.0)
 
     def _start_anew(self, solution: Solution) -> None:
@@ -204,5 +199,5 @@ class EnergySurface(Calculator):
 
     def _save(self) -> None:
         if folder := self._job.output:
-            self._job.save(self.solution.hamiltonian, self.solution.state)
+            self._job.save(self.solution.state)
             self.write_frames(folder / TRAJECTORY_NAME, self.frames)

@@ -14,12 +14,13 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root
 from fem_ks.fem.space.unknowns import Unknowns
 from fem_ks.io.results import prepare_output
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.periodic import PeriodicSystem
 from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.properties.fields import Fields, augment_fields, list_at_gamma
 from fem_ks.properties.observables import count_reported
 from fem_ks.properties.periodic_fields import PeriodicFields
+from fem_ks.terms.hartree import Hartree
 
 _ARRAY_KEYS = ("dipole", "atomic_moments", "forces", "positions")
 _PERIODIC_KEYS = ("cell", "kpoints", "kpoint_weights", "stress", "work_functions")
@@ -76,7 +77,7 @@ class GroundState:
     @property
     def space(self) -> dolfinx.fem.FunctionSpace:
         """The orbitals' Lagrange space, on the mesh where the atoms now are."""
-        self._fields.discretisation.update_mesh()
+        self._fields.discretisation.quadrature.update_mesh()
         return self._fields.discretisation.space.V
 
     @property
@@ -199,15 +200,15 @@ def create_ground_state(
 
 def extract_fields(solution: Solution, settings: Settings) -> Fields:
     """Give the reported orbitals as fields, which hold on to little of the solution's memory."""
-    hamiltonian, state = solution.hamiltonian, solution.state
+    state = solution.state
     pairs = [*zip(list_at_gamma(state.orbitals), count_reported(solution, settings), strict=False)]
     parts = (
-        hamiltonian.discretisation,
-        hamiltonian.model,
-        hamiltonian.pools.agree([each.vectors[:, :n] for each, n in pairs]),
+        solution.system.discretisation,
+        solution.model,
+        solution.system.pools.agree([each.vectors[:, :n] for each, n in pairs]),
         [each.per_band[:n] for each, n in pairs],
-        hamiltonian.engine.coulomb.solution,
+        state.hamiltonian.find_term(Hartree).potential.nodal,
     )
-    if isinstance(hamiltonian, PeriodicHamiltonian):
-        return PeriodicFields(*parts, hamiltonian.sample_bonding(state.orbitals))
+    if isinstance(solution.system, PeriodicSystem):
+        return PeriodicFields(*parts, solution.system.sample_bonding(state.orbitals))
     return augment_fields(Fields(*parts))

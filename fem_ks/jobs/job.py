@@ -26,7 +26,6 @@ from fem_ks.kohn_sham.discrete.discretisation import Discretisation, discretise
 from fem_ks.kohn_sham.discrete.forecast import Forecast, forecast_size, is_for_here, refuse_hopeless
 from fem_ks.kohn_sham.discrete.own_mesh import fit_into_mesh
 from fem_ks.kohn_sham.discrete.resolution import choose_resolution, refuse_low_degree
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.setup import choose_engine
 from fem_ks.kohn_sham.problem.model import Model, UserTerm, create_model
 from fem_ks.kohn_sham.problem.relativity_input import warn_about_relativity
@@ -166,7 +165,7 @@ class Job:
         self, solution: Solution, extra: dict[str, Any] | None = None, doubts: Sequence[str] = ()
     ) -> GroundState:
         """Give the result, with any ``extra`` keys and warnings, and write the output folder."""
-        ions = solution.hamiltonian.model.ions
+        ions = solution.model.ions
         values = collect_observables(solution, self.settings)
         if ions.lattice and not self.stopped_by:
             with self._watch("gap"):
@@ -195,18 +194,18 @@ class Job:
             logger.warning("%s", doubt)
         if self.output:  # which ties the result to the checkpoint that is to lie beside it
             values["checkpoint_id"] = self._checkpoint_id if self.stopped_by else self._draw_id()
-        inputs = self.describe_input(solution.hamiltonian.model)
+        inputs = self.describe_input(solution.model)
         record = create_record(values, inputs, [*self.warnings, *doubts])
         sampled = extract_fields(solution, self.settings)
         result = create_ground_state(record, sampled, extract_matrices(solution, self.settings))
         if folder := self.output:
             on_root(self.comm, lambda: write_result(folder, record))
             if not self.stopped_by:
-                self.save(solution.hamiltonian, solution.state, record["checkpoint_id"])
+                self.save(solution.state, record["checkpoint_id"])
                 result.write_paraview(folder)
         return result
 
-    def save(self, hamiltonian: Hamiltonian, state: State, name: str = "") -> None:
+    def save(self, state: State, name: str = "") -> None:
         """Write a checkpoint, if there is an output folder."""
         if (folder := self.output) is None:
             return
@@ -224,20 +223,20 @@ class Job:
             "progress": self.progress,
         }
         with self._watch("checkpoints"):
-            write_checkpoint(folder, hamiltonian, state, job)
+            write_checkpoint(folder, state, job)
         self._next_checkpoint = started + (time.monotonic() - started) / _CHECKPOINT_SHARE
 
     def _draw_id(self) -> str:
         return self.comm.bcast(os.urandom(8).hex())
 
-    def _after_step(self, hamiltonian: Hamiltonian, state: State) -> bool:
+    def _after_step(self, state: State) -> bool:
         if self.output is None:
             return False
         reason = self._stop.find_reason() if self._stop else None
         votes = self.comm.allgather((reason, time.monotonic() >= self._next_checkpoint))
         self.stopped_by = next((reason for reason, _ in votes if reason), None)
         if self.stopped_by or votes[0][1]:
-            self.save(hamiltonian, state)
+            self.save(state)
         return self.stopped_by is not None
 
     def _discretise(self, must_fit: bool = True) -> tuple[Model, Discretisation]:

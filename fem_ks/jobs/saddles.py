@@ -31,7 +31,7 @@ _LEVER = 5.0  # bohr; a strain counts as this times √atoms
 
 def find_way_down(surface: EnergySurface, relax_cell: bool) -> tuple[Array, Lattice] | None:
     """Give positions and a lattice off the ridge, if the present geometry is on one. Collective."""
-    hidden, comm = _Hidden(surface, relax_cell), surface.solution.hamiltonian.pools.world
+    hidden, comm = _Hidden(surface, relax_cell), surface.solution.system.pools.world
     here = hidden.collect_gradient(surface.solution)
 
     def multiply(move: Array) -> Array:
@@ -51,7 +51,7 @@ class _Hidden:
     """The moves that break the symmetry: the atoms' rows, then any strain's three, flattened."""
 
     def __init__(self, surface: EnergySurface, relax_cell: bool) -> None:
-        model = surface.solution.hamiltonian.model
+        model = surface.solution.model
         self._surface, self._ions, self._count = surface, model.ions, len(model.ions)
         self.size, self._lever = 3 * (self._count + 3 * relax_cell), _LEVER * self._count**0.5
         moments = np.zeros(self._count) if model.moments is None else model.moments.round(2)
@@ -101,7 +101,7 @@ class _Hidden:
         assert solution.forces is not None
         rows = -solution.forces
         if solution.stress is not None:
-            virial = solution.stress * solution.hamiltonian.model.lattice.volume
+            virial = solution.stress * solution.model.lattice.volume
             rows = np.vstack([rows, virial / self._lever])
         return rows.ravel()[: self.size]
 

@@ -10,15 +10,16 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.crystal.lattice import Lattice
-from fem_ks.kohn_sham.accuracy.estimate import ErrorEstimate, estimate_error
+from fem_ks.kohn_sham.accuracy.estimate import ErrorEstimate, estimate_error, estimate_symmetrising
 from fem_ks.kohn_sham.accuracy.kpoint_convergence import choose_sampling, cover_fermi_surface
 from fem_ks.kohn_sham.accuracy.transfer import Transfer
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation, discretise
 from fem_ks.kohn_sham.discrete.forecast import Size, measure_size
 from fem_ks.kohn_sham.discrete.resolution import Resolution
+from fem_ks.kohn_sham.operators.energy import compute_energies, differentiate
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
 from fem_ks.kohn_sham.operators.setup import create_hamiltonian
+from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.channels import find_highest_occupied, list_occupied
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.kohn_sham.problem.settings import Settings
@@ -28,12 +29,13 @@ from fem_ks.runtime.timing import Stopwatch
 
 logger = logging.getLogger(__name__)
 
-type Monitor = Callable[[Hamiltonian, State], bool]
+type Monitor = Callable[[State], bool]
 """Sees each step of the loop, and may end it by returning True on all ranks."""
 
 type Trail = tuple[tuple[Array, Array], ...]
 """The last few geometries on one mesh, each with its density less the neutral atoms'."""
 
+_TOO_SHARP = "The density is too sharp to be made symmetric; taking all k-points"
 _TRAIL_LENGTH = 4
 _RESIDUAL_PER_BOHR = 0.2  # of the density, after the atoms have moved; as measured on water
 _MAX_REFINEMENTS = 3
@@ -54,7 +56,6 @@ class Solution:
         broken_gain: By how much a state with the spins apart is lower, if they were held paired.
     """
 
-    hamiltonian: Hamiltonian
     state: State
     size: Size
     energies: dict[str, float]
@@ -63,6 +64,14 @@ class Solution:
     broken_gain: float = 0.0
     trail: Trail = ()
     stress: Array | None = None
+
+    @property
+    def system(self) -> System:
+        return self.state.system
+
+    @property
+    def model(self) -> Model:
+        return self.state.model
 
     @property
     def total_energy(self) -> float:
@@ -90,17 +99,17 @@ class KohnShamSolver:
         self,
         model: Model,
         discretisation: Discretisation,
-        start: Callable[[Hamiltonian], Start] | None = None,
+        start: Callable[[System], Start] | None = None,
     ) -> Solution:
         """Solve on a mesh that is fine enough, and on k-points that show which state is lowest."""
         solution = self._refine_mesh(
             self.solve_once(model, discretisation, start, may_outgrow=True)
         )
-        if self._is_unjudged(solution):
-            assert isinstance(solution.hamiltonian, PeriodicHamiltonian)
-            if denser := cover_fermi_surface(solution.hamiltonian, solution.state, self.settings):
-                del solution
-                return self._resample(*denser)
+        if self._is_unjudged(solution) and (
+            denser := cover_fermi_surface(solution.state, self.settings)
+        ):
+            del solution
+            return self._resample(*denser)
         return solution
 
     def refine(self, solution: Solution) -> Solution:
@@ -112,12 +121,11 @@ class KohnShamSolver:
         del solution
         solution = self._refine_mesh(held.pop())
         while self._is_unjudged(solution):
-            assert isinstance(solution.hamiltonian, PeriodicHamiltonian) and solution.estimate
-            pause = partial(self._pause, solution.hamiltonian, solution.state)
+            assert solution.estimate
+            pause = partial(self._pause, solution.state)
             try:
                 with self.watch("kpoints"):
                     hamiltonian, first = choose_sampling(
-                        solution.hamiltonian,
                         solution.state,
                         self.settings,
                         solution.estimate.total,
@@ -128,13 +136,17 @@ class KohnShamSolver:
                 return replace(solution, state=replace(solution.state, stopped=True), estimate=None)
             if first is None:
                 estimate = solution.estimate.with_sampling(hamiltonian.model.sampling)
-                return replace(solution, hamiltonian=hamiltonian, estimate=estimate)
+                return replace(
+                    solution,
+                    state=replace(solution.state, hamiltonian=hamiltonian),
+                    estimate=estimate,
+                )
             del solution, pause
             solution = self.add_estimate(self._resample(hamiltonian, first))
         return solution
 
-    def _pause(self, hamiltonian: Hamiltonian, state: State) -> None:
-        if self.monitor(hamiltonian, state):
+    def _pause(self, state: State) -> None:
+        if self.monitor(state):
             raise _Stopped
 
     def _refine_mesh(self, solution: Solution) -> Solution:
@@ -143,10 +155,10 @@ class KohnShamSolver:
             solution = self.add_estimate(solution)
             if (resolution := self._refine(solution, before)) is None:
                 break
-            comm, model = solution.hamiltonian.pools.world, solution.hamiltonian.model
-            needs_grid = resolution.grid < solution.hamiltonian.discretisation.resolution.grid
+            comm, model = solution.system.pools.world, solution.model
+            needs_grid = resolution.grid < solution.system.discretisation.resolution.grid
             if needs_grid and (model.functional.is_meta or before < np.inf):
-                logger.info("The density is too sharp to be made symmetric; taking all k-points")
+                logger.info(_TOO_SHARP)
                 model = model.without_symmetry()
             before = solution.estimate.bound if solution.estimate else np.inf
             start = self._recall(solution)
@@ -160,7 +172,7 @@ class KohnShamSolver:
         self,
         model: Model,
         discretisation: Discretisation,
-        start: Callable[[Hamiltonian], Start] | None = None,
+        start: Callable[[System], Start] | None = None,
         earlier: Solution | None = None,
         may_outgrow: bool = False,
     ) -> Solution:
@@ -174,64 +186,55 @@ class KohnShamSolver:
         if not earlier:
             logger.info("%s", size)
         with self.watch("setup"):
-            before = earlier.hamiltonian if earlier else None
+            before = earlier.state.hamiltonian if earlier else None
             hamiltonian = create_hamiltonian(model, discretisation, self.settings, before)
-            first = start(hamiltonian) if start else None
+            first = start(hamiltonian.system) if start else None
         return self._run_loop(hamiltonian, size, first, may_outgrow)
 
     def _is_unjudged(self, solution: Solution) -> bool:
         """Whether the error of its k-points is still to be found."""
         is_usable = solution.state.converged and not solution.state.stopped
-        return solution.hamiltonian.model.sampling.errors is None and is_usable
+        return solution.model.sampling.errors is None and is_usable
 
     def _resample(self, hamiltonian: Hamiltonian, first: Start | None) -> Solution:
-        size = measure_size(hamiltonian.model, self.settings, hamiltonian.discretisation)
+        size = measure_size(hamiltonian.model, self.settings, hamiltonian.system.discretisation)
         return self._run_loop(hamiltonian, size, first)
 
     def _run_loop(
         self, hamiltonian: Hamiltonian, size: Size, first: Start | None, may_outgrow: bool = False
     ) -> Solution:
-        model = hamiltonian.model
-        if model.lattice:
+        model, discretisation = hamiltonian.model, hamiltonian.system.discretisation
+        if model.domain.has_bands:
             logger.info("%s", model.sampling)
         logger.info("step     free energy (Ha)   residual  seconds")
-        is_stopped, is_too_sharp, outgrown = False, False, None
-
-        def is_over(state: State) -> bool:
-            nonlocal is_stopped, is_too_sharp, outgrown, may_outgrow
-            if len(state.history) == 1 and not (first and first.mixer):
-                is_too_sharp = self._is_too_sharp(hamiltonian, state)
-                if is_too_sharp:
-                    return True
-            is_stopped = self.monitor(hamiltonian, state)
-            is_telling = state.is_minimised and state.history[-1].residual < _TELLING_RESIDUAL
-            if may_outgrow and is_telling and not (is_stopped or state.converged or state.escaped):
-                may_outgrow, outgrown = False, self._find_outgrown(hamiltonian, state)
-            return is_stopped or outgrown is not None
-
-        state = iterate(hamiltonian, self.settings, self.watch, first, is_over)
-        if is_too_sharp:
-            logger.info("The density is too sharp to be made symmetric; taking all k-points")
+        watcher = _Watcher(self, may_outgrow, is_new=not (first and first.mixer))
+        state = iterate(hamiltonian, self.settings, self.watch, first, watcher)
+        if watcher.is_too_sharp:
+            logger.info(_TOO_SHARP)
             del state
             with self.watch("setup"):
-                bare = create_hamiltonian(
-                    model.without_symmetry(), hamiltonian.discretisation, self.settings
-                )
-            return self._resample(bare, first and start_from_density(bare, first.density, 1.0))
-        if outgrown:
-            return Solution(hamiltonian, state, size, {}, None, outgrown)
-        state = replace(state, orbitals=[o.in_double() for o in state.orbitals], stopped=is_stopped)
+                bare = create_hamiltonian(model.without_symmetry(), discretisation, self.settings)
+            return self._resample(bare, first and start_from_density(bare.system, first.density, 1))
+        if watcher.outgrown:
+            return Solution(state, size, {}, None, watcher.outgrown)
+        orbitals = [each.in_double() for each in state.orbitals]
+        return self._finish(replace(state, orbitals=orbitals, stopped=watcher.is_stopped), size)
+
+    def _finish(self, state: State, size: Size) -> Solution:
+        """Find the energies, and any forces."""
         with self.watch("potential"):
-            energies, potential = hamiltonian.compute_energies(state.orbitals, state.density)
-        if model.lattice and self.settings.smearing == "auto" and state.filling.smearing:
+            evaluation = state.hamiltonian.evaluate(state.density)
+            energies = compute_energies(evaluation, state.orbitals, state.density)
+        state, model = replace(state, hamiltonian=evaluation.hamiltonian), state.model
+        if self.settings.smearing == "auto" and state.filling.smearing:
             # With this smearing, it is the free energy that stands for zero temperature.
             energies["smearing"] = state.filling.entropy_term
             state = replace(state, filling=replace(state.filling, entropy_term=0.0))
         forces = stress = None
         if self.settings.forces and len(model.ions) and not state.stopped:
             with self.watch("forces"):
-                forces, stress = hamiltonian.differentiate(state.orbitals, state.density, potential)
-        return Solution(hamiltonian, state, size, energies, forces, stress=stress)
+                forces, stress = differentiate(evaluation, state.orbitals, state.density)
+        return Solution(state, size, energies, forces, stress=stress)
 
     def follow_atoms(
         self, earlier: Solution, positions: Array, lattice: Lattice | None = None
@@ -241,7 +244,7 @@ class KohnShamSolver:
         Args:
             lattice: The earlier one after a strain, from `Lattice.with_cell`.
         """
-        old = earlier.hamiltonian
+        old = earlier.system
         model = old.model.moved_to(positions, lattice)
         with self.watch("mesh"):
             moved = old.discretisation.moved_to(model.ions.positions, lattice)
@@ -261,7 +264,7 @@ class KohnShamSolver:
         ) * old.model.lattice.measure
         trail = (*earlier.trail, (_describe_geometry(old.model), bonding))[-_TRAIL_LENGTH:]
 
-        def carry_along(new: Hamiltonian) -> Start:
+        def carry_along(new: System) -> Start:
             density, distance = _extrapolate(trail, _describe_geometry(model))
             density /= model.lattice.measure
             density += shares[:, None, None] * new.reference
@@ -277,10 +280,14 @@ class KohnShamSolver:
 
     def _recall(self, solution: Solution) -> Transfer | None:
         """The start on a new mesh, unless the free atoms are sure to lead to the same state."""
-        model = solution.hamiltonian.model
+        model = solution.model
         has_exchange = model.functional.exchange  # which takes many steps
-        if solution.state.is_minimised or has_exchange or (model.spins == 2 and not model.lattice):
-            return Transfer(solution.hamiltonian, solution.state)
+        if (
+            solution.state.is_minimised
+            or has_exchange
+            or (model.spins == 2 and not model.domain.has_bands)
+        ):
+            return Transfer(solution.state)
         return None
 
     def add_estimate(self, solution: Solution) -> Solution:
@@ -288,26 +295,7 @@ class KohnShamSolver:
         if solution.estimate or solution.state.stopped or solution.state.escaped:
             return solution
         with self.watch("error_estimate"):
-            return replace(solution, estimate=estimate_error(solution.hamiltonian, solution.state))
-
-    def _is_too_sharp(self, hamiltonian: Hamiltonian, state: State) -> bool:
-        """Whether making τ symmetric spoils a meta-GGA. With a hard atom it may never converge."""
-        model = hamiltonian.model
-        if not (model.functional.is_meta and model.sampling.needs_symmetry):
-            return False
-        with self.watch("error_estimate"):
-            error = hamiltonian.estimate_symmetrising(state.orbitals, state.density)
-        return hamiltonian.pools.agree(error > self.settings.accuracy * len(model.ions))
-
-    def _find_outgrown(self, hamiltonian: Hamiltonian, state: State) -> ErrorEstimate | None:
-        """Give the estimate of an unfinished state, if the mesh's part is far above the request."""
-        if not (hamiltonian.discretisation.generated and find_highest_occupied(state.orbitals) < 0):
-            return None
-        with self.watch("error_estimate"):
-            hamiltonian.evaluate(state.density)
-            estimate = replace(estimate_error(hamiltonian, state), scf=0.0)
-        allowed = self.settings.accuracy * len(estimate.by_atom)
-        return estimate if estimate.bound > _OUTGROWN * allowed else None
+            return replace(solution, estimate=estimate_error(solution.state))
 
     def _refine(self, solution: Solution, before: float) -> Resolution | None:
         """Give a finer resolution if the estimate is too large, and if that can help.
@@ -315,7 +303,7 @@ class KohnShamSolver:
         Args:
             before: The estimate's bound on the mesh before.
         """
-        discretisation, estimate = solution.hamiltonian.discretisation, solution.estimate
+        discretisation, estimate = solution.system.discretisation, solution.estimate
         is_trusted = solution.state.converged or not solution.energies
         if not (estimate and is_trusted and discretisation.generated):
             return None
@@ -325,7 +313,7 @@ class KohnShamSolver:
             estimate = replace(estimate, domain=0.0)  # none is large enough for an unbound state
         if estimate.bound <= allowed:
             return None
-        if solution.hamiltonian.model.functional.is_meta and estimate.bound > before:
+        if solution.model.functional.is_meta and estimate.bound > before:
             return None  # some reward ever finer ripples in the orbitals, and have no limit
         logger.info("The error may be %.1e Ha, above %.1e; refining", estimate.bound, allowed)
         resolution = discretisation.resolution
@@ -335,6 +323,44 @@ class KohnShamSolver:
         vacuum = _VACUUM_FACTOR if estimate.domain > _AIM * allowed / 2 else 1.0
         grid = _GRID_FACTOR if abs(estimate.symmetry) > _AIM * allowed / 2 else 1.0
         return resolution.refined(factors, vacuum, grid)
+
+
+@dataclass
+class _Watcher:
+    """It sees each step of a loop, and ends the loop if that is of no more use. Collective.
+
+    Attributes:
+        is_new: Whether the problem is more than a small move from one that has been solved.
+        is_too_sharp: Whether making τ symmetric spoils a meta-GGA, as it does with a hard atom.
+        outgrown: The estimate of an unfinished state, if the mesh's part is far above the request.
+    """
+
+    solver: KohnShamSolver
+    may_outgrow: bool
+    is_new: bool
+    is_stopped: bool = False
+    is_too_sharp: bool = False
+    outgrown: ErrorEstimate | None = None
+
+    def __call__(self, state: State) -> bool:
+        model, watch = state.model, self.solver.watch
+        allowed = self.solver.settings.accuracy * len(model.ions)
+        if self.is_new and model.functional.is_meta and len(state.history) == 1:
+            with watch("error_estimate"):
+                self.is_too_sharp = state.system.pools.agree(estimate_symmetrising(state) > allowed)
+            if self.is_too_sharp:
+                return True
+        self.is_stopped = self.solver.monitor(state)
+        is_over = self.is_stopped or state.converged or state.escaped
+        is_telling = state.is_minimised and state.history[-1].residual < _TELLING_RESIDUAL
+        if self.may_outgrow and is_telling and not is_over:
+            self.may_outgrow = False
+            if state.system.discretisation.generated and find_highest_occupied(state.orbitals) < 0:
+                with watch("error_estimate"):
+                    evaluated = state.hamiltonian.evaluate(state.density).hamiltonian
+                    estimate = replace(estimate_error(replace(state, hamiltonian=evaluated)), scf=0)
+                self.outgrown = estimate if estimate.bound > _OUTGROWN * allowed else None
+        return self.is_stopped or self.outgrown is not None
 
 
 def _describe_geometry(model: Model) -> Array:

@@ -14,8 +14,7 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.kohn_sham.accuracy.kpoint_convergence import estimate_narrowing
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
 from fem_ks.kohn_sham.stability.orbital_rotations import (
@@ -66,7 +65,7 @@ class SpinSearch:
         self,
         model: Model,
         discretisation: Discretisation,
-        start: Callable[[Hamiltonian], Start] | None,
+        start: Callable[[System], Start] | None,
     ) -> Solution:
         """Give the lowest state that the settings allow, to their accuracy."""
         solver = self._solver
@@ -77,34 +76,33 @@ class SpinSearch:
         lower = self._search_again if is_void else self._lower
         solution = solver.refine(lower(solver.solve(model, discretisation, start)))
         tested = self._tested.sampling if self._tested else None
-        now = solution.hamiltonian.model.sampling
+        now = solution.model.sampling
         if tested and not self.trials and (now.counts, now.width) != (tested.counts, tested.width):
             solution = solver.refine(self._lower(solution))
         return self.doubt_pairing(solution)
 
     def revisit(self, solution: Solution, is_last: bool = False) -> Solution:
         """Give a solution that has followed the atoms, or a lower one if there now is one."""
-        model, tested = solution.hamiltonian.model, self._tested
+        model, tested = solution.model, self._tested
         limit = _SEARCH_AFTER[0] if is_last else self._find_safe_change()
         if tested and _measure_change(tested, model) < limit:
             return solution
         return self._search_again(solution)
 
     def _search_again(self, solution: Solution) -> Solution:
-        hamiltonian = solution.hamiltonian
         if solution.state.stopped:
             return solution
-        has_chosen = bool(self.trials) and self._is_open(hamiltonian.model)
+        has_chosen = bool(self.trials) and self._is_open(solution.model)
         forget_spin_search(self._progress)
-        if not (has_chosen and hamiltonian.model.spins == 2):
+        if not (has_chosen and solution.model.spins == 2):
             return self._lower(solution)
-        model = hamiltonian.model.with_least_spin()
-        anew = self._lower(self._solver.solve_once(model, hamiltonian.discretisation))
+        model = solution.model.with_least_spin()
+        anew = self._lower(self._solver.solve_once(model, solution.system.discretisation))
         return anew if anew.state.stopped or self._is_lower(anew, solution) else solution
 
     def doubt_pairing(self, solution: Solution) -> Solution:
         """Add what parting the spins would gain, if the user has asked for them to be paired."""
-        model = solution.hamiltonian.model
+        model = solution.model
         if self._is_open(model) or model.lattice or model.spins == 2:
             return solution
         lower = self._test(part_spins, solution)
@@ -133,7 +131,7 @@ class SpinSearch:
         return self._settings.spin in (None, "auto") and not has_own_start
 
     def _lower(self, solution: Solution) -> Solution:
-        model = self._tested = solution.hamiltonian.model
+        model = self._tested = solution.model
         is_over = solution.state.stopped or solution.state.escaped
         is_found = self._progress.get("spin_is_found") or self._progress.get("keeps_spin")
         if is_over or is_found or not _may_be_unstable(model):
@@ -145,10 +143,10 @@ class SpinSearch:
     def _raise_spin(self, solution: Solution) -> Solution:
         """Go down at each spin of a molecule, from the solution's up, while that may gain."""
         best: Solution | None = None
-        discretisation = solution.hamiltonian.discretisation
+        discretisation = solution.system.discretisation
         while True:
             solution = self._move_hole(self._descend(solution))
-            model = solution.hamiltonian.model
+            model = solution.model
             if solution.state.stopped:
                 return solution
             goes_on = self._is_open(model) and self._may_go_higher(solution)
@@ -170,7 +168,7 @@ class SpinSearch:
     def _descend(self, solution: Solution) -> Solution:
         """Follow a molecule's instabilities, at its net spin."""
         for _ in range(_MOST_DESCENTS):
-            model, lower = solution.hamiltonian.model, None
+            model, lower = solution.model, None
             if model.spins == 1 and self._is_open(model):
                 lower, model = self._test(part_spins, solution), model.with_spin(0, is_broken=True)
             elif model.spins == 2 or model.functional.exchange:
@@ -182,20 +180,19 @@ class SpinSearch:
             self._record(solution)
             logger.info("This state is unstable; going down from it")
             start = partial(_start_from, lower)
-            other = self._solver.solve_once(model, solution.hamiltonian.discretisation, start)
+            other = self._solver.solve_once(model, solution.system.discretisation, start)
             if not (other.state.stopped or self._is_lower(other, solution)):
                 break
             solution = other
         return solution
 
     def _move_hole(self, solution: Solution) -> Solution:
-        hamiltonian = solution.hamiltonian
         with self._solver.watch("stability"):
-            starts = move_hole(hamiltonian, solution.state) if solution.state.converged else []
+            starts = move_hole(solution.state) if solution.state.converged else []
         for each in starts:
             logger.info("Trying the hole in another orbital")
             start = partial(_start_from, each)
-            other = self._solver.solve_once(hamiltonian.model, hamiltonian.discretisation, start)
+            other = self._solver.solve_once(solution.model, solution.system.discretisation, start)
             if other.state.stopped:
                 return other
             if other.state.converged and self._is_lower(other, solution):
@@ -205,13 +202,13 @@ class SpinSearch:
     def _test(
         self, test: Callable[..., LowerState | None], solution: Solution
     ) -> LowerState | None:
-        if not (solution.state.converged and _may_be_unstable(solution.hamiltonian.model)):
+        if not (solution.state.converged and _may_be_unstable(solution.model)):
             return None
         with self._solver.watch("stability"):
-            return test(solution.hamiltonian, solution.state, min(self._settings.accuracy, 1e-3))
+            return test(solution.state, min(self._settings.accuracy, 1e-3))
 
     def _may_go_higher(self, solution: Solution) -> bool:
-        model, energy = solution.hamiltonian.model, solution.free_energy
+        model, energy = solution.model, solution.free_energy
         spin = _name(solution)["spin"]
         rise = energy - min([energy, *(each["free_energy"] for each in self.trials)])
         if spin + 2 > sum(model.electrons):
@@ -219,28 +216,25 @@ class SpinSearch:
         if self._settings.spin == "auto":
             return rise < _HOPELESS
         with self._solver.watch("stability"):
-            return rise + estimate_flip_energy(solution.hamiltonian, solution.state) < 0
+            return rise + estimate_flip_energy(solution.state) < 0
 
     def _order_moments(self, solution: Solution) -> Solution:
         """Solve a cell from each magnetic start that Stoner's criterion suggests."""
-        hamiltonian, best = solution.hamiltonian, solution
-        model, discretisation = hamiltonian.model, hamiltonian.discretisation
+        best = solution
+        model, discretisation = solution.model, solution.system.discretisation
         if "magnetic_starts" not in self._progress:
             if self._settings.spin not in (None, "auto", "free") or _is_magnetic(solution):
                 return solution
-            assert isinstance(hamiltonian, PeriodicHamiltonian)
             with self._solver.watch("stability"):
-                starts = find_magnetic_starts(hamiltonian, solution.state, self._settings)
+                starts = find_magnetic_starts(solution.state, self._settings)
             if not starts.moments:
                 return solution
             model = model.with_sampling(replace(model.sampling, width=starts.width, errors=None))
             trial: Trial = self._record(solution) | {"initial_moments": None}
-            trial["free_energy"] += estimate_narrowing(
-                hamiltonian, solution.state, self._settings, starts.width
-            )
+            trial["free_energy"] += estimate_narrowing(solution.state, self._settings, starts.width)
             self.trials[:] = [trial]
             self._progress["magnetic_starts"] = [each.tolist() for each in starts.moments]
-            self._progress["has_chosen_moments"] = self._is_open(hamiltonian.model)
+            self._progress["has_chosen_moments"] = self._is_open(solution.model)
         elif self._progress["magnetic_starts"]:  # the restart has finished the first of them
             self._record(solution, self._progress["magnetic_starts"].pop(0))
         else:
@@ -291,13 +285,13 @@ def _may_be_unstable(model: Model) -> bool:
     return bool(model.functional.parts) and not model.spin_orbit
 
 
-def _start_from(lower: LowerState, hamiltonian: Hamiltonian) -> Start:
+def _start_from(lower: LowerState, system: System) -> Start:
     blocks, held = [o.vectors for o in lower.orbitals], [o.occupations for o in lower.orbitals]
-    return start_from_orbitals(hamiltonian, blocks, held, _FIRST_RESIDUAL, True)
+    return start_from_orbitals(system, blocks, held, _FIRST_RESIDUAL, True)
 
 
 def _name(solution: Solution) -> Trial:
-    model, orbitals = solution.hamiltonian.model, solution.state.orbitals
+    model, orbitals = solution.model, solution.state.orbitals
     moment = (model.spins - 1) * sum(
         (1 - 2 * o.channel.spin) * o.occupations.sum() for o in orbitals
     )
@@ -308,9 +302,9 @@ def _name(solution: Solution) -> Trial:
 
 
 def _is_magnetic(solution: Solution) -> bool:
-    hamiltonian, density = solution.hamiltonian, solution.state.density
-    size = hamiltonian.quadrature.integrate(abs(density[0, 0] - density[-1, 0]))
-    return hamiltonian.pools.agree(size > _NO_MOMENT)
+    density = solution.state.density
+    size = solution.system.quadrature.integrate(abs(density[0, 0] - density[-1, 0]))
+    return solution.system.pools.agree(size > _NO_MOMENT)
 
 
 def _measure_change(before: Model, after: Model) -> float:

@@ -11,7 +11,7 @@ from fem_ks.crystal.band_gap import Gap, find_band_gap, find_edges, find_noise, 
 from fem_ks.crystal.kpoints import Sampling, count_points, sample_zone, shorten
 from fem_ks.crystal.lattice import Lattice
 from fem_ks.kohn_sham.accuracy.kpoint_convergence import solve_bands
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ _WIDEST, _NARROWEST = 0.15, 0.01  # bohr⁻¹, for a search's steps
 
 
 def search_band_gap(
-    hamiltonian: PeriodicHamiltonian,
+    hamiltonian: Hamiltonian,
     grid: Sampling,
     kpoints: Array,
     levels: Array,
@@ -53,7 +53,7 @@ def search_band_gap(
     return find_band_gap(search.levels, bands, is_special, noise), search.kpoints
 
 
-def find_touching(hamiltonian: PeriodicHamiltonian, levels: Array, accuracy: float) -> bool:
+def find_touching(hamiltonian: Hamiltonian, levels: Array, accuracy: float) -> bool:
     """Give whether bands that have a gap on the Hamiltonian's own grid touch between its points."""
     model, grid = hamiltonian.model, hamiltonian.model.sampling
     is_full = mark_full(levels, round(sum(model.electrons)) / model.electrons_per_state)
@@ -78,7 +78,7 @@ class _Search:
 
     def __init__(
         self,
-        hamiltonian: PeriodicHamiltonian,
+        hamiltonian: Hamiltonian,
         grid: Sampling,
         kpoints: Array,
         levels: Array,
@@ -143,7 +143,9 @@ class _Search:
         point, count = shorten(self._lattice, kpoint[None]), self.levels.shape[2]
         there = self._hamiltonian.resample(Sampling(kpoints=(tuple(point[0].tolist()),)))
         pairs = solve_bands(there, count + _SPARE, _TOLERANCE * self._noise, wanted=count)
-        levels = there.pools.world.bcast(np.array([each.values[None, :count] for each in pairs]))
+        levels = there.system.pools.world.bcast(
+            np.array([each.values[None, :count] for each in pairs])
+        )
         self.kpoints, self.levels = (
             np.vstack([self.kpoints, point]),
             np.hstack([self.levels, levels]),

@@ -8,7 +8,7 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.crystal.kpoints import Sampling, shorten
 from fem_ks.kohn_sham.accuracy.kpoint_convergence import solve_bands
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 
 logger = logging.getLogger(__name__)
 
@@ -17,7 +17,7 @@ _PROGRESS_INTERVAL = 5.0  # seconds
 
 
 def solve_levels(
-    hamiltonian: PeriodicHamiltonian, kpoints: Array, count: int, tolerance: float, ceiling: float
+    hamiltonian: Hamiltonian, kpoints: Array, count: int, tolerance: float, ceiling: float
 ) -> tuple[Array, Array]:
     """Give the lowest levels and their errors, each of shape (spins, k-points, count). Collective.
 
@@ -25,7 +25,7 @@ def solve_levels(
         kpoints: In fractions of the reciprocal vectors of `Lattice.vectors`.
         tolerance, ceiling: As for `solve_bands`.
     """
-    model, pools = hamiltonian.model, hamiltonian.pools.across.size
+    model, pools = hamiltonian.model, hamiltonian.system.pools.across.size
     distinct, index = np.unique(shorten(model.lattice, kpoints), axis=0, return_inverse=True)
     found = np.empty((2, model.spins, len(distinct), count))
     reported = time.monotonic()

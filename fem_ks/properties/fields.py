@@ -82,7 +82,7 @@ class Fields:
 
     def interpolate(self, name: str, degree: int | None = None) -> dolfinx.fem.Function:
         """Interpolate a field, by default two degrees above the solution's. Collective."""
-        self.discretisation.update_mesh()
+        self.discretisation.quadrature.update_mesh()
         degree = degree or self.discretisation.space.degree + 2
         space = LagrangeSpace(self.discretisation.quadrature, degree)
         function = dolfinx.fem.Function(space.V, name=name)

@@ -28,7 +28,7 @@ def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any
     """Give the values of a result's keys that the solution decides, in atomic units."""
     state, estimate = solution.state, solution.estimate
     counts = count_reported(solution, settings)
-    model, reported = solution.hamiltonian.model, list(zip(state.orbitals, counts, strict=True))
+    model, reported = solution.model, list(zip(state.orbitals, counts, strict=True))
     eigenvalues = [each.values[:n] for each, n in reported]
     occupations = [each.per_band[:n] for each, n in reported]
     moment = sum((1 - 2 * o.channel.spin) * o.occupations[:n].sum() for o, n in reported)
@@ -61,7 +61,7 @@ def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any
 def _collect_periodic(
     solution: Solution, settings: Settings, common: dict[str, Any]
 ) -> dict[str, Any]:
-    model = solution.hamiltonian.model
+    model = solution.model
     lattice, sampling = model.lattice, model.sampling
     shape = (model.spins, len(sampling.kpoints), -1)
     values = {
@@ -89,7 +89,7 @@ def find_vacuum_levels(solution: Solution, settings: Settings) -> Array:
     A field leaves no level but a slope, which is continued back to the outermost atom on each
     side. That does not depend on the origin, and goes over into the level as the field vanishes.
     """
-    model = solution.hamiltonian.model
+    model = solution.model
     (normal,) = model.lattice.vectors[~model.lattice.is_periodic]
     # Not from the last Hartree potential: that is the output density's, whose dipole swings most.
     upper = -2 * np.pi * (solution.state.dipole @ normal) / model.lattice.measure
@@ -99,7 +99,7 @@ def find_vacuum_levels(solution: Solution, settings: Settings) -> Array:
 
 def is_metal(solution: Solution, settings: Settings) -> bool:
     """Whether a periodic system's bands overlap, whatever the smearing. Not collective."""
-    filler = Filler(solution.hamiltonian.model, settings)
+    filler = Filler(solution.model, settings)
     return not filler.is_insulating([each.values for each in solution.state.orbitals])
 
 
@@ -109,14 +109,14 @@ def search_gap(solution: Solution, settings: Settings, on_grid: float | None) ->
     With no empty states it is None, unless the bands touch. At Γ alone the search would cost more
     than the run, so there it waits for ``empty_states``.
     """
-    model, orbitals = solution.hamiltonian.model, solution.state.orbitals
+    model, orbitals = solution.model, solution.state.orbitals
     if on_grid == 0:
         return 0.0
     is_gamma = len(model.sampling.kpoints) == 1
     if not solution.state.converged or (is_gamma and not settings.empty_states):
         return None
     hamiltonian, kpoints = (
-        leave_gamma(solution.hamiltonian, settings),
+        leave_gamma(solution.state.hamiltonian, settings),
         np.array(model.sampling.kpoints),
     )
     levels = np.reshape([each.values for each in orbitals], (model.spins, len(kpoints), -1))
@@ -131,7 +131,7 @@ def search_gap(solution: Solution, settings: Settings, on_grid: float | None) ->
 
 def _measure_gap(solution: Solution, settings: Settings) -> float:
     """0 for a metal or a partly filled state; infinite if no empty state has been converged."""
-    model, orbitals = solution.hamiltonian.model, solution.state.orbitals
+    model, orbitals = solution.model, solution.state.orbitals
     counts = count_converged(solution, settings)
     levels = [each.values[:n] for each, n in zip(orbitals, counts, strict=True)]
     if model.lattice:
@@ -161,7 +161,7 @@ def tabulate_levels(solution: Solution, settings: Settings) -> tuple[Array, Arra
             tolerances = np.full(len(longest.values), np.inf)
             tolerances[:width] = _LEVEL_TOLERANCE
             block = np.hstack([each.vectors, longest.vectors])
-            more = _solve_further(solution.hamiltonian, each, block, tolerances)
+            more = _solve_further(solution.state.hamiltonian, each, block, tolerances)
             levels[row, count:] = more[count:width]
     return levels, occupations
 
@@ -181,20 +181,22 @@ def _solve_further(
         block, values = pairs.vectors, pairs.values
         shares = np.zeros(len(values))
         shares[: len(known.values)] = known.occupations[: len(values)] / channel.weight
-        hamiltonian.find_term(ExactExchange).rebuild(channel.spin, block, shares, False)
+        term = hamiltonian.find_term(ExactExchange)
+        rebuilt = term.rebuild(channel.spin, block, shares, is_like_last=False)
+        hamiltonian = hamiltonian.replace_terms({term: rebuilt})
     return pairs.values
 
 
 def extract_matrices(solution: Solution, settings: Settings) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
     """Give each channel's H and M, if the engine has assembled them."""
-    hamiltonian = solution.hamiltonian
+    hamiltonian = solution.state.hamiltonian
     channels = hamiltonian.model.channels if settings.engine == "fenics" else ()
     return [hamiltonian.create_pencil(channel).matrices for channel in channels]
 
 
 def count_converged(solution: Solution, settings: Settings) -> list[int]:
     """Give each channel's states. The loop carries a few more states than these, unconverged."""
-    orbitals, model = solution.state.orbitals, solution.hamiltonian.model
+    orbitals, model = solution.state.orbitals, solution.model
     wanted = [count_occupied(each.per_band) + settings.empty_states for each in orbitals]
     return [min(model.round_up_states(wanted[i]), len(o.values)) for i, o in enumerate(orbitals)]
 
@@ -202,31 +204,33 @@ def count_converged(solution: Solution, settings: Settings) -> list[int]:
 def count_reported(solution: Solution, settings: Settings) -> list[int]:
     """Likewise, but a periodic system has as many bands at every k-point and for both spins."""
     counts = count_converged(solution, settings)
-    return [max(counts)] * len(counts) if solution.hamiltonian.model.lattice else counts
+    return [max(counts)] * len(counts) if solution.model.lattice else counts
 
 
 def _compute_s_squared(solution: Solution) -> float | None:
     """⟨S²⟩ of the determinant: S_z² + N/2 − Σ f↑ f↓ ⟨ψ↑|ψ↓⟩²; None if paired, or periodic."""
-    if len(solution.state.orbitals) == 1 or solution.hamiltonian.model.lattice:
+    if len(solution.state.orbitals) == 1 or solution.model.lattice:
         return None
     up, down = solution.state.orbitals
-    overlaps = solution.hamiltonian.overlap(up.vectors, down.vectors)
+    overlaps = solution.system.overlap(up.vectors, down.vectors)
     a, b = up.occupations, down.occupations
     return float((a.sum() - b.sum()) ** 2 / 4 + (a.sum() + b.sum()) / 2 - a @ overlaps**2 @ b)
 
 
 def _compute_atomic_moments(solution: Solution) -> Array:
     """Hirshfeld's: each atom takes of the spin density the share that it has of ρ⁰."""
-    hamiltonian, density = solution.hamiltonian, solution.state.density
-    quadrature, ions = hamiltonian.quadrature, hamiltonian.model.ions
+    density = solution.state.density
+    quadrature, ions = solution.system.quadrature, solution.model.ions
     if len(density) == 1:
         return np.zeros(len(ions))
     ratio = (
-        quadrature.weights * (density[0, 0] - density[1, 0]) / (hamiltonian.reference[0] + 1e-12)
+        quadrature.weights
+        * (density[0, 0] - density[1, 0])
+        / (solution.system.reference[0] + 1e-12)
     )
     shares = np.zeros((len(ions), 1))
     for share, (species, position) in zip(shares, ions.items(), strict=True):
         table = species.neutral.density
         for _, image, cells in quadrature.find_images(position, table.reach):
             table.project(ratio[None], share, image, quadrature.x, quadrature.list_ranges(cells))
-    return sum_over_ranks(hamiltonian.comm, shares[:, 0])
+    return sum_over_ranks(solution.system.comm, shares[:, 0])

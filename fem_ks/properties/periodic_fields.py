@@ -24,7 +24,7 @@ class PeriodicFields(Fields):
     """Every pool has them all.
 
     Attributes:
-        bonding: See `PeriodicHamiltonian`.
+        bonding: See `PeriodicSystem`.
     """
 
     bonding: Array

@@ -15,7 +15,7 @@ _OPEN_GAP = 0.02  # Ha; below this, exchange is likely to gain more than unpairi
 
 def list_failures(solution: Solution, settings: Settings) -> list[str]:
     """Give each reason why the solution is not what was asked for."""
-    state, model = solution.state, solution.hamiltonian.model
+    state, model = solution.state, solution.model
     if state.escaped:
         causes = ["the field pulls them off; try a weaker one"] * bool(settings.field)
         causes += ["this functional does not hold so negative an ion without its surroundings"] * (
@@ -40,7 +40,7 @@ def list_failures(solution: Solution, settings: Settings) -> list[str]:
 
 def list_doubts(solution: Solution, settings: Settings) -> list[str]:
     """Give a warning for each other reason to doubt the solution."""
-    model = solution.hamiltonian.model
+    model = solution.model
     doubts = _doubt_periodic(solution, settings) if model.lattice else []
     if not solution.state.converged:
         return doubts
@@ -55,15 +55,15 @@ def list_doubts(solution: Solution, settings: Settings) -> list[str]:
 
 def _is_users_own(solution: Solution, settings: Settings) -> bool:
     """Whether the user has chosen the mesh or the degree, and nothing else is too coarse."""
-    hamiltonian, estimate = solution.hamiltonian, solution.estimate
-    if hamiltonian.discretisation.generated and settings.degree is None:
+    estimate = solution.estimate
+    if solution.system.discretisation.generated and settings.degree is None:
         return False
     rest = estimate.kpoints + estimate.smearing if estimate else 0.0
-    return abs(rest) <= settings.accuracy * max(len(hamiltonian.model.ions), 1)
+    return abs(rest) <= settings.accuracy * max(len(solution.model.ions), 1)
 
 
 def _doubt_accuracy(solution: Solution, settings: Settings) -> list[str]:
-    model, estimate = solution.hamiltonian.model, solution.estimate
+    model, estimate = solution.model, solution.estimate
     allowed = settings.accuracy * max(len(model.ions), 1)
     if not estimate or estimate.total <= allowed:
         return []
@@ -105,7 +105,7 @@ def _doubt_periodic(solution: Solution, settings: Settings) -> list[str]:
 
 def _doubt_paired_spinors(solution: Solution, settings: Settings) -> list[str]:
     """Spinors cannot be searched for a magnetic state, so only the user can rule one out."""
-    model = solution.hamiltonian.model
+    model = solution.model
     if not model.spin_orbit or settings.spin is not None:
         return []
     if model.lattice:
@@ -126,7 +126,7 @@ def _doubt_paired_spinors(solution: Solution, settings: Settings) -> list[str]:
 
 
 def _doubt_spin(solution: Solution) -> list[str]:
-    model, occupations = solution.hamiltonian.model, solution.state.filling.occupations
+    model, occupations = solution.model, solution.state.filling.occupations
     if solution.broken_gain:
         return [
             f"the spins are paired, as stated, but a state with broken spin symmetry is lower, by "
@@ -142,7 +142,7 @@ def _doubt_spin(solution: Solution) -> list[str]:
 
 
 def _doubt_binding(solution: Solution, settings: Settings) -> list[str]:
-    model, highest = solution.hamiltonian.model, find_highest_occupied(solution.state.orbitals)
+    model, highest = solution.model, find_highest_occupied(solution.state.orbitals)
     vacuum = _find_lowest_vacuum(solution, settings)
     if highest >= vacuum and not model.terms:
         return [
@@ -167,8 +167,8 @@ def _doubt_binding(solution: Solution, settings: Settings) -> list[str]:
 def _find_lowest_vacuum(solution: Solution, settings: Settings) -> float:
     """The least potential at the domain's edge."""
     lattice, discretisation = (
-        solution.hamiltonian.model.lattice,
-        solution.hamiltonian.discretisation,
+        solution.model.lattice,
+        solution.system.discretisation,
     )
     field = np.array(settings.field or (0.0, 0.0, 0.0))
     if lattice.rank == 2:
@@ -183,7 +183,7 @@ def _find_lowest_vacuum(solution: Solution, settings: Settings) -> float:
 
 def _count_unbound(solution: Solution, settings: Settings, vacuum: float) -> int:
     """At the k-point that has the most. An electron in the vacuum keeps its k, and so k²/2."""
-    model, counts = solution.hamiltonian.model, count_converged(solution, settings)
+    model, counts = solution.model, count_converged(solution, settings)
     unbound = np.zeros(len(model.sampling.kpoints), int)
     for each, count in zip(solution.state.orbitals, counts, strict=True):
         k = 2 * np.pi * model.lattice.inverse @ each.channel.kpoint

@@ -1,4 +1,6 @@
-"""The two kinds of term in the energy. All methods of a term are collective.
+"""The kinds of term in the energy. All methods of a term are collective.
+
+A term never changes. Where it has to follow the density or the orbitals, it gives a new term.
 
 A density has shape (spins, components, points): its value, with 4 components its gradient, and
 with 5 also τ = ½ Σ f |∇ψ|².
@@ -9,6 +11,7 @@ the density has two, and fewer components.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -20,6 +23,8 @@ from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.lagrange import LagrangeSpace
 from fem_ks.fem.ufl.assembly import AssembledMatrix
 from fem_ks.linalg.blocks.products import LowRank
+
+FULL = 1 - 1e-6  # the share from which on a state counts as full
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +85,23 @@ class FieldTerm(ABC):
         """
         return 0.0
 
+    def advance(self, density: Array) -> tuple[Self, float, Array]:
+        """Like `evaluate`, but first give a term that holds whatever had to be solved for.
+
+        That one has a head start on a similar density, and is the one to ask for forces.
+        """
+        return self, *self.evaluate(density)
+
+    def tighten(self) -> Self:
+        """Give a term that solves well enough to compare the energies of nearby densities."""
+        return self
+
+    def measure_shift(self, density: Array, earlier: Self) -> tuple[Self, float]:
+        """`advance` if its potential is long-ranged, and give by how much that moves the levels."""
+        return self, 0.0
+
     def itemise(self, energy: float) -> dict[str, float]:
-        """Share the energy that was last evaluated out among the names in a result."""
+        """Share the energy that `advance` gave out among the names in a result."""
         return {self.name: energy}
 
 
@@ -114,9 +134,14 @@ class Image:
 
 
 class OperatorTerm(ABC):
-    """A term E = Σ f ⟨ψ|A|ψ⟩ + offset."""
+    """A term E = Σ f ⟨ψ|A|ψ⟩ + offset.
+
+    Attributes:
+        couples_spins: Whether A acts on whole spinors, and not on each component by itself.
+    """
 
     name: str
+    couples_spins = False
 
     @property
     def offset(self) -> float:
@@ -166,8 +191,39 @@ class DependentTerm(OperatorTerm):
         """Give the energy and its slopes."""
 
     @abstractmethod
-    def set_slopes(self, slopes: Array) -> None:
-        """Put slopes into the operator."""
+    def with_slopes(self, slopes: Array) -> Self:
+        """Give the term whose operator has some slopes."""
+
+
+class HeldTerm(OperatorTerm):
+    """An operator term that is made of the orbitals, at so high a cost that the loop holds it.
+
+    Attributes:
+        stand_in: What takes its place until there are orbitals to make it of.
+        strength: About its share of all exchange.
+    """
+
+    stand_in: FieldTerm
+    strength: float
+
+    @abstractmethod
+    def localise(self, block: Array) -> Array:
+        """Give the orthonormal sums of some full states that it is cheapest to make of."""
+
+    @abstractmethod
+    def rebuild(self, spin: int, block: Array, shares: Array, is_like_last: bool) -> Self:
+        """Give the term whose operator for a spin is made of some states, and is exact on them."""
+
+    @abstractmethod
+    def release(self) -> Self:
+        """Give the same operator without what the error estimate needs, to make room."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Give a line for the log."""
+
+
+type EnergyTerm = FieldTerm | OperatorTerm
 
 
 def create_no_potential(density: Array) -> Array:

@@ -34,7 +34,7 @@ def test_molecules_far_apart_keep_their_rows_apart(monkeypatch):
     expected = solve_kohn_sham(atoms, comm=MPI.COMM_SELF, **options)
     monkeypatch.setattr(enrichment, "_MOST_JOINED", 0)
     solution = create_job(atoms, **options).solve()
-    rows = solution.hamiltonian.discretisation.enrichment.atom_rows
+    rows = solution.system.discretisation.enrichment.atom_rows
     assert COMM.size == 1 or not COMM.allreduce(rows.is_held.all(), MPI.LAND)
     assert solution.total_energy == pytest.approx(expected.total_energy, abs=1e-6)
     assert np.allclose(solution.forces, expected.forces, atol=1e-4)

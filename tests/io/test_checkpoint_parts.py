@@ -40,7 +40,7 @@ def create_saver(name):
             if in_parts:
                 patch.setattr(write, "_write_whole", write._write_in_parts)
                 patch.setattr(pieces, "_PIECE_BYTES", 1000)
-            job.save(solution.hamiltonian, solution.state)
+            job.save(solution.state)
 
     return save
 

@@ -131,7 +131,7 @@ def test_distant_pairs_are_left_out_at_the_cost_that_is_estimated(monkeypatch):
 
     def solve():
         solution = create_job(row, xc="pbe0", accuracy=1e-2).solve()
-        pairs = solution.hamiltonian.find_term(ExactExchange).operators[0].members
+        pairs = solution.state.hamiltonian.find_term(ExactExchange).operators[0].members
         return solution.total_energy, len(pairs), solution.estimate.screening
 
     screened, few, estimate = solve()

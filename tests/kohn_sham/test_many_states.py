@@ -6,7 +6,7 @@ from molecules import create_job
 
 from fem_ks.kohn_sham.discrete import pool_count as split
 from fem_ks.kohn_sham.scf import molecule_preconditioner as dielectric
-from fem_ks.kohn_sham.scf.molecule_preconditioner import Dielectric, heed_dipole
+from fem_ks.kohn_sham.scf.molecule_preconditioner import MoleculePreconditioner, heed_dipole
 from fem_ks.kohn_sham.states import orbital_solver as spectrum
 from fem_ks.linalg.inverse.deflation import Deflation
 
@@ -37,10 +37,10 @@ def test_the_result_is_the_same_after_a_better_first_step(plain, monkeypatch):
 
 def test_screening_keeps_a_residuals_charge_and_damps_its_dipole(plain):
     hamiltonian = plain.hamiltonian
-    quadrature, residual = hamiltonian.quadrature, np.zeros_like(hamiltonian.potential)
-    x = quadrature.x[0] - hamiltonian.discretisation.centre[0]
-    residual[0, 0] = x * hamiltonian.reference[0]
-    damped = Dielectric(hamiltonian)(residual.ravel()).reshape(residual.shape)
+    quadrature, residual = hamiltonian.system.quadrature, np.zeros_like(hamiltonian.potential)
+    x = quadrature.x[0] - hamiltonian.system.discretisation.centre[0]
+    residual[0, 0] = x * hamiltonian.system.reference[0]
+    damped = MoleculePreconditioner(hamiltonian)(residual.ravel()).reshape(residual.shape)
     charges, dipoles = (
         [quadrature.integrate(weight * each[0, 0]) for each in (residual, damped)]
         for weight in (1, x)
@@ -51,8 +51,8 @@ def test_screening_keeps_a_residuals_charge_and_damps_its_dipole(plain):
 
 def test_the_mixers_metric_gains_the_square_of_the_dipole_on_any_number_of_ranks(plain):
     hamiltonian, output = plain.hamiltonian, plain.state.density
-    residual = (output - hamiltonian.reference).ravel()
-    metric = hamiltonian.create_inner_product()
+    residual = (output - hamiltonian.system.reference).ravel()
+    metric = hamiltonian.system.create_inner_product()
     gain = heed_dipole(metric, hamiltonian)(residual, residual) - metric(residual, residual)
-    dipole = np.linalg.norm(hamiltonian.compute_dipole(output.ravel()))
+    dipole = np.linalg.norm(hamiltonian.system.compute_dipole(output.ravel()))
     assert gain == pytest.approx((dielectric._DIPOLE_WEIGHT * dipole) ** 2, rel=1e-6)

@@ -64,9 +64,9 @@ def test_the_potential_is_finite_on_a_pseudo_atom(water):
 def test_poissons_equation_may_be_solved_again_and_again():
     """Each solve starts from the last, so its residual is soon all rounding."""
     solution = create_job("H2O", accuracy=1e-2, max_iterations=1).solve()
-    hamiltonian = solution.hamiltonian
+    hamiltonian = solution.state.hamiltonian
     charge = solution.state.density[0, 0]
-    energies = [hamiltonian.engine.coulomb.solve(charge, 1e-6)[0] for _ in range(4)]
+    energies = [hamiltonian.system.engine.coulomb.solve(charge, 1e-6)[0] for _ in range(4)]
     assert energies == pytest.approx([energies[0]] * 4, rel=1e-10)
 
 

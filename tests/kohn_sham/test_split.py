@@ -60,7 +60,7 @@ def test_pools_change_no_result(deal_states, atoms, options):
     expected = create_job(atoms, **ROUGH | options).solve()
     deal_states()
     found = create_job(atoms, **ROUGH | options).solve()
-    assert found.hamiltonian.shares_states and not expected.hamiltonian.shares_states
+    assert found.system.shares_states and not expected.system.shares_states
     assert found.state.converged
     assert found.free_energy == pytest.approx(expected.free_energy, abs=1e-7)
     assert found.energies == pytest.approx(expected.energies, abs=2e-4)

@@ -39,18 +39,18 @@ def solve(atoms, **options):
 
 def estimate_mesh_error(*solutions):
     """Give what the estimates allow between free energies on the same k-points, per atom."""
-    return sum(each.estimate.bound / len(each.hamiltonian.model.ions) for each in solutions)
+    return sum(each.estimate.bound / len(each.model.ions) for each in solutions)
 
 
 def find_energy_per_atom(solution):
-    return solution.free_energy / len(solution.hamiltonian.model.ions)
+    return solution.free_energy / len(solution.model.ions)
 
 
 def compare_slopes(atoms, moves=None, strain=None, step=0.004, **options):
     """Along a motion of the atoms and a strain at once, which are random unless given."""
     job = create_job(atoms, forces=True, **ROUGH | options)
     solution, random = job.solve(), np.random.default_rng(0)
-    model = solution.hamiltonian.model
+    model = solution.model
     positions, lattice = model.ions.positions, model.lattice
     moves = random.normal(size=positions.shape) if moves is None else np.array(moves, float)
     strain = random.normal(size=(3, 3)) if strain is None else np.array(strain, float)

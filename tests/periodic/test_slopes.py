@@ -42,7 +42,7 @@ def test_slopes_with_a_core_correction(tmp_path):
     (path := tmp_path / "Si.gth").write_text(CP2K_WITH_CORE)
     atoms = create_pair("Si2", 1.3, (0.27, 0.24, 0.22))
     solution = compare_slopes(atoms, pseudo=path, xc=None, **TRIPLE, **SMEARED)
-    assert solution.hamiltonian.model.ions.species[0].core
+    assert solution.model.ions.species[0].core
 
 
 @mpi
@@ -52,4 +52,4 @@ def test_slopes_that_keep_the_symmetry():
     atoms = Atoms("LiH", scaled_positions=[(0, 0, 0), (0.44, 0.44, 0.44)], cell=cell, pbc=True)
     moves, strain = np.outer([1, -1], [1, 1, 1]), np.eye(3) + 0.5
     solution = compare_slopes(atoms, moves, strain, kpoints="2,2,2", xc="pbe", accuracy=1e-4)
-    assert solution.hamiltonian.model.sampling.needs_symmetry
+    assert solution.model.sampling.needs_symmetry

@@ -21,7 +21,7 @@ from fem_ks import (
 from fem_ks.cli.summary import summarise
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from fem_ks.kohn_sham.accuracy.transfer import Transfer
-from fem_ks.kohn_sham.minimise.kramers_space import KramersFrontier
+from fem_ks.kohn_sham.minimise.kramers_space import KramersSpace
 from fem_ks.linalg.blocks.spinors import add_partners
 from fem_ks.pseudo.free_atom.atom import solve_free_atom
 from fem_ks.xc.functional import create_functional
@@ -135,16 +135,16 @@ def test_an_open_shell_shares_its_electrons_as_a_narrow_smearing_does(tellurium)
 
 def test_the_minimisers_slope_and_curvature_are_the_energys(tellurium):
     hamiltonian, states = tellurium[1].hamiltonian, tellurium[1].state.orbitals
-    frontier = KramersFrontier(hamiltonian, states, [slice(2, 8)], whole=False)
+    space = KramersSpace(hamiltonian, states, [slice(2, 8)], whole=False)
     random = np.random.default_rng(0)
     change = add_partners(random.normal(size=(6, 3)) + 1j * random.normal(size=(6, 3)))
     change = change + change.conj().T - np.trace(change).real / 3 * np.eye(6)
     gamma, step = (
-        frontier.ensembles.join([x]) for x in (2 / 3 * np.eye(6) + change / 50, change / 200)
+        space.ensembles.join([x]) for x in (2 / 3 * np.eye(6) + change / 50, change / 200)
     )
-    ahead, here, behind = (frontier.evaluate(gamma + sign * step) for sign in (1, 0, -1))
+    ahead, here, behind = (space.evaluate(gamma + sign * step) for sign in (1, 0, -1))
     assert (ahead.energy - behind.energy) / 2 == pytest.approx(here.slope @ step, rel=1e-2)
-    expected = frontier.estimate_curvature(gamma) @ step
+    expected = space.estimate_curvature(gamma) @ step
     miss = (ahead.slope - behind.slope) / 2 - expected
     assert np.linalg.norm(miss) < 0.05 * np.linalg.norm(expected)
 
@@ -154,5 +154,5 @@ def test_the_minimisers_slope_and_curvature_are_the_energys(tellurium):
 def test_spinors_are_carried_to_a_mesh_as_they_are(tellurium):
     hamiltonian, state = tellurium[1].hamiltonian, tellurium[1].state
     (block,), (before,) = Transfer(hamiltonian, state)(hamiltonian).blocks, state.orbitals
-    overlaps = hamiltonian.overlap(block, before.vectors)
+    overlaps = hamiltonian.system.overlap(block, before.vectors)
     np.testing.assert_allclose(overlaps, np.eye(len(overlaps)), atol=1e-4)

@@ -48,11 +48,15 @@ def test_each_terms_operator_is_the_derivative_of_its_energy(case):
     atoms, terms, more = CASES[case]
     options = {"field": (0, 1e-3, 2e-3), "accuracy": 1e-2, "max_iterations": 2}
     solution = create_job(atoms, terms, **{"pseudo": "gth"} | options | more).solve()
-    hamiltonian, state = solution.hamiltonian, solution.state
-    basis, engine, comm = hamiltonian.basis, hamiltonian.engine, hamiltonian.comm
+    hamiltonian, state = solution.state.hamiltonian, solution.state
+    basis, engine, comm = (
+        hamiltonian.system.basis,
+        hamiltonian.system.engine,
+        hamiltonian.system.comm,
+    )
     hamiltonian.find_term(Hartree).reduction = 1e-8
     X, f = state.orbitals[1].vectors, state.orbitals[1].occupations
-    hamiltonian.linearise(hamiltonian.pack(state.density, list_occupied(state.orbitals)))
+    hamiltonian.linearise(hamiltonian.system.pack(state.density, list_occupied(state.orbitals)))
     # The orbitals' signs are arbitrary, so a term may happen to be flat along any one of these.
     changes = X @ np.random.default_rng(0).normal(size=(3, len(f), len(f))) + 0.1 * X**2
 
@@ -79,7 +83,7 @@ def test_each_terms_operator_is_the_derivative_of_its_energy(case):
 
     def integrate_kinetic(block):
         squares = np.sum(basis.evaluate(block, 4)[:, 1:] ** 2, axis=1)
-        return hamiltonian.quadrature.integrate(f @ squares) / 2
+        return hamiltonian.system.quadrature.integrate(f @ squares) / 2
 
     nothing = np.zeros_like(hamiltonian.potential)
     slopes = {"kinetic": check("kinetic", integrate_kinetic, apply(nothing))}
@@ -100,7 +104,7 @@ def test_each_terms_operator_is_the_derivative_of_its_energy(case):
 def test_exact_exchanges_operator_is_the_derivative_of_its_energy(xc):
     """It is only exact on the states that it was made of, so it is made anew for each energy."""
     solution = create_job(BENT, xc=xc, accuracy=1e-2, max_iterations=2).solve()
-    term, comm = solution.hamiltonian.find_term(ExactExchange), solution.hamiltonian.comm
+    term, comm = solution.state.hamiltonian.find_term(ExactExchange), solution.system.comm
     X, shares = solution.state.orbitals[1].vectors[:, :4].copy(), np.array([1, 0.9, 0.6, 0.3])
     change = X @ np.random.default_rng(0).normal(size=(4, 4)) + 0.1 * X**2
 

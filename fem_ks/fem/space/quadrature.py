@@ -140,6 +140,13 @@ class Quadrature:
         mapped = element.tabulate(1, rule.points)[..., 0] @ self._corners[cells, None]
         return mapped[:, 0].reshape(-1, 3).T, measure_spans(mapped[:, 1:].swapaxes(1, 2))
 
+    def update_mesh(self) -> None:
+        """Move the mesh's vertices to these cells' corners, before DOLFINx is to use them.
+
+        One mesh serves all the geometries that it has been carried to.
+        """
+        self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self.order]] = self._corners
+
     def integrate(self, values: Array) -> float:
         """Integrate over the whole mesh, and sum over any leading axes. Collective."""
         return float(sum_over_ranks(self.comm, np.sum(values @ self.weights)))

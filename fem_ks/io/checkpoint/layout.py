@@ -9,7 +9,7 @@ enrichment's rows. Of spinors, the first of each Kramers pair is stored, as its 
 components; see `fem_ks.linalg.blocks.spinors`.
 
 A periodic run stores only the orbitals at Γ. For the rest of the zone, ``bonding/PIECE`` has the
-density less the neutral atoms' in the cells ``hosts/PIECE``; see `PeriodicHamiltonian`. Once it has
+density less the neutral atoms' in the cells ``hosts/PIECE``; see `PeriodicSystem`. Once it has
 converged, ``potential/PIECE`` has its potential at those cells' quadrature points. ``rules`` has
 each cell's rule, as the degree, radial, apex and is_steep of a `fem_ks.fem.space.rules.Rule`.
 

@@ -9,19 +9,19 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.crystal.kpoints import Sampling
 from fem_ks.crystal.lattice import Lattice
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.problem.channels import list_occupied
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.scf.loop import State
+from fem_ks.terms.pseudo.augmentation import AugmentingTerm
 
 
-def describe_periodic(hamiltonian: Hamiltonian, state: State) -> dict[str, Any]:
+def describe_periodic(state: State) -> dict[str, Any]:
     """Give the JSON that `PeriodicHeader` reads. Collective, over all pools."""
-    model, sampling = hamiltonian.model, hamiltonian.model.sampling
+    model, sampling = state.model, state.model.sampling
     return {
         "cell": model.lattice.cell.tolist(),
-        "first_cell": hamiltonian.discretisation.first_lattice.cell.tolist(),
+        "first_cell": state.system.discretisation.first_lattice.cell.tolist(),
         "pbc": model.lattice.pbc,
         "reduction": model.lattice.reduction.tolist(),
         "counts": [int(count) for count in sampling.counts],
@@ -32,9 +32,11 @@ def describe_periodic(hamiltonian: Hamiltonian, state: State) -> dict[str, Any]:
         "free_moment": model.free_moment,
         "kinds": model.kinds,
         "moments": None if model.moments is None else model.moments.tolist(),
-        "variables": hamiltonian.compute_variables(list_occupied(state.orbitals)).tolist(),
-        "slopes": hamiltonian.slopes.tolist(),
-        "screening": term.screening.tolist() if (term := hamiltonian.ultrasoft) else None,
+        "variables": state.system.compute_variables(list_occupied(state.orbitals)).tolist(),
+        "slopes": state.hamiltonian.slopes.tolist(),
+        "screening": next(
+            (x.screening.tolist() for x in state.hamiltonian.find_terms(AugmentingTerm)), None
+        ),
         "converged": bool(state.converged),
     }
 

@@ -9,10 +9,10 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.io.checkpoint.archive import Arrays
 from fem_ks.io.checkpoint.layout import find_keys, number_cells
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.properties.fields import list_at_gamma
+from fem_ks.terms.hartree import Hartree
 
 _PIECE_BYTES = 2**23  # of rows; no more is copied at once, in writing or in reading
 
@@ -27,14 +27,14 @@ class Pieces:
         bytes: Of all that the pool has to store.
     """
 
-    def __init__(self, hamiltonian: Hamiltonian, state: State, by_cell: Arrays) -> None:
-        discretisation, self._comm = hamiltonian.discretisation, hamiltonian.comm
+    def __init__(self, state: State, by_cell: Arrays) -> None:
+        discretisation, self._comm = state.system.discretisation, state.system.comm
         self._space, self._enrichment = discretisation.space, discretisation.enrichment
         self._orbitals, self._by_cell = list_at_gamma(state.orbitals), by_cell
-        self._hartree = hamiltonian.engine.coulomb.solution
+        self._hartree = state.hamiltonian.find_term(Hartree).potential.nodal
         self._keys, self._hosts = find_keys(discretisation), number_cells(discretisation)
-        self._quadrature = hamiltonian.quadrature
-        self._potential = hamiltonian.potential if by_cell and state.converged else None
+        self._quadrature = state.system.quadrature
+        self._potential = state.hamiltonian.potential if by_cell and state.converged else None
         self._site_rows = self._claim_site_rows()
         rows = np.arange(self._space.halo.owned)
         size = len(rows) * self._copy_rows(rows[:0]).shape[1] * 8

@@ -29,8 +29,9 @@ from fem_ks.io.checkpoint.periodic import PeriodicHeader
 from fem_ks.kohn_sham.discrete.discretisation import ChosenRules, Discretisation, discretise_arrays
 from fem_ks.kohn_sham.discrete.resolution import Resolution
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.periodic import PeriodicSystem
 from fem_ks.kohn_sham.operators.stored_potential import restore_potential
+from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.model import Model, create_model
 from fem_ks.kohn_sham.problem.settings import Settings, create_settings
 from fem_ks.kohn_sham.states.start import Start, start_from_density, start_from_orbitals
@@ -162,25 +163,22 @@ class Checkpoint:
         *blocks, hartree = parts
         return [*map(join_pairs, blocks)] if has_spinors else blocks, hartree[: space.size, 0]
 
-    def restore_density(self, hamiltonian: Hamiltonian) -> Array:
+    def restore_density(self, system: System) -> Array:
         """Give a periodic run's density, at the points of a restored discretisation."""
-        assert isinstance(hamiltonian, PeriodicHamiltonian)
-        return hamiltonian.restore_density(self.read_bonding(hamiltonian.discretisation))
+        assert isinstance(system, PeriodicSystem)
+        return system.restore_density(self.read_bonding(system.discretisation))
 
-    def fix_potential(self, hamiltonian: PeriodicHamiltonian) -> None:
-        """Put a converged periodic run's potential into the matrices."""
+    def restore_potential(self, hamiltonian: Hamiltonian) -> Hamiltonian:
+        """Give a Hamiltonian the potential of a converged periodic run."""
         assert self.periodic
-        discretisation, slopes = hamiltonian.discretisation, self.periodic.slopes
+        system, slopes = hamiltonian.system, self.periodic.slopes
         if slopes is None:  # before format 5
-            _, slopes = hamiltonian.evaluate_dependent(self.periodic.variables)
-            bonding, hartree = self.read_bonding(discretisation), self.read_orbitals(discretisation)
-            potential = restore_potential(hamiltonian, bonding, hartree[1])
+            _, slopes = system.evaluate_dependent(self.periodic.variables)
+            _, hartree = self.read_orbitals(system.discretisation)
+            potential = restore_potential(hamiltonian, self.restore_density(system), hartree)
         else:
-            potential = self._read_potential(hamiltonian)
-        hamiltonian.set_slopes(slopes)
-        hamiltonian.set_potential(potential)
-        if hamiltonian.ultrasoft and (screening := self.periodic.screening) is not None:
-            hamiltonian.ultrasoft.set_screening(screening)
+            potential = self._read_potential(system)
+        return hamiltonian.with_potential(potential, slopes, self.periodic.screening)
 
     def read_bonding(self, discretisation: Discretisation) -> Array:
         """Give a periodic run's bonding, in this rank's cells."""
@@ -194,33 +192,31 @@ class Checkpoint:
                 places.append(mine)
         return np.concatenate(parts, axis=2, dtype=float)[:, :, np.argsort(np.concatenate(places))]
 
-    def start(self, hamiltonian: Hamiltonian) -> Start:
+    def start(self, system: System) -> Start:
         """Give the start of a self-consistent loop."""
-        blocks, _ = self.read_orbitals(hamiltonian.discretisation)
+        blocks, _ = self.read_orbitals(system.discretisation)
         residual, is_minimised = self.header["residual"], self.header.get("is_minimised", False)
         if not (periodic := self.periodic):
-            return start_from_orbitals(
-                hamiltonian, blocks, self.occupations, residual, is_minimised
-            )
-        model, density = hamiltonian.model, self.restore_density(hamiltonian)
+            return start_from_orbitals(system, blocks, self.occupations, residual, is_minimised)
+        model, density = system.model, self.restore_density(system)
         is_same_grid = model.sampling.counts == periodic.grid.counts
         least = _RESTORED_RESIDUAL if is_same_grid else _RESAMPLED_RESIDUAL
         residual = max(residual, least * len(model.ions) ** 0.5)
-        start = start_from_density(hamiltonian, density, residual, periodic.variables)
+        start = start_from_density(system, density, residual, periodic.variables)
         pairs = zip(model.channels, start.blocks, strict=True)
         return replace(start, blocks=[empty if c.point else blocks[c.spin] for c, empty in pairs])
 
-    def _read_potential(self, hamiltonian: Hamiltonian) -> Array:
-        rules, wanted = self._read_rules(), number_cells(hamiltonian.discretisation)
+    def _read_potential(self, system: System) -> Array:
+        rules, wanted = self._read_rules(), number_cells(system.discretisation)
         assert rules
         sizes, order = np.array([len(rule.weights) for rule in rules.by_cell]), np.argsort(wanted)
-        potential = np.empty_like(hamiltonian.potential)
+        potential = np.empty(system.shape)
         with shared_errors(self.comm):
             for hosts, values in self._read_pieces(wanted, "hosts", "potential"):
                 mine, stored = _match(wanted, order, hosts)
                 start = np.r_[0, np.cumsum(sizes[hosts])]
                 points = join_ranges(start[stored], start[stored + 1])
-                potential[:, :, hamiltonian.quadrature.list_points(mine)] = values[:, :, points]
+                potential[:, :, system.quadrature.list_points(mine)] = values[:, :, points]
         return potential
 
     def _read_rules(self) -> ChosenRules | None:

@@ -27,27 +27,25 @@ from fem_ks.io.checkpoint.periodic import describe_periodic
 from fem_ks.io.checkpoint.pieces import Pieces
 from fem_ks.io.results import prepare_output, remove_partials
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.periodic import PeriodicSystem
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.properties.fields import list_at_gamma
 
 _MOST_GATHERED_BYTES = 2**24  # up to here, several ranks too make a single file
 
 
-def write_checkpoint(
-    folder: Path, hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]
-) -> None:
+def write_checkpoint(folder: Path, state: State, job: Mapping[str, Any]) -> None:
     """Replace the checkpoint, whole or not at all. ``job`` is JSON that the caller gets back."""
-    header, by_cell = _describe_run(hamiltonian, state, job), {}
-    if isinstance(hamiltonian, PeriodicHamiltonian):
-        header["periodic"] = describe_periodic(hamiltonian, state)
-        by_cell["bonding"] = hamiltonian.sample_bonding(state.orbitals).astype(np.float32)
-    with shared_errors(hamiltonian.pools.world):
-        if hamiltonian.pools.owns(0):
-            comm, pieces = hamiltonian.comm, Pieces(hamiltonian, state, by_cell)
+    header, by_cell = _describe_run(state, job), {}
+    if isinstance(system := state.system, PeriodicSystem):
+        header["periodic"] = describe_periodic(state)
+        by_cell["bonding"] = system.sample_bonding(state.orbitals).astype(np.float32)
+    with shared_errors(state.system.pools.world):
+        if state.system.pools.owns(0):
+            comm, pieces = state.system.comm, Pieces(state, by_cell)
             is_whole = comm.size == 1 or pieces.bytes <= _MOST_GATHERED_BYTES
             write = _write_whole if is_whole else _write_in_parts
-            write(comm, folder, header, _collect_tables(hamiltonian), pieces)
+            write(comm, folder, header, _collect_tables(state.hamiltonian), pieces)
 
 
 def _write_whole(
@@ -100,7 +98,7 @@ def _number(pieces: Iterable[Arrays], first: int) -> Iterator[Arrays]:
 
 def _collect_tables(hamiltonian: Hamiltonian) -> Arrays:
     """Give rank 0 the mesh and the pseudopotentials. Collective in one pool."""
-    discretisation = hamiltonian.discretisation
+    discretisation = hamiltonian.system.discretisation
     rules = {"rules": gather_rules(discretisation)} if hamiltonian.model.lattice else {}
     if (mesh := discretisation.gather_mesh()) is None:
         return {}
@@ -112,8 +110,8 @@ def _collect_tables(hamiltonian: Hamiltonian) -> Arrays:
     }
 
 
-def _describe_run(hamiltonian: Hamiltonian, state: State, job: Mapping[str, Any]) -> dict[str, Any]:
-    discretisation, model = hamiltonian.discretisation, hamiltonian.model
+def _describe_run(state: State, job: Mapping[str, Any]) -> dict[str, Any]:
+    discretisation, model = state.system.discretisation, state.model
     pseudos = {species.symbol: species.pseudo for species in model.ions.species}
     return {
         "format_version": CHECKPOINT_VERSION,

@@ -16,13 +16,14 @@ from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.crystal.kpoints import Sampling
 from fem_ks.fem.space.lagrange import LagrangeSpace
 from fem_ks.kohn_sham.accuracy.estimate_xc import estimate_exchange, estimate_tau
-from fem_ks.kohn_sham.accuracy.residuals import sum_by_atom, weigh
+from fem_ks.kohn_sham.accuracy.residuals import load_residuals, sum_by_atom, weigh
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.problem.channels import Orbitals, find_highest_occupied
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.linalg.blocks.spinors import orient_pairs
 from fem_ks.linalg.inverse.orbital_preconditioner import VALENCE_SHIFT
 from fem_ks.terms.base import total_density
+from fem_ks.terms.hartree import Hartree
 
 # Beyond so many orbitals, they are dealt out into a few sums, in which random signs make the
 # cross terms cancel (Hutchinson's estimator).
@@ -30,6 +31,7 @@ _MOST_EXACT, _SAMPLES = 9, 5
 # The fewest and the most k-points that are sampled, and one in how many between those limits.
 _SAMPLED_KPOINTS, _ONE_IN = (3, 8), 5
 _COMPLEX_SAMPLES = 2  # the sums at each of them
+_WHOLE_PER_STEP = 2.0  # the finer symmetric grid errs too; from 0.2 to 4 in hard 3d atoms
 _ROWS_AT_ONCE = 64
 _UNCERTAINTY, _MARGIN = 0.2, 1.15  # of each part; and on the whole, before a mesh is accepted
 _AFTER_CALIBRATION = 0.5  # about what is left of the free atoms' quadrature error
@@ -92,43 +94,46 @@ class ErrorEstimate:
         return replace(self, kpoints=kpoints, smearing=smearing)
 
 
-def estimate_error(hamiltonian: Hamiltonian, state: State) -> ErrorEstimate:
-    """Estimate the error, after `Hamiltonian.compute_energies`. Collective."""
-    quadrature, space = hamiltonian.quadrature, hamiltonian.basis.space
-    discretisation, finer = hamiltonian.discretisation, LagrangeSpace(quadrature, space.degree + 1)
+def estimate_error(state: State) -> ErrorEstimate:
+    """Estimate the error, once the Hamiltonian has been evaluated at the density. Collective."""
+    quadrature, space = state.system.quadrature, state.system.basis.space
+    discretisation, finer = (
+        state.system.discretisation,
+        LagrangeSpace(quadrature, space.degree + 1),
+    )
     matrices = finer.create_matrices(quadrature.cells, 0.5, VALENCE_SHIFT, np.float32)
-    sampled = [o for o in _sample_zone(state.orbitals) if hamiltonian.pools.owns(o.channel.point)]
+    sampled = [o for o in _sample_zone(state.orbitals) if state.system.pools.owns(o.channel.point)]
     residuals = [
         np.zeros((finer.size, 0)),
-        *(_load_residuals(hamiltonian, o, finer) for o in sampled),
+        *(_load_residuals(state.hamiltonian, o, finer) for o in sampled),
     ]
     fixed = discretisation.find_fixed_rows(finer)
     orbitals = weigh(finer, matrices, np.hstack(residuals), fixed)
-    hartree, beyond_the_mesh = _estimate_hartree(hamiltonian, state, finer)
-    filtering = sum(species.filter_error for species in hamiltonian.model.ions.species)
+    hartree, beyond_the_mesh = _estimate_hartree(state, finer)
+    filtering = sum(species.filter_error for species in state.model.ions.species)
     own_rules = sum(
         term.estimate_quadrature_error(each.vectors, each.occupations)
-        for term in hamiltonian.operator_terms
+        for term in state.hamiltonian.operator_terms
         for each in state.orbitals
     )
-    exchange, screening, exchange_by_atom = estimate_exchange(hamiltonian, finer)
-    tau, tau_by_atom = estimate_tau(hamiltonian, state)
-    by_atom = hamiltonian.pools.add_up(sum_by_atom(hamiltonian, finer.hosts[0], orbitals))
-    by_atom = by_atom + sum_by_atom(hamiltonian, finer.hosts[0], hartree)
+    exchange, screening, exchange_by_atom = estimate_exchange(state.hamiltonian, finer)
+    tau, tau_by_atom = estimate_tau(state)
+    by_atom = state.system.pools.add_up(sum_by_atom(state.system, finer.hosts[0], orbitals))
+    by_atom = by_atom + sum_by_atom(state.system, finer.hosts[0], hartree)
     estimate = ErrorEstimate(
-        orbitals=float(sum_over_ranks(hamiltonian.pools.world, orbitals.sum())),
-        hartree=-float(sum_over_ranks(hamiltonian.comm, hartree.sum())) - beyond_the_mesh,
+        orbitals=float(sum_over_ranks(state.system.pools.world, orbitals.sum())),
+        hartree=-float(sum_over_ranks(state.system.comm, hartree.sum())) - beyond_the_mesh,
         quadrature=_AFTER_CALIBRATION * discretisation.quadrature_error + filtering + own_rules,
-        domain=_estimate_confinement(hamiltonian, state),
+        domain=_estimate_confinement(state),
         scf=state.history[-1].residual ** 2,
         by_atom=by_atom + exchange_by_atom + tau_by_atom,
         exchange=exchange,
         screening=screening,
         tau=tau,
-        core=sum(species.core_error for species in hamiltonian.model.ions.species),
-        symmetry=hamiltonian.estimate_symmetrising(state.orbitals, state.density),
+        core=sum(species.core_error for species in state.model.ions.species),
+        symmetry=estimate_symmetrising(state),
     )
-    return hamiltonian.pools.agree(estimate.with_sampling(hamiltonian.model.sampling))
+    return state.system.pools.agree(estimate.with_sampling(state.model.sampling))
 
 
 def _sample_zone(orbitals: Sequence[Orbitals]) -> list[Orbitals]:
@@ -173,7 +178,7 @@ def _load_residuals(hamiltonian: Hamiltonian, orbitals: Orbitals, finer: Lagrang
     weights[held, np.arange(count) % weights.shape[1]] = amplitudes
     # Many orbitals' sums go two at a time, or their fields would set the peak of the memory.
     parts = np.split(weights, range(2, samples, 2) if count > most else [], axis=1)
-    return np.hstack([hamiltonian.load_residuals(orbitals, part, finer) for part in parts])
+    return np.hstack([load_residuals(hamiltonian, orbitals, part, finer) for part in parts])
 
 
 def _measure_randomly(
@@ -188,7 +193,7 @@ def _measure_randomly(
     Args:
         draws: The factors for each row: one for all columns, or one for each.
     """
-    enrichment, spins = hamiltonian.basis.enrichment, hamiltonian.model.states_per_orbital
+    enrichment, spins = hamiltonian.system.basis.enrichment, hamiltonian.model.states_per_orbital
     shared, size = enrichment.atom_rows, enrichment.space.size
     rows = block.reshape(enrichment.offsets[-1], spins, block.shape[1])[size:, :, chosen]
     sums = np.zeros(rows.shape[2], block.dtype)
@@ -199,35 +204,41 @@ def _measure_randomly(
     return sum_over_ranks(shared.comm, sums)
 
 
-def _estimate_hartree(
-    hamiltonian: Hamiltonian, state: State, finer: LagrangeSpace
-) -> tuple[Array, float]:
+def estimate_symmetrising(state: State) -> float:
+    """Give the size of the energy's error from the symmetric grid, from a finer one. Collective."""
+    system, orbitals, sampling = state.system, state.orbitals, state.model.sampling
+    if not sampling.needs_symmetry:
+        return 0.0
+    bare = system.with_model(state.model.with_sampling(replace(sampling, needs_symmetry=False)))
+    better = system.refine_symmetriser().compute_density(orbitals)
+    # The energy is that of the density, less its potential times what averaging has added.
+    at_better = state.hamiltonian.tighten().evaluate(better)
+    change = at_better.potential - at_better.hamiltonian.evaluate(state.density).potential
+    added = (state.density + better) / 2 - bare.compute_density(orbitals)
+    return _WHOLE_PER_STEP * abs(system.quadrature.integrate(change * added))
+
+
+def _estimate_hartree(state: State, finer: LagrangeSpace) -> tuple[Array, float]:
     """How much the Hartree energy is too low: by row for the mesh's sake, and for a series'."""
-    quadrature, coulomb = hamiltonian.quadrature, hamiltonian.engine.coulomb
+    term = state.hamiltonian.find_term(Hartree)
+    solver, charge = term.electrostatics, term.find_charge(state.density)
     if finer.dim == 2:
-        return np.zeros(finer.size), coulomb.estimate_truncation()
-    matrices = finer.create_matrices(quadrature.cells, 1 / (4 * np.pi), 0.0, np.float32)
-    potential, space = np.zeros((finer.size, 1), np.float32), coulomb.space
-    potential[finer.dofs, 0] = coulomb.solution[space.dofs] @ space.tabulate(finer.node_hats)
-    source = total_density(state.density) - hamiltonian.reference[0]
-    if quadrature.lattice.rank == 3:
-        source -= quadrature.integrate(source) / quadrature.lattice.measure
-    residual = finer.load(quadrature, source[None])[:, None] - matrices @ potential
-    by_row = weigh(finer, matrices, residual, finer.boundary) / 2
-    is_near_boundary = hamiltonian.discretisation.has_open_facets
-    return by_row, coulomb.estimate_truncation() if is_near_boundary else 0.0
+        return np.zeros(finer.size), solver.estimate_truncation(charge, term.potential)
+    by_row = weigh(finer, *solver.load_residual(charge, term.potential, finer), finer.boundary) / 2
+    is_near_boundary = state.system.discretisation.has_open_facets
+    return by_row, solver.estimate_truncation(charge, term.potential) if is_near_boundary else 0.0
 
 
-def _estimate_confinement(hamiltonian: Hamiltonian, state: State) -> float:
+def _estimate_confinement(state: State) -> float:
     """What the wall costs: κA²/4 for each unit area, where ψ = A sinh κs at a distance s."""
-    quadrature, cells = hamiltonian.quadrature, hamiltonian.quadrature.cells
+    quadrature, cells = state.system.quadrature, state.system.quadrature.cells
     rho, energy = total_density(state.density), 0.0
     highest = find_highest_occupied(state.orbitals)
-    is_wall = np.isin(quadrature.list_facets(), hamiltonian.discretisation.walls)
+    is_wall = np.isin(quadrature.list_facets(), state.system.discretisation.walls)
     for cell, facet in np.argwhere(is_wall):
         points = slice(quadrature.start[cell], quadrature.start[cell + 1])
         # Around a molecule is the vacuum. A dot's own potential is highest at the wall.
-        wall = 0.0 if len(hamiltonian.model.ions) else hamiltonian.potential[0][0, points].max()
+        wall = 0.0 if len(state.model.ions) else state.hamiltonian.potential[0][0, points].max()
         decay = np.sqrt(2 * max(wall - highest, 1e-3))
         inward = cells.hat_gradients[cell, facet]
         inverse_height = np.linalg.norm(inward)
@@ -240,4 +251,4 @@ def _estimate_confinement(hamiltonian: Hamiltonian, state: State) -> float:
         )
         area = cells.determinants[cell] * inverse_height / (cells.dim - 1)
         energy += decay / 4 * amplitude * area
-    return float(sum_over_ranks(hamiltonian.comm, energy))
+    return float(sum_over_ranks(state.system.comm, energy))

@@ -19,7 +19,7 @@ def estimate_exchange(hamiltonian: Hamiltonian, finer: LagrangeSpace) -> tuple[f
     Args:
         finer: One degree above the orbitals' space.
     """
-    model, quadrature = hamiltonian.model, hamiltonian.quadrature
+    model, quadrature = hamiltonian.model, hamiltonian.system.quadrature
     term = hamiltonian.find_term(ExactExchange) if model.functional.exchange else None
     if not (term and len(densities := term.sample_pairs())):
         return 0.0, 0.0, np.zeros(len(model.ions))
@@ -29,20 +29,20 @@ def estimate_exchange(hamiltonian: Hamiltonian, finer: LagrangeSpace) -> tuple[f
     matrices = finer.create_matrices(quadrature.cells, 1 / (4 * np.pi), 0.0, np.float32)
     residuals = potentials.load_residuals(densities, finer)
     by_row = potentials.kernel.full * weigh(finer, matrices, residuals, finer.boundary)
-    by_atom = sum_by_atom(hamiltonian, finer.hosts[0], by_row)
+    by_atom = sum_by_atom(hamiltonian.system, finer.hosts[0], by_row)
     error = float(by_atom.sum()) + potentials.estimate_truncation(densities)
     return error, term.estimate_screening(), by_atom
 
 
-def estimate_tau(hamiltonian: Hamiltonian, state: State) -> tuple[float, Array]:
+def estimate_tau(state: State) -> tuple[float, Array]:
     """Give by how much a meta-GGA's energy differs from that on finer rules, and that by atom."""
-    model = hamiltonian.model
+    model = state.model
     if not model.functional.is_meta:
         return 0.0, np.zeros(len(model.ions))
-    finer = hamiltonian.quadrature.refine()
-    basis = EnrichedBasis(hamiltonian.basis.enrichment, finer, model.ions.positions)
-    density = hamiltonian.compute_density_on(basis, state.orbitals)
-    errors = hamiltonian.find_term(ExchangeCorrelation).integrate_bonding(state.density)
+    finer = state.system.quadrature.refine()
+    basis = EnrichedBasis(state.system.basis.enrichment, finer, model.ions.positions)
+    density = state.system.compute_density_on(basis, state.orbitals)
+    errors = state.hamiltonian.find_term(ExchangeCorrelation).integrate_bonding(state.density)
     errors -= ExchangeCorrelation(finer, model.ions, model.functional).integrate_bonding(density)
-    error = float(sum_over_ranks(hamiltonian.comm, errors.sum()))
-    return error, abs(sum_by_atom(hamiltonian, slice(None), errors))
+    error = float(sum_over_ranks(state.system.comm, errors.sum()))
+    return error, abs(sum_by_atom(state.system, slice(None), errors))

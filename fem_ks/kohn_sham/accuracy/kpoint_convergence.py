@@ -17,7 +17,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.crystal.kpoints import Sampling, count_points
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.setup import leave_gamma
 from fem_ks.kohn_sham.problem.channels import Channel, Orbitals, list_occupied, occupy
 from fem_ks.kohn_sham.problem.filling import Filler, create_cold_smearing
@@ -63,7 +63,7 @@ _RESIDUAL = 0.003  # for one atom; about what a finer grid does to the density
 class _Survey:
     """The bands on one grid, in the fixed potential."""
 
-    hamiltonian: PeriodicHamiltonian
+    hamiltonian: Hamiltonian
     filler: Filler
     pairs: list[Eigenpairs]
 
@@ -105,11 +105,9 @@ class _Verdict:
     is_narrowest: bool = False
 
 
-def cover_fermi_surface(
-    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings
-) -> tuple[PeriodicHamiltonian, Start] | None:
+def cover_fermi_surface(state: State, settings: Settings) -> tuple[Hamiltonian, Start] | None:
     """Give a metal the coarsest grid from which it can be judged, unless it has one. Collective."""
-    model, sampling = hamiltonian.model, hamiltonian.model.sampling
+    model, sampling = state.model, state.model.sampling
     digits = -math.log10(settings.accuracy)
     lengths = [_METAL_LENGTH * digits]
     if model.free_moment:  # only later, as a magnet may turn out to have a gap
@@ -122,17 +120,16 @@ def cover_fermi_surface(
         return None
     if Filler(model, settings).is_insulating([each.values for each in state.orbitals]):
         return None
-    return _restart(hamiltonian, state, model.regrid(tuple(least.tolist())))
+    return _restart(state, model.regrid(tuple(least.tolist())))
 
 
 def choose_sampling(
-    hamiltonian: PeriodicHamiltonian,
     state: State,
     settings: Settings,
     mesh_error: float,
     progress: dict[str, Any],
     pause: Pause,
-) -> tuple[PeriodicHamiltonian, Start | None]:
+) -> tuple[Hamiltonian, Start | None]:
     """Judge the sampling of a converged state. Collective.
 
     Args:
@@ -143,29 +140,25 @@ def choose_sampling(
         A Hamiltonian with the sampling to use, and a start if it has to be solved again. If that
         sampling has no errors, it is only a better place to judge from.
     """
-    if denser := cover_fermi_surface(hamiltonian, state, settings):
+    if denser := cover_fermi_surface(state, settings):
         return denser
-    model, sampling = hamiltonian.model, hamiltonian.model.sampling
+    model, sampling = state.model, state.model.sampling
     reached = progress.get("grid", sampling.counts)
     if not sampling.is_given and math.prod(reached) > math.prod(sampling.counts):
-        return _restart(hamiltonian, state, model.regrid(tuple(reached)))
+        return _restart(state, model.regrid(tuple(reached)))
     allowed = settings.accuracy * len(model.ions)
-    current = first = _own(hamiltonian, state, settings)
+    current = first = _own(state, settings)
     is_metal = state.filling.smearing is not None
     budget = np.clip(0.9 - mesh_error / allowed, *_BUDGETS) * allowed
     steps: list[float] = []
     if sampling.is_given and settings.smearing == "auto":
         # A few levels say nothing of what a smearing does to a Fermi surface.
-        current = first = _survey_fairly(hamiltonian, state, settings, pause) or first
+        current = first = _survey_fairly(state, settings, pause) or first
     while True:
         counts = None if sampling.is_given else _find_next_grid(current.model)
-        finer = (
-            _survey(hamiltonian, state, settings, model.regrid(counts), pause)
-            if counts
-            else current
-        )
+        finer = _survey(state, settings, model.regrid(counts), pause) if counts else current
         is_metal |= not finer.filler.is_insulating(finer.levels)
-        verdict = hamiltonian.pools.agree(_judge(current, finer, settings, is_metal, budget))
+        verdict = state.system.pools.agree(_judge(current, finer, settings, is_metal, budget))
         if counts:
             logger.info("%s: an error of up to %.1e Ha", current.model.sampling, verdict.bound)
         # A finer grid is of no use against what the narrowest smearing leaves.
@@ -186,10 +179,10 @@ def choose_sampling(
         errors=verdict.errors,
     )
     if current is first and (chosen.width == sampling.width or not state.filling.smearing):
-        return hamiltonian.resample(chosen), None
-    other, start = _restart(hamiltonian, state, chosen)
+        return state.hamiltonian.resample(chosen), None
+    other, start = _restart(state, chosen)
     if current is first:
-        current = _own(hamiltonian, state, settings)
+        current = _own(state, settings)
     occupations = current.filler.fill(current.levels).occupations
     return other, replace(
         start, blocks=[each.vectors for each in current.pairs], occupations=occupations
@@ -197,8 +190,8 @@ def choose_sampling(
 
 
 def survey_given_grid(
-    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings
-) -> tuple[PeriodicHamiltonian, list[Orbitals], float] | None:
+    state: State, settings: Settings
+) -> tuple[Hamiltonian, list[Orbitals], float] | None:
     """Look past a metal's grid, if the user has named one too coarse for its Fermi surface.
 
     Such a grid has instabilities that the metal has not. Collective.
@@ -206,11 +199,11 @@ def survey_given_grid(
     Returns:
         A Hamiltonian on a fair grid, its bands, and the coarse grid's error in the free energy.
     """
-    if not (fair := _survey_fairly(hamiltonian, state, settings)):
+    if not (fair := _survey_fairly(state, settings)):
         return None
-    own, smearing = _own(hamiltonian, state, settings), state.filling.smearing
+    own, smearing = _own(state, settings), state.filling.smearing
     held = fair.filler.fill_with(fair.levels, smearing).occupations
-    error = hamiltonian.pools.agree(own.sum_bands(smearing) - fair.sum_bands(smearing))
+    error = state.system.pools.agree(own.sum_bands(smearing) - fair.sum_bands(smearing))
     return (
         fair.hamiltonian,
         occupy(fair.model.channels, fair.pairs, held),
@@ -218,18 +211,16 @@ def survey_given_grid(
     )
 
 
-def estimate_narrowing(
-    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings, width: float
-) -> float:
+def estimate_narrowing(state: State, settings: Settings, width: float) -> float:
     """Give what a state's free energy would gain if its automatic smearing had another width."""
     if settings.smearing != "auto" or not state.filling.smearing:
         return 0.0
-    bands, narrow = _own(hamiltonian, state, settings), create_cold_smearing(width)
+    bands, narrow = _own(state, settings), create_cold_smearing(width)
     return bands.sum_bands(narrow) - bands.sum_bands(state.filling.smearing)
 
 
 def solve_bands(
-    hamiltonian: PeriodicHamiltonian,
+    hamiltonian: Hamiltonian,
     count: int,
     tolerance: float,
     ceiling: float = math.inf,
@@ -246,7 +237,7 @@ def solve_bands(
 
     def solve(channel: Channel) -> Eigenpairs:
         pencil = hamiltonian.create_pencil(channel)
-        start = guess_orbitals(hamiltonian, count, channel)
+        start = guess_orbitals(hamiltonian.system, count, channel)
         is_rough = tolerance > _SINGLE
         pairs = Davidson(_ROUGH_STEPS, is_rough).solve(pencil, start, np.full(count, tolerance))
         tolerances = np.where(pairs.values - 10 * pairs.errors < ceiling, tolerance, _ROUGH)
@@ -256,30 +247,27 @@ def solve_bands(
         return Davidson(_MOST_STEPS, is_rough).solve(pencil, pairs.vectors, tolerances)
 
     return solve_in_pools(
-        hamiltonian, [partial(solve, each) for each in hamiltonian.model.channels], pause
+        hamiltonian.system, [partial(solve, each) for each in hamiltonian.model.channels], pause
     )
 
 
-def _restart(
-    hamiltonian: PeriodicHamiltonian, state: State, sampling: Sampling
-) -> tuple[PeriodicHamiltonian, Start]:
-    variables = hamiltonian.compute_variables(list_occupied(state.orbitals))
-    other, residual = hamiltonian.resample(sampling), _RESIDUAL * len(hamiltonian.model.ions) ** 0.5
-    return other, start_from_density(other, state.density, residual, variables)
+def _restart(state: State, sampling: Sampling) -> tuple[Hamiltonian, Start]:
+    variables = state.system.compute_variables(list_occupied(state.orbitals))
+    other, residual = state.hamiltonian.resample(sampling), _RESIDUAL * len(state.model.ions) ** 0.5
+    return other, start_from_density(other.system, state.density, residual, variables)
 
 
-def _own(hamiltonian: PeriodicHamiltonian, state: State, settings: Settings) -> _Survey:
-    return _Survey(hamiltonian, Filler(hamiltonian.model, settings), list(state.orbitals))
+def _own(state: State, settings: Settings) -> _Survey:
+    return _Survey(state.hamiltonian, Filler(state.model, settings), list(state.orbitals))
 
 
 def _survey(
-    hamiltonian: PeriodicHamiltonian,
     state: State,
     settings: Settings,
     sampling: Sampling,
     pause: Pause,
 ) -> _Survey:
-    other, model = leave_gamma(hamiltonian, settings).resample(sampling), hamiltonian.model
+    other, model = leave_gamma(state.hamiltonian, settings).resample(sampling), state.model
     logger.info("Comparing with the bands on a %s", sampling)
     tolerance = _LEVELS_SHARE * settings.accuracy * len(model.ions) / sum(model.electrons)
     ceiling = max(o.values[abs(o.per_band) > 1e-3].max(initial=-np.inf) for o in state.orbitals)
@@ -288,11 +276,9 @@ def _survey(
     return _Survey(other, Filler(other.model, settings), pairs)
 
 
-def _survey_fairly(
-    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings, pause: Pause = None
-) -> _Survey | None:
+def _survey_fairly(state: State, settings: Settings, pause: Pause = None) -> _Survey | None:
     """The bands on a fair grid, if they are a metal's and the user's grid is far coarser."""
-    model, sampling = hamiltonian.model, hamiltonian.model.sampling
+    model, sampling = state.model, state.model.sampling
     counts = count_points(model.lattice, model.symmetry, _FAIR_LENGTH)
     if not (sampling.is_given and state.filling.smearing) or 2 * math.prod(
         sampling.counts
@@ -301,7 +287,7 @@ def _survey_fairly(
     if Filler(model, settings).is_insulating([each.values for each in state.orbitals]):
         return None
     grid = replace(sampling, is_given=False).regrid(model.lattice, counts, model.symmetry)
-    return _survey(hamiltonian, state, settings, grid, pause)
+    return _survey(state, settings, grid, pause)
 
 
 def _find_next_grid(model: Model) -> tuple[int, ...] | None:

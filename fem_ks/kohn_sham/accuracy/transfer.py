@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.kohn_sham.states.guess import tabulate_sites
 from fem_ks.kohn_sham.states.start import Start, start_from_orbitals
@@ -21,7 +21,8 @@ _RESIDUAL = 0.02  # about that of the density, after the transfer
 class Transfer:
     """It holds on to the old mesh and the orbitals, but not to the old matrices."""
 
-    def __init__(self, old: Hamiltonian, state: State) -> None:
+    def __init__(self, state: State) -> None:
+        old = state.system
         block = np.hstack([each.components.vectors for each in state.orbitals])
         self._atomic = old.basis.enrichment.gather_sites(block)
         block -= tabulate_sites(old) @ self._atomic
@@ -30,7 +31,7 @@ class Transfer:
         self._rest.x.array.reshape(rest.shape)[_match_nodes(old, self._rest)] = rest
         self._occupations, self._is_minimised = state.filling.occupations, state.is_minimised
 
-    def __call__(self, new: Hamiltonian) -> Start:
+    def __call__(self, new: System) -> Start:
         """Give a start that leads to the same state; the free atoms might lead to another."""
         space, rest = new.basis.space, _create_function(new, self._atomic.shape[1])
         cells = np.arange(len(space.dofs), dtype=np.int32)
@@ -48,16 +49,16 @@ class Transfer:
         return start_from_orbitals(new, blocks, self._occupations, _RESIDUAL, self._is_minimised)
 
 
-def _create_function(hamiltonian: Hamiltonian, columns: int) -> dolfinx.fem.Function:
-    hamiltonian.discretisation.update_mesh()
-    V = hamiltonian.basis.space.V
+def _create_function(system: System, columns: int) -> dolfinx.fem.Function:
+    system.discretisation.quadrature.update_mesh()
+    V = system.basis.space.V
     element = basix.ufl.blocked_element(V.ufl_element(), shape=(columns,))
     return dolfinx.fem.Function(dolfinx.fem.functionspace(V.mesh, element))
 
 
-def _match_nodes(hamiltonian: Hamiltonian, function: dolfinx.fem.Function) -> Indices:
+def _match_nodes(system: System, function: dolfinx.fem.Function) -> Indices:
     """The function's node for each of the Lagrange rows; two dofmaps need not be alike."""
-    space = hamiltonian.basis.space
+    space = system.basis.space
     nodes = np.zeros(space.size, dtype=np.int64)
     nodes[space.V.dofmap.list] = function.function_space.dofmap.list
     return nodes

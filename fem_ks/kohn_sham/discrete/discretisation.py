@@ -164,11 +164,6 @@ class Discretisation:
         moved.quadrature = Quadrature(self.mesh, self.quadrature.rules, corners, tiling)
         return moved
 
-    def update_mesh(self) -> None:
-        """Put the vertices of ``mesh``, which `moved_to` leaves alone, where the cells now are."""
-        nodes = self.mesh.geometry.dofmaps[0][self.quadrature.order]
-        self.mesh.geometry.x[nodes] = self.quadrature.cells.corners
-
     def collect_gradient(self, sensitivity: Sensitivity) -> Array:
         """Give the derivative with respect to the atoms' positions, with the mesh following."""
         gradient = sensitivity.atoms

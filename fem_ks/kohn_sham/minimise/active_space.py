@@ -11,7 +11,8 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian, Occupied
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.system import Occupied
 from fem_ks.kohn_sham.problem.channels import Orbitals, list_occupied, sum_levels
 from fem_ks.occupations.ensembles import Ensembles, join
 from fem_ks.occupations.entropy import Entropy
@@ -33,11 +34,11 @@ class Point:
 
 
 class _AugmentedPairs:
-    """What ultrasoft atoms add to the product of two states of a spin's block; with none, 0."""
+    """What any augmentation adds to the product of two states of a spin's block."""
 
     def __init__(self, hamiltonian: Hamiltonian, blocks: Sequence[Array]) -> None:
-        self._hamiltonian, self._quadrature = hamiltonian, hamiltonian.quadrature
-        term = hamiltonian.ultrasoft
+        self._potential, self._quadrature = hamiltonian.potential, hamiltonian.system.quadrature
+        term = hamiltonian.system.augmentation
         self._charges = term.charges if term else None
         self._moments = [term.measure_pairs(block) for block in blocks] if term else []
 
@@ -46,13 +47,13 @@ class _AugmentedPairs:
         if not self._charges:
             return 0.0
         moments = np.tensordot(self._moments[spin], gamma)
-        return self._charges.expand(moments, self._quadrature, self._hamiltonian.model.components)
+        return self._charges.expand(moments, self._quadrature, self._potential.shape[1])
 
     def integrate(self, spin: int, potential: Array) -> Array | float:
         """Give the matrix of a potential's difference from the Hamiltonian's."""
         if not self._charges:
             return 0.0
-        change = potential[spin] - self._hamiltonian.potential[spin]
+        change = potential[spin] - self._potential[spin]
         slopes = self._charges.integrate(change, self._quadrature)
         return np.tensordot(slopes, self._moments[spin], 1)
 
@@ -64,7 +65,7 @@ class _AugmentedPairs:
             self._charges.add_values(moments[:, i, j].T, self._quadrature, products)
 
 
-class Frontier:
+class ActiveSpace:
     """Its construction and its methods are collective.
 
     Args:
@@ -72,6 +73,9 @@ class Frontier:
         windows: Those of them that may share electrons.
         whole: Whether each must be full or empty.
         entropy: That of any smearing which has filled them.
+
+    Attributes:
+        hamiltonian: The given one, with field terms that have advanced to the last point.
     """
 
     _ensembles_type = Ensembles
@@ -84,7 +88,7 @@ class Frontier:
         whole: bool,
         entropy: Entropy | None = None,
     ) -> None:
-        self._hamiltonian, self._states, self._windows = hamiltonian, states, windows
+        self.hamiltonian, self._states, self._windows = hamiltonian, states, windows
         self._channels, model = [each.channel for each in states], hamiltonian.model
         parts = list(zip(states, windows, strict=True))
         self.blocks = [each.vectors[:, window] for each, window in parts]
@@ -96,39 +100,40 @@ class Frontier:
         self._aufbau = self.ensembles.join([np.diag(f) for f in shares])
         outside = [each.occupy(each.occupations * _mask_outside(each, w)) for each, w in parts]
         self._band = sum_levels(outside)
-        self._density = hamiltonian.compute_density(outside)
+        self._density = hamiltonian.system.compute_density(outside)
         self._fields = [
-            hamiltonian.evaluate_states(self._list_functions(block)) for block in self.blocks
+            hamiltonian.system.evaluate_states(self._list_functions(block)) for block in self.blocks
         ]
         self._augmented = _AugmentedPairs(hamiltonian, self.blocks)
-        self._variables = hamiltonian.compute_variables(list_occupied(outside))
+        self._variables = hamiltonian.system.compute_variables(list_occupied(outside))
         # The derivative of those with respect to γ; shape (spins, variables, entries of γ).
         self._response = np.zeros((*self._variables.shape, len(self._aufbau)))
         entries = self.ensembles.split(np.arange(len(self._aufbau))) if self._variables.size else []
         for channel, block, places in zip(self._channels, self.blocks, entries, strict=False):
             if places.size:
                 i, j = np.indices(places.shape).reshape(2, -1)
-                measured = hamiltonian.measure(block[:, i], block[:, j])
+                measured = hamiltonian.system.measure(block[:, i], block[:, j])
                 self._response[channel.spin][:, places.ravel()] = channel.weight * measured
 
     def carry_over(self, held: Occupied) -> Array:
         """Give the γ nearest to that of other orbitals; with none, the aufbau principle's."""
         matrices = []
         for channel, block, (old, f) in zip(self._channels, self.blocks, held, strict=False):
-            overlaps = self._hamiltonian.overlap(block, old)
+            overlaps = self.hamiltonian.system.overlap(block, old)
             matrices.append(overlaps * (f / channel.weight) @ overlaps.conj().T)
         return self.ensembles.project(self.ensembles.join(matrices)) if held else self._aufbau
 
     def evaluate(self, gamma: Array) -> Point:
         """Give the energy and its gradient."""
-        hamiltonian, density = self._hamiltonian, self.compute_density(gamma)
-        energies, potential = hamiltonian.evaluate(density)
-        energy = self._band + sum(energies.values())
-        energy -= hamiltonian.quadrature.integrate(hamiltonian.potential * density)
+        hamiltonian, density = self.hamiltonian, self.compute_density(gamma)
+        evaluation = hamiltonian.evaluate(density)
+        self.hamiltonian, potential = evaluation.hamiltonian, evaluation.potential
+        energy = self._band + evaluation.energy
+        energy -= hamiltonian.system.quadrature.integrate(hamiltonian.potential * density)
         variables = self._variables + self._response @ gamma
-        dependent, rates = hamiltonian.evaluate_dependent(variables)
+        dependent, rates = hamiltonian.system.evaluate_dependent(variables)
         energy += dependent - np.vdot(hamiltonian.slopes, variables)
-        change = (potential - hamiltonian.potential) * hamiltonian.quadrature.weights
+        change = (potential - hamiltonian.potential) * hamiltonian.system.quadrature.weights
         change[:, 0] /= 2
         slopes = []
         for channel, psi, levels, matrix in zip(
@@ -138,7 +143,7 @@ class Frontier:
             half = np.einsum("kp,nkp->np", own[:4], psi) @ psi[:, 0].T
             for by_tau in own[4:]:
                 half += np.tensordot(by_tau / 4 * psi[:, 1:], psi[:, 1:], ((1, 2), (1, 2)))
-            half = sum_over_ranks(hamiltonian.comm, half.astype(float))
+            half = sum_over_ranks(hamiltonian.system.comm, half.astype(float))
             half = self._to_states(half) + self._augmented.integrate(channel.spin, potential) / 2
             slopes.append(channel.weight * (np.diag(levels) + half + half.conj().T))
             energy += channel.weight * levels @ matrix.diagonal().real
@@ -161,7 +166,7 @@ class Frontier:
             signs.append(sign)
             first += len(own)
         density, order = self.compute_density(self.ensembles.join(padded)), join(places)
-        terms = self._hamiltonian.field_terms
+        terms = self.hamiltonian.field_terms
         curvature = sum(term.estimate_curvature(density, products) for term in terms)
         by_entry = np.asarray(curvature)[np.ix_(order, order)] * np.outer(*[join(signs)] * 2)
         return by_entry + self._find_dependent_curvature()
@@ -227,7 +232,10 @@ class Frontier:
 
     def _find_dependent_curvature(self) -> Array:
         """By differences over a whole electron, which is exact for a quadratic."""
-        evaluate, changes = self._hamiltonian.evaluate_dependent, np.moveaxis(self._response, 2, 0)
+        evaluate, changes = (
+            self.hamiltonian.system.evaluate_dependent,
+            np.moveaxis(self._response, 2, 0),
+        )
         rates = np.array([evaluate(self._variables + change)[1] for change in changes])
         return np.tensordot(rates - evaluate(self._variables)[1], self._response)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.fem.enriched.folding import as_real
-from fem_ks.kohn_sham.minimise.active_space import Frontier
+from fem_ks.kohn_sham.minimise.active_space import ActiveSpace
 from fem_ks.linalg.blocks.spinors import add_partners, split_pairs
 from fem_ks.linalg.dense.algebra import choose_pairs, contract_components, expand_to_components
 from fem_ks.occupations.ensembles import Ensembles, join
@@ -35,7 +35,7 @@ class KramersEnsembles(Ensembles):
         return np.reshape(images, (turn.shape[1] ** 2, len(turn) ** 2)).T
 
 
-class KramersFrontier(Frontier):
+class KramersSpace(ActiveSpace):
     """Its fields are the real components of the first of each pair."""
 
     _ensembles_type = KramersEnsembles

@@ -7,14 +7,16 @@ principle, and has fractions only among degenerate levels; or it has those of th
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fem_ks.core.arrays import Array, join_diagonal
 from fem_ks.core.parallel import on_root
-from fem_ks.kohn_sham.minimise.active_space import Frontier, Point
-from fem_ks.kohn_sham.minimise.kramers_space import KramersFrontier
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian, Occupied
+from fem_ks.kohn_sham.minimise.active_space import ActiveSpace, Point
+from fem_ks.kohn_sham.minimise.kramers_space import KramersSpace
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.system import Occupied, System
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.filling import Filler
 from fem_ks.kohn_sham.problem.settings import Settings
@@ -32,6 +34,15 @@ _BIAS, _BIASED_RESIDUAL = 0.02, 0.05
 _SAME_SPAN = 0.8  # the least cosine between two steps' states with which the curvature is kept
 
 
+class Output(NamedTuple):
+    """What a step of the loop finds; the energy is the free one."""
+
+    orbitals: list[Orbitals]
+    filling: Filling
+    density: Array
+    energy: float
+
+
 class Minimiser:
     """It learns the energy's curvature from step to step. Its methods are collective.
 
@@ -44,10 +55,10 @@ class Minimiser:
         has_changed_aim: Whether they were the first that did not.
     """
 
-    def __init__(self, hamiltonian: Hamiltonian, settings: Settings, residual: float) -> None:
-        self._hamiltonian, self._whole = hamiltonian, settings.smearing == "none"
-        self._filler = Filler(hamiltonian.model, settings)
-        smearing, weight = self._filler.smearing, hamiltonian.model.channels[0].weight
+    def __init__(self, system: System, settings: Settings, residual: float) -> None:
+        self._system, self._whole = system, settings.smearing == "none"
+        self._filler = Filler(system.model, settings)
+        smearing, weight = self._filler.smearing, system.model.channels[0].weight
         self.stands_in = bool(smearing and smearing.is_cold)
         if smearing and smearing.is_cold:
             self._filler.smearing = smearing = Smearing("gaussian", smearing.width)
@@ -58,54 +69,60 @@ class Minimiser:
         self._curvature: Array = np.empty((0, 0))
 
     def occupy(
-        self, states: Sequence[Orbitals], windows: Sequence[slice], held: Occupied, residual: float
-    ) -> tuple[list[Orbitals], Filling, Array, float]:
-        """Give the best orbitals in the span of some states, and their density and free energy.
+        self,
+        hamiltonian: Hamiltonian,
+        states: Sequence[Orbitals],
+        windows: Sequence[slice],
+        held: Occupied,
+        residual: float,
+    ) -> tuple[Hamiltonian, Output]:
+        """Give the Hamiltonian after its last evaluation, and the best orbitals in a span.
 
         Args:
             held: The last step's orbitals, if there are any.
         """
         self.has_changed_aim = self.is_biased and residual < _BIASED_RESIDUAL
         self.is_biased &= not self.has_changed_aim
-        kind = KramersFrontier if self._hamiltonian.model.spin_orbit else Frontier
+        kind = KramersSpace if self._system.model.spin_orbit else ActiveSpace
         first = self._filler.fill([each.values for each in states])
         states = [o.in_double().occupy(f) for o, f in zip(states, first.occupations, strict=True)]
-        frontier = kind(self._hamiltonian, states, windows, self._whole, self._entropy)
-        point = frontier.evaluate(frontier.carry_over(held))
+        space = kind(hamiltonian, states, windows, self._whole, self._entropy)
+        point = space.evaluate(space.carry_over(held))
         if len(point.gamma):
-            self._update_curvature(frontier, point)
-            point = self._descend(frontier, point, residual)
-        orbitals = frontier.find_orbitals(point.gamma)
+            self._update_curvature(space, point)
+            point = self._descend(space, point, residual)
+        orbitals = space.find_orbitals(point.gamma)
         shares = np.concatenate([each.occupations / each.channel.weight for each in orbitals])
         entropy_term = self._entropy(shares) if self._entropy else 0.0
         filling = Filling([each.occupations for each in orbitals], first.smearing, entropy_term)
-        return orbitals, filling, point.density, point.energy + entropy_term
+        output = Output(orbitals, filling, point.density, point.energy + entropy_term)
+        return space.hamiltonian, output
 
-    def _update_curvature(self, frontier: Frontier, point: Point) -> None:
+    def _update_curvature(self, space: ActiveSpace, point: Point) -> None:
         """Turn it into the new states' terms, or make it anew if they span something else."""
-        before, self._blocks, turns = self._blocks, frontier.blocks, []
+        before, self._blocks, turns = self._blocks, space.blocks, []
         for new, old in zip(self._blocks, before, strict=False):
-            left, cosines, right = np.linalg.svd(self._hamiltonian.overlap(new, old), False)
+            left, cosines, right = np.linalg.svd(self._system.overlap(new, old), False)
             if len(cosines) == new.shape[1] and cosines.min(initial=1) > _SAME_SPAN:
-                turns.append(frontier.ensembles.represent(left @ right))
+                turns.append(space.ensembles.represent(left @ right))
         if len(turns) < len(self._blocks):
-            self._curvature = frontier.estimate_curvature(point.gamma)
+            self._curvature = space.estimate_curvature(point.gamma)
             return
         turn = join_diagonal(turns)
         self._curvature = turn @ self._curvature @ turn.T
 
-    def _descend(self, frontier: Frontier, point: Point, residual: float) -> Point:
+    def _descend(self, space: ActiveSpace, point: Point, residual: float) -> Point:
         damping, bias = _LEAST_DAMPING, _BIAS * self.is_biased
         for _ in range(_MOST_TRIALS):
-            step = self._propose(frontier.ensembles, point, damping)
+            step = self._propose(space.ensembles, point, damping)
             gamma = point.gamma + step
             expected = -float(step @ (point.slope + self._curvature @ step / 2))
             if np.linalg.norm(step) < np.clip(_TRUSTED_SHARE * residual, *_TRUSTED_STEPS):
-                density = frontier.compute_density(gamma)
+                density = space.compute_density(gamma)
                 return Point(gamma, point.energy - expected, point.slope, density)
-            new = frontier.evaluate(gamma)
+            new = space.evaluate(gamma)
             self._learn(step, new.slope - point.slope)
-            before, after = map(frontier.ensembles.find_entropy_term, (point.gamma, gamma))
+            before, after = map(space.ensembles.find_entropy_term, (point.gamma, gamma))
             leaning = bias * float(step @ (gamma + point.gamma)) + before - after
             gained, expected = point.energy - new.energy + leaning, expected + leaning
             if gained > 0:
@@ -119,7 +136,7 @@ class Minimiser:
         bias, gamma = _BIAS * self.is_biased, point.gamma
         slope = point.slope - 2 * bias * gamma
         curvature = self._curvature + (damping - 2 * bias) * np.eye(len(gamma))
-        comm = self._hamiltonian.comm
+        comm = self._system.comm
         return on_root(comm, lambda: ensembles.minimise(gamma, slope, curvature)) - gamma
 
     def _learn(self, step: Array, change: Array) -> None:

@@ -8,17 +8,18 @@ from fem_ks.crystal.kpoints import KPoint
 from fem_ks.crystal.lattice import create_lattice
 from fem_ks.fem.enriched.basis import Basis
 from fem_ks.fem.enriched.folding import SINGLE, Pattern, Series
+from fem_ks.kohn_sham.operators.atomic_guess import ENOUGH_ORBITALS
 from fem_ks.terms.base import Ions
 
 _LEFT_OUT = 2e-3  # electrons of a site's orbitals, beyond the radius at which they end
 _SPILL = 5.0  # bohr that the waves reach beyond the atoms, along an open axis
-# For each state. With fewer, as in lithium, states of p character would be missed.
-ENOUGH_ORBITALS = 1.5
 _FEW_ORBITALS = 60  # up to so many, a better start is worth all the polarisation functions
 
 
 class BlochGuess:
-    """Its construction and its calls are collective."""
+    """A `Guess`. Its construction is collective."""
+
+    is_close = serves_all = False
 
     def __init__(self, basis: Basis, ions: Ions) -> None:
         self._basis, self._ions = basis, ions
@@ -53,7 +54,6 @@ class BlochGuess:
         self._firsts = np.cumsum(widths) - widths
 
     def __call__(self, kpoint: KPoint, count: int) -> Array:
-        """Give a consistent block whose span holds rough versions of the lowest states."""
         chosen = self._are_orbitals
         if len(chosen) <= _FEW_ORBITALS or chosen.sum() < ENOUGH_ORBITALS * count:
             chosen = np.ones_like(chosen)

@@ -1,16 +1,16 @@
-"""What a lattice adds to the Hamiltonian: the sum over the zone, symmetry, and the stress."""
+"""What a lattice adds to a system: the sum over the zone, symmetry, and the stress."""
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from fem_ks.atoms.cloud import Cloud, superpose
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
-from fem_ks.crystal.kpoints import Sampling
 from fem_ks.fem.enriched.basis import EnrichedBasis
 from fem_ks.fem.enriched.bloch import BlochBasis
 from fem_ks.fem.enriched.folding import SINGLE
@@ -21,15 +21,17 @@ from fem_ks.fem.space.lagrange import interpolate_cells
 from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.fem.space.rules import Rule
 from fem_ks.kohn_sham.operators.bloch_guess import BlochGuess
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.channels import Orbitals, list_components
+from fem_ks.kohn_sham.problem.model import Model
 
 EXTRA_DEGREES = 3  # of the nodes at which a density is sampled, above the orbitals' degree
 _FINER_GRID, _MORE_DEGREES = 0.7, 2  # in the estimate: the symmetric grid's spacing, and nodes
-_WHOLE_PER_STEP = 2.0  # the finer one errs too; from 0.2 to 4 in hard 3d atoms
 # What is symmetrised is the bonding over ρ⁰ plus this, in bohr⁻³. Otherwise the polynomials' error
 # at a sharp core spreads to the thin density nearby, where a GGA feels it: 1e-4 Ha in LiH.
 _THIN = 0.3
+
+type _Splines = Sequence[Sequence[Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class _ZoneSum:
     moments: Array | None
 
 
-class PeriodicHamiltonian(Hamiltonian):
+class PeriodicSystem(System):
     """Orbitals come for all channels, but only those of this rank's pool need have vectors.
 
     *Bonding* is the density less the neutral atoms', at each cell's nodes. It has the shape
@@ -59,37 +61,27 @@ class PeriodicHamiltonian(Hamiltonian):
     def guess(self) -> BlochGuess:
         return BlochGuess(self.basis, self.model.ions)
 
-    def resample(self, sampling: Sampling) -> "PeriodicHamiltonian":
-        """Give the same with other k-points. The two share their matrices, so use only one."""
-        other = copy(self)
-        other.model = self.model.with_sampling(sampling)
-        before, after = self.model.sampling.symmetry, sampling.symmetry
+    def with_model(self, model: Model) -> Self:
+        other = super().with_model(model)
+        before, after = self.model.sampling.symmetry, model.sampling.symmetry
         if not (before and after and np.array_equal(before.rotations, after.rotations)):
             vars(other).pop("_symmetriser", None)
         return other
 
-    def estimate_symmetrising(self, orbitals: Sequence[Orbitals], density: Array) -> float:
-        """Give the size of the energy's error from the symmetric grid, from a finer one."""
-        if not self.model.sampling.needs_symmetry:
-            return 0.0
-        finer, bare = self.fork(), self.resample(replace(self.model.sampling, needs_symmetry=False))
+    def refine_symmetriser(self) -> Self:
+        finer = copy(self)
         if self.model.functional.is_meta:  # a hard atom's τ is too sharp for the nodes too
             for name in ("_nodal_basis", "_nodal_reference"):
                 vars(finer).pop(name, None)
             finer._extra_degrees = EXTRA_DEGREES + _MORE_DEGREES
         finer._symmetriser = finer._create_symmetriser(_FINER_GRID)
-        better, unaveraged = finer.compute_density(orbitals), bare.compute_density(orbitals)
-        # The energy is that of the density, less its potential times what averaging has added.
-        change = finer.evaluate(better)[1] - finer.evaluate(density)[1]
-        step = self.quadrature.integrate(change * ((density + better) / 2 - unaveraged))
-        return _WHOLE_PER_STEP * abs(step)
+        return finer
 
     def compute_density(self, orbitals: Sequence[Orbitals]) -> Array:
         return self.compute_density_on(self.bloch, orbitals)
 
     def compute_density_on(self, basis: EnrichedBasis, orbitals: Sequence[Orbitals]) -> Array:
-        density = np.empty((*self.potential.shape[:2], basis.quadrature.size))
-        self._splines: list[list[Array]] = []
+        density = np.empty((*self.shape[:2], basis.quadrature.size))
         if self.model.sampling.needs_symmetry:
             scale = self._find_scale(basis.quadrature)
         for spin, field in enumerate(density):
@@ -98,8 +90,8 @@ class PeriodicHamiltonian(Hamiltonian):
                 basis, total, len(field)
             )
             if self.model.sampling.needs_symmetry:
-                self._splines.append(self._fit_splines(self._sample(total)))
-                added = self._evaluate_splines(self._splines[-1], basis.quadrature.x)
+                splines = self._fit_splines(self._sample(total))
+                added = self._evaluate_splines(splines, basis.quadrature.x)
                 field += _multiply(added, scale)
         return density
 
@@ -121,7 +113,7 @@ class PeriodicHamiltonian(Hamiltonian):
                     self._symmetriser.evaluate(x, nodes.x)[0] for x in self._fit_splines(nodal)
                 ]
                 nodal += self._nodal_scale * added
-            if self.ultrasoft:
+            if self.augmentation:
                 whole = nodes.superpose((s.cloud.density, R) for s, R in self.model.ions.items())
                 nodal += (
                     self._augment(self._nodal_basis, total, 1)
@@ -140,44 +132,47 @@ class PeriodicHamiltonian(Hamiltonian):
         held = self.quadrature.integrate(density[:, 0].sum(axis=0))
         return density * (sum(self.model.electrons) / held)
 
-    def differentiate(
-        self, orbitals: Sequence[Orbitals], density: Array, potential: Array
+    def collect_derivatives(
+        self, sensitivity: Sensitivity, orbitals: Sequence[Orbitals], potential: Array
     ) -> tuple[Array, Array | None]:
-        sensitivity, lattice = (
-            self._find_sensitivity(orbitals, density, potential),
-            self.model.lattice,
-        )
+        lattice, splines = self.model.lattice, []
         if self.model.sampling.needs_symmetry:
-            self._add_moving_scale(sensitivity)
+            totals = (self._sum_states(orbitals, spin) for spin in range(self.model.spins))
+            splines = [self._fit_splines(self._sample(total)) for total in totals]
+            self._add_moving_scale(sensitivity, splines, potential)
         along = np.eye(3) - lattice.across
         virial = along @ sum_over_ranks(self.comm, sensitivity.sum_virial()) @ along
         stress: Array = (virial + virial.T) / (2 * lattice.volume)
         # After the stress, as a strain moves the splines too.
-        if self.model.sampling.needs_symmetry:
-            self._add_resting_splines(sensitivity)
+        if splines:
+            self._add_resting_splines(sensitivity, splines, potential)
         forces = -self.discretisation.collect_gradient(sensitivity)
         if symmetry := self.model.sampling.symmetry:
             forces, stress = symmetry.average_vectors(forces), symmetry.average_tensor(stress)
         return self.pools.agree((forces, stress))
 
-    def _add_resting_splines(self, sensitivity: Sensitivity) -> None:
-        """The last density's splines stay in place as the points move through them.
+    def _add_resting_splines(
+        self, sensitivity: Sensitivity, by_spin: _Splines, potential: Array
+    ) -> None:
+        """The density's splines stay in place as the points move through them.
 
         Their own change is not symmetric, so that costs no energy.
         """
         scale = self._find_scale(self.quadrature)
-        on_splines = [_pull_back(each, scale) for each in self.potential]
+        on_splines = [_pull_back(each, scale) for each in potential]
 
         def evaluate(x: Array) -> Array:
-            fields = [self._evaluate_splines(splines, x) for splines in self._splines]
+            fields = [self._evaluate_splines(splines, x) for splines in by_spin]
             return np.einsum("skp,skp->p", on_splines, fields)
 
         sensitivity.add_moving_points(evaluate)
 
-    def _add_moving_scale(self, sensitivity: Sensitivity) -> None:
+    def _add_moving_scale(
+        self, sensitivity: Sensitivity, by_spin: _Splines, potentials: Array
+    ) -> None:
         """The factor of those splines moves rigidly with the atoms."""
         on_scale = np.zeros_like(self.reference[:4])
-        for potential, splines in zip(self.potential, self._splines, strict=True):
+        for potential, splines in zip(potentials, by_spin, strict=True):
             added = self._evaluate_splines(splines, self.quadrature.x)
             on_scale[0] += np.sum(potential * added, axis=0)
             on_scale[1:] += potential[1:4] * added[0]
@@ -186,7 +181,7 @@ class PeriodicHamiltonian(Hamiltonian):
 
     def _find_scale(self, quadrature: Quadrature) -> Array:
         """ρ⁰ + `_THIN`, with its gradient if the density has one."""
-        if quadrature is self.quadrature and not self.ultrasoft:
+        if quadrature is self.quadrature and not self.augmentation:
             scale = self.reference[:4].copy()
         else:
             scale = superpose(quadrature, self._smooth_clouds, min(self.model.components, 4))
@@ -199,8 +194,8 @@ class PeriodicHamiltonian(Hamiltonian):
             (each.channel.kpoint, each.vectors, each.occupations) for each in list_components(own)
         )
         moments = None
-        if self.ultrasoft:
-            moments = self._measure_moments(self.ultrasoft, [each.states for each in own], spin)
+        if self.augmentation:
+            moments = self.measure_moments(self.augmentation, [each.states for each in own], spin)
         return _ZoneSum(self.bloch.sum_states(states, self.pools.add_up, SINGLE), moments)
 
     def _sample(self, total: _ZoneSum) -> Array:
@@ -215,9 +210,9 @@ class PeriodicHamiltonian(Hamiltonian):
         return self.pools.add_up(shared.expand_density(total.matrices, components))
 
     def _augment(self, basis: EnrichedBasis, total: _ZoneSum, components: int) -> Array | float:
-        if not self.ultrasoft or total.moments is None:
+        if not self.augmentation or total.moments is None:
             return 0.0
-        return self.ultrasoft.charges.expand(total.moments, basis.quadrature, components)
+        return self.augmentation.charges.expand(total.moments, basis.quadrature, components)
 
     def _evaluate_splines(self, splines: Sequence[Array], x: Array) -> Array:
         def evaluate(some: slice) -> Array:

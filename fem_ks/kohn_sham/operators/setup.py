@@ -1,43 +1,28 @@
-"""Which engine, eigensolver and terms a problem gets."""
+"""Which engine, eigensolver and electrostatics a problem gets."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from fem_ks.atoms.cloud import superpose
 from fem_ks.core.errors import InputError
-from fem_ks.core.team import ALONE
-from fem_ks.fem.enriched.basis import Basis, EnrichedBasis
-from fem_ks.fem.enriched.bloch import BlochBasis
+from fem_ks.electrostatics.base import Electrostatics
+from fem_ks.electrostatics.poisson import Poisson
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation
-from fem_ks.kohn_sham.operators.engines.base import Engine
 from fem_ks.kohn_sham.operators.engines.bloch import BlochEngine
 from fem_ks.kohn_sham.operators.engines.native import NativeEngine
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
-from fem_ks.kohn_sham.problem.model import Model, UserTerm
+from fem_ks.kohn_sham.operators.periodic import PeriodicSystem
+from fem_ks.kohn_sham.operators.system import System
+from fem_ks.kohn_sham.operators.term_list import Ingredients, create_terms
+from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.linalg.blocks.pencil import Eigensolver
 from fem_ks.linalg.eigen.davidson import Davidson
 from fem_ks.linalg.eigen.eps import PRECONDITIONED_METHODS, find_method
 from fem_ks.linalg.eigen.lobpcg import Lobpcg
 from fem_ks.linalg.eigen.shift_invert import ShiftInvert
-from fem_ks.terms.background import Background
-from fem_ks.terms.base import FieldTerm, OperatorTerm
-from fem_ks.terms.calibration import Calibration
-from fem_ks.terms.dispersion import Dispersion
-from fem_ks.terms.exchange.potentials import PairPotentials
-from fem_ks.terms.exchange.stand_in import StandIn
-from fem_ks.terms.exchange.term import ExactExchange
-from fem_ks.terms.exchange_correlation import ExchangeCorrelation
 from fem_ks.terms.hartree import Hartree
-from fem_ks.terms.ion_pairs import IonPairs
-from fem_ks.terms.local import Local
-from fem_ks.terms.pseudo.hubbard import Hubbard
-from fem_ks.terms.pseudo.spin_orbit import SpinOrbit
-from fem_ks.terms.pseudo.ultrasoft import create_nonlocal
-from fem_ks.terms.user.bilinear_form import BilinearForm, FormTerm
-from fem_ks.terms.user.energy_density import DerivedTerm, EnergyDensity
-from fem_ks.terms.user.external import External, Term
+from fem_ks.terms.user.external import Term
 
 if TYPE_CHECKING:
     from fem_ks.kohn_sham.operators.engines.fenics import FenicsEngine
@@ -55,7 +40,7 @@ def choose_engine(model: Model, settings: Settings) -> Settings:
         raise InputError(f"the native engine cannot take {needs[0]}; use the engine fenics")
     suits_eps = engine == "fenics" and model.ions.charges.max(initial=0) <= _HEAVIEST_FOR_EPS
     eigensolver = settings.eigensolver or ("eps" if suits_eps else "block")
-    leaves_gamma = model.lattice and tuple(settings.kpoints or ()) != (1, 1, 1)
+    leaves_gamma = model.domain.has_bands and tuple(settings.kpoints or ()) != (1, 1, 1)
     if leaves_gamma and (engine == "fenics" or eigensolver == "eps"):
         choice = "engine fenics" if engine == "fenics" else "eigensolver eps"
         raise InputError(
@@ -91,79 +76,51 @@ def create_hamiltonian(
     settings: Settings,
     earlier: Hamiltonian | None = None,
 ) -> Hamiltonian:
-    """Set the terms up. ``earlier`` is the same problem before the atoms moved. Collective."""
+    """Set the terms up, with no potential yet. Collective.
+
+    Args:
+        earlier: The same problem before the atoms moved, whose solvers are then reused.
+    """
     engine = _create_engine(model, discretisation, settings, earlier)
     quadrature, ions = discretisation.quadrature, model.ions
     clouds = [(species.cloud, position) for species, position in ions.items()]
     reference = superpose(quadrature, clouds, model.components)
-    basis: Basis = engine.basis
-    if ions.lattice and not isinstance(basis, BlochBasis):  # which alone adds up an atom's images
-        basis = BlochBasis(discretisation.enrichment, quadrature, ions.positions)
-
-    def adopt(term: UserTerm) -> FieldTerm | OperatorTerm:
-        forces = settings.forces and len(ions) > 0
-        if isinstance(term, BilinearForm):
-            assert not isinstance(engine, NativeEngine)
-            return FormTerm(engine.assembler, term, forces)
-        if isinstance(term, EnergyDensity):
-            return DerivedTerm(quadrature, discretisation.space.V, term, forces)
-        return External(quadrature, ions, term)
-
-    # A molecule's pools each run the minimiser, and need not ask for equally many energies.
-    team = discretisation.pools.team if ions.lattice else ALONE
-    terms = [
-        Local(quadrature, ions),
-        Hartree(quadrature, ions, engine.coulomb, reference[0]),
-        ExchangeCorrelation(quadrature, ions, model.functional, team),
-        *map(adopt, model.terms),
-        *([Background(quadrature, ions)] if ions.lattice.rank == 3 else []),
-        create_nonlocal(basis, ions),
-        *([SpinOrbit(basis, ions)] if model.spin_orbit else []),
-        *(
-            [Hubbard(basis, ions, model.hubbard, model.spins, model.moments)]
-            if model.hubbard
-            else []
-        ),
-        *_create_exchange(model, discretisation, engine, settings),
-        IonPairs(quadrature.comm, ions),
-        Calibration(quadrature, ions),
-    ]
-    if model.dispersion:
-        terms.append(Dispersion(quadrature.comm, ions, model.dispersion, model.charge))
-    kind = PeriodicHamiltonian if ions.lattice else Hamiltonian
-    return kind(model, discretisation, engine, terms, reference)
-
-
-def leave_gamma(hamiltonian: Hamiltonian, settings: Settings) -> PeriodicHamiltonian:
-    """Give a cell's present operator in the engine that takes any k-point. Collective."""
-    native = hamiltonian
-    if not isinstance(hamiltonian.engine, BlochEngine):
-        native = create_hamiltonian(
-            hamiltonian.model, hamiltonian.discretisation, replace(settings, engine="native")
-        )
-        native.set_slopes(hamiltonian.slopes)
-        native.set_potential(hamiltonian.potential)
-    assert isinstance(native, PeriodicHamiltonian)
-    return native
-
-
-def _create_exchange(
-    model: Model, discretisation: Discretisation, engine: Engine, settings: Settings
-) -> list[FieldTerm | OperatorTerm]:
-    kernel, enrichment = model.functional.exchange, discretisation.pair_enrichment
-    if not (kernel and enrichment):
-        return []
-    quadrature, basis = discretisation.quadrature, engine.basis
-    if not isinstance(basis, EnrichedBasis):
-        basis = EnrichedBasis(discretisation.enrichment, quadrature, model.ions.positions)
-    potentials = PairPotentials(
-        enrichment, quadrature, model.ions, discretisation.anchors, kernel, settings.accuracy
+    before = earlier.find_term(Hartree) if earlier else None
+    electrostatics = _create_electrostatics(discretisation, settings, before)
+    guess = before.last if before else None
+    terms = create_terms(
+        Ingredients(model, settings, discretisation, engine, reference, electrostatics, guess)
     )
-    # The forces do not see that the pairs which are left out change as the atoms move.
-    per_atom = min(settings.accuracy, 1e-3) if settings.forces else settings.accuracy
-    allowed = per_atom * len(model.ions)
-    exchange = ExactExchange(basis, engine.mass, potentials, model.spins, allowed)
-    return [StandIn(quadrature, kernel), exchange]
+    kind = PeriodicSystem if model.domain.has_bands else System
+    system = kind(model, discretisation, engine, terms, reference)
+    return Hamiltonian(system, terms, 0 * system.compute_variables([]))
+
+
+def leave_gamma(hamiltonian: Hamiltonian, settings: Settings) -> Hamiltonian:
+    """Give a cell's operator in the engine that takes any k-point. Collective."""
+    system = hamiltonian.system
+    if isinstance(system.engine, BlochEngine):
+        return hamiltonian
+    native = replace(settings, engine="native")
+    bare = create_hamiltonian(system.model, system.discretisation, native)
+    return bare.with_potential(hamiltonian.potential, hamiltonian.slopes)
+
+
+def _create_electrostatics(
+    discretisation: Discretisation, settings: Settings, earlier: Hartree | None
+) -> Electrostatics:
+    space, quadrature = discretisation.space, discretisation.quadrature
+    if earlier and isinstance(earlier.electrostatics, Poisson):
+        return earlier.electrostatics.moved_to(quadrature)
+    if settings.engine != "fenics":
+        return Poisson(space, quadrature, discretisation.centre)
+    # These two load SciPy.
+    from fem_ks.electrostatics.assembled_poisson import AssembledPoisson
+    from fem_ks.electrostatics.planar_coulomb import PlanarCoulomb
+
+    if space.dim == 2:
+        return PlanarCoulomb(space, quadrature, discretisation.resolution.quadrature)
+    return AssembledPoisson(space, quadrature, discretisation.centre)
 
 
 def _create_engine(
@@ -173,5 +130,6 @@ def _create_engine(
         from fem_ks.kohn_sham.operators.engines.fenics import FenicsEngine  # it loads SciPy
 
         return FenicsEngine(model, discretisation)
-    before = earlier.engine if earlier and isinstance(earlier.engine, NativeEngine) else None
-    return (BlochEngine if model.lattice else NativeEngine)(model, discretisation, before)
+    before = earlier.system.engine if earlier else None
+    kind = BlochEngine if model.domain.has_bands else NativeEngine
+    return kind(model, discretisation, before if isinstance(before, NativeEngine) else None)

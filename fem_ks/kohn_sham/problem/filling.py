@@ -39,13 +39,15 @@ class Filler:
         is_cold = settings.smearing in ("auto", "none")
         self.smearing = None if is_cold else parse_smearing(settings.smearing)
         self._weights = [channel.weight for channel in model.channels]
-        self._changes_left = _MOST_CHANGES if model.lattice and settings.smearing == "auto" else 0
+        self._changes_left = (
+            _MOST_CHANGES if model.domain.has_bands and settings.smearing == "auto" else 0
+        )
 
     def count_states(self, filling: Filling | None = None) -> list[int]:
         """Give the number of states that each channel needs, at first or given its filling."""
-        channels, lattice = self._model.channels, self._model.lattice
+        channels, has_bands = self._model.channels, self._model.domain.has_bands
         if filling is None:
-            may_be_metal = bool(lattice and (self.smearing or self._changes_left))
+            may_be_metal = bool(has_bands and (self.smearing or self._changes_left))
             counts = [self._add_spare_states(each.bands, may_be_metal) for each in channels]
         else:
             counts = []
@@ -53,10 +55,10 @@ class Filler:
                 held, count = count_occupied(f / channel.share), len(f)
                 if count <= held + self._empty:
                     count = self._model.round_up_states(count + max(2, count // 8))
-                elif lattice and not filling.smearing:
+                elif has_bands and not filling.smearing:
                     count = min(count, self._add_spare_states(held))
                 counts.append(count)
-        return [max(counts)] * len(counts) if lattice else counts
+        return [max(counts)] * len(counts) if has_bands else counts
 
     def fill(self, levels: Sequence[Array]) -> Filling:
         """Occupy the levels, with the user's smearing or else from the lowest up."""

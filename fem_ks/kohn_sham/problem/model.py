@@ -15,6 +15,7 @@ from fem_ks.crystal.kpoints import Sampling, count_points, sample_zone
 from fem_ks.crystal.lattice import OPEN, Lattice
 from fem_ks.crystal.symmetry import Symmetry, find_symmetry
 from fem_ks.kohn_sham.problem.channels import Channel, create_channels
+from fem_ks.kohn_sham.problem.domain import DOMAINS, Domain
 from fem_ks.kohn_sham.problem.refusals import refuse_unbuilt
 from fem_ks.kohn_sham.problem.relativity_input import refuse_relativity
 from fem_ks.kohn_sham.problem.settings import Settings, read_hubbard
@@ -74,6 +75,10 @@ class Model:
     @property
     def lattice(self) -> Lattice:
         return self.ions.lattice
+
+    @property
+    def domain(self) -> Domain:
+        return DOMAINS[self.lattice.rank]
 
     @cached_property
     def symmetry(self) -> Symmetry | None:

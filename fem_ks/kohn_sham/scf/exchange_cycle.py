@@ -12,11 +12,11 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.downhill import DownhillMixer
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian, Occupied
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.system import Occupied, System
 from fem_ks.kohn_sham.problem.filling import count_occupied
 from fem_ks.kohn_sham.problem.settings import Settings
-from fem_ks.terms.exchange.stand_in import StandIn
-from fem_ks.terms.exchange.term import FULL, ExactExchange
+from fem_ks.terms.base import FULL, HeldTerm
 
 logger = logging.getLogger(__name__)
 
@@ -45,16 +45,13 @@ class _Sources:
 
 
 class ExchangeCycle:
-    """Its methods are collective."""
+    """It serves a `HeldTerm` of some strength. Its methods are collective."""
 
-    def __init__(self, hamiltonian: Hamiltonian, settings: Settings) -> None:
-        self._hamiltonian, self._settings = hamiltonian, settings
-        self._term = hamiltonian.find_term(ExactExchange)
-        kernel = self._term.potentials.kernel
-        # What the compression misses is mostly the long range.
-        self._fraction = abs(kernel.fraction) + max(kernel.long_range, 0) / 3
+    def __init__(self, system: System, settings: Settings, strength: float) -> None:
+        self._system, self._settings, self._fraction = system, settings, strength
+        self._weight = system.model.electrons_per_state
         step = 1 + _OVERSHOOT * self._fraction
-        self._mixer = DownhillMixer(self._multiply, step, _HISTORY, _SOFTEST, _LONGEST_STEP)
+        self._mixer = DownhillMixer(system.multiply, step, _HISTORY, _SOFTEST, _LONGEST_STEP)
         self._sources: list[_Sources] = []
         self._level_shift = self._energy = np.inf
 
@@ -71,29 +68,32 @@ class ExchangeCycle:
     def measure_lag(self, held: Occupied) -> float:
         """Give about the density's residual if the operator were now made of these orbitals."""
         if not self.has_begun:
-            return _FIRST_RESIDUAL / _LEAD * float(np.sqrt(len(self._hamiltonian.model.ions)))
-        overlap, square = self._hamiltonian.overlap, 0.0
+            return _FIRST_RESIDUAL / _LEAD * float(np.sqrt(len(self._system.model.ions)))
+        overlap, square = self._system.overlap, 0.0
         for sources, (block, occupations) in zip(self._sources, held, strict=True):
             count = count_occupied(occupations)
-            block, shares = block[:, :count], occupations[:count] / self._term.weight
+            block, shares = block[:, :count], occupations[:count] / self._weight
             inside = overlap(sources.block, block)
             outside = block - sources.block @ inside
             square += float(shares**2 @ overlap(outside, outside).diagonal())
             square += float(np.sum((inside * shares @ inside.T - np.diag(sources.shares)) ** 2)) / 2
-        change = np.sqrt(self._term.weight * square)
+        change = np.sqrt(self._weight * square)
         return float(_LAG_PER_CHANGE * self._fraction * change)
 
     def is_due(self, residual: float, lag: float, steps: int) -> bool:
         """Whether to rebuild, given the steps for which the operator has been held."""
         return residual < _LEAD * lag or steps >= _LONGEST_HOLD
 
-    def rebuild(self, held: Occupied, with_spare_states: bool, energy: float) -> None:
+    def rebuild(
+        self, hamiltonian: Hamiltonian, held: Occupied, with_spare_states: bool, energy: float
+    ) -> Hamiltonian:
         """Make the operator anew, exact on the lowest empty state, or on all that there are.
 
         Args:
             energy: What the last operator has led to.
         """
         self._heed(energy)
+        old = hamiltonian.find_term(HeldTerm)
         new = [self._choose(*each, with_spare_states) for each in held]
         aligned = [self._align(*each) for each in zip(new, self._sources, strict=False)]
         is_like_last = self.has_begun and all(each is not None for each in aligned)
@@ -101,19 +101,19 @@ class ExchangeCycle:
             fulls = self._extrapolate([each for each in aligned if each is not None])
         else:
             self._mixer.reset()
-            fulls = [self._term.localise(each.full) for each in new]
+            fulls = [old.localise(each.full) for each in new]
         blocks = [np.hstack([x, s.block[:, x.shape[1] :]]) for x, s in zip(fulls, new, strict=True)]
         self._sources = [
-            _Sources(self._hamiltonian.orthonormalise(block), each.shares)
+            _Sources(self._system.orthonormalise(block), each.shares)
             for block, each in zip(blocks, new, strict=True)
         ]
-        before = self._find_empty_levels(held)
+        term = old
         for spin, sources in enumerate(self._sources):
-            self._term.rebuild(spin, sources.block, sources.shares, is_like_last)
-        self._level_shift = float(abs(self._find_empty_levels(held) - before).max(initial=0))
-        self._hamiltonian.find_term(StandIn).is_active = False
-        pairs = sum(len(each.members) for each in self._term.operators.values())
-        logger.info("Exact exchange from %d pairs of orbitals", pairs)
+            term = term.rebuild(spin, sources.block, sources.shares, is_like_last)
+        shifts = self._find_empty_levels(term, held) - self._find_empty_levels(old, held)
+        self._level_shift = float(abs(shifts).max(initial=0))
+        logger.info("%s", term.describe())
+        return hamiltonian.replace_terms({old: term, old.stand_in: None})
 
     def _heed(self, energy: float) -> None:
         """The outputs are rough, and may show a soft mode where there is none. The energy tells."""
@@ -126,7 +126,7 @@ class ExchangeCycle:
     def _choose(self, block: Array, occupations: Array, with_spare_states: bool) -> _Sources:
         is_cut = not (with_spare_states or self._settings.empty_states)
         shares = occupations[: count_occupied(occupations) + 1 if is_cut else None]
-        shares = shares / self._term.weight
+        shares = shares / self._weight
         shares = np.where(abs(shares - shares.round()) < 1 - FULL, abs(shares.round()), shares)
         order = np.argsort(shares != 1, kind="stable")
         return _Sources(block[:, order], shares[order])
@@ -135,7 +135,7 @@ class ExchangeCycle:
         """The sums of the new full states that are nearest to the old ones, if they are near."""
         if new.full.shape != old.full.shape:
             return None
-        left, cosines, right = np.linalg.svd(self._hamiltonian.overlap(new.full, old.full))
+        left, cosines, right = np.linalg.svd(self._system.overlap(new.full, old.full))
         is_near = cosines.min(initial=1) > np.cos(_LARGEST_TURN)
         return new.full @ (left @ right) if is_near else None
 
@@ -147,11 +147,8 @@ class ExchangeCycle:
         stops = np.cumsum([each.shape[1] for each in outputs])
         return np.hsplit(self._mixer.mix(x, np.hstack(outputs) - x), stops[:-1])
 
-    def _multiply(self, left: Array, right: Array) -> float:
-        return self._hamiltonian.multiply(left, right)
-
-    def _find_empty_levels(self, held: Occupied) -> Array:
+    def _find_empty_levels(self, term: HeldTerm, held: Occupied) -> Array:
         wanted = self._settings.empty_states
         empty = [block[:, count_occupied(f) :][:, :wanted] for block, f in held]
-        operators = map(self._term.get_operator, range(len(held)))
+        operators = map(term.get_operator, range(len(held)))
         return np.hstack([K.compute_expectations(x) for K, x in zip(operators, empty, strict=True)])

@@ -13,7 +13,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.space.lagrange import LagrangeSpace, interpolate_cells, tabulate_rule
 from fem_ks.fem.space.quadrature import Quadrature
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.linalg.inverse.direct import Factorisation
 from fem_ks.linalg.inverse.preconditioners import assemble_cells
@@ -26,15 +26,15 @@ _FEWEST_STATES = 0.05  # per Ha and atom; a free-electron metal has about 10
 _LEAST_SHARE = 0.2  # of the last output, that the next input has at each point
 
 
-class Screening:
+class MetalPreconditioner:
     """Its construction and its calls are collective.
 
     Args:
         states: g, as a density.
     """
 
-    def __init__(self, hamiltonian: Hamiltonian, states: Array) -> None:
-        self._quadrature = quadrature = hamiltonian.quadrature
+    def __init__(self, system: System, states: Array) -> None:
+        self._quadrature = quadrature = system.quadrature
         self._space = space = LagrangeSpace(quadrature, _DEGREE)
         self._states = states * (states[:, :1] > 0)
         matrices = space.create_matrices(quadrature.cells, 1 / (4 * np.pi), 0.0)
@@ -46,7 +46,7 @@ class Screening:
         self._solve = Factorisation(space, assemble_cells(space, matrices, free), free)
 
     def __call__(self, residual: Array) -> Array:
-        """Damp a residual that is as `Hamiltonian.pack` gives."""
+        """Damp a residual that is as `System.pack` gives."""
         damped, space = residual.copy(), self._space
         change = damped[: self._states.size].reshape(self._states.shape)
         loads = space.load(self._quadrature, total_density(change)[None])
@@ -69,22 +69,22 @@ def create_weighted_mass(space: LagrangeSpace, quadrature: Quadrature, weight: A
     return by_cell.reshape(-1, space.nodes, space.nodes)
 
 
-def keep_positive(packed: Array, output: Array, hamiltonian: Hamiltonian) -> None:
+def keep_positive(packed: Array, output: Array, system: System) -> None:
     """Raise a mixed density, in place, where damping has taken nearly all of one spin.
 
     A GGA's potential for that spin would be all but infinite there, and keep its electrons out.
     An ultrasoft atom's output may itself be negative, and is then no floor.
     """
-    shape, size = hamiltonian.potential.shape, hamiltonian.potential.size
+    shape, size = system.shape, np.prod(system.shape)
     density, floor = packed[:size].reshape(shape), _LEAST_SHARE * output[:size].reshape(shape)
     np.copyto(density, floor, where=(density[:, :1] < floor[:, :1]) & (floor[:, :1] > 0))
 
 
-def create_screening(
-    hamiltonian: Hamiltonian, orbitals: Sequence[Orbitals], filling: Filling
-) -> Screening | None:
-    """Give the screening by some states, if they are a metal's. Collective."""
-    if not (hamiltonian.model.lattice and filling.smearing):
+def create_metal_preconditioner(
+    system: System, orbitals: Sequence[Orbitals], filling: Filling
+) -> MetalPreconditioner | None:
+    """Give that of some bands, if they are a metal's. Collective."""
+    if not filling.smearing:
         return None
     weights = [each.channel.weight for each in orbitals]
     fermi = find_chemical_potential([each.values for each in orbitals], filling, weights)
@@ -97,8 +97,6 @@ def create_screening(
         each.occupy(w * bell * (bell > 1e-3))
         for each, w, bell in zip(orbitals, weights, bells, strict=True)
     ]
-    if sum(each.occupations.sum() for each in slopes) < _FEWEST_STATES * len(
-        hamiltonian.model.ions
-    ):
+    if sum(each.occupations.sum() for each in slopes) < _FEWEST_STATES * len(system.model.ions):
         return None
-    return Screening(hamiltonian, hamiltonian.compute_density(slopes))
+    return MetalPreconditioner(system, system.compute_density(slopes))

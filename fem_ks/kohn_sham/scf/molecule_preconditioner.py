@@ -16,7 +16,7 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.mixers import Metric
 from fem_ks.fem.space.lagrange import LagrangeSpace, interpolate_cells
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.scf.metal_preconditioner import create_weighted_mass
 from fem_ks.linalg.inverse.mumps import Factors
 from fem_ks.linalg.inverse.preconditioners import assemble_blocks
@@ -29,14 +29,14 @@ _FAINTEST = 1e-8  # keeps U defined in the vacuum
 _DIPOLE_WEIGHT = 0.15  # without it, C60's dipole lags a step behind the rest
 
 
-class Dielectric:
+class MoleculePreconditioner:
     """Only long waves need damping, so V and U are linear on each cell. All is collective."""
 
-    def __init__(self, hamiltonian: Hamiltonian) -> None:
-        self._quadrature = quadrature = hamiltonian.quadrature
+    def __init__(self, system: System) -> None:
+        self._quadrature = quadrature = system.quadrature
         self._space = space = LagrangeSpace(quadrature, 1)
-        self._shape = hamiltonian.potential.shape
-        self._states = _find_states(hamiltonian.reference).astype(np.float32)
+        self._shape = system.shape
+        self._states = _find_states(system.reference).astype(np.float32)
         G = create_weighted_mass(space, quadrature, self._states[0])
         K = space.create_matrices(quadrature.cells, 1.0, 0.0).values.reshape(G.shape)
         means = 6 * G.sum(axis=(1, 2)) / quadrature.cells.determinants
@@ -51,7 +51,7 @@ class Dielectric:
         self._factors.update()
 
     def __call__(self, residual: Array) -> Array:
-        """Damp a residual that is as `Hamiltonian.pack` gives."""
+        """Damp a residual that is as `System.pack` gives."""
         damped, space, halo = residual.copy(), self._space, self._space.halo
         change = damped[: np.prod(self._shape)].reshape(self._shape)
         fields = np.zeros((space.size, 2))
@@ -67,10 +67,10 @@ class Dielectric:
         return damped
 
 
-def heed_dipole(metric: Metric, hamiltonian: Hamiltonian) -> Metric:
+def heed_dipole(metric: Metric, system: System) -> Metric:
     """Add a residual's dipole to a metric, in which so diffuse a change would hardly count."""
-    quadrature, shape = hamiltonian.quadrature, hamiltonian.potential.shape
-    comm, centre = quadrature.comm, hamiltonian.discretisation.centre
+    quadrature, shape = system.quadrature, system.shape
+    comm, centre = quadrature.comm, system.discretisation.centre
 
     def extract(residual: Array) -> Array:
         change = total_density(residual[: np.prod(shape)].reshape(shape))

@@ -13,7 +13,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices, join_diagonal
 from fem_ks.core.parallel import on_root, sum_over_ranks
-from fem_ks.kohn_sham.minimise.active_space import Frontier, Point
+from fem_ks.kohn_sham.minimise.active_space import ActiveSpace, Point
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.filling import count_occupied
@@ -22,6 +22,7 @@ from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.occupations.ensembles import join
 from fem_ks.terms.base import total_density
 from fem_ks.terms.exchange.term import ExactExchange
+from fem_ks.terms.hartree import Hartree
 
 WIDEST = 0.15  # Ha; semilocal exchange never makes up for a larger difference of levels
 _OPENING = 0.3  # Ha; about what all of exact exchange adds to that difference
@@ -78,42 +79,42 @@ class _Turns:
         return turn
 
 
-def part_spins(hamiltonian: Hamiltonian, state: State, least_gain: float) -> LowerState | None:
+def part_spins(state: State, least_gain: float) -> LowerState | None:
     """Look below a paired state, for one in which the two spins have different orbitals."""
     (paired,) = state.orbitals
-    turns = _list_turns(hamiltonian, state, paired)
+    turns = _list_turns(state, paired)
     hessian = turns.hessian - _RELAXED * np.diag(turns.costs)
-    if not len(hessian) or (mode := _find_soft_mode(hamiltonian, hessian)) is None:
+    if not len(hessian) or (mode := _find_soft_mode(state.hamiltonian, hessian)) is None:
         return None
     # Modes that are about as soft, such as the bonds of a stretched triple bond, come later.
-    twin = hamiltonian.polarise()
+    twin = state.hamiltonian.tighten().polarise()
     halves = [
         replace(paired.occupy(paired.occupations / 2), channel=c) for c in twin.model.channels
     ]
     return _follow(twin, halves, [turns] * 2, [mode, -mode], least_gain, _RELAXED)
 
 
-def turn_orbitals(hamiltonian: Hamiltonian, state: State, least_gain: float) -> LowerState | None:
+def turn_orbitals(state: State, least_gain: float) -> LowerState | None:
     """Look for a lower state that has the same channels."""
-    turns = [_list_turns(hamiltonian, state, each) for each in state.orbitals]
+    turns = [_list_turns(state, each) for each in state.orbitals]
     hessian = join_diagonal([each.hessian for each in turns])
-    if not len(hessian) or _find_soft_mode(hamiltonian, hessian) is None:
+    if not len(hessian) or _find_soft_mode(state.hamiltonian, hessian) is None:
         return None  # the Hartree energy can only stiffen it
     products = np.vstack([each.values[each.gives] * each.values[each.takes] for each in turns])
-    repulsion = 2 * hamiltonian.model.electrons_per_state * (1 - _find_screened(hamiltonian.model))
-    hessian += repulsion * hamiltonian.engine.coulomb.interact(products)
-    if (mode := _find_soft_mode(hamiltonian, hessian)) is None:
+    repulsion = 2 * state.model.electrons_per_state * (1 - _find_screened(state.model))
+    hessian += repulsion * state.hamiltonian.find_term(Hartree).electrostatics.interact(products)
+    if (mode := _find_soft_mode(state.hamiltonian, hessian)) is None:
         return None
     modes = np.split(mode, np.cumsum([len(each.gives) for each in turns])[:-1])
-    return _follow(hamiltonian.fork(), state.orbitals, turns, modes, least_gain)
+    return _follow(state.hamiltonian.tighten(), state.orbitals, turns, modes, least_gain)
 
 
-def move_hole(hamiltonian: Hamiltonian, state: State) -> list[LowerState]:
+def move_hole(state: State) -> list[LowerState]:
     """Give the states with an open shell's hole in another orbital, if they may be lower.
 
     Exact exchange deepens whichever orbitals are full, and so puts a barrier before each of those.
     """
-    model, exact = hamiltonian.model, find_exact_share(hamiltonian.model)
+    model, exact = state.model, find_exact_share(state.model)
     is_plain_atom = len(model.ions) == 1 and not model.ions.species[0].magnetic_shell
     if not (exact and model.spins == 2) or is_plain_atom:  # whose p holes are all alike
         return []
@@ -123,34 +124,35 @@ def move_hole(hamiltonian: Hamiltonian, state: State) -> list[LowerState]:
         lowest = each.values[top] - _NEAREST - _OPENING_FOR_A_HOLE * exact
         first = max(int(np.searchsorted(each.values, lowest)), top - _DEEPEST_HOLE)
         windows.append(slice(first, top + 1) if first < top else slice(0, 0))
-    if not any(sizes := [each.stop - each.start for each in hamiltonian.pools.agree(windows)]):
+    if not any(sizes := [each.stop - each.start for each in state.system.pools.agree(windows)]):
         return []
-    term, pairs = hamiltonian.find_term(ExactExchange), zip(state.orbitals, windows, strict=True)
+    term, pairs = (
+        state.hamiltonian.find_term(ExactExchange),
+        zip(state.orbitals, windows, strict=True),
+    )
     integrals = [
         term.compute_integrals(o.vectors[:, w]) if w.stop else np.zeros((0,) * 4) for o, w in pairs
     ]
-    trial, found = _Trial(hamiltonian.fork(), state.orbitals, windows, integrals), []
+    trial, found = _Trial(state.hamiltonian.tighten(), state.orbitals, windows, integrals), []
     for spin, size in enumerate(sizes):
         for hole in range(size - 1):
             changes = [np.zeros((n, n)) for n in sizes]
             changes[spin][hole, hole], changes[spin][-1, -1] = -1, 1
             point = trial.evaluate(join(changes))
             found.append((trial.find_gain(point), point.gamma))
-    best = sorted(hamiltonian.pools.agree(found), key=lambda each: -each[0])[:_MOST_HOLES]
+    best = sorted(state.system.pools.agree(found), key=lambda each: -each[0])[:_MOST_HOLES]
     relaxation = _AROUND_A_HOLE[0] + _AROUND_A_HOLE[1] * exact
-    return [
-        LowerState(0.0, trial.frontier.find_orbitals(x)) for gain, x in best if gain > -relaxation
-    ]
+    return [LowerState(0.0, trial.space.find_orbitals(x)) for gain, x in best if gain > -relaxation]
 
 
-def gather_electrons(hamiltonian: Hamiltonian, state: State, _: float) -> LowerState | None:
+def gather_electrons(state: State, _: float) -> LowerState | None:
     """Give whole occupations to start from, if a smearing has spread electrons over a shell.
 
     Mixing is as content with a saddle as with a minimum, and fewer states may hold them better:
     in a d or f shell, and with exact exchange in any.
     """
     shares = [each.occupations / each.channel.weight for each in state.orbitals]
-    most = 1 if hamiltonian.model.functional.exchange else _P_SHELL
+    most = 1 if state.model.functional.exchange else _P_SHELL
     if not (state.filling.smearing and any(np.sum(abs(f - 0.5) < _SPREAD) > most for f in shares)):
         return None
     whole = [np.clip(f.sum() - np.arange(len(f)), 0, 1) for f in shares]
@@ -175,21 +177,21 @@ def find_slater_kernel(density: Array, dim: int = 3) -> Array:
     return -find_slater_factor(dim) * power / dim * np.maximum(density, 1e-8) ** (power - 2)
 
 
-def _list_turns(hamiltonian: Hamiltonian, state: State, orbitals: Orbitals) -> _Turns:
-    model, shares = hamiltonian.model, orbitals.occupations / orbitals.channel.weight
-    gives, takes = _choose_pairs(hamiltonian, state, orbitals)
+def _list_turns(state: State, orbitals: Orbitals) -> _Turns:
+    model, shares = state.model, orbitals.occupations / orbitals.channel.weight
+    gives, takes = _choose_pairs(state, orbitals)
     window = slice(gives.min(), takes.max() + 1) if len(gives) else slice(0, 0)
-    psi = hamiltonian.evaluate_states(orbitals.vectors[:, window], components=1)[:, 0]
+    psi = state.system.evaluate_states(orbitals.vectors[:, window], components=1)[:, 0]
     i, j = gives - window.start, takes - window.start
     integrals: Array = np.zeros((len(psi),) * 4)
     if not len(gives):
         return _Turns(window, i, j, psi, np.zeros(0), np.zeros((0, 0)), integrals)
     own = state.density[orbitals.channel.spin, 0] / orbitals.channel.weight
-    weights = hamiltonian.quadrature.weights * find_slater_kernel(own, model.dim)
-    local = sum_over_ranks(hamiltonian.comm, _integrate_pairs(psi, i, j, weights))
+    weights = state.system.quadrature.weights * find_slater_kernel(own, model.dim)
+    local = sum_over_ranks(state.system.comm, _integrate_pairs(psi, i, j, weights))
     if kernel := model.functional.exchange:
         local *= 1 - kernel.fraction
-        term = hamiltonian.find_term(ExactExchange)
+        term = state.hamiltonian.find_term(ExactExchange)
         integrals = term.compute_integrals(orbitals.vectors[:, window])
     exact = integrals[i[:, None], i, j[:, None], j] + integrals[i[:, None], j, j[:, None], i]
     costs = orbitals.values[takes] - orbitals.values[gives]
@@ -197,26 +199,24 @@ def _list_turns(hamiltonian: Hamiltonian, state: State, orbitals: Orbitals) -> _
     return _Turns(window, i, j, psi, costs, np.diag(costs) + 2 * local - exact, integrals)
 
 
-def _choose_pairs(
-    hamiltonian: Hamiltonian, state: State, orbitals: Orbitals
-) -> tuple[Indices, Indices]:
+def _choose_pairs(state: State, orbitals: Orbitals) -> tuple[Indices, Indices]:
     """The states that have electrons to give, each with one above it that has room."""
     shares, exact = (
         orbitals.occupations / orbitals.channel.weight,
-        find_exact_share(hamiltonian.model),
+        find_exact_share(state.model),
     )
     top = count_occupied(shares.round() if state.filling.smearing else shares)
     near = np.arange(len(shares))[max(top - _MOST_ON_A_SIDE, 0) : top + _MOST_ON_A_SIDE]
     f, steps = shares[near], orbitals.values[near] - orbitals.values[near, None]
     may_turn = np.triu(np.outer(f > _OPEN, f < 1 - _OPEN), 1)
-    if state.filling.smearing and hamiltonian.model.spins == 2:
+    if state.filling.smearing and state.model.spins == 2:
         may_turn &= f[:, None] - f > 0.5  # the energy below leaves the entropy out
     is_near = steps < WIDEST + _OPENING * exact
     may_be_alike = may_turn & ~is_near & (steps < WIDEST + _OPENING_IF_ALIKE * exact)
-    if hamiltonian.model.spins == 2 and may_be_alike.any():
-        sizes = abs(hamiltonian.evaluate_states(orbitals.vectors[:, near], components=1)[:, 0])
+    if state.model.spins == 2 and may_be_alike.any():
+        sizes = abs(state.system.evaluate_states(orbitals.vectors[:, near], components=1)[:, 0])
         overlaps = sum_over_ranks(
-            hamiltonian.comm, sizes * hamiltonian.quadrature.weights @ sizes.T
+            state.system.comm, sizes * state.system.quadrature.weights @ sizes.T
         )
         is_near |= may_be_alike & (overlaps > _ALIKE)
     gives, takes = near[np.argwhere(may_turn & is_near).T]
@@ -224,7 +224,7 @@ def _choose_pairs(
 
 
 def _find_soft_mode(hamiltonian: Hamiltonian, hessian: Array) -> Array | None:
-    curvatures, modes = on_root(hamiltonian.pools.world, lambda: np.linalg.eigh(hessian))
+    curvatures, modes = on_root(hamiltonian.system.pools.world, lambda: np.linalg.eigh(hessian))
     return None if curvatures[0] > 0 else modes[:, 0] / abs(modes[:, 0]).max()
 
 
@@ -255,12 +255,12 @@ def _follow(
     hopes = gains + relaxed * np.array(
         [levels @ (each.gamma - trial.start.gamma) for each in others]
     )
-    gains, hopes = hamiltonian.pools.agree((gains, hopes))
+    gains, hopes = hamiltonian.system.pools.agree((gains, hopes))
     if hopes.max() < least_gain:
         return None
     gain, best = float(gains.max() * (gains.max() > least_gain)), int(hopes.argmax())
-    return hamiltonian.pools.agree(
-        LowerState(gain, trial.frontier.find_orbitals(others[best].gamma))
+    return hamiltonian.system.pools.agree(
+        LowerState(gain, trial.space.find_orbitals(others[best].gamma))
     )
 
 
@@ -279,14 +279,14 @@ class _Trial:
         integrals: Sequence[Array],
     ) -> None:
         self._hamiltonian, self._integrals = hamiltonian, integrals
-        self.frontier = Frontier(hamiltonian, states, windows, whole=False)
+        self.space = ActiveSpace(hamiltonian, states, windows, whole=False)
         held = [o.occupations[w] / o.channel.weight for o, w in zip(states, windows, strict=True)]
         self._gamma = join([*map(np.diag, held)])
         self.start = self.evaluate(0 * self._gamma)
 
     def evaluate(self, change: Array) -> Point:
         """Give the allowed point that is nearest to a change of the density matrix."""
-        return self.frontier.evaluate(self.frontier.ensembles.project(self._gamma + change))
+        return self.space.evaluate(self.space.ensembles.project(self._gamma + change))
 
     def find_gain(self, point: Point) -> float:
         """Give by how much it is lower than the start."""
@@ -294,12 +294,14 @@ class _Trial:
         if not model.functional.exchange:
             return gain
         # The levels hold exact exchange to first order, and this is the rest of it.
-        changes = self.frontier.ensembles.split(point.gamma - self.start.gamma)
+        changes = self.space.ensembles.split(point.gamma - self.start.gamma)
         for change, integrals in zip(changes, self._integrals, strict=True):
             rest = np.einsum("ij,kl,ikjl->", change, change, integrals)
             gain += model.electrons_per_state * float(rest) / 2
         moved = total_density(point.density - self.start.density)
-        hartree = self._hamiltonian.engine.coulomb.interact(moved[None]).item() / 2
+        hartree = (
+            self._hamiltonian.find_term(Hartree).electrostatics.interact(moved[None]).item() / 2
+        )
         return gain + max(_SCREENED * hartree - _WITHIN_AN_ATOM, 0.0)
 
 

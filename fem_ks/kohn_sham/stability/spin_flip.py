@@ -7,7 +7,6 @@ overrated on purpose: a false alarm costs only time.
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.kohn_sham.stability.orbital_rotations import (
     WIDEST,
@@ -23,9 +22,9 @@ _SELF_REPULSION = (
 _OPENING = 0.6  # Ha; the most that all of exact exchange adds to the difference of two levels
 
 
-def estimate_flip_energy(hamiltonian: Hamiltonian, state: State) -> float:
+def estimate_flip_energy(state: State) -> float:
     """Give the least energy, in Ha above a state's, that one of higher spin is likely to have."""
-    model, up, down = hamiltonian.model, state.orbitals[0], state.orbitals[-1]
+    model, up, down = state.model, state.orbitals[0], state.orbitals[-1]
     room, held = 1 - up.occupations / up.channel.weight, down.occupations / down.channel.weight
     exact, cheapest, before = find_exact_share(model), np.inf, 0.0
     for count in range(1, min(_MOST_FLIPS, round(room.sum()), round(held.sum())) + 1):
@@ -33,9 +32,9 @@ def estimate_flip_energy(hamiltonian: Hamiltonian, state: State) -> float:
         cost = float(changes[0] @ up.values + changes[1] @ down.values)
         if cost - before > WIDEST + _OPENING * exact:
             break
-        gain = sum(_estimate_gain(hamiltonian, state, *each) for each in enumerate(changes))
+        gain = sum(_estimate_gain(state, *each) for each in enumerate(changes))
         cheapest, before = min(cheapest, cost - gain), cost
-    return hamiltonian.pools.agree(cheapest)
+    return state.system.pools.agree(cheapest)
 
 
 def _take_first(shares: Array, count: int) -> Array:
@@ -43,11 +42,11 @@ def _take_first(shares: Array, count: int) -> Array:
     return np.diff(np.minimum(np.cumsum(np.clip(shares, 0, 1)), count), prepend=0)
 
 
-def _estimate_gain(hamiltonian: Hamiltonian, state: State, spin: int, change: Array) -> float:
+def _estimate_gain(state: State, spin: int, change: Array) -> float:
     """The exchange that a change of one spin's occupations gains, beyond what its levels hold."""
-    model, integrate = hamiltonian.model, hamiltonian.quadrature.integrate
+    model, integrate = state.model, state.system.quadrature.integrate
     orbitals, moved = state.orbitals[spin % model.spins], abs(change) > 1e-3
-    squares = hamiltonian.evaluate_states(orbitals.vectors[:, moved], components=1)[:, 0] ** 2
+    squares = state.system.evaluate_states(orbitals.vectors[:, moved], components=1)[:, 0] ** 2
     rho = np.maximum(state.density[orbitals.channel.spin, 0] / orbitals.channel.weight, 0)
     step, power = np.maximum(change[moved] @ squares, -rho), 1 + 1 / model.dim
     curved = integrate((rho + step) ** power - rho**power - power * rho ** (power - 1) * step)

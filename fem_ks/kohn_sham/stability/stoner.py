@@ -13,7 +13,8 @@ from fem_ks.atoms.species import Species
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import on_root, sum_over_ranks
 from fem_ks.kohn_sham.accuracy.kpoint_convergence import survey_given_grid
-from fem_ks.kohn_sham.operators.periodic import PeriodicHamiltonian
+from fem_ks.kohn_sham.operators.bloch_guess import BlochGuess
+from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.filling import Filler, create_cold_smearing
 from fem_ks.kohn_sham.problem.model import MAGNETIC_WIDTH, Model
@@ -42,25 +43,19 @@ class MagneticStarts:
     width: float
 
 
-def find_magnetic_starts(
-    hamiltonian: PeriodicHamiltonian, state: State, settings: Settings
-) -> MagneticStarts:
+def find_magnetic_starts(state: State, settings: Settings) -> MagneticStarts:
     """Give the parallel order and the likeliest other one, if they may be lower than a state.
 
     With ``--spin auto``, they are given whatever the criterion says.
     """
-    starts = _apply_criterion(hamiltonian, state.orbitals, settings)
-    if (
-        starts.moments
-        and settings.spin != "auto"
-        and (fair := survey_given_grid(hamiltonian, state, settings))
-    ):
+    starts = _apply_criterion(state.hamiltonian, state.orbitals, settings)
+    if starts.moments and settings.spin != "auto" and (fair := survey_given_grid(state, settings)):
         return _apply_criterion(fair[0], fair[1], settings)
     return starts
 
 
 def _apply_criterion(
-    hamiltonian: PeriodicHamiltonian, bands: list[Orbitals], settings: Settings
+    hamiltonian: Hamiltonian, bands: list[Orbitals], settings: Settings
 ) -> MagneticStarts:
     model, is_forced = hamiltonian.model, settings.spin == "auto"
     filler, width = Filler(model, settings), min(model.sampling.width, MAGNETIC_WIDTH)
@@ -84,7 +79,7 @@ def _apply_criterion(
                 return MagneticStarts(starts, narrow)
         return MagneticStarts([], width)
 
-    return on_root(hamiltonian.pools.world, choose)
+    return on_root(hamiltonian.system.pools.world, choose)
 
 
 def _find_clear_gap(model: Model) -> float:
@@ -94,7 +89,7 @@ def _find_clear_gap(model: Model) -> float:
 
 
 def _compute_responses(
-    hamiltonian: PeriodicHamiltonian,
+    hamiltonian: Hamiltonian,
     bands: list[Orbitals],
     filler: Filler,
     smearings: list[Smearing],
@@ -108,7 +103,7 @@ def _compute_responses(
     parameters = {each: _find_stoner_parameters(model, each) for each in set(model.ions.species)}
     roots = [parameters[each] ** 0.5 for each in model.ions.species]
     responses, counts = np.zeros((len(smearings), len(roots), len(roots))), np.zeros(len(smearings))
-    for orbitals in hamiltonian.select(bands):
+    for orbitals in hamiltonian.system.select(bands):
         near = np.argsort(abs(orbitals.values - fermis[0]))[:_MOST_BANDS]
         parts = np.split(_project(hamiltonian, orbitals, near), np.cumsum([*map(len, roots)])[:-1])
         couplings = np.array(
@@ -120,17 +115,21 @@ def _compute_responses(
             lindhard = _divide_differences(smearing.kind, x).ravel() / smearing.width
             responses[n] += share * (couplings * lindhard @ couplings.conj().T).real
             counts[n] += share * np.exp(-(x**2)).sum()
-    total = hamiltonian.pools.add_up(responses)
+    total = hamiltonian.system.pools.add_up(responses)
     if symmetry := model.sampling.symmetry:
         total = np.mean([total[:, atoms][:, :, atoms] for atoms in symmetry.atoms], axis=0)
-    return total, hamiltonian.pools.add_up(counts)
+    return total, hamiltonian.system.pools.add_up(counts)
 
 
-def _project(hamiltonian: PeriodicHamiltonian, orbitals: Orbitals, bands: Indices) -> Array:
+def _project(hamiltonian: Hamiltonian, orbitals: Orbitals, bands: Indices) -> Array:
     """Some bands on the atoms' valence orbitals, made orthonormal in Löwdin's way."""
-    atomic = hamiltonian.guess.sum_valence(orbitals.channel.kpoint)
+    guess = hamiltonian.system.guess
+    assert isinstance(guess, BlochGuess)
+    atomic = guess.sum_valence(orbitals.channel.kpoint)
     loads = (hamiltonian.create_pencil(orbitals.channel).mass @ atomic).conj().T
-    overlaps = sum_over_ranks(hamiltonian.comm, loads @ np.c_[atomic, orbitals.vectors[:, bands]])
+    overlaps = sum_over_ranks(
+        hamiltonian.system.comm, loads @ np.c_[atomic, orbitals.vectors[:, bands]]
+    )
     norms, axes = np.linalg.eigh(overlaps[:, : len(loads)])
     return axes / np.sqrt(np.maximum(norms, 1e-3)) @ axes.conj().T @ overlaps[:, len(loads) :]
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.kohn_sham.discrete.pools import SpinPools
+from fem_ks.kohn_sham.discrete.pools import Pools, SpinPools
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.problem.channels import Channel
 from fem_ks.kohn_sham.states.guess import widen_with_guess
-from fem_ks.linalg.blocks.pencil import Eigenpairs
+from fem_ks.linalg.blocks.pencil import Eigenpairs, Pencil
 from fem_ks.linalg.eigen.jacobi_davidson import JacobiDavidson
 from fem_ks.linalg.inverse.deflation import Deflation
 
@@ -19,19 +19,18 @@ _DEFLATED = 0.35  # Ha; the empty states that the first guess has so near the ot
 class BatchedChannels:
     """Its methods are collective."""
 
-    def __init__(self, hamiltonian: Hamiltonian) -> None:
-        self._hamiltonian = hamiltonian
-        self._pools = SpinPools(hamiltonian.pools, hamiltonian.model.spins)
+    def __init__(self, pools: Pools, spins: int) -> None:
+        self._pools = SpinPools(pools, spins)
         self._deflations: dict[Channel, Deflation] = {}
 
-    def narrow(self, channel: Channel, guess: Array, count: int) -> Array:
+    def narrow(self, hamiltonian: Hamiltonian, channel: Channel, guess: Array, count: int) -> Array:
         """Give the lowest states in a guess's span, or none in a pool that has the other spin."""
         if not self._pools.takes(channel.spin):
             return np.empty((len(guess), 0))
-        guess = widen_with_guess(self._hamiltonian, guess, count, channel)
+        guess = widen_with_guess(hamiltonian.system, guess, count, channel)
         if guess.shape[1] == count:
             return guess
-        pencil = self._hamiltonian.create_pencil(channel)
+        pencil = hamiltonian.create_pencil(channel)
         solver = JacobiDavidson(0, across=self._pools.sharers.across)
         states, above = solver.contract(pencil, self._agree(guess), count, _DEFLATED)
         if above.shape[1]:
@@ -39,10 +38,14 @@ class BatchedChannels:
         return states
 
     def solve(
-        self, solver: JacobiDavidson, channel: Channel, block: Array, tolerances: Array
+        self,
+        solver: JacobiDavidson,
+        pencil: Pencil,
+        channel: Channel,
+        block: Array,
+        tolerances: Array,
     ) -> Eigenpairs:
         """Improve a channel's states, in the pools that take its spin."""
-        pencil = self._hamiltonian.create_pencil(channel)
         if deflation := self._deflations.get(channel):
             pencil = deflation.improve(pencil)
         solver = replace(solver, across=self._pools.sharers.across)

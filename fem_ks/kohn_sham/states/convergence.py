@@ -15,9 +15,8 @@ from fem_ks.terms.base import total_density
 
 # Residuals, for one atom. With these, eigenvalues and dipoles err by less than the mesh makes them,
 # and forces by under 1e-5 Ha/bohr.
-_RESIDUAL_PER_ACCURACY, _MOST_RESIDUAL, _MOST_WITH_FORCES = 2, 1e-3, 3e-5
-_PERIODIC_PER_ACCURACY = 10  # a solid's levels are held by the loop's check of their shift instead
-_PLATEAU_STEPS, _LOOSEST_PLATEAUS = 4, (1e-3, 1e-4)
+_MOST_RESIDUAL, _MOST_WITH_FORCES = 1e-3, 3e-5
+_PLATEAU_STEPS, _LOOSEST_PLATEAU = 4, 1e-3
 _VACUUM = 1e-6  # bohr⁻³; where the neutral atoms have less density, nothing is bound to them
 # Electrons out there that are still a tail. Self-interaction alone gives H⁻ 0.2, but real ions of
 # a higher charge hold their electrons behind a barrier, or not at all.
@@ -45,8 +44,7 @@ def find_tolerance(settings: Settings, model: Model) -> float:
 
     The energy's error is about its square, but eigenvalues, dipoles and forces err in proportion.
     """
-    factor = _PERIODIC_PER_ACCURACY if model.lattice else _RESIDUAL_PER_ACCURACY
-    per_atom = factor * settings.accuracy
+    per_atom = model.domain.residual_per_accuracy * settings.accuracy
     return float(
         min(per_atom, _MOST_WITH_FORCES if settings.forces else _MOST_RESIDUAL)
         * np.sqrt(max(len(model.ions), 1))
@@ -69,7 +67,8 @@ def is_on_plateau(
     if is_minimised and not settings.forces:
         return residual < 10 * settings.accuracy and find_drift(history) < 0.03 * settings.accuracy
     # It may be the mixer that has stalled, near a saddle; and in a cell, the forces would be off.
-    level = min(settings.accuracy, _LOOSEST_PLATEAUS[bool(model.lattice and settings.forces)])
+    loosest = model.domain.plateau_with_forces if settings.forces else _LOOSEST_PLATEAU
+    level = min(settings.accuracy, loosest)
     return bool(residual < 4 * level and np.ptp(energies) < 0.003 * settings.accuracy)
 
 
@@ -88,11 +87,11 @@ def has_stalled(history: Sequence[Step], patience: int) -> bool:
 
 def count_escaped(hamiltonian: Hamiltonian, orbitals: Sequence[Orbitals], density: Array) -> float:
     """Count the electrons in the vacuum, if they are more than the tails of states. Collective."""
-    model = hamiltonian.model
-    if not len(model.ions) or model.lattice.rank == 3 or not (model.charge < 0 or model.terms):
+    system, model = hamiltonian.system, hamiltonian.model
+    if not (len(model.ions) and model.domain.has_vacuum and (model.charge < 0 or model.terms)):
         return 0.0
-    is_far = hamiltonian.reference[0] < _VACUUM
-    floor = hamiltonian.comm.allreduce(hamiltonian.potential[0, 0, is_far].min(initial=np.inf), min)
-    escaped = hamiltonian.quadrature.integrate(is_far * total_density(density))
+    is_far = system.reference[0] < _VACUUM
+    floor = system.comm.allreduce(hamiltonian.potential[0, 0, is_far].min(initial=np.inf), min)
+    escaped = system.quadrature.integrate(is_far * total_density(density))
     tail = _BEHIND_A_BARRIER if model.charge < -1 else _LONGEST_TAIL
     return escaped if escaped > tail and find_highest_occupied(orbitals) > floor else 0.0

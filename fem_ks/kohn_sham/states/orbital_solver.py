@@ -12,6 +12,7 @@ from fem_ks.kohn_sham.discrete.pool_count import MANY_STATES, takes_batches
 from fem_ks.kohn_sham.discrete.pools import SpinPools
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.setup import create_eigensolver
+from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.channels import Channel, Orbitals, occupy
 from fem_ks.kohn_sham.problem.filling import EMPTY, Filler, count_occupied
 from fem_ks.kohn_sham.problem.model import Model
@@ -23,13 +24,11 @@ from fem_ks.linalg.blocks.pencil import Eigenpairs, find_quotients
 from fem_ks.linalg.eigen.davidson import Davidson
 from fem_ks.linalg.eigen.jacobi_davidson import JacobiDavidson
 from fem_ks.occupations.smearing import Filling
+from fem_ks.terms.base import HeldTerm
 
 # The orbitals' error may be this share of the density's; at 0.1 water takes twice the steps.
 _INEXACTNESS, _BATCHED_INEXACTNESS = 0.035, 0.06
-_EARLY_LOOSENING = 2  # for a molecule's batches; near the end, it would double the levels' errors
-_LEAST_ERROR = 0.15  # and in a solid it need never be below this share of the last step's
-_SINGLE_ERROR = 1e-4  # for one atom; above it, a solid's orbitals are found in single precision
-_SINGLE_RESIDUAL = 20  # and a large molecule's, while its residual is so many times the last one's
+_SINGLE_RESIDUAL = 20  # over the tolerance; until then, many orbitals may be in single precision
 _DEEPEST_SINGLE = -8.0  # Ha; single precision blurs a level in proportion, so no core may have it
 _SLACK = 10.0  # with many states, a few that lag are not worth a step of their own
 _EIGENSTEPS = 6  # the most in one pass of the loop
@@ -40,7 +39,7 @@ _FOR_SOFT_MODES = 0.05  # the minimiser's share of that tolerance; it has fainte
 _FIRST_SEARCH, _SEARCH_INTERVAL = 0.1, 10  # the residual, and its fall from one to the next
 
 
-class Spectrum:
+class OrbitalSolver:
     """Its methods are collective.
 
     Args:
@@ -52,67 +51,74 @@ class Spectrum:
     """
 
     def __init__(self, hamiltonian: Hamiltonian, settings: Settings, widths: Sequence[int]) -> None:
-        self._hamiltonian, self._settings = hamiltonian, settings
-        self.filler = Filler(hamiltonian.model, settings)
-        self._is_minimising, self._per_orbital = False, hamiltonian.model.states_per_orbital
+        system, model, domain = hamiltonian.system, hamiltonian.model, hamiltonian.model.domain
+        self._system, self._settings, self.filler = system, settings, Filler(model, settings)
+        self._is_minimising, self._per_orbital = False, model.states_per_orbital
         self._next_search = _FIRST_SEARCH
         self.counts = [max(pair) for pair in zip(self.filler.count_states(), widths, strict=True)]
-        model, self.has_many = hamiltonian.model, max(self.counts) >= MANY_STATES
+        self.has_many = max(self.counts) >= MANY_STATES
         is_lean = takes_batches(model, settings, max(self.counts))
         is_batched, self._is_rough = is_lean and settings.eigensolver == "block", False
-        self._batched = BatchedChannels(hamiltonian) if is_batched else None
-        self._may_stay_single = not (model.lattice or model.functional.exchange)
+        self._batched = BatchedChannels(system.pools, model.spins) if is_batched else None
+        needs_double = bool(hamiltonian.find_terms(HeldTerm))
+        self._may_stay_single = not (domain.ends_in_single or needs_double)
         self._inexactness = _BATCHED_INEXACTNESS if is_lean else _INEXACTNESS
-        self._early_residual = np.inf
-        if is_lean and not model.lattice:
-            self._early_residual = _SINGLE_RESIDUAL * find_tolerance(settings, model)
-        self._least_error = _LEAST_ERROR * find_tolerance(settings, model) * bool(model.lattice)
-        self._single_error = _find_single_error(model, settings, self.has_many)
+        tolerance = find_tolerance(settings, model)
+        self._early_residual = _SINGLE_RESIDUAL * tolerance if is_lean else np.inf
+        self._least_error = domain.least_orbital_error * tolerance
+        self._single_error = _find_single_error(
+            model, tolerance, self.has_many and not needs_double
+        )
 
-    def narrow(self, starts: Sequence[Array | Orbitals]) -> Sequence[Array | Orbitals]:
+    def narrow(
+        self, hamiltonian: Hamiltonian, starts: Sequence[Array | Orbitals]
+    ) -> Sequence[Array | Orbitals]:
         """Give as good starts for `solve` that take less memory: a guess is twice as wide."""
         if not (batched := self._batched):
             return starts
-        parts = zip(self._hamiltonian.model.channels, starts, self.counts, strict=True)
-        return [x if isinstance(x, Orbitals) else batched.narrow(c, x, n) for c, x, n in parts]
+        parts = zip(self._system.model.channels, starts, self.counts, strict=True)
+        return [
+            x if isinstance(x, Orbitals) else batched.narrow(hamiltonian, c, x, n)
+            for c, x, n in parts
+        ]
 
     def solve(
-        self, starts: Sequence[Array | Orbitals], residual: float
+        self, hamiltonian: Hamiltonian, starts: Sequence[Array | Orbitals], residual: float
     ) -> tuple[list[Orbitals], Filling]:
         """Improve each channel's states as far as the density's own error makes worth while.
 
         Args:
             starts: The last step's orbitals, or blocks whose span holds rough ones.
         """
-        channels = self._hamiltonian.model.channels
+        channels = self._system.model.channels
         self._is_rough = self._find_error(residual) > self._single_error and not self._is_minimising
         parts = zip(channels, starts, self.counts, strict=True)
-        tasks = [partial(self._solve_channel, *each, residual) for each in parts]
-        if self._hamiltonian.shares_states:
-            pairs = SpinPools(self._hamiltonian.pools, len(tasks)).run(tasks)
+        tasks = [partial(self._solve_channel, hamiltonian, *each, residual) for each in parts]
+        if self._system.shares_states:
+            pairs = SpinPools(self._system.pools, len(tasks)).run(tasks)
         else:
-            pairs = solve_in_pools(self._hamiltonian, tasks)
+            pairs = solve_in_pools(self._system, tasks)
         filling = self.filler.fill([each.values for each in pairs])
         states = occupy(channels, pairs, filling.occupations)
         return states if self._may_stay_single else [each.in_double() for each in states], filling
 
     def cover_windows(
-        self, states: list[Orbitals], residual: float
+        self, hamiltonian: Hamiltonian, states: list[Orbitals], residual: float
     ) -> tuple[list[Orbitals], list[slice]]:
         """Add states until there is one beyond each window near the Fermi level; give those too."""
         self._is_minimising = True
         if self._is_rough:  # the minimiser compares energies
-            states, _ = self.solve(states, residual)
+            states, _ = self.solve(hamiltonian, states, residual)
         if residual < self._next_search:
             self._next_search = residual / _SEARCH_INTERVAL
-            states = self._search_shells(states, residual)
+            states = self._search_shells(hamiltonian, states, residual)
         while True:
             windows = self.filler.find_windows(states, residual)
             pairs = zip(windows, self.counts, strict=True)
             if not any(is_short := [window.stop == count for window, count in pairs]):
                 return states, windows
             self.counts = (self.counts + 3 * self._per_orbital * np.array(is_short)).tolist()
-            states, _ = self.solve(states, residual)
+            states, _ = self.solve(hamiltonian, states, residual)
 
     def make_room(self, filling: Filling) -> bool:
         """Ask for more states if the highest hold electrons; say whether there were enough."""
@@ -121,42 +127,40 @@ class Spectrum:
 
     def is_settled(self, orbitals: Orbitals, residual: float) -> bool:
         """Whether the states are good enough for their density's residual to be believed."""
-        if self._is_rough and not self._hamiltonian.model.lattice:
+        if self._is_rough and not self._system.model.domain.ends_in_single:
             return False
         allowed = _share_tolerance(residual**2, orbitals.per_band)
         occupied, empty = np.split(orbitals.errors, [len(allowed)])
         wanted = empty[: self._settings.empty_states]
         return bool(np.all(occupied < allowed) and np.all(wanted < _EMPTY_TOLERANCE))
 
-    def sharpen(self, orbitals: list[Orbitals]) -> list[Orbitals]:
+    def sharpen(self, hamiltonian: Hamiltonian, orbitals: list[Orbitals]) -> list[Orbitals]:
         """Give the last states, with their levels in double precision if they were in single."""
         if not self._is_rough:
             return orbitals
-        pairs = solve_in_pools(self._hamiltonian, [partial(self._measure, o) for o in orbitals])
+        pairs = solve_in_pools(self._system, [partial(_measure, hamiltonian, o) for o in orbitals])
         return [replace(o, values=new.values) for o, new in zip(orbitals, pairs, strict=True)]
-
-    def _measure(self, states: Orbitals) -> Eigenpairs:
-        values = find_quotients(self._hamiltonian.create_pencil(states.channel), states.vectors)
-        return Eigenpairs(np.sort(values), states.vectors, states.errors)
 
     def _find_error(self, residual: float) -> float:
         """What the orbitals' error may be, given the density's."""
         error = max(self._inexactness * residual, self._least_error)
         is_early = residual > self._early_residual and not self._is_minimising
-        return error * _EARLY_LOOSENING if is_early else error
+        return error * self._system.model.domain.early_loosening if is_early else error
 
-    def _search_shells(self, states: list[Orbitals], residual: float) -> list[Orbitals]:
+    def _search_shells(
+        self, hamiltonian: Hamiltonian, states: list[Orbitals], residual: float
+    ) -> list[Orbitals]:
         """Look for empty states of d and f shells, which the eigensolver cannot see from afar.
 
         A rough potential can lift them above the diffuse states, which then take their place.
         """
-        shells = guess_tight_shells(self._hamiltonian)
+        shells = guess_tight_shells(self._system)
         if not shells.shape[1]:
             return states
         starts = [replace(each, vectors=np.hstack([each.vectors, shells])) for each in states]
-        more = self._hamiltonian.model.round_up_states(shells.shape[1] // 2)
+        more = self._system.model.round_up_states(shells.shape[1] // 2)
         self.counts = [count + more for count in self.counts]
-        states, _ = self.solve(starts, residual)
+        states, _ = self.solve(hamiltonian, starts, residual)
         windows = self.filler.find_windows(states, residual)
         least, spare = self.filler.count_states(), 2 * self._per_orbital
         self.counts = [
@@ -166,12 +170,16 @@ class Spectrum:
         return [each.truncate(n) for each, n in zip(states, self.counts, strict=True)]
 
     def _solve_channel(
-        self, channel: Channel, start: Array | Orbitals, count: int, residual: float
+        self,
+        hamiltonian: Hamiltonian,
+        channel: Channel,
+        start: Array | Orbitals,
+        count: int,
+        residual: float,
     ) -> Eigenpairs:
-        hamiltonian, empty = self._hamiltonian, self._settings.empty_states
-        is_molecule = len(hamiltonian.model.ions) and not hamiltonian.model.lattice
+        system, empty = self._system, self._settings.empty_states
         # Atomic orbitals are a good start for occupied states. Any others have all the way to go.
-        is_far = empty > 0 or not (isinstance(start, Orbitals) or is_molecule)
+        is_far = empty > 0 or not (isinstance(start, Orbitals) or system.guess.is_close)
         if isinstance(start, Orbitals):
             block, occupations = start.vectors, start.per_band
             if not self.filler.smearing:
@@ -179,7 +187,7 @@ class Spectrum:
                 occupations = 1.0 * (start.values <= highest + _NEARLY_OCCUPIED)
         else:
             block, occupations = start, np.ones(channel.bands)
-        block = widen_with_guess(hamiltonian, block, count, channel)
+        block = widen_with_guess(system, block, count, channel)
         occupations = occupations[:count]  # a state that was nearly occupied may have been dropped
         occupied = count_occupied(occupations)
         tolerances = np.full(count, _SPARE_TOLERANCE)
@@ -190,14 +198,15 @@ class Spectrum:
             tolerances[:occupied] *= _FOR_SOFT_MODES
             tolerances[occupied:] = np.minimum(tolerances[occupied:], residual**2)
         options = _EIGENSTEPS * (5 if is_far else 1), self._is_rough, _SLACK if self.has_many else 1
+        pencil = hamiltonian.create_pencil(channel)
         if self._batched:
-            return self._batched.solve(JacobiDavidson(*options), channel, block, tolerances)
+            return self._batched.solve(JacobiDavidson(*options), pencil, channel, block, tolerances)
         solver = create_eigensolver(hamiltonian.model, self._settings, Davidson(*options))
-        return solver.solve(hamiltonian.create_pencil(channel), block, tolerances)
+        return solver.solve(pencil, block, tolerances)
 
 
 def solve_in_pools(
-    hamiltonian: Hamiltonian,
+    system: System,
     tasks: Sequence[Callable[[], Eigenpairs]],
     pause: Callable[[], None] | None = None,
 ) -> list[Eigenpairs]:
@@ -206,7 +215,7 @@ def solve_in_pools(
     Args:
         pause: All ranks call it together, after each task.
     """
-    across, mine = hamiltonian.pools.across, hamiltonian.select(range(len(tasks)))
+    across, mine = system.pools.across, system.select(range(len(tasks)))
     own: dict[int, Eigenpairs] = {}
     rounds = [mine[i : i + 1] for i in range(across.allreduce(len(mine), max))] if pause else [mine]
     for some in rounds:
@@ -220,15 +229,18 @@ def solve_in_pools(
     return [own[index] for index in range(len(tasks))]
 
 
-def _find_single_error(model: Model, settings: Settings, has_many: bool) -> float:
+def _measure(hamiltonian: Hamiltonian, states: Orbitals) -> Eigenpairs:
+    values = find_quotients(hamiltonian.create_pencil(states.channel), states.vectors)
+    return Eigenpairs(np.sort(values), states.vectors, states.errors)
+
+
+def _find_single_error(model: Model, tolerance: float, is_large: bool) -> float:
     """The orbitals' error above which they may be found in single precision."""
     if not len(model.ions) or model.ions.deepest_level < _DEEPEST_SINGLE:
         return np.inf
-    if model.lattice:
-        return _SINGLE_ERROR * float(np.sqrt(len(model.ions)))
-    if has_many and not model.functional.exchange:
-        return _BATCHED_INEXACTNESS * _SINGLE_RESIDUAL * find_tolerance(settings, model)
-    return np.inf
+    if for_one_atom := model.domain.single_error:
+        return for_one_atom * float(np.sqrt(len(model.ions)))
+    return _BATCHED_INEXACTNESS * _SINGLE_RESIDUAL * tolerance if is_large else np.inf
 
 
 def _share_tolerance(tolerance: float, occupations: Array) -> Array:

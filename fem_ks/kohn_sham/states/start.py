@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.mixers import Mixer
-from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
+from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.filling import Filler
 from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.states.guess import guess_density, guess_orbitals
@@ -38,41 +38,39 @@ class Start:
     variables: Array | None = None
 
 
-def start_from_atoms(hamiltonian: Hamiltonian, settings: Settings) -> Start:
+def start_from_atoms(system: System, settings: Settings) -> Start:
     """Start from the free atoms' orbitals and densities. Collective."""
-    model = hamiltonian.model
+    model = system.model
     residual = _FIRST_RESIDUAL * np.sqrt(sum(model.electrons))
-    if model.lattice:
-        return start_from_density(hamiltonian, guess_density(hamiltonian), residual)
+    if not system.guess.serves_all:
+        return start_from_density(system, guess_density(system), residual)
     count = max(Filler(model, settings).count_states())
-    blocks = [guess_orbitals(hamiltonian, count, model.channels[0])] * len(model.channels)
-    return Start(blocks, guess_density(hamiltonian), residual)
+    blocks = [guess_orbitals(system, count, model.channels[0])] * len(model.channels)
+    return Start(blocks, guess_density(system), residual)
 
 
 def start_from_density(
-    hamiltonian: Hamiltonian, density: Array, residual: float, variables: Array | None = None
+    system: System, density: Array, residual: float, variables: Array | None = None
 ) -> Start:
     """Start with no orbitals; each channel's are guessed when their turn comes."""
-    model = hamiltonian.model
-    rows = hamiltonian.basis.size * model.states_per_orbital
+    model = system.model
+    rows = system.basis.size * model.states_per_orbital
     blocks = [np.empty((rows, 0))] * len(model.channels)
     return Start(blocks, density, residual, variables=variables)
 
 
 def start_from_orbitals(
-    hamiltonian: Hamiltonian,
+    system: System,
     blocks: Sequence[Array],
     occupations: Sequence[Array],
     residual: float,
     is_minimised: bool,
 ) -> Start:
     """Start from each channel's occupied states, and their density. Collective."""
-    density = np.zeros_like(hamiltonian.potential)
-    for channel, block, f in zip(hamiltonian.model.channels, blocks, occupations, strict=True):
+    density = np.zeros(system.shape)
+    for channel, block, f in zip(system.model.channels, blocks, occupations, strict=True):
         shares = spread_over_components(f) if channel.has_spinors else f
         columns = channel.split(block)
-        density[channel.spin] += hamiltonian.basis.compute_density(
-            columns, shares, density.shape[1]
-        )
-        hamiltonian.augment(density, States(channel.spin, block, f))
+        density[channel.spin] += system.basis.compute_density(columns, shares, density.shape[1])
+        system.augment(density, States(channel.spin, block, f))
     return Start(blocks, density, residual, occupations, is_minimised)

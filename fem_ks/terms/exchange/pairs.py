@@ -51,7 +51,7 @@ class Pairs:
         values: The orbitals at the points, in single precision.
         shares: How full each is. Only pairs of full ones are ever left out.
         tolerance: The part of Σᵢⱼ (ij|ij) that may be left out, in Ha.
-        earlier: The same for nearly the same orbitals. Its pairs stay, or the loop might cycle.
+        earlier: The members for nearly the same orbitals. They stay, or the loop might cycle.
 
     Attributes:
         members: Shape (pairs, 2).
@@ -63,7 +63,7 @@ class Pairs:
         values: Array,
         shares: Array,
         tolerance: float,
-        earlier: "Pairs | None" = None,
+        earlier: Indices | None = None,
     ) -> None:
         self._basis, self.values, self.shares, self._tolerance = (
             basis,
@@ -78,8 +78,8 @@ class Pairs:
         self._overlaps = sum_over_ranks(basis.comm, self._norms.T @ self._norms)
         i, j = np.triu_indices(len(values))
         is_optional = (shares[i] == 1) & (shares[j] == 1) & (i != j)
-        if earlier:
-            is_optional &= ~np.isin(i + 1j * j, earlier.members @ [1, 1j])
+        if earlier is not None:
+            is_optional &= ~np.isin(i + 1j * j, earlier @ [1, 1j])
         sizes = np.where(is_optional, 2 * self._overlaps[i, j] ** 2, np.inf)
         order = np.argsort(sizes, kind="stable")
         is_dropped = np.zeros(len(i), dtype=bool)

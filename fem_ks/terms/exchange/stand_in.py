@@ -5,33 +5,26 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.quadrature import Quadrature
-from fem_ks.terms.base import FieldTerm, create_no_potential
+from fem_ks.terms.base import FieldTerm
 from fem_ks.xc.functional import Kernel
 
 _ENHANCEMENT = 1.1  # of exact exchange over the uniform gas's, in light atoms
 
 
 class StandIn(FieldTerm):
-    """It is reported as exact exchange only by a run that ends before that is built.
-
-    Attributes:
-        is_active: Whether it still stands in.
-    """
+    """It is reported as exact exchange only by a run that ends before that is built."""
 
     name = "exact_exchange"
 
     def __init__(self, quadrature: Quadrature, kernel: Kernel) -> None:
-        self._quadrature, self._kernel, self.is_active = quadrature, kernel, True
+        self._quadrature, self._kernel = quadrature, kernel
 
     def evaluate(self, density: Array) -> tuple[float, Array]:
-        if not self.is_active:
-            return 0.0, create_no_potential(density)
         energy, potential = self._evaluate_pointwise(density)
         return self._quadrature.integrate(energy), potential[:, None]
 
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
-        if self.is_active:
-            sensitivity.add_energy_density(self._evaluate_pointwise(density)[0].sum(axis=0))
+        sensitivity.add_energy_density(self._evaluate_pointwise(density)[0].sum(axis=0))
 
     def _evaluate_pointwise(self, density: Array) -> tuple[Array, Array]:
         rho, fraction = np.maximum(density[:, 0], 0), self._kernel.fraction

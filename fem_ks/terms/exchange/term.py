@@ -5,7 +5,9 @@ exact on them, and too high on any other (Lin, J. Chem. Theory Comput. 12, 2242 
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -16,12 +18,12 @@ from fem_ks.fem.enriched.basis import EnrichedBasis
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.linalg.blocks.pencil import Matrix
 from fem_ks.linalg.blocks.products import Columns, LowRank
-from fem_ks.terms.base import Image, OperatorTerm, States
+from fem_ks.terms.base import FULL, HeldTerm, Image, States
 from fem_ks.terms.exchange.localisation import localise
 from fem_ks.terms.exchange.pairs import Pairs
 from fem_ks.terms.exchange.potentials import PairPotentials
+from fem_ks.terms.exchange.stand_in import StandIn
 
-FULL = 1 - 1e-6  # the share from which on a state counts as full
 _NO_EXCHANGE = -1e-7  # Ha; a state with less than this is rounding error to the compression
 _SCREENING_SHARE = 0.01  # of the error allowed
 _SAMPLES, _FAINT_PAIR = 8, 1e-5  # for the error estimate; a pair's energy, in Ha
@@ -29,24 +31,29 @@ _SAMPLES, _FAINT_PAIR = 8, 1e-5  # for the error estimate; a pair's energy, in H
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """One spin's K, and what it was made of.
+    """One spin's K.
 
     Attributes:
-        images: K φ at the points, for each orbital.
         members, repulsions: Each pair, and its (ij|ij).
         energy: That of the orbitals it was made of, for one electron in a full state.
     """
 
     update: LowRank
-    pairs: Pairs
-    images: Array
     members: Indices
     repulsions: Array
     energy: float
 
 
-class ExactExchange(OperatorTerm):
-    """Its operator stays as it is until `rebuild`; before the first, it is 0.
+@dataclass(frozen=True, eq=False)
+class _Fields:
+    """What one spin's K was made of, and K φ for each of those orbitals, at the points."""
+
+    pairs: Pairs
+    images: Array
+
+
+class ExactExchange(HeldTerm):
+    """Before the first `rebuild`, its operator is 0.
 
     Args:
         allowed: The error allowed in the whole energy, in Ha.
@@ -68,9 +75,13 @@ class ExactExchange(OperatorTerm):
     ) -> None:
         self._basis, self._mass, self.potentials, self.weight = basis, mass, potentials, 2 / spins
         kernel = potentials.kernel
-        self._strength = max(abs(kernel.full), abs(kernel.full + kernel.long_range))
-        self._tolerance = _SCREENING_SHARE * allowed / self._strength
+        self.stand_in = StandIn(basis.quadrature, kernel)
+        # What the compression misses is mostly the long range.
+        self.strength = abs(kernel.fraction) + max(kernel.long_range, 0) / 3
+        self._largest_share = max(abs(kernel.full), abs(kernel.full + kernel.long_range))
+        self._tolerance = _SCREENING_SHARE * allowed / self._largest_share
         self.operators: dict[int, Operator] = {}
+        self._fields: dict[int, _Fields] = {}
 
     @property
     def offset(self) -> float:
@@ -78,7 +89,7 @@ class ExactExchange(OperatorTerm):
         return -self.weight * sum(each.energy for each in self.operators.values())
 
     def localise(self, block: Array) -> Array:
-        """Give the most compact orthonormal sums of some orthonormal states."""
+        """They are the most compact ones."""
         basis, loads = self._basis, self._mass @ np.ascontiguousarray(block)
         nodes = basis.space.locate_nodes(basis.quadrature)[:, :, None]
         rows = slice(basis.space.size)
@@ -86,10 +97,22 @@ class ExactExchange(OperatorTerm):
         half = sum_over_ranks(basis.comm, [loads[rows].T @ (x * block[rows]) for x in nodes])
         return block @ on_root(basis.comm, lambda: localise(half + half.swapaxes(1, 2)))
 
-    def rebuild(self, spin: int, block: Array, shares: Array, is_like_last: bool) -> None:
-        """Make K of some orthonormal states with the full ones localised, and exact on them all."""
-        earlier = self.operators.pop(spin).pairs if is_like_last else None
-        self.operators[spin] = self._build(self._pair(block, shares, earlier), block)
+    def rebuild(self, spin: int, block: Array, shares: Array, is_like_last: bool) -> Self:
+        pairs = self._pair(block, shares, self.operators[spin].members if is_like_last else None)
+        other = copy(self)
+        operator, images = self._build(pairs, block)
+        other.operators = self.operators | {spin: operator}
+        other._fields = self._fields | {spin: _Fields(pairs, images)}
+        return other
+
+    def release(self) -> Self:
+        other = copy(self)
+        other._fields = {}
+        return other
+
+    def describe(self) -> str:
+        pairs = sum(len(each.members) for each in self.operators.values())
+        return f"Exact exchange from {pairs} pairs of orbitals"
 
     def get_operator(self, spin: int, kpoint: KPoint = GAMMA) -> LowRank:
         if spin not in self.operators:
@@ -108,7 +131,7 @@ class ExactExchange(OperatorTerm):
         block = np.hstack([self.localise(block[:, is_full]), block[:, is_partial]])
         pairs = self._pair(block, np.r_[np.ones(is_full.sum()), shares[is_partial]])
         values, occupations = pairs.values, self.weight * pairs.shares
-        images = self._build(pairs, block).images
+        _, images = self._build(pairs, block)
         sensitivity.add_energy_density(np.einsum("n,np,np->p", occupations, values, images))
         sensitivity.add_values(2 * block * occupations, images)
         batches = (
@@ -120,16 +143,17 @@ class ExactExchange(OperatorTerm):
     def add_image(self, block: Array, image: Image) -> None:
         if operator := self.operators.get(image.spin):
             (coupling,), (overlaps,) = operator.update.couplings, operator.update.project(block)
-            image.fields[:, 0] += (overlaps.T @ coupling).astype(np.float32) @ operator.images
+            factors = (overlaps.T @ coupling).astype(np.float32)
+            image.fields[:, 0] += factors @ self._fields[image.spin].images
 
     def estimate_screening(self) -> float:
         """Give by how much the energy is too high for the pairs and cells that were left out."""
-        left_out = (
-            K.pairs.estimate_dropped(K.members, K.repulsions)
-            + self._strength * K.pairs.estimate_skipped()
-            for K in self.operators.values()
-        )
-        return self.weight / 2 * sum(left_out)
+        left_out = 0.0
+        for spin, K in self.operators.items():
+            pairs = self._fields[spin].pairs
+            left_out += pairs.estimate_dropped(K.members, K.repulsions)
+            left_out += self._largest_share * pairs.estimate_skipped()
+        return self.weight / 2 * left_out
 
     def sample_pairs(self) -> Array:
         """Give a few sums of the pair densities, whose ∫ρV add up to about minus the energy.
@@ -139,8 +163,9 @@ class ExactExchange(OperatorTerm):
         """
         sums = np.zeros((_SAMPLES, self._basis.quadrature.size), np.float32)
         count, generator = 0, np.random.default_rng(0)
-        for K in self.operators.values():
-            values, weights = K.pairs.values, self.weight / 2 * abs(K.pairs.weigh(K.members))
+        for spin, K in self.operators.items():
+            pairs = self._fields[spin].pairs
+            values, weights = pairs.values, self.weight / 2 * abs(pairs.weigh(K.members))
             strengths = weights * abs(K.repulsions)
             for pair in np.argsort(-strengths)[: np.sum(strengths > _FAINT_PAIR)]:
                 (i, j), sign = K.members[pair], generator.choice([-1, 1])
@@ -161,11 +186,11 @@ class ExactExchange(OperatorTerm):
         integrals = sum_over_ranks(self._basis.comm, loads.T @ self.potentials.solve(loads))
         return integrals.astype(float)[place][:, :, place]
 
-    def _pair(self, block: Array, shares: Array, earlier: Pairs | None = None) -> Pairs:
+    def _pair(self, block: Array, shares: Array, earlier: Indices | None = None) -> Pairs:
         values = self._basis.evaluate_values(block)
         return Pairs(self.potentials.basis, values, shares, self._tolerance, earlier)
 
-    def _build(self, pairs: Pairs, block: Array) -> Operator:
+    def _build(self, pairs: Pairs, block: Array) -> tuple[Operator, Array]:
         comm, images = self._basis.comm, np.zeros_like(pairs.values)
         members, repulsions = [np.empty((0, 2), dtype=int)], [np.empty(0)]
         for batch in pairs:
@@ -179,11 +204,10 @@ class ExactExchange(OperatorTerm):
         levels, axes = on_root(comm, lambda: np.linalg.eigh((matrix + matrix.T) / 2))
         kept = levels < _NO_EXCHANGE
         coupling = axes[:, kept] / levels[kept] @ axes[:, kept].T
-        return Operator(
+        operator = Operator(
             LowRank(comm, [Columns(slice(None), W, coupling)]),
-            pairs,
-            images,
             np.vstack(members),
             sum_over_ranks(comm, np.concatenate(repulsions)),
             float(pairs.shares @ matrix.diagonal() / 2),
         )
+        return operator, images

@@ -4,15 +4,21 @@ Vanderbilt, Phys. Rev. B 41, 7892 (1990). Its *moments* are its coefficients in 
 `fem_ks.atoms.augmentation_table`.
 """
 
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import Self
+
 import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.crystal.kpoints import GAMMA, KPoint
 from fem_ks.crystal.symmetry import Symmetry
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.fem.space.radial_table import RadialTable
-from fem_ks.terms.base import Ions
+from fem_ks.linalg.blocks.products import LowRank
+from fem_ks.terms.base import Image, Ions, OperatorTerm, States
 
 
 class AugmentationCharges:
@@ -91,3 +97,41 @@ class AugmentationCharges:
             for atom, table in self._tables.items()
             for _, centre, cells in quadrature.find_images(self._positions[atom], table.reach)
         ]
+
+
+class AugmentingTerm(OperatorTerm):
+    """An operator term that also adds to the overlap and to the density, through some *moments*.
+
+    By way of the density, the potential then screens its operator.
+
+    Attributes:
+        charges: What turns moments into fields, and back.
+        screening: The potential's integrals with those fields; shape (spins, moments).
+    """
+
+    charges: AugmentationCharges
+    screening: Array
+
+    def integrate(self, potential: Array, quadrature: Quadrature) -> Array:
+        """Give the screening by each spin's potential."""
+        return np.array([self.charges.integrate(each, quadrature) for each in potential])
+
+    @abstractmethod
+    def with_screening(self, screening: Array) -> Self:
+        """Give the term whose operator is screened by so much."""
+
+    @abstractmethod
+    def get_overlap(self, kpoint: KPoint = GAMMA) -> LowRank:
+        """Give what it adds to the overlap."""
+
+    @abstractmethod
+    def add_overlap_image(self, block: Array, image: Image) -> None:
+        """Add that times a block, for the error estimate."""
+
+    @abstractmethod
+    def measure(self, channels: Iterable[States]) -> Array:
+        """Give the moments of some channels."""
+
+    @abstractmethod
+    def measure_pairs(self, block: Array) -> Array:
+        """Likewise for the product of each two real columns; shape (moments, columns, columns)."""

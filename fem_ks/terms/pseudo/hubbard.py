@@ -5,6 +5,8 @@ Dudarev, Botton, Savrasov, Humphreys and Sutton, Phys. Rev. B 57, 1505 (1998).
 """
 
 from collections.abc import Mapping, Sequence
+from copy import copy
+from typing import Self
 
 import numpy as np
 
@@ -70,7 +72,7 @@ class Hubbard(DependentTerm):
             [np.add(filled, split), np.subtract(filled, split)] if spins == 2 else [filled]
         )
         self.guess = self._identity * np.clip(shares, 0, 2 / spins).repeat(squares, axis=1)
-        self.set_slopes(0 * self.guess)
+        self._couplings = self._split(0 * self.guess)
 
     def measure(self, left: Array, right: Array, kpoint: KPoint = GAMMA) -> Array:
         """Give the real part, which is all that is left of it with −k."""
@@ -84,9 +86,14 @@ class Hubbard(DependentTerm):
         energy = weight * np.sum(self._strengths * n * (self._identity - n)) / 2
         return float(energy), self._strengths * (self._identity / 2 - n)
 
-    def set_slopes(self, slopes: Array) -> None:
+    def with_slopes(self, slopes: Array) -> Self:
+        other = copy(self)
+        other._couplings = self._split(slopes)
+        return other
+
+    def _split(self, slopes: Array) -> list[Array]:
         parts = np.hsplit(slopes, np.cumsum(np.square(self._sizes))[:-1])
-        self._couplings = [D.reshape(-1, n, n) for D, n in zip(parts, self._sizes, strict=True)]
+        return [D.reshape(-1, n, n) for D, n in zip(parts, self._sizes, strict=True)]
 
     def get_operator(self, spin: int, kpoint: KPoint = GAMMA) -> LowRank:
         return self._projectors.couple([each[spin] for each in self._couplings], kpoint)

@@ -33,7 +33,7 @@ _LEAST_CHANGE = 1e-6  # a squared norm; leaving out gold's 3e-5 costs 6e-5 Ha
 class SpinOrbit(FixedUpdate):
     """It takes the components of spinors; see `fem_ks.linalg.blocks.spinors`."""
 
-    name = "spin_orbit"
+    name, couples_spins = "spin_orbit", True
 
     def __init__(self, basis: Basis, ions: Ions) -> None:
         parts = {each: _tabulate_spin_orbit(each.filtered) for each in set(ions.species)}

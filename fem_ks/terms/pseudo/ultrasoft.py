@@ -5,7 +5,9 @@ that, the potential screens D: it becomes D⁰ + ∫ V Q, for each spin.
 """
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -16,18 +18,14 @@ from fem_ks.fem.enriched.basis import Basis
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.linalg.blocks.products import LowRank
 from fem_ks.terms.base import Image, Ions, States
-from fem_ks.terms.pseudo.augmentation import AugmentationCharges
+from fem_ks.terms.pseudo.augmentation import AugmentationCharges, AugmentingTerm
 from fem_ks.terms.pseudo.projectors import Nonlocal
 
 _OVERLAP = -1  # stands for a spin, in states that P q Pᴴ is to act on
 
 
-class Ultrasoft(Nonlocal):
-    """Its energy is that of D⁰, as the field terms hold the rest.
-
-    Attributes:
-        charges: What turns moments into fields, and back.
-    """
+class Ultrasoft(Nonlocal, AugmentingTerm):
+    """Its energy is that of D⁰, as the field terms hold the rest."""
 
     def __init__(self, basis: Basis, ions: Ions) -> None:
         super().__init__(basis, ions)
@@ -45,25 +43,19 @@ class Ultrasoft(Nonlocal):
             overlaps[atoms.index(atom)] = each.charges
         self._by_spin = {_OVERLAP: overlaps}
 
-    def screen(self, potential: Array) -> None:
-        """Put each spin's potential into its operator."""
-        self.set_screening(
-            np.array([self.charges.integrate(V, self._quadrature) for V in potential])
-        )
-
-    def set_screening(self, screening: Array) -> None:
-        """Likewise from its integrals with the augmentation; shape (spins, moments)."""
-        self.screening = screening
+    def with_screening(self, screening: Array) -> Self:
+        other = copy(self)
+        other.screening, other._by_spin = screening, dict(self._by_spin)
         for spin, slopes in enumerate(screening):
-            couplings = self._by_spin[spin] = list(self._bare)
+            couplings = other._by_spin[spin] = list(self._bare)
             for part, place, weights in self._parts:
                 couplings[part] = couplings[part] + np.tensordot(slopes[place], weights, 1)
+        return other
 
     def get_operator(self, spin: int, kpoint: KPoint = GAMMA) -> LowRank:
         return self._projectors.couple(self._by_spin[spin], kpoint)
 
     def get_overlap(self, kpoint: KPoint = GAMMA) -> LowRank:
-        """Give P q Pᴴ."""
         return self.get_operator(_OVERLAP, kpoint)
 
     def compute_energy(self, states: States) -> float:
@@ -71,7 +63,6 @@ class Ultrasoft(Nonlocal):
         return float(bare.compute_expectations(states.block) @ states.occupations)
 
     def measure(self, channels: Iterable[States]) -> Array:
-        """Give the moments of some channels' augmentation."""
         moments = np.zeros(self.charges.size)
         own = [each for each in self._parts if self._projectors.is_owned[each[0]]]
         for states in channels:
@@ -82,7 +73,6 @@ class Ultrasoft(Nonlocal):
         return sum_over_ranks(self._quadrature.comm, moments)
 
     def measure_pairs(self, block: Array) -> Array:
-        """Likewise for the product of each two real columns; shape (moments, columns, columns)."""
         overlaps = self.get_overlap().project(np.ascontiguousarray(block))
         return np.vstack([overlaps[p].T @ weights @ overlaps[p] for p, _, weights in self._parts])
 
@@ -95,7 +85,6 @@ class Ultrasoft(Nonlocal):
         super().add_sensitivity([*channels, *constraints], sensitivity)
 
     def add_overlap_image(self, block: Array, image: Image) -> None:
-        """Add P q Pᴴ times a block."""
         self._projectors.add_image(self.get_overlap(image.kpoint), block, image)
 
 

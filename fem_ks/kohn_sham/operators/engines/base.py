@@ -1,11 +1,11 @@
 """What the Hamiltonian asks of an engine."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 from fem_ks.core.arrays import Array
 from fem_ks.crystal.kpoints import GAMMA, KPoint
-from fem_ks.electrostatics.poisson import Coulomb
 from fem_ks.fem.enriched.basis import Basis
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.unknowns import Unknowns
@@ -15,6 +15,14 @@ from fem_ks.linalg.blocks.pencil import Matrix, Pencil
 from fem_ks.linalg.blocks.products import LowRank
 
 type Operators = Sequence[LowRank | AssembledMatrix]
+
+
+@dataclass(frozen=True, eq=False)
+class Assembled:
+    """A potential, and each spin's T + V in the form that its engine keeps."""
+
+    potential: Array
+    by_spin: Sequence[Any]
 
 
 class Engine(Protocol):
@@ -32,14 +40,13 @@ class Engine(Protocol):
     @property
     def mass(self) -> Matrix: ...
 
-    @property
-    def coulomb(self) -> Coulomb: ...
+    def assemble(self, potential: Array, earlier: Assembled | None = None) -> Assembled:
+        """Give T + V for each spin. Adding the change to earlier matrices may be quicker."""
 
-    def set_potential(self, potential: Array, before: Array) -> None:
-        """Put each spin's potential into its matrix, in place of the one before."""
-
-    def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
-        """Give the eigenproblem at the present potential, with the operator terms added."""
+    def create_pencil(
+        self, assembled: Assembled, spin: int, operators: Operators, kpoint: KPoint = GAMMA
+    ) -> Pencil:
+        """Give a channel's eigenproblem, with the operator terms added."""
 
     def compute_density(self, orbitals: Orbitals, components: int) -> Array:
         """Give the field of their density, well enough for a step of the loop."""

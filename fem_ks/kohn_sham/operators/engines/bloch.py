@@ -9,11 +9,9 @@ from fem_ks.crystal.kpoints import GAMMA, KPoint
 from fem_ks.fem.enriched.basis import Matrices
 from fem_ks.fem.enriched.bloch import BlochBasis
 from fem_ks.fem.enriched.sensitivity import Sensitivity
-from fem_ks.kohn_sham.discrete.discretisation import Discretisation
-from fem_ks.kohn_sham.operators.engines.base import Operators
+from fem_ks.kohn_sham.operators.engines.base import Assembled, Operators
 from fem_ks.kohn_sham.operators.engines.native import NativeEngine
 from fem_ks.kohn_sham.problem.channels import Orbitals
-from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.linalg.blocks.pencil import Matrix, Pencil
 from fem_ks.linalg.inverse.bloch_preconditioner import create_twisted
 from fem_ks.linalg.inverse.orbital_preconditioner import Shifted
@@ -25,19 +23,20 @@ class BlochEngine(NativeEngine):
     basis: BlochBasis
     _basis_type = BlochBasis
 
-    def __init__(
-        self, model: Model, discretisation: Discretisation, earlier: NativeEngine | None = None
-    ) -> None:
-        super().__init__(model, discretisation, earlier)
-        # Each pool adds the potential on some of the cells, to its share of the kinetic energy.
-        for matrices in self._matrices:
-            matrices.edit()[:] /= self._pools.across.size
+    def assemble(self, potential: Array, earlier: Assembled | None = None) -> Assembled:
+        """Each pool adds the potential on some of the cells, to its share of the kinetic energy."""
+        if earlier:
+            shares = [share.copy() for share, _ in earlier.by_spin]
+        else:
+            shares = self._start(len(potential))
+            for share in shares:
+                share.edit()[:] /= self._pools.across.size
+        self._add_change(shares, potential, earlier)
+        return Assembled(potential, [(x, self.basis.part(x, self._pools.add_up)) for x in shares])
 
-    def set_potential(self, potential: Array, before: Array) -> None:
-        self._add_change(potential, before)
-        self._hamiltonians = [self.basis.part(each, self._pools.add_up) for each in self._matrices]
-
-    def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
+    def create_pencil(
+        self, assembled: Assembled, spin: int, operators: Operators, kpoint: KPoint = GAMMA
+    ) -> Pencil:
         waves = np.exp(self._angles @ kpoint * 1j) if any(kpoint) else np.ones(len(self._angles))
         parts = {
             shift: create_twisted(
@@ -45,7 +44,8 @@ class BlochEngine(NativeEngine):
             )
             for shift, lagrange in self._levels.parts.items()
         }
-        sparse, mass = self._hamiltonians[spin].at(kpoint), self._masses.at(kpoint)
+        _, whole = assembled.by_spin[spin]
+        sparse, mass = whole.at(kpoint), self._masses.at(kpoint)
         return Pencil(self.unknowns, sparse, self._join(operators), mass, Shifted(parts))
 
     def add_sensitivity(

@@ -6,9 +6,6 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.crystal.kpoints import GAMMA, KPoint
-from fem_ks.electrostatics.assembled_poisson import AssembledPoisson
-from fem_ks.electrostatics.planar_coulomb import PlanarCoulomb
-from fem_ks.electrostatics.poisson import Coulomb
 from fem_ks.fem.enriched.basis import EnrichedBasis
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.compile import compile_form
@@ -19,7 +16,7 @@ from fem_ks.fem.ufl.nodal_field import NodalField
 from fem_ks.fem.ufl.pointwise import Integrand
 from fem_ks.fem.ufl.tabulated_basis import TabulatedBasis
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation
-from fem_ks.kohn_sham.operators.engines.base import Operators
+from fem_ks.kohn_sham.operators.engines.base import Assembled, Operators
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.linalg.blocks.pencil import Pencil
@@ -36,7 +33,7 @@ class FenicsEngine:
     """
 
     def __init__(self, model: Model, discretisation: Discretisation) -> None:
-        discretisation.update_mesh()
+        discretisation.quadrature.update_mesh()
         space, quadrature = discretisation.space, discretisation.quadrature
         self._positions, self.unknowns = model.ions.positions, discretisation.unknowns
         self.basis = TabulatedBasis(discretisation.enrichment, quadrature, self._positions)
@@ -55,27 +52,25 @@ class FenicsEngine:
         self._potential_form = compile_form(form)
         self._potential = Integrand(quadrature, form, "potential", functions)
 
-        self.coulomb: Coulomb = (
-            AssembledPoisson(space, quadrature, discretisation.centre)
-            if space.dim == 3
-            else PlanarCoulomb(space, quadrature, discretisation.resolution.quadrature)
-        )
-        self._matrices: list[AssembledMatrix] = []
         self._precondition: Factorised | None = None
 
-    def set_potential(self, potential: Array, before: Array) -> None:
-        self._matrices = []
+    def assemble(self, potential: Array, earlier: Assembled | None = None) -> Assembled:
+        self.basis.quadrature.update_mesh()
+        by_spin = []
         for values in potential[:, self._rows]:
             for field, part in zip(self._fields, np.split(values, [1, 4]), strict=False):
                 field.assign(part)
             matrix = self.assembler.assemble(self._potential_form, self._potential(values))
-            self._matrices.append(matrix.add(self._kinetic.matrix))
+            by_spin.append(matrix.add(self._kinetic.matrix))
+        return Assembled(potential, by_spin)
 
-    def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
+    def create_pencil(
+        self, assembled: Assembled, spin: int, operators: Operators, kpoint: KPoint = GAMMA
+    ) -> Pencil:
         others = [each for each in operators if isinstance(each, AssembledMatrix)]
         if self._precondition is None:
             self._precondition = Factorised(sum(others, self._kinetic.matrix), self.mass)
-        sparse = sum(others, self._matrices[spin])
+        sparse = sum(others, assembled.by_spin[spin])
         updates = [each for each in operators if isinstance(each, LowRank)]
         update, precondition = join_updates(self.unknowns.comm, updates), self._precondition
         return Pencil(self.unknowns, sparse, update, self.mass, precondition, precondition.matrix)

@@ -7,19 +7,17 @@ from mpi4py import MPI
 
 from fem_ks.core.arrays import Array
 from fem_ks.crystal.kpoints import GAMMA, KPoint
-from fem_ks.electrostatics.poisson import OpenPoisson, create_poisson
 from fem_ks.fem.enriched.basis import EnrichedBasis, Matrices
 from fem_ks.fem.enriched.bordered import Border, BorderedMatrices, BorderedMatrix, LagrangeMass
 from fem_ks.fem.enriched.panels import PanelColumns
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation
-from fem_ks.kohn_sham.operators.engines.base import Operators
+from fem_ks.kohn_sham.operators.engines.base import Assembled, Operators
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.linalg.blocks.pencil import Matrix, Pencil
 from fem_ks.linalg.blocks.products import LowRank, join_updates
 from fem_ks.linalg.inverse.orbital_preconditioner import Bordered, Levels, Shifted
-from fem_ks.linalg.inverse.preconditioners import create_preconditioner
 from fem_ks.terms.zora import create_zora
 
 
@@ -27,7 +25,7 @@ class NativeEngine:
     """An `Engine`.
 
     Args:
-        earlier: The same before the atoms moved, whose solvers are then reused.
+        earlier: The same before the atoms moved, whose preconditioner is then reused.
     """
 
     _basis_type = EnrichedBasis
@@ -35,37 +33,32 @@ class NativeEngine:
     def __init__(
         self, model: Model, discretisation: Discretisation, earlier: "NativeEngine | None" = None
     ) -> None:
-        space, quadrature = discretisation.space, discretisation.quadrature
+        quadrature = discretisation.quadrature
         self._positions, self.unknowns = model.ions.positions, discretisation.unknowns
         self.basis = self._basis_type(discretisation.enrichment, quadrature, self._positions)
-        mass, kinetic = self._create_mass_and_kinetic()
         self._zora = create_zora(quadrature, model.ions)
-        if self._zora:
-            self.basis.add_potential(kinetic, self._zora.extend(np.empty((0, quadrature.size))))
+        mass, kinetic = self._create_fixed_matrices()
         self._levels: Levels = earlier._levels if earlier else Levels(self.basis, model.ions.levels)
         self._pools = discretisation.pools
         self.mass = self._prepare(kinetic, mass)
-        del mass
-        self.coulomb: OpenPoisson = (
-            earlier.coulomb.moved_to(quadrature)
-            if earlier
-            else create_poisson(space, quadrature, discretisation.centre, create_preconditioner)
-        )
         self._shared = self.basis.share(self._pools.team)
-        self._matrices = [kinetic, *(kinetic.copy() for _ in range(model.spins - 1))]
+        self._spare_kinetic = [kinetic]  # for the first `assemble`; keeping it would cost memory
 
-    def set_potential(self, potential: Array, before: Array) -> None:
+    def assemble(self, potential: Array, earlier: Assembled | None = None) -> Assembled:
         """Each pool adds the change on some of the cells, the first to what was there."""
         across = self._pools.across
-        for matrices in self._matrices if across.rank else ():
+        by_spin = [x.copy() for x in earlier.by_spin] if earlier else self._start(len(potential))
+        for matrices in by_spin if across.rank else ():
             matrices.edit()[:] = 0
-        self._add_change(potential, before)
-        for matrices in self._matrices if across.size > 1 else ():
+        self._add_change(by_spin, potential, earlier)
+        for matrices in by_spin if across.size > 1 else ():
             across.Allreduce(MPI.IN_PLACE, matrices.edit())
+        return Assembled(potential, by_spin)
 
-    def create_pencil(self, spin: int, operators: Operators, kpoint: KPoint = GAMMA) -> Pencil:
-        update = self._join(operators)
-        matrices = self._matrices[spin], update, self.mass
+    def create_pencil(
+        self, assembled: Assembled, spin: int, operators: Operators, kpoint: KPoint = GAMMA
+    ) -> Pencil:
+        matrices = assembled.by_spin[spin], self._join(operators), self.mass
         return Pencil(self.unknowns, *matrices, self._precondition, gain=self._levels.gain)
 
     def compute_density(self, orbitals: Orbitals, components: int) -> Array:
@@ -98,9 +91,25 @@ class NativeEngine:
                 tau = self.basis.compute_density(each.vectors, each.occupations, 5)[4]
                 self._zora.add_sensitivity(tau, sensitivity)
 
-    def _add_change(self, potential: Array, before: Array) -> None:
-        is_update = bool(before.any())
-        for matrices, change in zip(self._matrices, potential - before, strict=True):
+    def _create_fixed_matrices(self) -> tuple[Matrices, Matrices]:
+        mass, kinetic = self._create_mass_and_kinetic()
+        if self._zora:
+            no_potential = np.empty((0, self.basis.quadrature.size))
+            self.basis.add_potential(kinetic, self._zora.extend(no_potential))
+        return mass, kinetic
+
+    def _start(self, spins: int) -> list[Matrices]:
+        """T for each spin, to add its potential to."""
+        spare = self._spare_kinetic
+        kinetic = spare.pop() if spare else self._create_fixed_matrices()[1]
+        return [kinetic, *(kinetic.copy() for _ in range(spins - 1))]
+
+    def _add_change(
+        self, by_spin: Sequence[Matrices], potential: Array, earlier: Assembled | None
+    ) -> None:
+        is_update = bool(earlier and earlier.potential.any())
+        changes = potential - earlier.potential if earlier else potential
+        for matrices, change in zip(by_spin, changes, strict=True):
             self._shared.add_potential(matrices, change, single=is_update)
 
     def _extend(self, potential: Array) -> Array:
