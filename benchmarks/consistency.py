@@ -31,7 +31,7 @@ from scipy.spatial.transform import Rotation
 from fem_ks import compute_bands, solve_kohn_sham
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
-from fem_ks.kohn_sham.problem.settings import create_settings
+from fem_ks.options.settings import create_settings
 from fem_ks.runtime.launch import choose_waiting, find_mpirun
 
 STEP, LEVER = 0.004, 4.0  # bohr; a strain is the atoms' step over the second

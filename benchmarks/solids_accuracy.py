@@ -15,7 +15,7 @@ from mpi4py import MPI
 from runners import DATA
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from periodic.plane_wave_entries import (
+from plane_wave_entries import (
     BOUNDS,
     list_misses,
     measure_deviations,

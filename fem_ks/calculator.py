@@ -32,8 +32,8 @@ from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
 from fem_ks.kohn_sham.discrete.discretisation import MAX_LATTICE_STRAIN
 from fem_ks.kohn_sham.problem.model import UserTerm
-from fem_ks.kohn_sham.problem.settings import Settings, create_settings
 from fem_ks.kohn_sham.solver import Solution
+from fem_ks.options.settings import Settings, create_settings
 from fem_ks.properties.observables import OPEN_SHARE, collect_observables, tabulate_levels
 from fem_ks.properties.warnings import list_doubts, list_failures
 from fem_ks.runtime.abort import guard_solver

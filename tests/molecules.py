@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
-from fem_ks.kohn_sham.problem.settings import create_settings
+from fem_ks.options.settings import create_settings
 
 
 def diatomic(formula, length, **more):

@@ -10,7 +10,7 @@ from ase import Atoms
 from ase.calculators.calculator import kpts2sizeandoffsets
 
 from fem_ks.core.errors import InputError
-from fem_ks.kohn_sham.problem.settings import check_grid
+from fem_ks.options.checks import check_grid
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def check_kpts(kpts: Any) -> dict[str, Any]:
     flags = {key: bool(plain[key]) for key in ("gamma", "even") if key in plain}
     if density is not None:
         return {"density": float(density), **flags}
-    return {"size": check_grid((1, 1, 1) if size is None else size), **flags}
+    return {"size": check_grid("kpoints", (1, 1, 1) if size is None else size), **flags}
 
 
 def count_kpts(kpts: Mapping[str, Any], atoms: Atoms) -> tuple[int, ...]:

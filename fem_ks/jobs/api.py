@@ -21,7 +21,8 @@ from fem_ks.io.structures.read import Structure, read_structure, structure_from_
 from fem_ks.jobs.ground_state import GroundState, create_ground_state
 from fem_ks.jobs.job import Job
 from fem_ks.kohn_sham.problem.model import UserTerm
-from fem_ks.kohn_sham.problem.settings import check_flag, check_whole, create_settings
+from fem_ks.options.checks import check_flag, check_whole
+from fem_ks.options.settings import create_settings
 from fem_ks.properties.fields import Fields, augment_fields
 from fem_ks.properties.periodic_fields import PeriodicFields
 from fem_ks.runtime.abort import guard_solver
@@ -53,10 +54,7 @@ def solve_kohn_sham(
         ignore_cell: Take the atoms of a periodic structure as a molecule.
         pbc: Which axes are periodic, whatever the structure says or implies.
         comm: By default the mesh's, or else ``COMM_WORLD``.
-        **options: Those of ``fem-ks scf``: xc, pseudo, accuracy, charge, spin or multiplicity,
-            smearing, empty_states, hubbard, dispersion, field, forces, degree, mixer, engine,
-            eigensolver, max_iterations, relativity, spin_orbit; with a cell, also kpoints,
-            no_symmetry and stress.
+        **options: Those of ``fem-ks scf``, such as xc, accuracy and kpoints, with _ for -.
 
     Returns:
         The result, even if it has not converged. Its warnings are also logged.

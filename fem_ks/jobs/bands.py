@@ -21,7 +21,8 @@ from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.setup import create_hamiltonian
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.kohn_sham.problem.refusals import refuse_open_kpoints
-from fem_ks.kohn_sham.problem.settings import MOST_KPOINTS, Settings, check_whole, create_settings
+from fem_ks.options.checks import MOST_KPOINTS, check_whole
+from fem_ks.options.settings import Settings, create_settings
 from fem_ks.properties.band_edges import search_band_gap
 from fem_ks.properties.band_report import find_vacuum_level, report_bands
 from fem_ks.properties.bands import solve_levels

@@ -15,8 +15,8 @@ from fem_ks.core.parallel import on_root
 from fem_ks.fem.space.unknowns import Unknowns
 from fem_ks.io.results import prepare_output
 from fem_ks.kohn_sham.operators.periodic import PeriodicSystem
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.solver import Solution
+from fem_ks.options.settings import Settings
 from fem_ks.properties.fields import Fields, augment_fields, list_at_gamma
 from fem_ks.properties.observables import count_reported
 from fem_ks.properties.periodic_fields import PeriodicFields

@@ -1,6 +1,8 @@
 """What a checkpoint must share with the job that goes on from it. Nothing here is collective."""
 
+import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,9 @@ from fem_ks.io.checkpoint.layout import is_same_pseudo
 from fem_ks.io.checkpoint.read import Checkpoint
 from fem_ks.io.structures.read import Structure
 from fem_ks.kohn_sham.problem.model import Model
+from fem_ks.options.settings import OPTIONS, Settings
 
-# Older checkpoints lack these.
-_LATER_KEYS: dict[str, Any] = {
-    "hubbard": [],
-    "dispersion": None,
-    "relativity": "none",
-    "spin_orbit": False,
-    "with_zora": [],
-}
+_PHYSICS = [name for name, each in OPTIONS.items() if each.is_physics]
 _NO_CELL: dict[str, Any] = {"cell": [[0.0] * 3] * 3, "pbc": [False] * 3}
 
 
@@ -27,17 +23,13 @@ def identify_system(
     structure: Structure, model: Model, inputs: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Give it as JSON, from a job's input as understood."""
-    keys = ("xc", "dispersion", "charge", "spin", "terms", "own_mesh", "degree", "relativity")
     lattice, moments = structure.lattice, structure.initial_moments
     return {
         "atoms": " ".join(structure.symbols),
         "positions": structure.positions.tolist(),
-        **{key: inputs[key] for key in keys},
+        **_as_stored({key: inputs[key] for key in (*_PHYSICS, "terms", "own_mesh")}),
         "moments": None if moments is None else moments.round(6).tolist(),
         "channels": model.spins,
-        "spin_orbit": model.spin_orbit,
-        "hubbard": list(inputs["hubbard"]),
-        "field": inputs["field"] and list(inputs["field"]),
     } | ({"cell": lattice.cell.tolist(), "pbc": list(lattice.pbc)} if lattice else {})
 
 
@@ -45,7 +37,9 @@ def check_same_system(
     checkpoint: Checkpoint, system: dict[str, Any], model: Model, relaxing: bool
 ) -> None:
     """Raise InputError with all that differs. A relaxation may name its start or its end."""
-    stored, given = _LATER_KEYS | _NO_CELL | checkpoint.job["system"], _NO_CELL | system
+    # A checkpoint from before an option was added has the default.
+    defaults: dict[str, Any] = _as_stored(asdict(Settings())) | {"with_zora": []}
+    stored, given = defaults | _NO_CELL | checkpoint.job["system"], _NO_CELL | system
     differences = [
         f"{key} ({stored[key]} there, {value} here)"
         for key, value in given.items()
@@ -75,6 +69,10 @@ def check_same_system(
             f"{checkpoint.path} is of another system; it differs in {', '.join(differences)}. "
             "Give the same input as before, or leave out --restart"
         )
+
+
+def _as_stored(values: dict[str, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(values))
 
 
 def _measure_shifts(given: dict[str, Any], stored: dict[str, Any]) -> dict[str, float]:

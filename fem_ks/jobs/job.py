@@ -20,6 +20,7 @@ from fem_ks.io.checkpoint.write import write_checkpoint
 from fem_ks.io.results import create_record, keep_earlier_result, prepare_output, write_result
 from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.ground_state import GroundState, create_ground_state, extract_fields
+from fem_ks.jobs.heavy_atoms import warn_about_relativity, warn_about_spin_orbit
 from fem_ks.jobs.identity import check_same_system, identify_system
 from fem_ks.jobs.stated import note_functional, settle_charge_and_spin
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation, discretise
@@ -28,12 +29,11 @@ from fem_ks.kohn_sham.discrete.own_mesh import fit_into_mesh
 from fem_ks.kohn_sham.discrete.resolution import choose_resolution, refuse_low_degree
 from fem_ks.kohn_sham.operators.setup import choose_engine
 from fem_ks.kohn_sham.problem.model import Model, UserTerm, create_model
-from fem_ks.kohn_sham.problem.relativity_input import warn_about_relativity
-from fem_ks.kohn_sham.problem.settings import Settings, check_flag
-from fem_ks.kohn_sham.problem.spin_orbit_input import warn_about_spin_orbit
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
 from fem_ks.kohn_sham.spin_search import SpinSearch, forget_spin_search
+from fem_ks.options.checks import check_flag
+from fem_ks.options.settings import Settings
 from fem_ks.properties.observables import collect_observables, extract_matrices, search_gap
 from fem_ks.properties.warnings import list_doubts, list_failures
 from fem_ks.pseudo.choice.automatic import AUTO
@@ -107,6 +107,7 @@ class Job:
                 dim,
                 structure.lattice,
                 choice.with_zora,
+                has_own_mesh=mesh is not None,
             )
         if self.model.dispersion and (namesake := describe_namesake(self.model.functional.parts)):
             self.warnings.append(

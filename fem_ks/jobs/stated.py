@@ -11,7 +11,7 @@ from ase.data import atomic_numbers
 
 from fem_ks.core.errors import InputError
 from fem_ks.io.structures.read import Structure
-from fem_ks.kohn_sham.problem.settings import Settings
+from fem_ks.options.settings import Settings
 from fem_ks.xc.functional import create_functional
 
 logger = logging.getLogger(__name__)

@@ -22,9 +22,9 @@ from fem_ks.kohn_sham.operators.setup import create_hamiltonian
 from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.channels import find_highest_occupied, list_occupied
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.scf.loop import State, iterate
 from fem_ks.kohn_sham.states.start import Start, start_from_density
+from fem_ks.options.settings import Settings
 from fem_ks.runtime.timing import Stopwatch
 
 logger = logging.getLogger(__name__)

@@ -13,10 +13,10 @@ from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.setup import leave_gamma
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.filling import Filler, count_occupied, find_gap
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.linalg.eigen.davidson import Davidson
 from fem_ks.occupations.smearing import find_chemical_potential
+from fem_ks.options.settings import Settings
 from fem_ks.properties.band_edges import find_touching, search_band_gap
 from fem_ks.terms.exchange.term import ExactExchange
 

@@ -4,8 +4,8 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from fem_ks.kohn_sham.problem.channels import find_highest_occupied
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.solver import Solution
+from fem_ks.options.settings import Settings
 from fem_ks.properties.observables import count_converged, find_vacuum_levels, is_metal
 
 # Cr to Ni, and Ce to Yb; La and Lu have no open f shell.

@@ -4,8 +4,8 @@ import shutil
 from pathlib import Path
 
 import pytest
+from heavy_atoms import choose_options
 from mpi4py import MPI
-from spin_orbit.heavy_atoms import choose_options
 from ultrasoft import create_twins
 
 import fem_ks

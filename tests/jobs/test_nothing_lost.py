@@ -17,8 +17,8 @@ from fem_ks.io.results import claim_folder
 from fem_ks.io.structures.read import structure_from_atoms
 from fem_ks.jobs.job import Job
 from fem_ks.jobs.relaxation import relax
-from fem_ks.kohn_sham.problem.settings import create_settings
 from fem_ks.linalg.dense import lapack
+from fem_ks.options.settings import create_settings
 
 ROUGH = {"accuracy": 1e-2, "xc": "lda"}
 

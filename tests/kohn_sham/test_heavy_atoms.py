@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from molecules import assert_forces_are_the_slope, create_job
-from periodic.solids import compare_slopes, create_pair
+from solids import compare_slopes, create_pair
 
 from fem_ks import InputError, load_ground_state, solve_atom, solve_kohn_sham
 

@@ -39,3 +39,13 @@ def test_reference_molecule(data_dir, name, accuracy):
         assert result.dipole == pytest.approx(entry["dipole"], abs=3e-3)
         for levels, expected in zip(result.eigenvalues, entry["eigenvalues"], strict=True):
             assert levels == pytest.approx(expected, abs=5e-4)
+
+
+def test_water_with_all_electrons_needs_no_outside_data():
+    """PySCF 2.15 in an even-tempered basis of 442 functions, which is good to 2e-5 Ha."""
+    result = solve_kohn_sham("H2O", xc="lda", forces=True)
+    assert result.total_energy == pytest.approx(-75.9136569, abs=3e-4)
+    levels = [-18.611023, -0.922165, -0.483230, -0.346043, -0.271147]
+    assert result.eigenvalues[0] == pytest.approx(levels, abs=5e-4)
+    assert result.dipole == pytest.approx([0, 0, -0.735124], abs=3e-3)
+    assert result.forces[1] == pytest.approx([0, 0.002410, -0.000022], abs=5e-4)

@@ -22,6 +22,7 @@ from fem_ks import (
     solve_quantum_dot,
 )
 from fem_ks.kohn_sham.discrete.resolution import choose_resolution, create_grading
+from fem_ks.terms.hartree import Hartree
 
 # Water with GTH-PBE, from PySCF 2.15 with 391 Gaussians; good to 2.5e-5 Ha.
 WATER = -17.2248721
@@ -64,9 +65,10 @@ def test_the_potential_is_finite_on_a_pseudo_atom(water):
 def test_poissons_equation_may_be_solved_again_and_again():
     """Each solve starts from the last, so its residual is soon all rounding."""
     solution = create_job("H2O", accuracy=1e-2, max_iterations=1).solve()
-    hamiltonian = solution.state.hamiltonian
-    charge = solution.state.density[0, 0]
-    energies = [hamiltonian.system.engine.coulomb.solve(charge, 1e-6)[0] for _ in range(4)]
+    solver, found = solution.state.hamiltonian.find_term(Hartree).electrostatics, [None]
+    for _ in range(4):
+        found.append(solver.solve(solution.state.density[0, 0], 1e-6, found[-1]))
+    energies = [each.energy for each in found[1:]]
     assert energies == pytest.approx([energies[0]] * 4, rel=1e-10)
 
 

@@ -1,5 +1,7 @@
 """Each term's operator, and the forces, against finite differences of the energy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
@@ -48,15 +50,16 @@ def test_each_terms_operator_is_the_derivative_of_its_energy(case):
     atoms, terms, more = CASES[case]
     options = {"field": (0, 1e-3, 2e-3), "accuracy": 1e-2, "max_iterations": 2}
     solution = create_job(atoms, terms, **{"pseudo": "gth"} | options | more).solve()
-    hamiltonian, state = solution.state.hamiltonian, solution.state
-    basis, engine, comm = (
-        hamiltonian.system.basis,
-        hamiltonian.system.engine,
-        hamiltonian.system.comm,
+    system, state, hartree = (
+        solution.system,
+        solution.state,
+        solution.state.hamiltonian.find_term(Hartree),
     )
-    hamiltonian.find_term(Hartree).reduction = 1e-8
+    basis, engine, comm = system.basis, system.engine, system.comm
     X, f = state.orbitals[1].vectors, state.orbitals[1].occupations
-    hamiltonian.linearise(hamiltonian.system.pack(state.density, list_occupied(state.orbitals)))
+    _, rates = system.evaluate_dependent(system.compute_variables(list_occupied(state.orbitals)))
+    hamiltonian = state.hamiltonian.with_potential(state.hamiltonian.potential, rates)
+    hamiltonian = hamiltonian.replace_terms({hartree: replace(hartree, reduction=1e-8)})
     # The orbitals' signs are arbitrary, so a term may happen to be flat along any one of these.
     changes = X @ np.random.default_rng(0).normal(size=(3, len(f), len(f))) + 0.1 * X**2
 
@@ -67,8 +70,7 @@ def test_each_terms_operator_is_the_derivative_of_its_energy(case):
     def apply(field, operators=()):
         potential = np.zeros_like(hamiltonian.potential)
         potential[:, : field.shape[1]] = field
-        hamiltonian.set_potential(potential)
-        return engine.create_pencil(1, operators).apply(X)
+        return engine.create_pencil(engine.assemble(potential), 1, operators).apply(X)
 
     def check(name, energy, product):
         slopes = np.array([energy(X + 1e-5 * d) - energy(X - 1e-5 * d) for d in changes]) / 2e-5
@@ -109,13 +111,11 @@ def test_exact_exchanges_operator_is_the_derivative_of_its_energy(xc):
     change = X @ np.random.default_rng(0).normal(size=(4, 4)) + 0.1 * X**2
 
     def find_energy(block):
-        term.rebuild(1, block, shares, is_like_last=False)
-        return term.operators[1].energy
+        return term.rebuild(1, block, shares, is_like_last=False).operators[1].energy
 
     slope = (find_energy(X + 2e-3 * change) - find_energy(X - 2e-3 * change)) / 4e-3
-    find_energy(X)
     product = np.zeros_like(X)
-    term.get_operator(1).add_product(X, product)
+    term.rebuild(1, X, shares, is_like_last=False).get_operator(1).add_product(X, product)
     assert 2 * comm.allreduce(np.sum(change * product * shares)) == pytest.approx(slope, 3e-4)
 
 

@@ -16,7 +16,7 @@ import dolfinx
 from fem_ks import FemKS, InputError, load_ground_state, solve_kohn_sham, solve_quantum_dot
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from fem_ks.crystal.lattice import create_lattice
-from fem_ks.kohn_sham.problem.settings import create_settings
+from fem_ks.options.settings import create_settings
 from fem_ks.terms.dispersion import Correction, choose_correction
 from fem_ks.xc.dispersion_names import PARAMETER_SETS, list_parameter_sets
 from fem_ks.xc.functional import Functional, create_functional

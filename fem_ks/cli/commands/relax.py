@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the command's options."""
-    add_shared_arguments(parser)
+    add_shared_arguments(parser, is_for_relax=True)
     add = parser.add_argument
     add("--fmax", type=float, default=5e-4, help="largest force left, in Ha/bohr (default 5e-4)")
     add("--relax-cell", action="store_true", help="also relax the cell's periodic axes")

@@ -11,8 +11,8 @@ from fem_ks.crystal.kpoints import Sampling
 from fem_ks.crystal.lattice import Lattice
 from fem_ks.kohn_sham.problem.channels import list_occupied
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.scf.loop import State
+from fem_ks.options.settings import Settings
 from fem_ks.terms.pseudo.augmentation import AugmentingTerm
 
 

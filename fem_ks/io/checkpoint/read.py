@@ -25,18 +25,18 @@ from fem_ks.io.checkpoint.layout import (
     unpack_pseudo,
     unpack_rules,
 )
+from fem_ks.io.checkpoint.old_potential import restore_potential
 from fem_ks.io.checkpoint.periodic import PeriodicHeader
 from fem_ks.kohn_sham.discrete.discretisation import ChosenRules, Discretisation, discretise_arrays
 from fem_ks.kohn_sham.discrete.resolution import Resolution
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.periodic import PeriodicSystem
-from fem_ks.kohn_sham.operators.stored_potential import restore_potential
 from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.model import Model, create_model
-from fem_ks.kohn_sham.problem.settings import Settings, create_settings
 from fem_ks.kohn_sham.states.start import Start, start_from_density, start_from_orbitals
 from fem_ks.linalg.blocks.spinors import join_pairs
 from fem_ks.mesh.distribute import NO_MESH
+from fem_ks.options.settings import Settings, create_settings
 from fem_ks.pseudo.data import Pseudopotential
 
 # For one atom: about what the density's interpolation costs, and what other k-points do to it.

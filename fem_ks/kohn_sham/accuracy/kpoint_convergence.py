@@ -22,7 +22,6 @@ from fem_ks.kohn_sham.operators.setup import leave_gamma
 from fem_ks.kohn_sham.problem.channels import Channel, Orbitals, list_occupied, occupy
 from fem_ks.kohn_sham.problem.filling import Filler, create_cold_smearing
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import MOST_KPOINTS, Settings
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.kohn_sham.states.guess import guess_orbitals
 from fem_ks.kohn_sham.states.orbital_solver import solve_in_pools
@@ -30,6 +29,8 @@ from fem_ks.kohn_sham.states.start import Start, start_from_density
 from fem_ks.linalg.blocks.pencil import Eigenpairs
 from fem_ks.linalg.eigen.davidson import Davidson
 from fem_ks.occupations.smearing import SMEARINGS, Smearing, find_chemical_potential
+from fem_ks.options.checks import MOST_KPOINTS
+from fem_ks.options.settings import Settings
 
 logger = logging.getLogger(__name__)
 

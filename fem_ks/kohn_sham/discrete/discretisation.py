@@ -24,12 +24,12 @@ from fem_ks.kohn_sham.discrete.pool_count import count_pools
 from fem_ks.kohn_sham.discrete.pools import Pools, create_pools
 from fem_ks.kohn_sham.discrete.resolution import Resolution, create_grading
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.mesh.distribute import NO_MESH, distribute_mesh, evaluate_together
 from fem_ks.mesh.molecule import mesh_molecule
 from fem_ks.mesh.motion import Motion
 from fem_ks.mesh.partition import share_cells
 from fem_ks.mesh.periodic.cell import mesh_lattice
+from fem_ks.options.settings import Settings
 from fem_ks.terms.base import Ions
 from fem_ks.terms.user.bilinear_form import BilinearForm
 

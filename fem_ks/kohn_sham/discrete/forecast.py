@@ -21,8 +21,8 @@ from fem_ks.kohn_sham.discrete.pool_count import (
 )
 from fem_ks.kohn_sham.problem.filling import Filler
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.mesh.partition import share_cells
+from fem_ks.options.settings import Settings
 from fem_ks.runtime.launch import count_cores
 
 _FEWEST_DOFS_PER_ATOM = 200  # at the lowest accuracy

@@ -13,8 +13,8 @@ from fem_ks.kohn_sham.discrete.discretisation import Discretisation
 from fem_ks.kohn_sham.discrete.pool_count import takes_batches
 from fem_ks.kohn_sham.problem.filling import Filler
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.linalg.dense.hermitian import choose_shape
+from fem_ks.options.settings import Settings
 
 BYTES = {
     "process": 147e6,  # Python, DOLFINx and PETSc

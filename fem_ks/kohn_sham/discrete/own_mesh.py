@@ -19,8 +19,6 @@ def fit_into_mesh(model: Model, mesh: dolfinx.mesh.Mesh) -> Model:
 
     A cloud that reached past the boundary would leave a charge there that nothing cancels.
     """
-    if model.lattice:
-        raise InputError(f"a mesh of your own is not built for a periodic {model.lattice.kind}")
     if not (is_simplicial(mesh) and mesh.topology.dim == mesh.geometry.dim == model.dim):
         kinds = "tetrahedra" if len(model.ions) else "tetrahedra, or triangles in a plane"
         raise InputError(f"a Kohn-Sham problem needs a mesh of straight-sided {kinds}")

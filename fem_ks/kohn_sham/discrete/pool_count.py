@@ -4,8 +4,8 @@ import math
 
 from fem_ks.kohn_sham.problem.filling import Filler
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.linalg.blocks.columns import split_columns
+from fem_ks.options.settings import Settings
 
 MANY_STATES = 24
 # Ha; about krypton's 1s. Single precision still holds xenon's states, but not those of radon.

@@ -13,8 +13,8 @@ from fem_ks.atoms.species import Species
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.mesh.points import Grading
+from fem_ks.options.settings import Settings
 from fem_ks.pseudo.free_atom.responses import measure_radius
 from fem_ks.terms.user.bilinear_form import BilinearForm
 

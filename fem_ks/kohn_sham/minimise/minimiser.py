@@ -19,10 +19,10 @@ from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.system import Occupied, System
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.filling import Filler
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.occupations.ensembles import Ensembles
 from fem_ks.occupations.entropy import Entropy
 from fem_ks.occupations.smearing import Filling, Smearing
+from fem_ks.options.settings import Settings
 
 _MOST_TRIALS = 4  # true energies in one step of the loop
 _LEAST_DAMPING = 5e-4  # Ha; the curvature added to every mode

@@ -15,12 +15,12 @@ from fem_ks.kohn_sham.operators.periodic import PeriodicSystem
 from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.operators.term_list import Ingredients, create_terms
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.linalg.blocks.pencil import Eigensolver
 from fem_ks.linalg.eigen.davidson import Davidson
 from fem_ks.linalg.eigen.eps import PRECONDITIONED_METHODS, find_method
 from fem_ks.linalg.eigen.lobpcg import Lobpcg
 from fem_ks.linalg.eigen.shift_invert import ShiftInvert
+from fem_ks.options.settings import Settings
 from fem_ks.terms.hartree import Hartree
 from fem_ks.terms.user.external import Term
 
@@ -32,21 +32,11 @@ _HEAVIEST_FOR_EPS = 54
 
 
 def choose_engine(model: Model, settings: Settings) -> Settings:
-    """Fill in the engine and the eigensolver, and refuse those that cannot serve."""
-    needs = [f"the UFL term {term.name}" for term in model.terms if not isinstance(term, Term)]
-    needs += ["a mesh of triangles"] * (model.dim == 2)
-    engine = settings.engine or ("fenics" if needs else "native")
-    if engine == "native" and needs:
-        raise InputError(f"the native engine cannot take {needs[0]}; use the engine fenics")
+    """Fill in the engine and the eigensolver, and refuse a method of EPS that cannot serve."""
+    needs_forms = model.dim == 2 or not all(isinstance(term, Term) for term in model.terms)
+    engine = settings.engine or ("fenics" if needs_forms else "native")
     suits_eps = engine == "fenics" and model.ions.charges.max(initial=0) <= _HEAVIEST_FOR_EPS
     eigensolver = settings.eigensolver or ("eps" if suits_eps else "block")
-    leaves_gamma = model.domain.has_bands and tuple(settings.kpoints or ()) != (1, 1, 1)
-    if leaves_gamma and (engine == "fenics" or eigensolver == "eps"):
-        choice = "engine fenics" if engine == "fenics" else "eigensolver eps"
-        raise InputError(
-            f"the {choice} is real, so it is not built for k-points other than Γ; give "
-            "--kpoints 1,1,1, or leave it out"
-        )
     method = find_method("lobpcg")
     if model.ions.are_ultrasoft and eigensolver == "eps" and method not in PRECONDITIONED_METHODS:
         raise InputError(

@@ -14,7 +14,7 @@ from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation
 from fem_ks.kohn_sham.operators.engines.base import Engine
 from fem_ks.kohn_sham.problem.model import Model, UserTerm
-from fem_ks.kohn_sham.problem.settings import Settings
+from fem_ks.options.settings import Settings
 from fem_ks.terms.background import Background
 from fem_ks.terms.base import EnergyTerm, Ions
 from fem_ks.terms.calibration import Calibration

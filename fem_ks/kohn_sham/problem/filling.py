@@ -8,8 +8,8 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.occupations.smearing import Filling, Smearing, fill_levels, parse_smearing
+from fem_ks.options.settings import Settings
 
 EMPTY = 1e-7  # an occupation below this changes no result
 

@@ -16,10 +16,9 @@ from fem_ks.crystal.lattice import OPEN, Lattice
 from fem_ks.crystal.symmetry import Symmetry, find_symmetry
 from fem_ks.kohn_sham.problem.channels import Channel, create_channels
 from fem_ks.kohn_sham.problem.domain import DOMAINS, Domain
-from fem_ks.kohn_sham.problem.refusals import refuse_unbuilt
-from fem_ks.kohn_sham.problem.relativity_input import refuse_relativity
-from fem_ks.kohn_sham.problem.settings import Settings, read_hubbard
-from fem_ks.kohn_sham.problem.spin_orbit_input import refuse_for_spin_orbit
+from fem_ks.kohn_sham.problem.refusals import Request, refuse_unbuilt
+from fem_ks.options.checks import read_hubbard
+from fem_ks.options.settings import Settings
 from fem_ks.pseudo.data import Pseudopotential
 from fem_ks.terms.base import Ions
 from fem_ks.terms.dispersion import Correction, choose_correction
@@ -173,6 +172,7 @@ def create_model(
     dim: int = 3,
     lattice: Lattice = OPEN,
     with_zora: Collection[str] = (),
+    has_own_mesh: bool = False,
 ) -> Model:
     """Count the electrons and solve the free atoms, which the ranks share out. Collective.
 
@@ -183,24 +183,21 @@ def create_model(
     """
     functional = Functional(find_parts(settings.xc or "lda", dim, settings.dispersion))
     dispersion = choose_correction(comm, settings.dispersion, functional, symbols)
-    if functional.exchange and not symbols:
-        raise InputError(
-            f"exact exchange ({functional.name}) is not built for a system with no atoms"
-        )
     charge = settings.charge or 0
     count = sum(find_charge(symbol, pseudos[symbol]) for symbol in symbols) - charge
     _check_size(count, charge, settings.empty_states)
-    terms = (*terms, *([UniformField(settings.field)] if settings.field else []))
-    refuse_unbuilt(lattice, settings, functional, terms)
-    refuse_relativity(settings, functional, [pseudos[symbol] for symbol in symbols])
     if lattice:
         electrons, free = _divide_among_bands(round(count), settings.spin, moments)
     else:
         electrons, free = _divide_electrons(round(count), charge, settings.spin, moments)
-    if settings.spin_orbit:
-        refuse_for_spin_orbit(settings, functional, terms, pseudos, len(electrons) > 1)
     chosen = [name for name in ("hubbard", "dispersion", "spin_orbit") if getattr(settings, name)]
-    _check_terms(terms, [*_BUILT_IN_TERMS, *chosen])
+    field = [UniformField(settings.field)] if settings.field else []
+    _check_terms([*terms, *field], [*_BUILT_IN_TERMS, *chosen])
+    is_polarised = len(electrons) > 1
+    refuse_unbuilt(
+        Request(settings, lattice, functional, terms, pseudos, is_polarised, has_own_mesh, dim)
+    )
+    terms = (*terms, *field)
     with_zora = symbols if settings.relativity == "zora" else with_zora
     species = create_species(comm, pseudos, functional, settings.accuracy, bool(lattice), with_zora)
     if settings.spin_orbit:

@@ -15,7 +15,7 @@ from fem_ks.core.downhill import DownhillMixer
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.system import Occupied, System
 from fem_ks.kohn_sham.problem.filling import count_occupied
-from fem_ks.kohn_sham.problem.settings import Settings
+from fem_ks.options.settings import Settings
 from fem_ks.terms.base import FULL, HeldTerm
 
 logger = logging.getLogger(__name__)

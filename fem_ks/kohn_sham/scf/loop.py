@@ -19,7 +19,6 @@ from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.channels import Orbitals, list_occupied, sum_levels
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.scf.exchange_cycle import ExchangeCycle
 from fem_ks.kohn_sham.scf.mixing import MIXINGS
 from fem_ks.kohn_sham.states.convergence import (
@@ -33,6 +32,7 @@ from fem_ks.kohn_sham.states.orbital_solver import OrbitalSolver
 from fem_ks.kohn_sham.states.start import Start, start_from_atoms
 from fem_ks.linalg.blocks.products import to_double, to_single
 from fem_ks.occupations.smearing import Filling
+from fem_ks.options.settings import Settings
 from fem_ks.runtime.timing import Stopwatch
 from fem_ks.terms.base import HeldTerm
 

@@ -18,10 +18,10 @@ from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.filling import Filler, create_cold_smearing
 from fem_ks.kohn_sham.problem.model import MAGNETIC_WIDTH, Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.kohn_sham.stability.orbital_rotations import find_slater_kernel
 from fem_ks.occupations.smearing import SMEARINGS, Smearing, find_chemical_potential
+from fem_ks.options.settings import Settings
 from fem_ks.pseudo.free_atom.responses import evaluate_radial
 from fem_ks.terms.pseudo.hubbard import find_hubbard_shell
 

@@ -10,7 +10,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.problem.channels import Orbitals, find_highest_occupied
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
+from fem_ks.options.settings import Settings
 from fem_ks.terms.base import total_density
 
 # Residuals, for one atom. With these, eigenvalues and dipoles err by less than the mesh makes them,

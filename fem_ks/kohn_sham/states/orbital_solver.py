@@ -16,7 +16,6 @@ from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.channels import Channel, Orbitals, occupy
 from fem_ks.kohn_sham.problem.filling import EMPTY, Filler, count_occupied
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.states.batched import BatchedChannels
 from fem_ks.kohn_sham.states.convergence import find_tolerance
 from fem_ks.kohn_sham.states.guess import guess_tight_shells, widen_with_guess
@@ -24,6 +23,7 @@ from fem_ks.linalg.blocks.pencil import Eigenpairs, find_quotients
 from fem_ks.linalg.eigen.davidson import Davidson
 from fem_ks.linalg.eigen.jacobi_davidson import JacobiDavidson
 from fem_ks.occupations.smearing import Filling
+from fem_ks.options.settings import Settings
 from fem_ks.terms.base import HeldTerm
 
 # The orbitals' error may be this share of the density's; at 0.1 water takes twice the steps.

@@ -9,9 +9,9 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.mixers import Mixer
 from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.filling import Filler
-from fem_ks.kohn_sham.problem.settings import Settings
 from fem_ks.kohn_sham.states.guess import guess_density, guess_orbitals
 from fem_ks.linalg.blocks.spinors import spread_over_components
+from fem_ks.options.settings import Settings
 from fem_ks.terms.base import States
 
 _FIRST_RESIDUAL = 0.1  # for one electron; what the free atoms' density typically has

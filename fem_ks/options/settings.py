@@ -1,0 +1,157 @@
+"""The choices that a user makes for a Kohn-Sham calculation. Each is declared here, once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+from fem_ks.core.errors import InputError
+from fem_ks.core.spelling import suggest
+from fem_ks.options import checks
+from fem_ks.options.checks import check_choice, check_flag, check_number, check_whole, split_commas
+from fem_ks.options.declaration import Option, option
+from fem_ks.xc.dispersion_names import split_dispersion
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of ``fem-ks scf``, under the same names; see docs/scf.md."""
+
+    xc: str | None = option(
+        None,
+        "lda, pbe, blyp, r2scan, tpss, hf, pbe0, b3lyp, hse06, cam-b3lyp, wb97x, hartree, or libxc "
+        "names, perhaps ending in -d3bj or -d4; default: the pseudopotential's own",
+        lambda _, name: name,  # only the structure tells which functionals there are
+        "NAME",
+        is_physics=True,
+    )
+    pseudo: Sequence[str] = option(
+        (),
+        "auto (default: all electrons up to argon, mostly gth beyond), all-electron, gth (the "
+        "table for the functional), gth-pade, gth-pbe, gth-pbe0, a folder, a file, or El=SOURCE",
+        checks.check_pseudo,
+        "SOURCE",
+        list,
+    )
+    accuracy: float = option(
+        1e-4,
+        "Ha per atom, 1e-2 to 1e-5 (default 1e-4)",
+        partial(check_number, least="1e-5", most="1e-2", unit="Ha per atom"),
+        "TOL",
+        float,
+    )
+    charge: int | None = option(
+        None, "net charge; default: the structure's, or 0", check_whole, "Q", float, is_physics=True
+    )
+    spin: int | str | None = option(
+        None,
+        "N up minus N down, auto or free; default: the structure's, or the lowest",
+        checks.check_spin,
+        "N",
+        checks.parse_number_or_word,
+        is_physics=True,
+    )
+    smearing: str = option(
+        "auto",
+        "gaussian:0.01 or :0.1eV; none; or auto (default)",
+        checks.check_smearing,
+        "KIND:WIDTH",
+    )
+    empty_states: int = option(
+        0, "also converge N empty states, and the gap", partial(check_whole, least=0), "N", int
+    )
+    hubbard: Sequence[str] = option(
+        (),
+        "+U, in Ha or as Fe=4eV; repeatable",
+        checks.check_hubbard,
+        "El=U",
+        list,
+        is_physics=True,
+    )
+    dispersion: str | None = option(
+        None, "d3bj, d4, or none (default)", lambda _, name: name, "NAME", is_physics=True
+    )
+    field: Sequence[float] | None = option(
+        None,
+        "a uniform electric field, in atomic units",
+        checks.check_field,
+        "X,Y,Z",
+        split_commas,
+        is_physics=True,
+    )
+    forces: bool = option(
+        False, "also compute the forces", check_flag, parse=bool, is_for_relax=False
+    )
+    degree: int | None = option(
+        None,
+        "of the elements; default: chosen by the accuracy",
+        partial(check_whole, least=1, most=7),
+        "P",
+        int,
+        is_physics=True,
+    )
+    mixer: str = option(
+        "anderson",
+        "linear, adaptive, broyden or anderson (default)",
+        partial(check_choice, choices=("linear", "adaptive", "broyden", "anderson")),
+        "NAME",
+    )
+    engine: str | None = option(
+        None,
+        "native (default), or fenics: UFL forms, KSP and EPS",
+        partial(check_choice, choices=("native", "fenics")),
+        "NAME",
+    )
+    eigensolver: str | None = option(
+        None,
+        "block, or eps for SLEPc's EPS; default: by engine",
+        partial(check_choice, choices=("block", "eps")),
+        "NAME",
+    )
+    max_iterations: int = option(
+        100, "limit on SCF steps (default 100)", partial(check_whole, least=1), "N", int
+    )
+    kpoints: Sequence[int] | None = option(
+        None, "a Γ-centred grid; default: by accuracy", checks.check_grid, "A,B,C", split_commas
+    )
+    no_symmetry: bool = option(
+        False, "reduce the k-points by time reversal only", check_flag, parse=bool
+    )
+    stress: bool = option(
+        False, "also compute the stress and the forces", check_flag, parse=bool, is_for_relax=False
+    )
+    relativity: str = option(
+        "none",
+        "none (default), or zora for all-electron atoms",
+        checks.check_relativity,
+        "KIND",
+        is_physics=True,
+    )
+    spin_orbit: bool = option(
+        False,
+        "spinors, with fully relativistic --pseudo files",
+        check_flag,
+        parse=bool,
+        is_physics=True,
+        not_with=("ultrasoft", "exact exchange", "hubbard", "spin auto", "UFL", "fenics", "eps"),
+    )
+
+
+OPTIONS: dict[str, Option] = {each.name: each.metadata["option"] for each in fields(Settings)}
+
+
+def create_settings(**given: Any) -> Settings:
+    """Check options, and put them in plain form. One that is None takes its default."""
+    if (multiplicity := given.pop("multiplicity", None)) is not None:
+        if given.get("spin") is not None:
+            raise InputError("spin and multiplicity are one option; give one of them")
+        given["spin"] = check_whole("multiplicity", multiplicity, 1) - 1
+    for name in given.keys() - OPTIONS.keys():
+        raise InputError(f"unknown option {name}; {suggest(name, [*OPTIONS, 'multiplicity'])}")
+    plain = {name: OPTIONS[name].check(name, x) for name, x in given.items() if x is not None}
+    plain["xc"], plain["dispersion"] = split_dispersion(plain.get("xc"), plain.get("dispersion"))
+    if plain.get("stress"):
+        plain["forces"] = True
+    if plain.get("spin_orbit") and plain.get("empty_states", 0) % 2:
+        plain["empty_states"] += 1  # whole Kramers pairs
+    return Settings(**plain)

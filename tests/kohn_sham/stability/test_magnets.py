@@ -1,0 +1,94 @@
+"""Cells come to their magnetic state, and automatic smearing lets it live."""
+
+import pytest
+from ase import Atoms
+from ase.build import bulk, graphene
+from solids import ALUMINIUM
+
+from fem_ks import solve_kohn_sham
+
+pytestmark = pytest.mark.slow
+ROUGH = {"accuracy": 1e-2}
+
+
+def create_nickel_oxide():
+    atoms = bulk("NiO", "rocksalt", a=4.17)
+    atoms.set_initial_magnetic_moments([2, 0])
+    return atoms
+
+
+@pytest.mark.mpi
+def test_iron_with_no_moment_given_is_a_ferromagnet():
+    """All-electron codes have 2.2 in PBE."""
+    result = solve_kohn_sham(Atoms("Fe", cell=bulk("Fe").cell, pbc=True), **ROUGH)
+    assert result.converged and result.magnetic_moment == pytest.approx(2.2, abs=0.2)
+
+
+def test_nickel_keeps_its_moment_at_a_loose_accuracy():
+    """All-electron codes have 0.63 in PBE."""
+    result = solve_kohn_sham(bulk("Ni", a=3.52), accuracy=1e-3)
+    assert result.converged and result.magnetic_moment == pytest.approx(0.63, abs=0.08)
+
+
+def test_a_coarse_grid_does_not_make_aluminium_magnetic():
+    result = solve_kohn_sham(ALUMINIUM, kpoints="2,2,2", pseudo="gth", **ROUGH)
+    assert result.converged and len(result.eigenvalues) == 1
+
+
+def test_nickel_oxide_with_u_is_an_insulator_with_two_unpaired_electrons():
+    options = {"hubbard": "Ni=5eV", "kpoints": "3,3,3", "pseudo": "gth", **ROUGH}
+    free, held = (solve_kohn_sham(create_nickel_oxide(), spin=x, **options) for x in (None, 2))
+    assert free.smearing == "none" and free.magnetic_moment == pytest.approx(2)
+    assert free.free_energy == pytest.approx(held.free_energy, abs=1e-4)
+
+
+def test_an_antiferromagnet_with_a_gap_ends_without_smearing():
+    atoms = Atoms(
+        "Ni2O2", [(x, x, x) for x in (0, 4.17, 2.085, 6.255)], magmoms=[2, -2, 0, 0], pbc=True
+    )
+    atoms.cell = [(4.17, 2.085, 2.085), (2.085, 4.17, 2.085), (2.085, 2.085, 4.17)]
+    result = solve_kohn_sham(atoms, kpoints="2,2,2", pseudo="gth", **ROUGH)
+    assert result.smearing == "none" and result.atomic_moments[:2] == pytest.approx(
+        [1.3, -1.3], abs=0.2
+    )
+
+
+def test_a_fixed_moment_keeps_the_opposite_moments_that_it_starts_from():
+    """Two distant atoms, whose moments are nitrogen's 3 and hydrogen's 1."""
+    atoms = Atoms("NH", [(0, 0, 0), (2.5, 2.5, 2.5)], cell=[5] * 3, pbc=True, magmoms=[2, -2])
+    result = solve_kohn_sham(atoms, spin=2, kpoints="1,1,1", **ROUGH)
+    assert result.atomic_moments == pytest.approx([3, -1], abs=0.05)
+
+
+def test_hydrogen_on_graphene_leaves_one_unpaired_electron():
+    """By Lieb's theorem. Its flat band must not drive the k-points on and on."""
+    atoms = graphene(size=(2, 2, 1))
+    atoms.positions[0, 2] += 0.35
+    atoms += Atoms("H", [atoms.positions[0] + (0, 0, 1.13)])
+    result = solve_kohn_sham(atoms, pseudo="gth", accuracy=1e-3)
+    assert result.converged and result.magnetic_moment == pytest.approx(1)
+    assert result.record["kpoint_grid"][0] <= 12
+
+
+def test_ultrasoft_chromium_is_an_antiferromagnet(data_dir):
+    """pw.x has −175.4922 Ha, and moments of about 1.6."""
+    atoms = bulk("Cr", a=2.95, cubic=True)
+    atoms.set_initial_magnetic_moments([2, -2])
+    options = {"kpoints": "6,6,6", "smearing": "gaussian:0.01", "max_iterations": 25, **ROUGH}
+    result = solve_kohn_sham(atoms, pseudo=data_dir / "pseudo" / "sssp_ultrasoft", **options)
+    assert result.converged and result.atomic_moments == pytest.approx([1.6, -1.6], abs=0.3)
+    assert result.free_energy == pytest.approx(-175.4922, abs=2 * result.error_estimate)
+
+
+def test_a_gga_with_one_spin_empty_may_be_made_symmetric():
+    atoms = bulk("MgH", "rocksalt", a=4.3)
+    options = {"charge": 1, "spin": 2, "kpoints": "2,2,2", "smearing": "gaussian:0.01", **ROUGH}
+    reduced, whole = (solve_kohn_sham(atoms, no_symmetry=x, **options) for x in (False, True))
+    assert reduced.free_energy == pytest.approx(whole.free_energy, abs=whole.error_estimate)
+
+
+def test_a_cell_whose_mixing_stalls_goes_downhill():
+    """With two unpaired electrons Ni²⁺ has a full t₂g shell, and so the oxide has a gap."""
+    options = {"hubbard": "Ni=5eV", "kpoints": "2,2,2", "spin": 2, **ROUGH}
+    result = solve_kohn_sham(create_nickel_oxide(), **options)
+    assert result.converged and result.smearing == "none"
