@@ -23,6 +23,7 @@ logger = logging.getLogger(__name__)
 _FIRST_RESIDUAL = 0.04  # for one atom; the stand-in's orbitals get no nearer the end than this
 # These three gave the fewest steps on small molecules, with levels good to the accuracy.
 _LEAD = 0.4  # the density's residual over the lag, below which the operator is what holds it back
+_LEAST_LEAD = 0.025
 _LAG_PER_CHANGE = 1.5  # of the orbitals, with all of exact exchange
 _OVERSHOOT = 0.6  # with all of it; the compressed operator makes each change too small
 _LONGEST_HOLD = 10  # steps
@@ -53,6 +54,7 @@ class ExchangeCycle:
         step = 1 + _OVERSHOOT * self._fraction
         self._mixer = DownhillMixer(system.multiply, step, _HISTORY, _SOFTEST, _LONGEST_STEP)
         self._sources: list[_Sources] = []
+        self._lead = _LEAD
         self._level_shift = self._energy = np.inf
 
     @property
@@ -82,7 +84,7 @@ class ExchangeCycle:
 
     def is_due(self, residual: float, lag: float, steps: int) -> bool:
         """Whether to rebuild, given the steps for which the operator has been held."""
-        return residual < _LEAD * lag or steps >= _LONGEST_HOLD
+        return residual < self._lead * lag or steps >= _LONGEST_HOLD
 
     def rebuild(
         self, hamiltonian: Hamiltonian, held: Occupied, with_spare_states: bool, energy: float
@@ -118,8 +120,9 @@ class ExchangeCycle:
     def _heed(self, energy: float) -> None:
         """The outputs are rough, and may show a soft mode where there is none. The energy tells."""
         mixer, has_risen = self._mixer, energy > self._energy + _NOISE
-        if has_risen:
+        if has_risen:  # which it cannot, if the density settles each time
             mixer.reset()
+            self._lead = max(self._lead / 4, _LEAST_LEAD)
         mixer.radius = min(mixer.radius * (0.5 if has_risen else 1.5), _LONGEST_STEP)
         self._energy = energy if self.has_begun else np.inf
 

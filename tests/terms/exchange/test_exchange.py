@@ -158,3 +158,11 @@ def test_exchange_is_refused_without_atoms():
     mesh = create_unit_cube(MPI.COMM_WORLD, 2, 2, 2)
     with pytest.raises(InputError, match=r"exact exchange \(hf\) is not built"):
         solve_quantum_dot(mesh, "r^2", 2, xc="hf")
+
+
+@pytest.mark.slow
+def test_paired_electrons_on_distant_atoms_settle():
+    """Each new operator sends them to one atom, unless the density has settled before it."""
+    bent = Atoms("LiH2", [(0, 0, 0), (0, 0, 1.65), (1.73, 0, -0.85)])
+    result = solve_kohn_sham(bent, xc="hf", pseudo="gth", charge=1, spin=0, accuracy=1e-2)
+    assert result.converged
