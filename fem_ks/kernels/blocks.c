@@ -207,50 +207,6 @@ void NAMED(apply_matrices)(const Layout *layout, const Real *matrices, const Rea
   free(x), free(y), free(room);
 }
 
-/* One row of `apply_rows`, on some whole vectors of the columns. */
-static inline __attribute__((always_inline)) void NAMED(apply_row)(
-    int vectors, Int entries, const Int *indices, const Real *values, Int transposed, Int columns,
-    NAMED(Unaligned) *restrict tall, Real *restrict wide) {
-  Vector held[4];
-  EACH(v, vectors) held[v] = tall[v];
-  EACH(k, entries) {
-    NAMED(Unaligned) *other = (void *)(wide + indices[k] * columns);
-    if (transposed) EACH(v, vectors) other[v] += values[k] * held[v];
-    else EACH(v, vectors) held[v] += values[k] * other[v];
-  }
-  if (!transposed) EACH(v, vectors) tall[v] = held[v];
-}
-
-/* tall += T wide, or wide += T^T tall, where each of the pattern's cells is a row of T. */
-void NAMED(apply_rows)(const Layout *pattern, const Real *values, Int transposed, Int columns,
-                       Real *restrict tall, Real *restrict wide) {
-  EACH(i, pattern->cells) {
-    const Int entries = width(pattern, i), *indices = pattern->rows + pattern->start[i];
-    const Real *T = values + pattern->start[i];
-    Real *row = tall + i * columns;
-    Int j = 0;
-    for (; j + 4 * LANES <= columns; j += 4 * LANES)
-      NAMED(apply_row)(4, entries, indices, T, transposed, columns, (void *)(row + j), wide + j);
-    for (; j + LANES <= columns; j += LANES)
-      NAMED(apply_row)(1, entries, indices, T, transposed, columns, (void *)(row + j), wide + j);
-    if (columns == 1) EACH(k, entries) {
-      if (transposed) wide[indices[k]] += T[k] * *row;
-      else *row += T[k] * wide[indices[k]];
-    }
-    else if (j < columns) {
-      const Int room = (pattern->cells - i) * columns - j;
-      Vector value = transposed ? NAMED(peek)(row + j, columns - j, room) : (Vector){0};
-      EACH(k, entries) {
-        Real *other = wide + indices[k] * columns + j;
-        const Int left = (pattern->size - indices[k]) * columns - j;
-        if (transposed) NAMED(add_to)(T[k] * value, other, left);
-        else value += T[k] * NAMED(peek)(other, columns - j, left);
-      }
-      if (!transposed) NAMED(add_to)(value, row + j, room);
-    }
-  }
-}
-
 /* out += diag(weights) block. */
 void NAMED(add_weighted_rows)(const Layout *layout, const Real *weights, const Real *block,
                               Int columns, Real *restrict out) {

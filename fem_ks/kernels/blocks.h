@@ -6,10 +6,6 @@ void NAMED(apply_matrices)(const Layout *layout, const Real *matrices /* [layout
                            const Real *block /* [layout.size][columns] */, Int columns,
                            Real *out /* [layout.size][columns] */);
 
-void NAMED(apply_rows)(const Layout *pattern, const Real *values /* [*] */, Int transposed,
-                       Int columns, Real *tall /* [pattern.cells][columns] */,
-                       Real *wide /* [pattern.size][columns] */);
-
 void NAMED(add_weighted_rows)(const Layout *layout, const Real *weights /* [layout.size] */,
                               const Real *block /* [layout.size][columns] */, Int columns,
                               Real *out /* [layout.size][columns] */);

@@ -66,4 +66,5 @@ static Int width(const Layout *layout, Int cell) {
 #include "pairs.c"
 #include "fronts.c"
 #include "schwarz.c"
+#include "transfer.c"
 #include "tall.c"

@@ -267,6 +267,10 @@ void assemble_front(const Layout *layout, const double *matrices /* [layout.stor
 void sweep_fronts(const Fronts *fronts, Int transposed, Int skips_zeros, Int columns,
                   float *block /* [fronts.layout.size][columns] */);
 
+void apply_rows(const Layout *pattern, const float *values /* [*] */, Int transposed, Int columns,
+                float *tall /* [pattern.cells][columns] */,
+                float *wide /* [pattern.size][columns] */);
+
 void add_up_blocks(const Layout *layout, const Layout *neighbours,
                    const float *matrices /* [layout.stored] */,
                    float *sums /* [layout.stored] */);

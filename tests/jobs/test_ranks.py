@@ -1,4 +1,4 @@
-"""Three ranks give the energies of one. benchmarks/ranks.py has larger cases, up to 16 ranks."""
+"""Three ranks give the energies of one. benchmarks/accuracy/ranks.py goes up to 16."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""Self-consistent atoms. benchmarks/all_atoms.py extends the table checks to all 92."""
+"""Self-consistent atoms. benchmarks/accuracy/all_atoms.py extends the table checks to all 92."""
 
 import json
 

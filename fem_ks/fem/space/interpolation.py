@@ -28,7 +28,7 @@ class Transfer:
     def _apply(self, transposed: bool, fine: Array, coarse: Array) -> None:
         matrix = {"pattern": self._pattern.struct, "values": self._values}
         blocks = {"tall": fine, "wide": coarse}
-        call_kernel("apply_rows", np.float32, **matrix, transposed=transposed, **blocks)
+        call_kernel("apply_rows", **matrix, transposed=transposed, **blocks)
 
 
 class Interpolation(Transfer):

@@ -1,6 +1,6 @@
 """The peak memory of each rank: so many bytes for each item that it holds.
 
-``benchmarks/memory.py`` compares the sum with measured peaks, and fits the bytes anew.
+``benchmarks/speed/memory.py`` compares the sum with measured peaks, and fits the bytes anew.
 """
 
 import math

@@ -1,7 +1,7 @@
 """``--pseudo auto``: what keeps each element's bonds within 3 kcal/mol of the functional's own.
 
 It depends on the element and the functional alone, so the energies of any two structures subtract.
-benchmarks/gth_bonds.py has the measurements.
+benchmarks/accuracy/gth_bonds.py has the measurements.
 """
 
 from ase.data import atomic_numbers

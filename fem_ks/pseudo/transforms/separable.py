@@ -121,11 +121,6 @@ def _solve(basis: RadialBasis, l: int, potential: Array) -> tuple[Array, Array]:
     return scipy.linalg.eigh(basis.kinetic(l) + basis.potential_matrix(potential), basis.mass)
 
 
-def solve_semilocal(semilocal: Semilocal, functional: Functional) -> SemilocalAtom:
-    """Solve the atom of a semilocal pseudopotential. Not collective."""
-    return solve_sides([semilocal], functional)[0]
-
-
 def solve_sides(sides: Sequence[Semilocal], functional: Functional) -> list[SemilocalAtom]:
     """Solve the one atom of a pseudopotential's sides, which share their ion and screening."""
     pseudo = sides[0].ion

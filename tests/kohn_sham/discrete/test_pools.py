@@ -104,7 +104,7 @@ def test_the_mesh_is_split_first_and_the_states_as_far_as_they_go():
 
     def count(ranks, **options):
         job = create_job(molecule("C60"), **options)
-        return [split.count_pools(n, job.model, job.settings, 7236, 4) for n in ranks]
+        return [pool_count.count_pools(n, job.model, job.settings, 7236, 4) for n in ranks]
 
     assert count([1, 16, 23, 32, 48, 96, 128]) == [1, 1, 1, 2, 3, 3, 2]
     assert count([96], spin=2) == [4]

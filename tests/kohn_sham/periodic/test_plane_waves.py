@@ -60,7 +60,7 @@ def test_distorted_aluminium_phosphide(options, printed):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["C_distorted", "Al", "SiC_sheet", "C_chain"])
 def test_reference_solid(data_dir, name):
-    """benchmarks/solids_accuracy.py has the others."""
+    """benchmarks/accuracy/solids.py has the others."""
     entry = read_entries(data_dir)[name]
     result = solve_entry(entry, data_dir)
     assert result.converged and not result.warnings

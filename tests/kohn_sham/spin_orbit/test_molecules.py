@@ -53,7 +53,7 @@ def test_generated_lead_splits_as_the_dirac_atom():
 
 
 def test_hydrogen_iodide_agrees_with_plane_waves(data_dir):
-    """From pw.x; benchmarks/solids_accuracy.py has the crystals."""
+    """From pw.x; benchmarks/accuracy/solids.py has the crystals."""
     entry = read_entries(data_dir)["HI_so"]
     result = solve_entry(entry, data_dir)
     assert result.converged and not result.warnings

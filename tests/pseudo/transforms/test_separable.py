@@ -5,7 +5,7 @@ import pytest
 from scipy.special import erf
 
 from fem_ks.pseudo.data import Pseudopotential, ValenceShell
-from fem_ks.pseudo.transforms.separable import Semilocal, make_separable, solve_semilocal
+from fem_ks.pseudo.transforms.separable import Semilocal, make_separable, solve_sides
 from fem_ks.xc.functional import create_functional
 
 R = 0.01 * np.arange(1, 1001)
@@ -15,7 +15,7 @@ BUMP = np.maximum(1 - (R / 2.5) ** 2, 0) ** 4
 def solve(differences):
     shells = (ValenceShell(3, 0, 2.0), ValenceShell(3, 1, 1.0))
     ion = Pseudopotential("Si", 4.0, R, -4 * erf(R) / R, shells=shells)
-    return solve_semilocal(Semilocal(ion, differences), create_functional("lda"))
+    return solve_sides([Semilocal(ion, differences)], create_functional("lda"))[0]
 
 
 @pytest.mark.parametrize(

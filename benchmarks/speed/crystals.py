@@ -1,8 +1,8 @@
 """Time fem-ks against pw.x on crystals, slabs and wires: PBE, PseudoDojo, 2 ranks each.
 
-    python benchmarks/crystals.py                 # all eight, to 1e-4 Ha per atom
-    python benchmarks/crystals.py Si graphene
-    python benchmarks/crystals.py graphene --scan 80:7:1e-4   # pw.x at cutoff:vacuum:conv_thr
+    python benchmarks speed crystals                 # all eight, to 1e-4 Ha per atom
+    python benchmarks speed crystals Si graphene
+    python benchmarks speed crystals graphene --scan 80:7:1e-4   # pw.x at cutoff:vacuum:conv_thr
 
 Both codes get the same k-points and smearing, and pw.x the faster of 1 and 2 pools. Times are
 medians of whole processes, run in turns. Run nothing else meanwhile.

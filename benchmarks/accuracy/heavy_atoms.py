@@ -1,6 +1,6 @@
 """All-electron atoms in 3D against the radial solver, without and with ZORA: LDA, in Ha.
 
-    python benchmarks/heavy_atoms.py [SYMBOL ...]
+    python benchmarks accuracy heavy_atoms [SYMBOL ...]
 
 Each is solved alone at the origin, and away from it beside a helium atom at 12 Å. They must have
 closed shells.
@@ -9,7 +9,7 @@ closed shells.
 import sys
 import time
 
-from accuracy import report
+from accuracy.molecules import report
 
 # isort: split
 from ase import Atoms

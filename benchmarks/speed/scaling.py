@@ -1,8 +1,8 @@
 """Time and memory along the alkanes from 8 to 122 atoms, then C60: PBE, GTH, defaults, 2 ranks.
 
-python benchmarks/scaling.py
-python benchmarks/scaling.py pbe0    # another functional, up to 62 atoms
-python benchmarks/scaling.py pbe C160H322 C60:1    # some molecules, on 2 ranks or so many
+python benchmarks speed scaling
+python benchmarks speed scaling pbe0    # another functional, up to 62 atoms
+python benchmarks speed scaling pbe C160H322 C60:1    # some molecules, on 2 ranks or so many
 """
 
 import sys

@@ -1,6 +1,6 @@
 """What a second rank gains, beside what it gains on work that is shared out perfectly.
 
-python benchmarks/two_ranks.py [MOLECULE] [--turns 9]
+python benchmarks speed two_ranks [MOLECULE] [--turns 9]
 
 Cores whose speed varies wait for each other whatever the program. The control shows by how much.
 """

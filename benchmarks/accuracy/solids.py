@@ -1,7 +1,7 @@
 """Compare with pw.x on the entries of plane_waves.json, spin-orbit and ultrasoft included.
 
-    python benchmarks/solids_accuracy.py [NAME ...] [--accuracy TOL]
-    mpirun -n 2 python benchmarks/solids_accuracy.py
+    python benchmarks accuracy solids [NAME ...] [--accuracy TOL]
+    mpirun -n 2 python benchmarks accuracy solids
 
 Each figure is the largest deviation, in atomic units; those of the energy are per atom. The exit
 status is 1 if any is beyond its bound.
@@ -14,7 +14,7 @@ from pathlib import Path
 from mpi4py import MPI
 from runners import DATA
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from plane_wave_entries import (
     BOUNDS,
     list_misses,

@@ -1,6 +1,6 @@
 """Time PBE beside Gaussian codes, each as a whole process on 2 cores, with each one's error.
 
-    python benchmarks/gaussians.py [C6H6 Ferrocene C60]
+    python benchmarks speed gaussians [C6H6 Ferrocene C60]
 
 Benzene and ferrocene have all their electrons, beside density-fitted PySCF. C60 has GTH, beside
 Debian's CP2K. Errors are from fem-ks at --accuracy 1e-5, whose own estimate is printed.

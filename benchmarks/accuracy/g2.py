@@ -1,6 +1,6 @@
 """Run 40 molecules of ASE's G2 set, radicals included, with GTH at an accuracy of 1e-3.
 
-    python benchmarks/g2.py [all]
+    python benchmarks accuracy g2 [all]
 
 With ``all``, the whole set. The exit status is 1 unless each converges without a warning.
 """

@@ -1,6 +1,6 @@
 """Time PBE0 against PySCF, pw.x and our own PBE, each as a whole process on 2 cores.
 
-    python benchmarks/hybrids.py [H2O C6H6 C10H8] [--patience 20]
+    python benchmarks speed hybrids [H2O C6H6 C10H8] [--patience 20]
 
 PySCF has density fitting, the basis pc-3 and all electrons. pw.x has its compressed exchange, the
 same PseudoDojo files, and the cheapest cutoff and box that reach 1e-4 Ha per atom in PBE. A peer is
@@ -11,8 +11,8 @@ import argparse
 import math
 from statistics import geometric_mean
 
-from plane_waves import CASES
 from runners import DOJO, create_molecule, run_fem_ks, run_pw, run_pyscf, take_median
+from speed.plane_waves import CASES
 
 REPEATS = {"H2O": 3, "C6H6": 1, "C10H8": 1}  # short runs are the noisiest
 

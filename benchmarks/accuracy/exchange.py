@@ -1,6 +1,6 @@
 """Compare with exchange.json and hartree_fock.json's diatomics, and judge the error estimate.
 
-    python benchmarks/exchange.py [NAME ...] [--accuracy 1e-5]
+    python benchmarks accuracy exchange [NAME ...] [--accuracy 1e-5]
 
 The exit status is 1 if an energy misses its request plus the reference's own error.
 """
@@ -10,7 +10,7 @@ import json
 import sys
 
 import numpy as np
-from accuracy import report
+from accuracy.molecules import report
 from runners import DATA
 
 # isort: split

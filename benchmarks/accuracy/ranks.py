@@ -1,6 +1,6 @@
 """Show that the energy does not depend on the number of ranks. They may outnumber the cores.
 
-python benchmarks/ranks.py [NAME ...] [--ranks 1 2 5 8 16]
+python benchmarks accuracy ranks [NAME ...] [--ranks 1 2 5 8 16]
 """
 
 import argparse

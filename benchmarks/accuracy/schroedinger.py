@@ -1,6 +1,6 @@
 """Run `fem-ks schroedinger` with its defaults on problems whose levels are known.
 
-    python benchmarks/schroedinger.py [RANKS [WORD]]
+    python benchmarks accuracy schroedinger [RANKS [WORD]]
 
 RANKS defaults to 2, and WORD keeps only the cases whose options contain it. Each is timed over the
 whole command. The exit status is 1 if any misses its bound, warns, or takes over 30 s.

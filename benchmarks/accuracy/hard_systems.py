@@ -1,6 +1,6 @@
 """Solve systems whose gap closes, with nothing given but the spin.
 
-    python benchmarks/hard_systems.py SET [NAME ...]
+    python benchmarks accuracy hard_systems SET [NAME ...]
 
 SET is ``multiwavelet`` (all-electron LDA, against MRChem), ``hard`` (hard_cases.json), ``3d`` or
 ``4f`` (monoxides and hydrides). The exit status is 1 if any is missed.
@@ -10,7 +10,7 @@ import json
 import sys
 
 import numpy as np
-from accuracy import report
+from accuracy.molecules import report
 from runners import DATA
 
 # isort: split

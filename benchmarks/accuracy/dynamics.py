@@ -1,6 +1,6 @@
 """Water with ASE and the defaults: relaxation, vibrations, and the drift in 40 fs of dynamics.
 
-python benchmarks/dynamics.py
+python benchmarks accuracy dynamics
 """
 
 import tempfile

@@ -1,6 +1,6 @@
 """Time all-electron water in the LDA beside PySCF, each as a whole process on 2 cores.
 
-    python benchmarks/all_electron.py
+    python benchmarks speed all_electron
 
 PySCF gets density fitting, and each of several bases; its cheapest within 1e-4 Ha per atom counts.
 """

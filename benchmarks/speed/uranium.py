@@ -1,6 +1,6 @@
 """Time uranium against Quantum ESPRESSO's ld1.x, in turns, on one core.
 
-    python benchmarks/uranium.py
+    python benchmarks speed uranium
 
 Both run with their default accuracy. fem-ks is timed over the call of `solve_atom`, ld1.x over its
 process. The exit status is 1 if LDA is slower than ld1.x, or Dirac more than three times slower.

@@ -1,6 +1,6 @@
 """Record what each rank holds, does and sends, and project that to 1,000 atoms on 1,000 ranks.
 
-python benchmarks/cluster.py [MOLECULE] [--ranks 2 4 8 16] [--json FILE]
+python benchmarks speed cluster [MOLECULE] [--ranks 2 4 8 16] [--json FILE]
 
 No figure is a wall time, so the ranks may outnumber the cores.
 """

@@ -1,9 +1,9 @@
 """Time fem-ks against Quantum ESPRESSO's pw.x: PBE, the same PseudoDojo files, 2 ranks each.
 
-    python benchmarks/plane_waves.py                 # all five molecules, to 1e-4 Ha per atom
-    python benchmarks/plane_waves.py C6H6            # benzene alone
-    python benchmarks/plane_waves.py C10H8 --scan 70:7.5 80:7   # pw.x's error at cutoff:vacuum
-    python benchmarks/plane_waves.py H2O C6H6 --plot error_time.png
+    python benchmarks speed plane_waves                 # all five molecules, to 1e-4 Ha per atom
+    python benchmarks speed plane_waves C6H6            # benzene alone
+    python benchmarks speed plane_waves C10H8 --scan 70:7.5 80:7   # pw.x's error at cutoff:vacuum
+    python benchmarks speed plane_waves H2O C6H6 --plot error_time.png
 
 Times are medians of whole processes, run in turns. Run nothing else meanwhile.
 """

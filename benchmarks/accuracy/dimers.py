@@ -1,7 +1,7 @@
 """The PBE0-D4 binding energies of the water and methane dimers, at the S22 set's geometries.
 
-    python benchmarks/dimers.py [ACCURACY ...]
-    python benchmarks/dimers.py pyscf
+    python benchmarks accuracy dimers [ACCURACY ...]
+    python benchmarks accuracy dimers pyscf
 
 Ours are plain differences, with all electrons. PySCF's have the counterpoise correction, in
 aug-cc-pVQZ with density fitting. Each monomer keeps the shape that it has in the dimer.
@@ -9,7 +9,7 @@ aug-cc-pVQZ with density fitting. Each monomer keeps the shape that it has in th
 
 import sys
 
-from accuracy import report
+from accuracy.molecules import report
 
 # isort: split
 from ase.data import s22

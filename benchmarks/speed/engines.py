@@ -1,7 +1,7 @@
 """Compare the two engines.
 
-    python benchmarks/engines.py          # on every entry of molecules.json; under mpirun too
-    python benchmarks/engines.py time     # as whole processes, on water and benzene
+    python benchmarks speed engines          # on every entry of molecules.json; under mpirun too
+    python benchmarks speed engines time     # as whole processes, on water and benzene
 
 The exit status is 1 if they differ by over 1e-6 Ha per atom or 1e-5 Ha/bohr, or if ``fenics``
 takes over 10 times as long.
@@ -16,7 +16,10 @@ ENGINES = ("native", "fenics")
 
 
 def compare_results():
-    from accuracy import report, solve  # it starts MPI, which would mislead a child's mpirun
+    from accuracy.molecules import (
+        report,
+        solve,
+    )  # it starts MPI, which would mislead a child's mpirun
 
     misses = 0
     report("Entry          Ha/atom   Ha/bohr")

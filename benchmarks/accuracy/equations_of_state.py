@@ -2,8 +2,8 @@
 
 With --all-electron, of 5 crystals with ZORA against the mean of FLEUR's and WIEN2k's.
 
-    mpirun -n 2 python benchmarks/equations_of_state.py
-    python benchmarks/equations_of_state.py Al-FCC --spacing 0.06   # the study's own k-points
+    mpirun -n 2 python benchmarks accuracy equations_of_state
+    python benchmarks accuracy equations_of_state Al-FCC --spacing 0.06   # the study's own k-points
 
 The structures, the protocol and the measure ν are those of Bosoni et al., Nat. Rev. Phys. 6, 45
 (2024), where ν ≤ 0.1 is excellent agreement and ν ≤ 0.33 good. Only the k-points are fewer.

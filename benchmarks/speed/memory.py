@@ -1,6 +1,6 @@
 """Compare the memory that ``--dry-run -n N`` predicts for each rank with the measured peaks.
 
-python benchmarks/memory.py [NAME:RANKS ...] [--keep FILE] [--fit]
+python benchmarks speed memory [NAME:RANKS ...] [--keep FILE] [--fit]
 
 ``--fit`` gives the `BYTES` of fem_ks/kohn_sham/discrete/memory.py that agree best with the peaks.
 Those in ``--keep FILE`` count too, and are not measured again.
@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 from ase.build import bulk
-from large_systems import list_systems
 from mpi4py import MPI
 from runners import DOJO, create_molecule, with_projectors
 from scipy.optimize import nnls
+from speed.large_systems import list_systems
 from traffic import count_run
 
 from fem_ks.cli.commands.scf import read_settings

@@ -1,6 +1,6 @@
 """What a pseudopotential does to bond energies, against all electrons with ZORA.
 
-    python benchmarks/gth_bonds.py [--pseudo SOURCE,...] [ELEMENT ...]
+    python benchmarks accuracy gth_bonds [--pseudo SOURCE,...] [ELEMENT ...]
 
 Each element is bonded to hydrogen, to oxygen or fluorine, and to itself, in PBE. The light partner
 has all its electrons in both runs. A small smearing keeps both runs in the same state.

@@ -1,6 +1,6 @@
 """Run ``pseudo check`` over whole sets of published pseudopotentials.
 
-    python benchmarks/pseudo_check.py gth-pbe gth-pade FOLDER...
+    python benchmarks accuracy pseudo_check gth-pbe gth-pade FOLDER...
 
 A table is taken from H to Lr, with its default valences. Each line gives the verdict and the error
 that comes nearest to its limit. The exit status is 1 if a check fails.

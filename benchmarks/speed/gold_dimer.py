@@ -1,6 +1,6 @@
 """Time one point of Au₂ with forces, as whole processes on 2 ranks: PBE, at 2.5 Å.
 
-python benchmarks/gold_dimer.py
+python benchmarks speed gold_dimer
 """
 
 from ase import Atoms

@@ -1,6 +1,6 @@
 """The k-points and the smearing that fem-ks chooses, against its own dense-grid limits.
 
-    mpirun -n 2 python benchmarks/kpoints.py [NAME ...] [--accuracy TOL]
+    mpirun -n 2 python benchmarks accuracy kpoints [NAME ...] [--accuracy TOL]
 
 Both runs have the same mesh, so their difference is the error of the sampling alone. Energies are
 per atom, with PBE and PseudoDojo.

@@ -1,6 +1,6 @@
 """Compare with every entry of molecules.json at each accuracy, and judge the error estimate.
 
-    python benchmarks/accuracy.py [ACCURACY ...]
+    python benchmarks accuracy molecules [ACCURACY ...]
 
 The exit status is 1 if an energy misses its request plus the reference's own error.
 """

@@ -1,6 +1,6 @@
 """Check every atom from H to U against reference tables, in four models.
 
-    python benchmarks/all_atoms.py DATA_FOLDER
+    python benchmarks accuracy all_atoms DATA_FOLDER
 
 The folder holds atoms_lda.json and atoms_rlda.json (dftatom), and atoms_lsd.json and
 atoms_scrlda.json (NIST). The exit status is 1 if an atom fails to converge or misses its bound.

@@ -1,6 +1,6 @@
 """Forty atomisation and reaction energies in PBE0, from plain runs, against Q-Chem's.
 
-    python benchmarks/reactions.py
+    python benchmarks accuracy reactions
 
 The only options are ``xc`` and ``smearing``; no spin is stated. The exit status is 1 if any is more
 than 0.5 kcal/mol off. The references are GSCDB's (Liang and Head-Gordon, arXiv:2508.13468).
