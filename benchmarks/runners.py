@@ -31,7 +31,7 @@ ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
-# Debian's OpenBLAS is older than some processors with AVX-512, and would not use it on them.
+# A peer's OpenBLAS may be older than some processors with AVX-512, and would not use it on them.
 PEER_ENVIRONMENT = dict(ENVIRONMENT)
 if "avx512f" in Path("/proc/cpuinfo").read_text():
     PEER_ENVIRONMENT["OPENBLAS_CORETYPE"] = "SkylakeX"
@@ -174,14 +174,18 @@ def run_pyscf(atoms, xc, basis, limit=np.inf, earlier=()):
     return Run(float(output or "nan"), *costs)
 
 
+def find_launcher(program, package):
+    """The mpirun that was installed with a peer. Ours comes first on the PATH, and may not fit."""
+    path = shutil.which(program) or sys.exit(f"this needs {program}, from {package}")
+    return Path(path).with_name("mpirun")
+
+
 def run_pw(atoms, cutoff, vacuum, ranks=2, pools=1, limit=np.inf, **options):
     """Run Quantum ESPRESSO's pw.x, with the options of `format_pw_input`, for the free energy.
 
     If the run is stopped, its energy is NaN.
     """
-    launcher = shutil.which("mpirun.openmpi")
-    if not (launcher and shutil.which("pw.x")):
-        sys.exit("this needs Debian's quantum-espresso package")
+    launcher = find_launcher("pw.x", "conda-forge's qe, or Debian's quantum-espresso")
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "pw.in").write_text(format_pw_input(atoms, cutoff, vacuum, **options))
         command = [launcher, "--oversubscribe", "-n", str(ranks), "pw.x", "-nk", str(pools)]

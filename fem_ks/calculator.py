@@ -35,7 +35,7 @@ from fem_ks.kohn_sham.problem.model import UserTerm
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.options.settings import Settings, create_settings
 from fem_ks.properties.observables import OPEN_SHARE, collect_observables, tabulate_levels
-from fem_ks.properties.warnings import list_doubts, list_failures
+from fem_ks.properties.warnings import list_failures, list_warnings
 from fem_ks.runtime.abort import guard_solver
 from fem_ks.runtime.ase_world import share_ase_world
 
@@ -157,7 +157,7 @@ class FemKS(Calculator, GetOutputsMixin):
         ignored = set() if self._is_periodic(atoms) else self.ignored_changes
         changes = compare_atoms(self.atoms, atoms, tol, ignored)
         is_restated = self.atoms is not None and _list_stated(self.atoms) != _list_stated(atoms)
-        return changes + ["info"] * is_restated
+        return [*changes, "info"] if is_restated else changes
 
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
@@ -196,8 +196,8 @@ class FemKS(Calculator, GetOutputsMixin):
     def _accept(self, job: Job, solution: Solution) -> None:
         for failure in list_failures(solution, job.settings):
             raise SCFError(failure)
-        for doubt in list_doubts(solution, job.settings):
-            logger.warning("%s", doubt)
+        for warning in list_warnings(solution, job.settings):
+            logger.warning("%s", warning)
         self._last, self.results = (job, solution), convert_to_ase(job, solution)
         self._extras = {name: self.results.pop(name) for name in _EXTRAS if name in self.results}
 

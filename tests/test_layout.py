@@ -49,7 +49,7 @@ def find_folder(path):
 
 def test_every_kind_of_import_is_seen():
     text = "import fem_ks.io.results\nfrom fem_ks import cli\n"
-    text += "def f(): from fem_ks.fem.ufl.forms import x"
+    text += "def f(): from fem_ks.fem.ufl.assembly import x"
     assert [*map(find_folder, list_imports(text))] == ["io", "cli", "fem/ufl"]
 
 

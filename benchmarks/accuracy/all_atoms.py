@@ -1,6 +1,6 @@
 """Check every atom from H to U against reference tables, in four models.
 
-    python benchmarks accuracy all_atoms DATA_FOLDER
+    python benchmarks accuracy all_atoms [DATA_FOLDER]
 
 The folder holds atoms_lda.json and atoms_rlda.json (dftatom), and atoms_lsd.json and
 atoms_scrlda.json (NIST). The exit status is 1 if an atom fails to converge or misses its bound.
@@ -14,6 +14,8 @@ import time
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+from runners import DATA
 
 from fem_ks import solve_atom
 
@@ -66,9 +68,9 @@ def run_check(name, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path, nargs="?", default=os.environ.get("FEM_KS_TEST_DATA"))
+    parser.add_argument("folder", type=Path, nargs="?", default=DATA)
     folder = parser.parse_args().folder
-    if folder is None or not (folder / "atoms_lda.json").is_file():
+    if not (folder / "atoms_lda.json").is_file():
         parser.error("give the folder that holds atoms_lda.json, or set FEM_KS_TEST_DATA")
     print(f"{'Model':<22}{'Compared':>8}  {'Worst total':<14}{'Worst eigenvalue':<18}CPU s")
     failures = sum(run_check(name, folder) for name in CHECKS)

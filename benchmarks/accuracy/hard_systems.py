@@ -1,9 +1,10 @@
 """Solve systems whose gap closes, with nothing given but the spin.
 
-    python benchmarks accuracy hard_systems SET [NAME ...]
+    python benchmarks accuracy hard_systems [SET [NAME ...]]
 
 SET is ``multiwavelet`` (all-electron LDA, against MRChem), ``hard`` (hard_cases.json), ``3d`` or
-``4f`` (monoxides and hydrides). The exit status is 1 if any is missed.
+``4f`` (monoxides and hydrides). The default is all four. The exit status is 1 if any
+is missed.
 """
 
 import json
@@ -55,7 +56,7 @@ def has_fractions(result):
     return bool(abs(shares - shares.round()).max() > 0.01)
 
 
-def main(kind, *names):
+def check_set(kind, *names):
     misses, ratios = 0, []
     report("Name          Steps    Energy (Ha)  Less reference  Estimate   Dipole  Seconds")
     for name, atoms, options, reference in list_cases(kind):
@@ -94,8 +95,9 @@ def main(kind, *names):
             f"The estimate is within a factor of 2 for {fair} of {len(ratios)} errors above 1e-5,"
         )
         report(f"and from {min(ratios):.2f} to {max(ratios):.1f} times the error.")
-    sys.exit(bool(misses))
+    return misses
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    sets = [sys.argv[1:]] if sys.argv[1:] else [["multiwavelet"], ["hard"], ["3d"], ["4f"]]
+    sys.exit(bool(sum(check_set(*each) for each in sets)))

@@ -1,6 +1,6 @@
 """Run ``pseudo check`` over whole sets of published pseudopotentials.
 
-    python benchmarks accuracy pseudo_check gth-pbe gth-pade FOLDER...
+    python benchmarks accuracy pseudo_check [gth-pbe gth-pade FOLDER...]
 
 A table is taken from H to Lr, with its default valences. Each line gives the verdict and the error
 that comes nearest to its limit. The exit status is 1 if a check fails.
@@ -46,6 +46,4 @@ def check_set(source):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2:
-        sys.exit(__doc__)
-    sys.exit(1 if sum(map(check_set, sys.argv[1:])) else 0)
+    sys.exit(bool(sum(map(check_set, sys.argv[1:] or ["gth-pbe", "gth-pade"]))))

@@ -1,19 +1,26 @@
 """Time PBE beside Gaussian codes, each as a whole process on 2 cores, with each one's error.
 
-    python benchmarks speed gaussians [C6H6 Ferrocene C60]
+    python benchmarks speed gaussians [C6H6 Ferrocene C60]    # benzene alone by default
 
 Benzene and ferrocene have all their electrons, beside density-fitted PySCF. C60 has GTH, beside
-Debian's CP2K. Errors are from fem-ks at --accuracy 1e-5, whose own estimate is printed.
+CP2K. Errors are from fem-ks at --accuracy 1e-5, whose own estimate is printed.
 """
 
 import re
-import shutil
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 
-from runners import PEER_ENVIRONMENT, Run, create_molecule, measure, run_fem_ks, run_pyscf
+from runners import (
+    PEER_ENVIRONMENT,
+    Run,
+    create_molecule,
+    find_launcher,
+    measure,
+    run_fem_ks,
+    run_pyscf,
+)
 
 BASES = ["def2-tzvp", "pc-3"]
 # From its own first guess, PySCF wanders for ten steps on ferrocene; those are best taken cheaply.
@@ -70,9 +77,7 @@ CP2K_INPUT = """
 
 def run_cp2k(atoms):
     """Run CP2K on a carbon cluster of up to 7 Å across."""
-    launcher = shutil.which("mpirun.openmpi")
-    if not (launcher and shutil.which("cp2k.psmp")):
-        sys.exit("this needs Debian's cp2k package")
+    launcher = find_launcher("cp2k.psmp", "the package cp2k")
     with tempfile.TemporaryDirectory() as folder:
         atoms.write(Path(folder, "in.xyz"), format="xyz")
         Path(folder, "cp2k.in").write_text(CP2K_INPUT)
@@ -103,7 +108,7 @@ def compare(name):
 def main():
     run_fem_ks(create_molecule("H2"))  # fills the cache of kernels
     print(f"{'':<20}{'Wall s':>8}{'GB':>7}{'Ha/atom off':>13}")
-    for name in sys.argv[1:] or ["C6H6", "Ferrocene", "C60"]:
+    for name in sys.argv[1:] or ["C6H6"]:
         compare(name)
 
 

@@ -19,4 +19,4 @@ def suggest(name: str, known: Iterable[str]) -> str:
     nearest = nearest or difflib.get_close_matches(typed, spellings, n=1)
     if nearest:
         return f"did you mean {spellings[nearest[0]]}?"
-    return f"choose from {', '.join(spellings.values())}" * (len(spellings) <= _MOST_LISTED)
+    return f"choose from {', '.join(spellings.values())}" if len(spellings) <= _MOST_LISTED else ""

@@ -8,10 +8,10 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import ConvergenceError, InputError
 from fem_ks.electrostatics.base import Electrostatics, Potential
 from fem_ks.electrostatics.multipoles import L_MAX, create_multipoles
+from fem_ks.fem import forms
 from fem_ks.fem.space.lagrange import LagrangeSpace, fold_dofs
 from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.fem.space.unknowns import Unknowns
-from fem_ks.fem.ufl import forms
 from fem_ks.fem.ufl.assembly import assemble_load, assemble_matrix
 from fem_ks.fem.ufl.nodal_field import NodalField
 

@@ -13,6 +13,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.electrostatics.assembled_poisson import apply_options, require_converged
 from fem_ks.electrostatics.poisson import Poisson
+from fem_ks.fem import forms
 from fem_ks.fem.space.compile import compile_form
 from fem_ks.fem.space.lagrange import LagrangeSpace
 from fem_ks.fem.space.quadrature import (
@@ -24,7 +25,6 @@ from fem_ks.fem.space.quadrature import (
 from fem_ks.fem.space.rules import create_rule
 from fem_ks.fem.space.sampling import Field
 from fem_ks.fem.space.spaces import choose_space, list_conditions
-from fem_ks.fem.ufl import forms
 from fem_ks.fem.ufl.assembly import assemble_matrix
 from fem_ks.runtime.abort import guard_solver
 

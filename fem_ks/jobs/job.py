@@ -35,7 +35,7 @@ from fem_ks.kohn_sham.spin_search import SpinSearch, forget_spin_search
 from fem_ks.options.checks import check_flag
 from fem_ks.options.settings import Settings
 from fem_ks.properties.observables import collect_observables, extract_matrices, search_gap
-from fem_ks.properties.warnings import list_doubts, list_failures
+from fem_ks.properties.warnings import list_failures, list_warnings
 from fem_ks.pseudo.choice.automatic import AUTO
 from fem_ks.pseudo.choice.built_in import FITTING_GTH
 from fem_ks.pseudo.choice.sources import PseudoChoice, is_keyword, resolve_pseudopotentials
@@ -163,7 +163,7 @@ class Job:
         }
 
     def finish(
-        self, solution: Solution, extra: dict[str, Any] | None = None, doubts: Sequence[str] = ()
+        self, solution: Solution, extra: dict[str, Any] | None = None, warnings: Sequence[str] = ()
     ) -> GroundState:
         """Give the result, with any ``extra`` keys and warnings, and write the output folder."""
         ions = solution.model.ions
@@ -181,22 +181,22 @@ class Job:
         }
         if len(trials := self.spin_search.trials) > 1:
             values["spin_states"] = trials
-        doubts = [*doubts, *self.spin_search.list_warnings()]
+        warnings = [*warnings, *self.spin_search.list_warnings()]
         if solution.forces is None:
             del values["forces"]
         if self.stopped_by:
             values |= {"converged": False, "stopped_by": self.stopped_by}
-            doubts = [f"stopped by {self.stopped_by}, before the end; go on with --restart"]
+            warnings = [f"stopped by {self.stopped_by}, before the end; go on with --restart"]
         else:
             failures = list_failures(solution, self.settings)
             values["converged"] = values["converged"] and not failures
-            doubts = [*failures, *list_doubts(solution, self.settings), *doubts]
-        for doubt in doubts:
-            logger.warning("%s", doubt)
+            warnings = [*failures, *list_warnings(solution, self.settings), *warnings]
+        for warning in warnings:
+            logger.warning("%s", warning)
         if self.output:  # which ties the result to the checkpoint that is to lie beside it
             values["checkpoint_id"] = self._checkpoint_id if self.stopped_by else self._draw_id()
         inputs = self.describe_input(solution.model)
-        record = create_record(values, inputs, [*self.warnings, *doubts])
+        record = create_record(values, inputs, [*self.warnings, *warnings])
         sampled = extract_fields(solution, self.settings)
         result = create_ground_state(record, sampled, extract_matrices(solution, self.settings))
         if folder := self.output:

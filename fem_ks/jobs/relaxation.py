@@ -43,14 +43,14 @@ def relax(
     except Unfinished:
         relaxed = False
     solution, steps = surface.solution, max(len(surface.frames) - 1, 0)
-    doubts = []
+    warnings = []
     if solution.state.converged and not job.stopped_by:
-        solution = job.spin_search.doubt_pairing(job.solver.add_estimate(solution))
+        solution = job.spin_search.check_pairing(job.solver.add_estimate(solution))
         if not relaxed:
             left = f"force is {surface.find_largest_force():.1e} Ha/bohr"
             if relax_cell:
                 left += f" and the largest stress {surface.find_largest_stress():.1e} Ha/bohr^3"
-            doubts.append(
+            warnings.append(
                 f"not relaxed: the largest {left} after {steps} steps; go on with --restart and "
                 "more --max-steps"
             )
@@ -60,7 +60,7 @@ def relax(
         summary |= {"relax_cell": relax_cell, "strain": _measure_strain(surface)}
     if relaxed and (folder := job.output):
         surface.write_frames(folder / STRUCTURE_NAME, surface.frames[-1:])
-    return job.finish(solution, {"converged": relaxed, "relaxation": summary}, doubts)
+    return job.finish(solution, {"converged": relaxed, "relaxation": summary}, warnings)
 
 
 def _find_minimum(

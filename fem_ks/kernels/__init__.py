@@ -60,7 +60,8 @@ def call_kernel(name: str, precision: Any = np.float64, /, **arguments: Any) -> 
 @cache
 def _find_kernel(name: str, precision: Any) -> Call:
     ffi, declarations = _read_headers()
-    name += "_single" * (precision == np.float32)
+    if precision == np.float32:
+        name += "_single"
     return Call(ffi, getattr(_load_library(), name), declarations[name])
 
 

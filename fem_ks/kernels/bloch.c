@@ -1,4 +1,4 @@
-/* Real matrices between Bloch functions; see fem/bloch.py. Included once for each precision.
+/* Real matrices between Bloch functions; see fem/enriched/bloch.py. Included once for each precision.
  *
  * A number has 1 part if it is real, or 2 if it is complex, and a block's `columns` count parts. */
 

@@ -1,4 +1,4 @@
-/* The inner loops of linalg/dissection.py. */
+/* The inner loops of linalg/inverse/dissection.py. */
 
 /* front[place[i]][place[j]] += the entries of some cells' matrices. */
 void assemble_front(const Layout *layout, const double *matrices, const Int *cells, Int n_cells,

@@ -20,7 +20,7 @@ typedef struct {
   const Int *order /* [cells] < cells */;
 } Layout;
 
-/* The panels of a matrix's border, as the cells of two layouts; see fem/panels.py. A row's values
+/* The panels of a matrix's border, as the cells of two layouts; see fem/enriched/panels.py. A row's values
  * for a site start at `row_start` plus its panel's `site_start`, where a site goes by its colour. */
 typedef struct {
   const Layout *rows;

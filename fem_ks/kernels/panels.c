@@ -1,4 +1,4 @@
-/* Products with the parts of a molecule's matrices; see fem/panels.py and fem/bordered.py. Included
+/* Products with the parts of a molecule's matrices; see fem/enriched/panels.py and bordered.py. Included
  * once for each precision. */
 
 /* A copy of a narrower block with a whole vector in each row; or, of none, zeros. */

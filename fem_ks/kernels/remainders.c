@@ -1,4 +1,4 @@
-/* How much of an atom's functions the polynomials miss; see fem/enrichment.py. */
+/* How much of an atom's functions the polynomials miss; see fem/enriched/enrichment.py. */
 
 /* out[index] = the mean of sum occupation * (f - If)^2 over each of some cells, by a rule. The hats
  * are those of the cell's nodes, and then those of the rule's points. */

@@ -1,4 +1,4 @@
-/* The cells' inverses in linalg/schwarz.py. */
+/* The cells' inverses in linalg/inverse/schwarz.py. */
 
 /* sums += each cell's block of the matrices' sum. `neighbours` has the cells that touch each. */
 void add_up_blocks(const Layout *layout, const Layout *neighbours, const float *matrices,

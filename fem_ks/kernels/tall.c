@@ -1,4 +1,4 @@
-/* Products of a block of many states with a batch of columns; see linalg/columns.py. BLAS would
+/* Products of a block of many states with a batch of columns; see linalg/blocks/columns.py. BLAS would
  * spend a third of its time copying the block. */
 
 #define SLAB 48 /* rows, which stay in the first cache while they are used */

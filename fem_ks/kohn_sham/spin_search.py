@@ -79,7 +79,7 @@ class SpinSearch:
         now = solution.model.sampling
         if tested and not self.trials and (now.counts, now.width) != (tested.counts, tested.width):
             solution = solver.refine(self._lower(solution))
-        return self.doubt_pairing(solution)
+        return self.check_pairing(solution)
 
     def revisit(self, solution: Solution, is_last: bool = False) -> Solution:
         """Give a solution that has followed the atoms, or a lower one if there now is one."""
@@ -100,7 +100,7 @@ class SpinSearch:
         anew = self._lower(self._solver.solve_once(model, solution.system.discretisation))
         return anew if anew.state.stopped or self._is_lower(anew, solution) else solution
 
-    def doubt_pairing(self, solution: Solution) -> Solution:
+    def check_pairing(self, solution: Solution) -> Solution:
         """Add what parting the spins would gain, if the user has asked for them to be paired."""
         model = solution.model
         if self._is_open(model) or model.lattice or model.spins == 2:

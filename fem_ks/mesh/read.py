@@ -45,7 +45,7 @@ def read_mesh_and_warnings(
     with shared_errors(comm):
         if comm.rank == 0:
             points, cells = read_simplices(Path(path), curved)
-            warnings = _doubt_seams(path, points, cells)
+            warnings = _warn_of_seams(path, points, cells)
     for warning in warnings:
         logger.warning("%s", warning)
     return distribute_mesh(comm, points, cells), comm.bcast(warnings)
@@ -65,7 +65,7 @@ def read_simplices(path: Path, curved: bool = False) -> tuple[Array, Indices]:
         raise InputError(f"cannot read the mesh {path}: {error}") from error
 
 
-def _doubt_seams(path: str | Path, points: Array, cells: Indices) -> list[str]:
+def _warn_of_seams(path: str | Path, points: Array, cells: Indices) -> list[str]:
     seams = find_seams(points, cells[:, : points.shape[1] + 1])
     if not len(seams):
         return []

@@ -14,12 +14,12 @@ from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
+from fem_ks.fem import forms
 from fem_ks.fem.space.halo import Halo
 from fem_ks.fem.space.quadrature import UniformQuadrature
 from fem_ks.fem.space.sampling import Field
 from fem_ks.fem.space.spaces import choose_space, find_fixed_dofs, require_count
 from fem_ks.fem.space.unknowns import Unknowns
-from fem_ks.fem.ufl import forms
 from fem_ks.fem.ufl.assembly import (
     AssembledMatrix,
     assemble_load,

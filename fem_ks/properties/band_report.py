@@ -68,7 +68,7 @@ def report_bands(
         "dos": _tabulate_states(zone, on_grid, full, fermi, max(top, fermi + _STEP)),
     }
     held = [zone.count_states(each, np.array([fermi]))[0] for each in on_grid]
-    return values, _list_doubts(model, run, values, levels, held[0] - held[-1])
+    return values, _list_warnings(model, run, values, levels, held[0] - held[-1])
 
 
 def find_vacuum_level(run: Mapping[str, Any]) -> float:
@@ -100,28 +100,28 @@ def _tabulate_states(
     return {"energies": energies, "states": by_spin.sum(axis=0), "states_by_spin": by_spin}
 
 
-def _list_doubts(
+def _list_warnings(
     model: Model, run: Mapping[str, Any], values: Mapping[str, Any], levels: Array, moment: float
 ) -> list[str]:
     """``moment`` is that of the states below the Fermi level."""
-    doubts = [] if run["converged"] else ["the relaxation had not reached its end"]
+    warnings = [] if run["converged"] else ["the relaxation had not reached its end"]
     if levels[:, :, -1].min() < values["fermi_level"] and not values["conduction_edge"]:
-        doubts.append("the last band dips below the Fermi level; give more --empty-states")
+        warnings.append("the last band dips below the Fermi level; give more --empty-states")
     if not model.free_moment and abs(moment - run["magnetic_moment"]) > _MOMENT_CHANGE:
-        doubts.append(
+        warnings.append(
             f"the run held the moment at {run['magnetic_moment']:z.2f}, but with one Fermi level "
             f"for both spins, as here, it is {moment:z.2f}"
         )
     if values["gap"] and values["vacuum_level"] is not None:
         depth = values["vacuum_level"] - values["conduction_edge"]["energy"]
         if depth < 0:
-            doubts.append(
+            warnings.append(
                 "no empty level was found below the vacuum's, so the gap depends on where the "
                 "mesh ends"
             )
         elif depth < _NEAR_VACUUM and not run["input"]["empty_states"]:
-            doubts.append(
+            warnings.append(
                 "the lowest empty level is weakly bound, and the gap may be too wide; a run with "
                 "--empty-states 1 gets a mesh that has room for it"
             )
-    return doubts
+    return warnings

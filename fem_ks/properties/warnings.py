@@ -17,40 +17,39 @@ def list_failures(solution: Solution, settings: Settings) -> list[str]:
     """Give each reason why the solution is not what was asked for."""
     state, model = solution.state, solution.model
     if state.escaped:
-        causes = ["the field pulls them off; try a weaker one"] * bool(settings.field)
-        causes += ["this functional does not hold so negative an ion without its surroundings"] * (
-            model.charge < 0
-        )
+        cause = ""
+        if settings.field:
+            cause += "; the field pulls them off; try a weaker one"
+        if model.charge < 0:
+            cause += "; this functional does not hold so negative an ion without its surroundings"
         return [
             f"the electrons are not bound: {state.escaped:.2f} of them have left the atoms for the "
-            "edge of the domain, so there is no ground state, and more steps will not help"
-            + "".join(f"; {cause}" for cause in causes)
+            f"edge of the domain, so there is no ground state, and more steps will not help{cause}"
         ]
     if not state.converged:
         is_given = state.filling.smearing and settings.smearing != "auto"
+        cure = ", or try a wider --smearing, or auto" if is_given else ""
         return [
             f"not converged: the density's residual is {state.history[-1].residual:.1e} after "
-            f"{len(state.history)} steps; allow more (--max-iterations)"
-            + ", or try a wider --smearing, or auto"
-            * bool(is_given)
+            f"{len(state.history)} steps; allow more (--max-iterations){cure}"
         ]
-    missed = [] if _is_users_own(solution, settings) else _doubt_accuracy(solution, settings)
-    return missed + _doubt_paired_spinors(solution, settings)
+    missed = [] if _is_users_own(solution, settings) else _warn_of_accuracy(solution, settings)
+    return missed + _warn_of_paired_spinors(solution, settings)
 
 
-def list_doubts(solution: Solution, settings: Settings) -> list[str]:
+def list_warnings(solution: Solution, settings: Settings) -> list[str]:
     """Give a warning for each other reason to doubt the solution."""
     model = solution.model
-    doubts = _doubt_periodic(solution, settings) if model.lattice else []
+    warnings = _warn_of_periodic(solution, settings) if model.lattice else []
     if not solution.state.converged:
-        return doubts
+        return warnings
     if _is_users_own(solution, settings):
-        doubts = _doubt_accuracy(solution, settings) + doubts
+        warnings = _warn_of_accuracy(solution, settings) + warnings
     if len(model.ions):
-        doubts += _doubt_spin(solution)
+        warnings += _warn_of_spin(solution)
         if model.lattice.rank < 3:  # a crystal has no vacuum
-            doubts += _doubt_binding(solution, settings)
-    return doubts
+            warnings += _warn_of_binding(solution, settings)
+    return warnings
 
 
 def _is_users_own(solution: Solution, settings: Settings) -> bool:
@@ -62,7 +61,7 @@ def _is_users_own(solution: Solution, settings: Settings) -> bool:
     return abs(rest) <= settings.accuracy * max(len(solution.model.ions), 1)
 
 
-def _doubt_accuracy(solution: Solution, settings: Settings) -> list[str]:
+def _warn_of_accuracy(solution: Solution, settings: Settings) -> list[str]:
     model, estimate = solution.model, solution.estimate
     allowed = settings.accuracy * max(len(model.ions), 1)
     if not estimate or estimate.total <= allowed:
@@ -87,23 +86,23 @@ def _doubt_accuracy(solution: Solution, settings: Settings) -> list[str]:
     ]
 
 
-def _doubt_periodic(solution: Solution, settings: Settings) -> list[str]:
-    doubts = []
+def _warn_of_periodic(solution: Solution, settings: Settings) -> list[str]:
+    warnings = []
     if settings.charge:
-        doubts.append(
+        warnings.append(
             f"the cell's charge of {settings.charge:+d} is cancelled by a uniform background; the "
             "energy and the stress depend on the cell's size and on the zero of the potential, and "
             "are corrected for neither"
         )
     if settings.smearing == "none" and is_metal(solution, settings):
-        doubts.append(
+        warnings.append(
             "the bands are a metal's, but --smearing none fills whole states, so the energy jumps "
             "as levels cross and converges slowly with the k-points; leave --smearing out"
         )
-    return doubts
+    return warnings
 
 
-def _doubt_paired_spinors(solution: Solution, settings: Settings) -> list[str]:
+def _warn_of_paired_spinors(solution: Solution, settings: Settings) -> list[str]:
     """Spinors cannot be searched for a magnetic state, so only the user can rule one out."""
     model = solution.model
     if not model.spin_orbit or settings.spin is not None:
@@ -116,7 +115,7 @@ def _doubt_paired_spinors(solution: Solution, settings: Settings) -> list[str]:
     else:
         levels, electrons = solution.state.orbitals[0].values, round(sum(model.electrons))
         is_open = levels[electrons] - levels[electrons - 1] < _OPEN_GAP
-        reason = "a shell is open or nearly so, and a magnetic state may be lower" * bool(is_open)
+        reason = is_open and "a shell is open or nearly so, and a magnetic state may be lower"
     if not reason:
         return []
     return [
@@ -125,7 +124,7 @@ def _doubt_paired_spinors(solution: Solution, settings: Settings) -> list[str]:
     ]
 
 
-def _doubt_spin(solution: Solution) -> list[str]:
+def _warn_of_spin(solution: Solution) -> list[str]:
     model, occupations = solution.model, solution.state.filling.occupations
     if solution.broken_gain:
         return [
@@ -141,7 +140,7 @@ def _doubt_spin(solution: Solution) -> list[str]:
     return []
 
 
-def _doubt_binding(solution: Solution, settings: Settings) -> list[str]:
+def _warn_of_binding(solution: Solution, settings: Settings) -> list[str]:
     model, highest = solution.model, find_highest_occupied(solution.state.orbitals)
     vacuum = _find_lowest_vacuum(solution, settings)
     if highest >= vacuum and not model.terms:
@@ -166,10 +165,7 @@ def _doubt_binding(solution: Solution, settings: Settings) -> list[str]:
 
 def _find_lowest_vacuum(solution: Solution, settings: Settings) -> float:
     """The least potential at the domain's edge."""
-    lattice, discretisation = (
-        solution.model.lattice,
-        solution.system.discretisation,
-    )
+    lattice, discretisation = solution.model.lattice, solution.system.discretisation
     field = np.array(settings.field or (0.0, 0.0, 0.0))
     if lattice.rank == 2:
         (normal,) = lattice.vectors[~lattice.is_periodic]

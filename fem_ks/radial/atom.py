@@ -179,11 +179,11 @@ def solve_atom(
         energies["exact_exchange"] = scf.exact_exchange_energy
     bound = solution.equation.eigenvalues < 0
     orbitals = collect_orbitals(solution.equation, filling.values(), bound)
-    failures, doubts = find_faults(problem, solution, orbitals)
+    failures, warnings = find_faults(problem, solution, orbitals)
     if charge is None and z > 2 and problem.charge < z - 1 and all(s.n > 1 for s in shells):
-        doubts = [*doubts, "the 1s shell is empty; if a core is meant, name it, as in [He] 2s2"]
+        warnings = [*warnings, "the 1s shell is empty; if a core is meant, name it, as in [He] 2s2"]
     if functional.exchange and (open_shells := _list_partly_filled(orbitals)):
-        doubts.append(
+        warnings.append(
             f"the electrons of {open_shells} are spread evenly over m or spin, so exact exchange "
             "leaves part of their self-repulsion; this is an ensemble, not the atom's ground state"
         )
@@ -197,7 +197,7 @@ def solve_atom(
         energies=energies,
         orbitals=orbitals,
         residuals=tuple(residuals),
-        warnings=(*failures, *doubts),
+        warnings=(*failures, *warnings),
         scf=scf,
         zora_potential=problem.zora_potential,
     )

@@ -124,16 +124,16 @@ def find_faults(
             f"{unbound[o]}; the energies mean nothing, so remove electrons" for o in escaping
         ], []
     failures: list[str] = []
-    doubts = list(unbound.values())
+    warnings = list(unbound.values())
     for orbital, error in zip(orbitals, solution.wall_errors, strict=True):
         if is_free and orbital.bound and error > problem.accuracy:
             fault = (
                 f"the {orbital.label} state is barely bound: {wall} may raise it by {error:.0e} Ha"
             )
-            (failures if orbital.occupation > 0 else doubts).append(fault)
+            (failures if orbital.occupation > 0 else warnings).append(fault)
     if (error := solution.element_errors.max()) > problem.accuracy:
         failures.append(f"not converged: the mesh may leave an error of {error:.0e} Ha")
-    return failures, doubts
+    return failures, warnings
 
 
 def _choose_radius(problem: Problem) -> float:

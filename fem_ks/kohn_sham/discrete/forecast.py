@@ -43,7 +43,7 @@ class Size:
     memory_per_rank: float
 
     def __str__(self) -> str:
-        largest = f"s, at most {self.memory_per_rank / 1e9:.2f} GB on one" * (self.ranks > 1)
+        largest = f"s, at most {self.memory_per_rank / 1e9:.2f} GB on one" if self.ranks > 1 else ""
         return (
             f"{self.cells} cells of degree {self.degree}, {self.n_dofs} unknowns, {self.points} "
             f"quadrature points, {self.states} states; about {self.memory / 1e9:.1f} GB on "

@@ -179,7 +179,8 @@ class _Loop:
             self._is_exchange_due = self._cycle.is_due(self._residual, self._lag, len(self._recent))
             step = replace(step, residual=max(step.residual, self._lag))
         self._history += (step,)
-        logger.info("%4d %20.9f %10.2e %8.2f%s", *astuple(step), "  higher; undone" * (not is_kept))
+        remark = "" if is_kept else "  higher; undone"
+        logger.info("%4d %20.9f %10.2e %8.2f%s", *astuple(step), remark)
 
         dipole, mixer = system.compute_dipole(last.input + change), self._mixing.mixer
         parts = orbitals, filling, density, self._history, dipole, mixer

@@ -153,7 +153,7 @@ class GridMatrix:
         return np.nonzero(self.rows[:, None] == self.columns)
 
     def _name(self, routine: str) -> tuple[str, np.dtype]:
-        return "P" * (self.grid.context is not None) + routine, self.part.dtype
+        return routine if self.grid.context is None else "P" + routine, self.part.dtype
 
     def _describe(self) -> tuple[Any, ...]:
         """The arguments that stand for it."""

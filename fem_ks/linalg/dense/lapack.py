@@ -37,7 +37,7 @@ def call(name: str, kind: np.dtype, *arguments: Any) -> None:
     """Call a routine in its version for real or for complex numbers."""
     stem = name.removeprefix("P")
     typed = "z" + stem if kind.kind == "c" else "d" + stem.replace("he", "sy")
-    call_fortran("p" * (stem != name) + typed, *arguments)
+    call_fortran(typed if stem == name else "p" + typed, *arguments)
 
 
 def call_for_status(name: str, kind: np.dtype, *arguments: Any) -> int:

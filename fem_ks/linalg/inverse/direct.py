@@ -12,7 +12,7 @@ from fem_ks.linalg.inverse.mumps import Factors
 
 # Their factors take some tens of MB. On 3000 rows, MUMPS took twice as long on two ranks as on one.
 _ROWS_PER_RANK = 16000
-_MOST_CREWS = 4  # each has its own copy of the factors, and its own messages
+_MOST_GROUPS = 4  # each has its own copy of the factors, and its own messages
 
 
 class DenseInverse:
@@ -34,26 +34,26 @@ class DenseInverse:
 
 
 class Factorisation:
-    """The exact inverse, by MUMPS on a *crew* of only as many ranks as the matrix keeps busy.
+    """The exact inverse, by MUMPS on a group of only as many ranks as the matrix keeps busy.
 
-    If there are ranks to spare, a few crews share out a block's columns.
+    If there are ranks to spare, a few groups share out a block's columns.
     """
 
     def __init__(self, space: LagrangeSpace, matrix: PETSc.Mat, fixed: Indices) -> None:
         comm, self._fixed = space.comm, fixed
         members = min(comm.size, -(-space.halo.total // _ROWS_PER_RANK))
-        crews = min(comm.size // members, _MOST_CREWS)
-        ranks = (np.arange(members * crews) * comm.size // (members * crews)).reshape(members, -1)
-        self._crews = [_Crew(space.halo, each) for each in ranks.T]
+        groups = min(comm.size // members, _MOST_GROUPS)
+        ranks = (np.arange(members * groups) * comm.size // (members * groups)).reshape(members, -1)
+        self._groups = [_RankGroup(space.halo, each) for each in ranks.T]
         own = next((i for i, each in enumerate(ranks.T) if comm.rank in each), None)
-        crew = split_once(comm, own, (members, crews)) if members > 1 else MPI.COMM_SELF
-        held = np.concatenate([each.held for each in self._crews])
+        group = split_once(comm, own, (members, groups)) if members > 1 else MPI.COMM_SELF
+        held = np.concatenate([each.held for each in self._groups])
         rows = fetch_rows(matrix, held)
-        with shared_errors(comm):  # a crew's ranks fail together
+        with shared_errors(comm):  # a group's ranks fail together
             if own is not None:
-                PETSc.garbage_cleanup(crew)
+                PETSc.garbage_cleanup(group)
                 sizes = (len(held), space.halo.total)
-                copy = PETSc.Mat().createAIJ((sizes, sizes), csr=rows, comm=crew)
+                copy = PETSc.Mat().createAIJ((sizes, sizes), csr=rows, comm=group)
                 copy.setOption(PETSc.Mat.Option.SPD, True)
                 self._factors = Factors(copy)
                 self._factors.update()
@@ -61,17 +61,17 @@ class Factorisation:
     def __call__(self, loads: Array) -> Array:
         block = loads.copy()
         block[self._fixed] = 0
-        parts = zip(self._crews, np.array_split(block, len(self._crews), axis=1), strict=True)
-        jobs = [(crew, part, crew.collect(part)) for crew, part in parts if part.shape[1]]
-        for crew, _, values in jobs:
-            if len(crew.held):
-                values[crew.is_own] = self._factors.solve(values[crew.is_own])
-        for crew, part, values in jobs:
-            part[:] = crew.hand_back(values)
+        parts = zip(self._groups, np.array_split(block, len(self._groups), axis=1), strict=True)
+        jobs = [(group, part, group.collect(part)) for group, part in parts if part.shape[1]]
+        for group, _, values in jobs:
+            if len(group.held):
+                values[group.is_own] = self._factors.solve(values[group.is_own])
+        for group, part, values in jobs:
+            part[:] = group.hand_back(values)
         return block
 
 
-class _Crew(Sharing):
+class _RankGroup(Sharing):
     """Some ranks, which own equal ranges of a space's rows.
 
     Attributes:

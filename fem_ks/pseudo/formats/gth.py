@@ -209,7 +209,7 @@ def parse_cp2k(
             cure = f"pick {_spell_valences(entries)}, as in FILE:q{entries[0].valence}"
     if len(entries) > 1:
         names = ", ".join(f"{entry.symbol} {entry.names[0]}" for entry in entries[:6])
-        more = ", ..." * (len(entries) > 6)
+        more = ", ..." if len(entries) > 6 else ""
         raise InputError(f"holds {len(entries)} potentials that fit ({names}{more}); {cure}")
     return parse_entry(entries[0])
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import ufl
 
+from fem_ks.fem import forms
 from fem_ks.fem.enriched.basis import EnrichedBasis
 from fem_ks.fem.enriched.enrichment import Enrichment, Site
 from fem_ks.fem.space.cell_matrices import CellMatrices
@@ -15,7 +16,6 @@ from fem_ks.fem.space.lagrange import LagrangeSpace
 from fem_ks.fem.space.quadrature import Quadrature, read_corners
 from fem_ks.fem.space.radial_table import RadialTable
 from fem_ks.fem.space.rules import Rule
-from fem_ks.fem.ufl import forms
 from fem_ks.fem.ufl.assembly import assemble_matrix
 from fem_ks.fem.ufl.tabulated_basis import TabulatedBasis
 from fem_ks.linalg.blocks.products import multiply_columns

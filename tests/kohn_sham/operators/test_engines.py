@@ -9,7 +9,7 @@ from ase.build import molecule
 from petsc4py import PETSc
 
 from fem_ks import FemKS, InputError, solve_kohn_sham
-from fem_ks.fem.ufl import forms
+from fem_ks.fem import forms
 
 ROUGH = {"accuracy": 1e-2, "xc": "lda", "pseudo": "gth"}
 CASES = {

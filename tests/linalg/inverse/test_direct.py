@@ -15,7 +15,7 @@ from fem_ks.linalg.inverse.preconditioners import assemble_cells
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("rows_per_rank", [200, 1000])
-def test_crews_of_one_rank_or_of_several_invert(monkeypatch, rows_per_rank):
+def test_groups_of_one_rank_or_of_several_invert(monkeypatch, rows_per_rank):
     monkeypatch.setattr(direct, "_ROWS_PER_RANK", rows_per_rank)
     quadrature = UniformQuadrature(dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 6, 6, 6), 2)
     space = LagrangeSpace(quadrature, 1)

@@ -8,8 +8,8 @@ from mpi4py import MPI
 import dolfinx
 
 from fem_ks import ConvergenceError
+from fem_ks.fem import forms
 from fem_ks.fem.space.spaces import create_space
-from fem_ks.fem.ufl import forms
 from fem_ks.fem.ufl.assembly import assemble_matrix
 from fem_ks.linalg.inverse import mumps
 

@@ -62,7 +62,7 @@ def choose_elements(
             symbols[i] = readings[i][1]
     if not heavy:
         return tuple(symbols), ()
-    listed = ", ".join(heavy[:3]) + ", …" * (len(heavy) > 3)
+    listed = ", ".join(heavy if len(heavy) <= 3 else [*heavy[:3], "…"])
     return tuple(symbols), (f"names that fit two elements are read by their bonds: {listed}",)
 
 

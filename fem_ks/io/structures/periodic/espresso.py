@@ -187,7 +187,7 @@ def _choose_element(label: str, mass: str, file: str) -> str:
     readings = [x for x in (label[:2].capitalize(), label[0].upper()) if x in chemical_symbols[1:]]
     stem = re.split(r"[^A-Za-z]", file)[0].capitalize()
     weight = parse_number(mass) if is_number(mass) else 0
-    named = [stem] * (stem in chemical_symbols[1:])
+    named = [stem] if stem in chemical_symbols[1:] else []
     weighed = [
         x for x in (*named, *readings) if abs(atomic_masses[atomic_numbers[x]] - weight) < 0.6
     ]

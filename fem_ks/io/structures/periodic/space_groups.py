@@ -150,11 +150,13 @@ def _list_settings(name: str) -> list[gemmi.SpaceGroup]:
         axis = r"(?:21|4[12]|[24])/"
         spellings += [re.sub(rf"(?<=/[a-z]){axis}", "", name), re.sub(axis, "", name)]
     named = next(filter(None, map(gemmi.find_spacegroup_by_name, spellings)), None)
+    if len(name) < 2:
+        return []
     return [
         each
         for each in gemmi.spacegroup_table()
         if (named and each.hm == named.hm) or re.sub(r" 1\b| ", "", each.hm.lower()) == name
-    ] * (len(name) > 1)
+    ]
 
 
 def _convert(operations: gemmi.GroupOps) -> Group:

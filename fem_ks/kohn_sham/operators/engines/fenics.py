@@ -1,4 +1,4 @@
-"""The engine in which DOLFINx assembles the matrices, from `fem_ks.fem.ufl.forms`."""
+"""The engine in which DOLFINx assembles the matrices, from `fem_ks.fem.forms`."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.crystal.kpoints import GAMMA, KPoint
+from fem_ks.fem import forms
 from fem_ks.fem.enriched.basis import EnrichedBasis
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.compile import compile_form
-from fem_ks.fem.ufl import forms
 from fem_ks.fem.ufl.assembly import AssembledMatrix
 from fem_ks.fem.ufl.enriched_forms import Assembler, FormOperator
 from fem_ks.fem.ufl.nodal_field import NodalField
