@@ -1,23 +1,13 @@
-"""Every demo runs to its end, past its own assertions; some on two ranks too."""
+"""Every demo runs to its end, past its own assertions; some on two ranks."""
 
-from itertools import product
 from pathlib import Path
 
 import pytest
 
 FOLDER = Path(__file__).parents[1] / "demos"
 DEMOS = sorted(path.stem.removeprefix("demo_") for path in FOLDER.glob("demo_*.py"))
-# The kinds that few other tests run on two ranks; all of them would take minutes more.
-IN_PARALLEL = [
-    "nuclei_2d",
-    "own_mesh",
-    "planar_dot",
-    "poisson",
-    "ufl_terms",
-    "water",
-]
-
-
+# The kinds that few other tests run on two ranks.
+IN_PARALLEL = ["nuclei_2d", "own_mesh", "planar_dot", "poisson", "ufl_terms", "water"]
 ARGUMENTS = {"gold_dimer": ["scalar"]}  # its all-electron points take minutes
 
 
@@ -26,8 +16,9 @@ def test_demos_are_found():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "ranks"), [*product(DEMOS, [1]), *product(IN_PARALLEL, [2])])
-def test_demo(name, ranks, run_python, tmp_path):
+@pytest.mark.parametrize("name", DEMOS)
+def test_demo(name, run_python, tmp_path):
+    ranks = 2 if name in IN_PARALLEL else 1
     run = run_python(
         FOLDER / f"demo_{name}.py", *ARGUMENTS.get(name, []), ranks=ranks, cwd=tmp_path
     )

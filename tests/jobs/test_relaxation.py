@@ -31,6 +31,7 @@ def relax_cell(atoms, folder, steps, optimizer="bfgs", restart=False):
     return relax(job, FMAX, steps, optimizer, relax_cell=True)
 
 
+@pytest.mark.slow
 @mpi
 def test_a_cell_relaxes_across_a_restart_as_it_does_without(shared_tmp_path):
     atoms = bulk("Al", a=4.2)
@@ -73,6 +74,7 @@ def test_a_cell_that_shrinks_far_keeps_the_accuracy():
     assert result.free_energy == pytest.approx(fresh.free_energy, abs=1e-3)
 
 
+@pytest.mark.slow
 @mpi
 def test_only_the_periodic_axes_relax():
     """A sheet that is tilted, with one open vector askew."""

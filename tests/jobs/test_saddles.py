@@ -40,6 +40,7 @@ def test_a_supercells_translations_are_among_its_operations():
     assert len(find_operations(lattice, atoms.positions, ["Al"] * 4, 0.02)) == 4 * 48
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("atoms, angle", [(FLAT, 106.3), (STRAIGHT, 104.2)], ids=["NH3", "H2O"])
 def test_a_flat_or_straight_start_bends(atoms, angle):
@@ -61,6 +62,7 @@ def test_eclipsed_ethane_turns():
     assert twist % 120 == pytest.approx(60, abs=8)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_an_even_chain_of_hydrogen_pairs_up():
     """Peierls's distortion."""

@@ -67,7 +67,7 @@ def test_a_run_that_misses_its_accuracy_ends_with_status_3(run_python, tmp_path)
     script = (
         "import sys; from fem_ks.cli.main import main; from fem_ks.kohn_sham import solver\n"
         "solver._MAX_REFINEMENTS = 0\n"
-        "from fem_ks.kohn_sham import resolution; resolution._SIZE = 2.5\n"
+        "from fem_ks.kohn_sham.discrete import resolution; resolution._SIZE = 2.5\n"
         "sys.exit(main())"
     )
     ours, theirs = (

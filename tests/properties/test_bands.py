@@ -31,6 +31,7 @@ def assert_gamma_is_the_runs(bands, run):
         assert_allclose(levels[bands.labels.index("G"), :count], own[0, :count], atol=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_silicon_has_the_bands_of_plane_waves(data_dir, shared_tmp_path):
     options = {"pseudo": data_dir / "pseudo" / "dojo_sr_pbe", "accuracy": 1e-3}

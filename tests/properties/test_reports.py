@@ -51,8 +51,8 @@ def test_a_charged_crystal_and_a_metal_without_smearing_are_warned_of():
     [
         (SHEET, {"charge": 1}, "a charged slab"),
         (create_polar_wire(), {"charge": -1}, "a charged wire"),
-        (SHEET, {"field": (0.01, 0, 0.01)}, "along a slab's periodic axes"),
-        (SILICON, {"field": (0, 0, 0.01)}, "along a crystal's periodic axes"),
+        (SHEET, {"field": (0.01, 0, 0.01)}, "along a periodic axis"),
+        (SILICON, {"field": (0, 0, 0.01)}, "along a periodic axis"),
         (SHEET, {"kpoints": (2, 2, 2)}, "axis 3, which is not periodic"),
     ],
 )

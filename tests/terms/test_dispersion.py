@@ -143,6 +143,7 @@ def test_the_gradient_of_an_ion_matches_finite_differences(xc):
     assert slope == pytest.approx((ahead - behind) / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("engine", ["native", pytest.param("fenics", marks=pytest.mark.slow)])
 def test_an_ion_gains_just_the_term_and_its_forces(engine):

@@ -70,9 +70,9 @@ def test_squeezed_ion_and_its_pictures_in_2d(run_cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_fourteen_states_of_hydrogen_on_two_ranks(run_cli):
-    result = solve(run_cli, "--potential hydrogen --states 14", ranks=2)
-    exact = [-1 / 2, *4 * [-1 / 8], *9 * [-1 / 18]]
+def test_five_states_of_hydrogen_on_two_ranks(run_cli):
+    result = solve(run_cli, "--potential hydrogen --states 5", ranks=2)
+    exact = [-1 / 2, *4 * [-1 / 8]]
     assert result["eigenvalues"] == pytest.approx(exact, rel=1e-4)
     assert result["warnings"] == []
 

@@ -28,6 +28,7 @@ def test_an_atoms_rows_are_added_up_on_the_ranks_that_it_reaches():
     assert rows.unite(np.array([[1, COMM.rank]])).tolist() == [[1, rank] for rank in ranks]
 
 
+@pytest.mark.slow
 def test_molecules_far_apart_keep_their_rows_apart(monkeypatch):
     atoms = Atoms("LiHLiH", [[0, 0, 0], [0, 1.7, 0], [9, 0, 0], [9, 0, 1.5]])
     options = {"xc": "lda", "degree": 3, "accuracy": 1e-2, "forces": True}

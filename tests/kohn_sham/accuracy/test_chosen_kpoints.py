@@ -15,11 +15,12 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [pytest.param("insulator", marks=pytest.mark.mpi), *[*CASES][1:]])
 def test_the_sampling_meets_the_accuracy_and_knows_its_error(case):
     atoms, grid, smearing = CASES[case]
     chosen, limit = (
-        solve_kohn_sham(atoms, xc="lda", accuracy=ACCURACY, **more)
+        solve_kohn_sham(atoms, xc="lda", pseudo="gth", accuracy=ACCURACY, **more)
         for more in ({}, {"kpoints": grid, "smearing": smearing})
     )
     error, parts = chosen.free_energy - limit.free_energy, chosen.record["error_parts"]

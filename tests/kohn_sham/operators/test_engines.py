@@ -24,6 +24,7 @@ def hydrogen():
     return solve_kohn_sham("H2", forces=True, **ROUGH)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("case", CASES)
 def test_the_engines_agree(case):
@@ -38,6 +39,7 @@ def test_the_engines_agree(case):
     assert fenics.error_estimate == pytest.approx(native.error_estimate, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_the_energy_follows_the_kinetic_form(monkeypatch):
     """With exchange alone, every other term goes as 1/length, so T → sT gives E → E/s."""

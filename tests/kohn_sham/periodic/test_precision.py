@@ -4,8 +4,6 @@ import pytest
 from ase.build import bulk
 from molecules import create_job
 
-from fem_ks.kohn_sham.states import orbital_solver as spectrum
-
 
 @pytest.mark.mpi
 def test_the_energy_keeps_none_of_the_rounding(monkeypatch):
@@ -14,5 +12,5 @@ def test_the_energy_keeps_none_of_the_rounding(monkeypatch):
         return create_job(bulk("Al"), accuracy=1e-3, **options).solve().free_energy
 
     single = solve()
-    monkeypatch.setattr(spectrum, "_SINGLE_ERROR", 1.0)
+    monkeypatch.setattr("fem_ks.kohn_sham.states.orbital_solver._DEEPEST_SINGLE", 10.0)
     assert single == pytest.approx(solve(), abs=1e-8)

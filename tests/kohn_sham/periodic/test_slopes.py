@@ -45,6 +45,7 @@ def test_slopes_with_a_core_correction(tmp_path):
     assert solution.model.ions.species[0].core
 
 
+@pytest.mark.slow
 @mpi
 def test_slopes_that_keep_the_symmetry():
     """The mesh lacks the symmetry, so they agree only as far as that mesh is good."""

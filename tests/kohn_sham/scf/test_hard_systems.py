@@ -17,6 +17,7 @@ STRETCHED_N2 = -19.416934  # an upper bound: PySCF 2.15, RKS PBE in the basis gt
 ALL_ELECTRON = {"xc": "lda", "pseudo": "all-electron"}
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("engine", ["native", "fenics"])
 def test_the_default_breaks_a_shells_symmetry_where_that_is_lower(engine):
@@ -109,6 +110,7 @@ def test_the_search_finds_oxygens_triplet_and_survives_being_stopped(run_cli, tm
     assert again["spin_states"] == result["spin_states"] and again["iterations"] < 4
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_the_calculator_keeps_a_broken_state_on_a_new_mesh(caplog):
     atoms = diatomic("H2", 2.5, calculator=FemKS(spin="auto", **ROUGH))
@@ -120,6 +122,7 @@ def test_the_calculator_keeps_a_broken_state_on_a_new_mesh(caplog):
     assert after == pytest.approx(np.sign(before), abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_a_hard_problem_leaves_a_coarse_mesh_early_with_its_orbitals(monkeypatch, caplog):
     def choose_too_coarse(model, settings):
@@ -127,7 +130,7 @@ def test_a_hard_problem_leaves_a_coarse_mesh_early_with_its_orbitals(monkeypatch
 
     monkeypatch.setattr("fem_ks.jobs.job.choose_resolution", choose_too_coarse)
     with caplog.at_level("INFO", "fem_ks"):
-        result = solve_kohn_sham("OH", accuracy=1e-4)
+        result = solve_kohn_sham("OH", accuracy=1e-4, pseudo="gth")
     log = caplog.messages
     last_coarse = log[next(i for i, line in enumerate(log) if "refining" in line) - 1]
     assert float(last_coarse.split()[2]) > 1e-3 and result.converged
@@ -135,13 +138,14 @@ def test_a_hard_problem_leaves_a_coarse_mesh_early_with_its_orbitals(monkeypatch
     assert result.record["history"][0]["energy"] == pytest.approx(result.total_energy, abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     "name, options, cause",
     [("O", {"charge": -2}, "negative an ion"), ("H2O", {"field": (0, 0, 0.05)}, "the field")],
 )
 def test_electrons_that_leave_are_noticed_in_a_few_steps(name, options, cause):
-    result = solve_kohn_sham(name, **options)
+    result = solve_kohn_sham(name, pseudo="gth", **options)
     assert not result.converged and result.iterations <= 10
     assert "not bound" in result.warnings[0] and cause in result.warnings[0]
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from molecules import create_job
 
-from fem_ks.kohn_sham.discrete import pool_count as split
-from fem_ks.kohn_sham.scf import molecule_preconditioner as dielectric
+from fem_ks.kohn_sham.discrete import pool_count
+from fem_ks.kohn_sham.scf import molecule_preconditioner
 from fem_ks.kohn_sham.scf.molecule_preconditioner import MoleculePreconditioner, heed_dipole
-from fem_ks.kohn_sham.states import orbital_solver as spectrum
+from fem_ks.kohn_sham.states import orbital_solver
 from fem_ks.linalg.inverse.deflation import Deflation
 
 pytestmark = pytest.mark.mpi
@@ -24,7 +24,7 @@ def plain():
 
 def test_the_result_is_the_same_after_a_better_first_step(plain, monkeypatch):
     used, improve = [], Deflation.improve
-    for module in (spectrum, split):
+    for module in (orbital_solver, pool_count):
         monkeypatch.setattr(module, "MANY_STATES", 1)
     monkeypatch.setattr(Deflation, "improve", lambda *given: used.append(1) or improve(*given))
     large = solve()
@@ -55,4 +55,4 @@ def test_the_mixers_metric_gains_the_square_of_the_dipole_on_any_number_of_ranks
     metric = system.create_inner_product()
     gain = heed_dipole(metric, system)(residual, residual) - metric(residual, residual)
     dipole = np.linalg.norm(system.compute_dipole(output.ravel()))
-    assert gain == pytest.approx((dielectric._DIPOLE_WEIGHT * dipole) ** 2, rel=1e-6)
+    assert gain == pytest.approx((molecule_preconditioner._DIPOLE_WEIGHT * dipole) ** 2, rel=1e-6)

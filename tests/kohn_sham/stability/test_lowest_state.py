@@ -52,6 +52,7 @@ def test_a_clear_gap_needs_no_second_loop(monkeypatch, name):
     assert "spin_states" not in solve_kohn_sham(strip(name), **ROUGH).record and len(loops) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_hartree_fock_puts_the_hole_of_distant_helium_atoms_on_one():
     """He has −2.861680 Ha (Fischer, 1977), and He⁺ −2; at 5 Å they attract by 1e-4."""

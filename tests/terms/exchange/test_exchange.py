@@ -125,6 +125,7 @@ def test_a_stretched_bond_is_found_to_part_its_spins():
     assert apart.total_energy == pytest.approx(-1, abs=5e-4)  # two free atoms
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_distant_pairs_are_left_out_at_the_cost_that_is_estimated(monkeypatch):
     row = Atoms("H8", [(2.6 * (i // 2), 0, 0.75 * (i % 2)) for i in range(8)])

@@ -43,6 +43,7 @@ def test_a_robin_wall_gives_its_closed_form():
     assert dot.energies["kinetic"] + dot.energies["wall"] == pytest.approx(k**2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_form_on_ones_own_space_may_hold_a_function():
     mesh = create_square(5)
     V = dolfinx.fem.functionspace(mesh, ("Lagrange", 2))
