@@ -40,6 +40,7 @@ SLOPES = {1e-2: 3e-4, 1e-3: 1e-4}  # Ha/bohr, by the accuracy; what the loop may
 ON_ONE_MESH, ON_TWO_MESHES = (0.02, 0.2, 1.0), (2.0, 5.0, 20.0)
 ESTIMATES = 2.0  # an error may be so many times its estimate
 MOST_UNSOLVED = 0.03  # of the draws
+ORDERED = 0.05  # of an atom's moment
 LEVEL = 0.2  # of the accuracy, between `bands` and its run
 ON_RANKS = """
 import pickle, sys
@@ -79,7 +80,8 @@ def describe(record, atoms, source=None):
     virial = np.array(record.get("stress", np.zeros((3, 3)))) * volume
     shares = (x / len(atoms) for x in (record["free_energy"], record["error_estimate"], virial))
     return dict(zip(("energy", "estimate", "virial"), shares, strict=True)) | {
-        "forces": np.array(record["forces"])
+        "forces": np.array(record["forces"]),
+        "unknowns": record["n_dofs"],
     }
 
 
@@ -148,12 +150,16 @@ def check_supercell(draw, random):
     first, second = solve(draw.atoms, draw.options), solve(large, options)
     if first["smearing"] != "none" == second["smearing"]:  # a coarse grid hides its Fermi surface
         second = solve(large, options | {"smearing": first["smearing"]})
-    is_lower = second["free_energy"] < 2 * first["free_energy"]
-    if is_lower and len(second.get("spin_states", ())) > 1 and abs(second["magnetic_moment"]) < 0.1:
-        return {}  # it has room for opposite moments
+    if second["free_energy"] < 2 * first["free_energy"] and has_doubled_period(second):
+        return {}  # it has room for an order that the cell has not
     first = describe(first, draw.atoms)
     first["forces"] = np.tile(first["forces"], (2, 1))
     return compare(draw, first, describe(second, large), ON_TWO_MESHES)
+
+
+def has_doubled_period(record):
+    """Whether a supercell's two halves differ in their moments."""
+    return abs(np.subtract(*np.reshape(record["atomic_moments"], (2, -1)))).max() > ORDERED
 
 
 def check_rotation(draw, random):
@@ -204,7 +210,10 @@ def check_restart(draw, _):
     with tempfile.TemporaryDirectory() as folder:
         solve_kohn_sham(draw.atoms, **draw.options, output=folder, max_iterations=3)
         record = solve(draw.atoms, draw.options | {"output": folder, "restart": True})
-        found = compare(draw, solve_plainly(draw), describe(record, draw.atoms), ON_ONE_MESH)
+        fresh, again = solve_plainly(draw), describe(record, draw.atoms)
+        # A spin search may refine the mesh in another of its states.
+        is_one_mesh = fresh["unknowns"] == again["unknowns"] or "spin_states" not in record
+        found = compare(draw, fresh, again, ON_ONE_MESH if is_one_mesh else ON_TWO_MESHES)
         if draw.atoms.pbc.any():
             bands = compute_bands(folder, points=2, kpoints=(1, 1, 1), empty_states=2)
             own, held = (np.array(record[name])[:, 0] for name in ("eigenvalues", "occupations"))

@@ -162,8 +162,7 @@ PROBES = {
     "MPI": Probe(_try_mpi, "install mpi4py and the MPI that DOLFINx was built with"),
     "the compiler": Probe(_try_compiler, "name a working C compiler in CC"),
     "DOLFINx": Probe(
-        _try_dolfinx,
-        "fem-ks needs DOLFINx 0.11 with petsc4py and slepc4py; see docs/install.md",
+        _try_dolfinx, "fem-ks needs DOLFINx 0.11 with petsc4py and slepc4py; see docs/install.md"
     ),
     "gmsh": Probe(
         _try_gmsh, f"pip install gmsh, and on Debian or Ubuntu: apt-get install {GMSH_PACKAGES}"

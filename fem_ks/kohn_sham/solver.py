@@ -126,11 +126,7 @@ class KohnShamSolver:
             try:
                 with self.watch("kpoints"):
                     hamiltonian, first = choose_sampling(
-                        solution.state,
-                        self.settings,
-                        solution.estimate.total,
-                        self.progress,
-                        pause,
+                        solution.state, self.settings, solution.estimate.total, self.progress, pause
                     )
             except _Stopped:
                 return replace(solution, state=replace(solution.state, stopped=True), estimate=None)

@@ -62,10 +62,7 @@ class SpinSearch:
         return self._progress.setdefault("spin_states", [])
 
     def solve(
-        self,
-        model: Model,
-        discretisation: Discretisation,
-        start: Callable[[System], Start] | None,
+        self, model: Model, discretisation: Discretisation, start: Callable[[System], Start] | None
     ) -> Solution:
         """Give the lowest state that the settings allow, to their accuracy."""
         solver = self._solver

@@ -23,10 +23,7 @@ from fem_ks.mesh.refine import refine_simplices
 from fem_ks.one_particle import estimates, meshing
 from fem_ks.one_particle.meshing import Potential, Problem, Simplices
 from fem_ks.one_particle.potentials import Nucleus, merge_nuclei
-from fem_ks.one_particle.solver import (
-    Eigenstates,
-    solve_schroedinger,
-)
+from fem_ks.one_particle.solver import Eigenstates, solve_schroedinger
 from fem_ks.runtime.abort import guard_solver
 
 logger = logging.getLogger(__name__)

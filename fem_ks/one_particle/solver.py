@@ -29,12 +29,7 @@ from fem_ks.fem.ufl.assembly import (
 from fem_ks.linalg.blocks.pencil import Pencil
 from fem_ks.linalg.blocks.products import Columns, LowRank
 from fem_ks.linalg.eigen.shift_invert import ShiftInvert
-from fem_ks.one_particle.potentials import (
-    Nucleus,
-    coulomb_flux,
-    coulomb_potential,
-    merge_nuclei,
-)
+from fem_ks.one_particle.potentials import Nucleus, coulomb_flux, coulomb_potential, merge_nuclei
 from fem_ks.one_particle.survey import weyl_energy
 from fem_ks.runtime.abort import guard_solver
 

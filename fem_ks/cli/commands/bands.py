@@ -14,17 +14,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("folder", type=Path, metavar="DIR", help="the output folder (-o) of a periodic run")
     add("--path", metavar="POINTS", help="such as GXWK,UX; default: the lattice's standard path")
     add("--points", type=int, metavar="N", help="about how many k-points the path has")
-    add(
-        "--kpoints",
-        metavar="A,B,C",
-        help="for the density of states; default: by accuracy",
-    )
-    add(
-        "--empty-states",
-        type=int,
-        metavar="N",
-        help="empty bands to add; default: 6 or more",
-    )
+    add("--kpoints", metavar="A,B,C", help="for the density of states; default: by accuracy")
+    add("--empty-states", type=int, metavar="N", help="empty bands to add; default: 6 or more")
     add("-o", "--output", type=Path, metavar="DIR", help="folder for the files (default: DIR)")
 
 

@@ -125,11 +125,7 @@ def cover_fermi_surface(state: State, settings: Settings) -> tuple[Hamiltonian, 
 
 
 def choose_sampling(
-    state: State,
-    settings: Settings,
-    mesh_error: float,
-    progress: dict[str, Any],
-    pause: Pause,
+    state: State, settings: Settings, mesh_error: float, progress: dict[str, Any], pause: Pause
 ) -> tuple[Hamiltonian, Start | None]:
     """Judge the sampling of a converged state. Collective.
 
@@ -205,11 +201,7 @@ def survey_given_grid(
     own, smearing = _own(state, settings), state.filling.smearing
     held = fair.filler.fill_with(fair.levels, smearing).occupations
     error = state.system.pools.agree(own.sum_bands(smearing) - fair.sum_bands(smearing))
-    return (
-        fair.hamiltonian,
-        occupy(fair.model.channels, fair.pairs, held),
-        error,
-    )
+    return (fair.hamiltonian, occupy(fair.model.channels, fair.pairs, held), error)
 
 
 def estimate_narrowing(state: State, settings: Settings, width: float) -> float:
@@ -262,12 +254,7 @@ def _own(state: State, settings: Settings) -> _Survey:
     return _Survey(state.hamiltonian, Filler(state.model, settings), list(state.orbitals))
 
 
-def _survey(
-    state: State,
-    settings: Settings,
-    sampling: Sampling,
-    pause: Pause,
-) -> _Survey:
+def _survey(state: State, settings: Settings, sampling: Sampling, pause: Pause) -> _Survey:
     other, model = leave_gamma(state.hamiltonian, settings).resample(sampling), state.model
     logger.info("Comparing with the bands on a %s", sampling)
     tolerance = _LEVELS_SHARE * settings.accuracy * len(model.ions) / sum(model.electrons)

@@ -9,16 +9,8 @@ from fem_ks.core.arrays import Array
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.kohn_sham.operators.hamiltonian import Evaluation
 from fem_ks.kohn_sham.operators.system import System
-from fem_ks.kohn_sham.problem.channels import (
-    Orbitals,
-    list_components,
-    list_occupied,
-    sum_levels,
-)
-from fem_ks.terms.base import (
-    DependentTerm,
-    FieldTerm,
-)
+from fem_ks.kohn_sham.problem.channels import Orbitals, list_components, list_occupied, sum_levels
+from fem_ks.terms.base import DependentTerm, FieldTerm
 from fem_ks.terms.pseudo.augmentation import AugmentingTerm
 
 _THINNEST = 1e-12  # bohr⁻³

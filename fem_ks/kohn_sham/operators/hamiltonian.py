@@ -10,18 +10,11 @@ from fem_ks.core.arrays import Array
 from fem_ks.crystal.kpoints import Sampling
 from fem_ks.kohn_sham.operators.engines.base import Assembled
 from fem_ks.kohn_sham.operators.system import System
-from fem_ks.kohn_sham.problem.channels import (
-    Channel,
-)
+from fem_ks.kohn_sham.problem.channels import Channel
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.linalg.blocks.pencil import Pencil, Updated
 from fem_ks.linalg.blocks.products import LowRank
-from fem_ks.terms.base import (
-    DependentTerm,
-    EnergyTerm,
-    FieldTerm,
-    OperatorTerm,
-)
+from fem_ks.terms.base import DependentTerm, EnergyTerm, FieldTerm, OperatorTerm
 from fem_ks.terms.pseudo.augmentation import AugmentingTerm
 
 

@@ -16,10 +16,7 @@ from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation
 from fem_ks.kohn_sham.operators.atomic_guess import AtomicGuess, Guess
 from fem_ks.kohn_sham.operators.engines.base import Engine
-from fem_ks.kohn_sham.problem.channels import (
-    Orbitals,
-    list_components,
-)
+from fem_ks.kohn_sham.problem.channels import Orbitals, list_components
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.linalg.blocks.pencil import Matrix, Updated
 from fem_ks.linalg.blocks.spinors import OnSpinors

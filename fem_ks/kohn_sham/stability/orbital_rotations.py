@@ -201,10 +201,7 @@ def _list_turns(state: State, orbitals: Orbitals) -> _Turns:
 
 def _choose_pairs(state: State, orbitals: Orbitals) -> tuple[Indices, Indices]:
     """The states that have electrons to give, each with one above it that has room."""
-    shares, exact = (
-        orbitals.occupations / orbitals.channel.weight,
-        find_exact_share(state.model),
-    )
+    shares, exact = (orbitals.occupations / orbitals.channel.weight, find_exact_share(state.model))
     top = count_occupied(shares.round() if state.filling.smearing else shares)
     near = np.arange(len(shares))[max(top - _MOST_ON_A_SIDE, 0) : top + _MOST_ON_A_SIDE]
     f, steps = shares[near], orbitals.values[near] - orbitals.values[near, None]

@@ -89,10 +89,7 @@ def _find_clear_gap(model: Model) -> float:
 
 
 def _compute_responses(
-    hamiltonian: Hamiltonian,
-    bands: list[Orbitals],
-    filler: Filler,
-    smearings: list[Smearing],
+    hamiltonian: Hamiltonian, bands: list[Orbitals], filler: Filler, smearings: list[Smearing]
 ) -> tuple[Array, Array]:
     """For each smearing, √I χ √I between the atoms, and the states within its width."""
     model, levels = hamiltonian.model, [each.values for each in bands]

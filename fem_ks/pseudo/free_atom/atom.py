@@ -20,11 +20,7 @@ from fem_ks.pseudo.free_atom.ion import Ion
 from fem_ks.pseudo.free_atom.valence import count_nodes, find_valence_shells
 from fem_ks.pseudo.spin_orbit import list_js, weigh_j
 from fem_ks.radial.basis import RadialBasis, close_in_on_cusp, find_outer_sign, grade_edges
-from fem_ks.radial.configuration import (
-    Shell,
-    find_atomic_number,
-    find_ground_state,
-)
+from fem_ks.radial.configuration import Shell, find_atomic_number, find_ground_state
 from fem_ks.radial.generalised import Filling, MeanField, guess_orbitals, solve_generalised
 from fem_ks.radial.scf import SelfConsistentField, guess_screening, iterate_to_self_consistency
 from fem_ks.radial.screening import (

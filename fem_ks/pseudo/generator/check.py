@@ -17,10 +17,7 @@ from fem_ks.pseudo.generator.compare import (
     compare_splittings,
     find_ghosts,
 )
-from fem_ks.pseudo.generator.limits import (
-    NOTICEABLE,
-    limit_excitation,
-)
+from fem_ks.pseudo.generator.limits import NOTICEABLE, limit_excitation
 from fem_ks.pseudo.generator.pair import AtomPair, spell_shells
 from fem_ks.pseudo.spin_orbit import list_js, spell_channel
 from fem_ks.pseudo.tables import AVERAGED_OVER_J, SPIN_ORBIT_LEFT_OUT

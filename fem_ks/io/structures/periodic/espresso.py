@@ -20,12 +20,7 @@ from fem_ks.core.text import Lines, is_number, located, parse_integer, parse_num
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.io.structures.base.cell import Cell
 from fem_ks.io.structures.base.constraints import create_constraints
-from fem_ks.io.structures.base.frame import (
-    MAX_ATOMS,
-    Frame,
-    has_line,
-    stack_positions,
-)
+from fem_ks.io.structures.base.frame import MAX_ATOMS, Frame, has_line, stack_positions
 from fem_ks.io.structures.base.labels import parse_label
 from fem_ks.io.structures.base.physics import note_physics_in
 from fem_ks.io.structures.periodic.bravais import create_bravais_vectors
