@@ -17,6 +17,7 @@ from fem_ks.kohn_sham.discrete.discretisation import Discretisation
 from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
+from fem_ks.kohn_sham.stability.orbital_order import find_ordered_start
 from fem_ks.kohn_sham.stability.orbital_rotations import (
     LowerState,
     gather_electrons,
@@ -76,7 +77,7 @@ class SpinSearch:
         now = solution.model.sampling
         if tested and not self.trials and (now.counts, now.width) != (tested.counts, tested.width):
             solution = solver.refine(self._lower(solution))
-        return self.check_pairing(solution)
+        return self.check_pairing(self._order_orbitals(solution))
 
     def revisit(self, solution: Solution, is_last: bool = False) -> Solution:
         """Give a solution that has followed the atoms, or a lower one if there now is one."""
@@ -181,6 +182,22 @@ class SpinSearch:
             if not (other.state.stopped or self._is_lower(other, solution)):
                 break
             solution = other
+        return solution
+
+    def _order_orbitals(self, solution: Solution) -> Solution:
+        """Follow a cell's instabilities under +U. A finer mesh starts anew, so this comes last."""
+        for _ in range(_MOST_DESCENTS):
+            if not (start := find_ordered_start(solution.state, self._settings)):
+                break
+            logger.info("Trying whole occupations of the orbitals that have a U")
+            unjudged = solution.model.with_sampling(replace(solution.model.sampling, errors=None))
+            discretisation = solution.system.discretisation
+            other = self._solver.solve_once(unjudged, discretisation, lambda _: start)  # noqa: B023
+            if other.state.stopped:
+                return other
+            if not (other.state.converged and self._is_lower(other, solution)):
+                break
+            solution = self._solver.refine(other)
         return solution
 
     def _move_hole(self, solution: Solution) -> Solution:

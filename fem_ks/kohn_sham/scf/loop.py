@@ -231,7 +231,9 @@ class _Loop:
             states, filling = solver.solve(self._hamiltonian, self._starts, self._residual)
         if not self._minimiser and self._needs_minimiser(states):
             self._hand_over()
-        elif not (self._descent or self._domain.minimises_occupations) and self._is_lost:
+        elif not (self._descent or self._domain.minimises_occupations) and (
+            self._must_minimise or self._is_lost
+        ):
             self._begin_descent()
         if self._minimiser:
             with watch("eigensolver"):

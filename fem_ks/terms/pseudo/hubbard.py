@@ -23,6 +23,7 @@ from fem_ks.terms.pseudo.projectors import create_projectors
 
 # The orbitals end at 10 bohr, as pw.x's do. In a lattice their tails add up: 3e-4 Ha in copper.
 _EDGE = (9.7, 10.3)
+_PARTLY = 0.15  # an orbital is partly filled if it is further than this from full and from empty
 
 
 def find_hubbard_shell(species: Species) -> FreeOrbital:
@@ -85,6 +86,19 @@ class Hubbard(DependentTerm):
         n = variables / weight
         energy = weight * np.sum(self._strengths * n * (self._identity - n)) / 2
         return float(energy), self._strengths * (self._identity / 2 - n)
+
+    def polarise(self, variables: Array) -> Array | None:
+        """Give the variables with each shell's partly filled orbitals filled one after another.
+
+        That is None if no shell has two of them for one spin.
+        """
+        weight, blocks, is_changed = 2 / len(variables), self._split(variables.copy()), False
+        for matrix in (each for block in blocks for each in block):
+            n, orbitals = np.linalg.eigh(matrix / weight)
+            if len(partly := np.flatnonzero(abs(n - 0.5) < 0.5 - _PARTLY)) > 1:
+                n[partly[::-1]] = np.clip(n[partly].sum() - np.arange(len(partly)), 0, 1)
+                matrix[:], is_changed = weight * n * orbitals @ orbitals.T, True
+        return np.hstack([x.reshape(len(x), -1) for x in blocks]) if is_changed else None
 
     def with_slopes(self, slopes: Array) -> Self:
         other = copy(self)

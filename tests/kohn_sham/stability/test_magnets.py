@@ -1,11 +1,14 @@
 """Cells come to their magnetic state, and automatic smearing lets it live."""
 
+import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, graphene
+from molecules import create_job
 from solids import ALUMINIUM
 
 from fem_ks import solve_kohn_sham
+from fem_ks.kohn_sham.problem.channels import list_occupied
 
 pytestmark = pytest.mark.slow
 ROUGH = {"accuracy": 1e-2}
@@ -92,3 +95,17 @@ def test_a_cell_whose_mixing_stalls_goes_downhill():
     options = {"hubbard": "Ni=5eV", "kpoints": "2,2,2", "spin": 2, **ROUGH}
     result = solve_kohn_sham(create_nickel_oxide(), **options)
     assert result.converged and result.smearing == "none"
+
+
+@pytest.mark.mpi
+def test_u_orders_the_orbitals_of_a_metal(caplog):
+    """Mixing alone shares copper's d hole between two orbitals, 0.04 Ha higher."""
+    wire = Atoms("CuH", [(0, 0, 0), (0, 0.1, 1.7)], cell=[0, 0, 3.4], pbc=(False, False, True))
+    options = {"kpoints": "1,1,4", "smearing": "methfessel-paxton:0.01", "spin": 2, **ROUGH}
+    job = create_job(wire, hubbard="Cu=3eV", **options)
+    with caplog.at_level("INFO", "fem_ks"):
+        state = job.solve().state
+    assert state.converged and "whole occupations" in caplog.text
+    minority = state.system.compute_variables(list_occupied(state.orbitals))[1].reshape(5, 5)
+    hole, *others = np.linalg.eigvalsh(minority)
+    assert hole < 0.3 and min(others) > 0.8
