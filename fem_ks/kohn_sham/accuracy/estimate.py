@@ -32,6 +32,7 @@ _MOST_EXACT, _SAMPLES = 9, 5
 _SAMPLED_KPOINTS, _ONE_IN = (3, 8), 5
 _COMPLEX_SAMPLES = 2  # the sums at each of them
 _WHOLE_PER_STEP = 2.0  # the finer symmetric grid errs too; from 0.2 to 4 in hard 3d atoms
+_WHOLE_WITH_TAU = 6.0  # τ converges more slowly still; 7 in beryllium hydride
 _ROWS_AT_ONCE = 64
 _UNCERTAINTY, _MARGIN = 0.2, 1.15  # of each part; and on the whole, before a mesh is accepted
 _AFTER_CALIBRATION = 0.5  # about what is left of the free atoms' quadrature error
@@ -215,7 +216,8 @@ def estimate_symmetrising(state: State) -> float:
     at_better = state.hamiltonian.tighten().evaluate(better)
     change = at_better.potential - at_better.hamiltonian.evaluate(state.density).potential
     added = (state.density + better) / 2 - bare.compute_density(orbitals)
-    return _WHOLE_PER_STEP * abs(system.quadrature.integrate(change * added))
+    whole = _WHOLE_WITH_TAU if state.model.functional.is_meta else _WHOLE_PER_STEP
+    return whole * abs(system.quadrature.integrate(change * added))
 
 
 def _estimate_hartree(state: State, finer: LagrangeSpace) -> tuple[Array, float]:
