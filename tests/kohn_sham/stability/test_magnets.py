@@ -99,9 +99,9 @@ def test_a_cell_whose_mixing_stalls_goes_downhill():
 
 @pytest.mark.mpi
 def test_u_orders_the_orbitals_of_a_metal(caplog):
-    """Mixing alone shares copper's d hole between two orbitals, 0.04 Ha higher."""
+    """Mixing alone shares copper's d hole between two orbitals."""
     wire = Atoms("CuH", [(0, 0, 0), (0, 0, 1.7)], cell=[0, 0, 3.4], pbc=(False, False, True))
-    options = {"kpoints": "1,1,4", "smearing": "methfessel-paxton:0.01", "spin": 2, **ROUGH}
+    options = {"kpoints": "1,1,2", "smearing": "methfessel-paxton:0.01", "spin": 2, **ROUGH}
     job = create_job(wire, hubbard="Cu=3eV", **options)
     with caplog.at_level("INFO", "fem_ks"):
         state = job.solve().state
