@@ -79,15 +79,15 @@ class ErrorEstimate:
 
     @property
     def total(self) -> float:
-        """The size of their sum, but not so small as to rely on parts that cancel.
+        """The size of their sum, with a third of each signed part for what is uncertain of it.
 
         What calibration leaves of the quadrature's error may have either sign, as may the last two
         parts. That of the k-points is measured against a grid that errs too.
         """
         parts = list(self.parts.values())
         unsigned = [self.quadrature, self.kpoints, self.core, self.symmetry]
-        size = float(np.linalg.norm([sum(parts) - sum(unsigned), *unsigned]))
-        return max(size, max(map(abs, parts)) / 3)
+        uncertainty = np.sqrt(max(np.sum(np.square(parts)) - np.sum(np.square(unsigned)), 0)) / 3
+        return float(np.linalg.norm([sum(parts) - sum(unsigned), *unsigned, uncertainty]))
 
     def with_sampling(self, sampling: Sampling) -> "ErrorEstimate":
         """Give the same with the errors of some k-points, if those are known."""

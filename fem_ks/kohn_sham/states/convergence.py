@@ -69,7 +69,8 @@ def is_on_plateau(
     # It may be the mixer that has stalled, near a saddle; and in a cell, the forces would be off.
     loosest = model.domain.plateau_with_forces if settings.forces else _LOOSEST_PLATEAU
     level = min(settings.accuracy, loosest)
-    return bool(residual < 4 * level and np.ptp(energies) < 0.003 * settings.accuracy)
+    stillness = min(settings.accuracy, _LOOSEST_PLATEAU) if settings.forces else settings.accuracy
+    return bool(residual < 4 * level and np.ptp(energies) < 0.003 * stillness)
 
 
 def find_drift(history: Sequence[Step]) -> float:
