@@ -34,6 +34,7 @@ from fem_ks.kohn_sham.discrete.discretisation import MAX_LATTICE_STRAIN
 from fem_ks.kohn_sham.problem.model import UserTerm
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.options.settings import Settings, create_settings
+from fem_ks.properties.charges import compute_hirshfeld
 from fem_ks.properties.observables import OPEN_SHARE, collect_observables, tabulate_levels
 from fem_ks.properties.warnings import list_failures, list_warnings
 from fem_ks.runtime.abort import guard_solver
@@ -42,7 +43,7 @@ from fem_ks.runtime.ase_world import share_ase_world
 logger = logging.getLogger(__name__)
 
 _TWINS = {"kpts": "kpoints", "multiplicity": "spin"}
-_EXTRAS = ("bz_kpoints", "bz_to_ibz_map", "work_functions")
+_EXTRAS = ("bz_kpoints", "bz_to_ibz_map", "work_functions", "mbis_charges")
 
 share_ase_world()
 
@@ -72,6 +73,7 @@ class FemKS(Calculator, GetOutputsMixin):
         "dipole",
         "magmom",
         "magmoms",
+        "charges",
     ]
     discard_results_on_any_change = True
     ignored_changes = {"cell"}
@@ -227,6 +229,10 @@ class FemKS(Calculator, GetOutputsMixin):
         """Give a slab's two: first on the side that its open axis points away from."""
         return self._get("work_functions")
 
+    def get_mbis_charges(self) -> Array:
+        """Give those, with the option ``charges``. `get_charges` always gives Hirshfeld's."""
+        return self._get("mbis_charges")
+
     def _outputmixin_get_results(self) -> dict[str, Any]:
         return self.results and self.results | self._extras
 
@@ -292,6 +298,7 @@ def convert_to_ase(job: Job, solution: Solution) -> dict[str, Any]:
         "dipole": values["dipole"] * ANGSTROM_PER_BOHR,
         "magmom": values["magnetic_moment"],
         "magmoms": values["atomic_moments"],
+        "charges": compute_hirshfeld(solution.state),
         "eigenvalues": eigenvalues * EV_PER_HARTREE,
         "occupations": occupations,
         "fermi_level": values["fermi_level"] * EV_PER_HARTREE,
@@ -303,6 +310,8 @@ def convert_to_ase(job: Job, solution: Solution) -> dict[str, Any]:
     if model.lattice:
         stress = values["stress"] * EV_PER_HARTREE / ANGSTROM_PER_BOHR**3
         results["stress"] = full_3x3_to_voigt_6_stress(stress)
+    if "charges" in values:
+        results["mbis_charges"] = values["charges"]["mbis"]
     if "work_functions" in values:
         results["work_functions"] = values["work_functions"] * EV_PER_HARTREE
     return results

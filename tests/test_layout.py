@@ -10,7 +10,7 @@ import fem_ks
 
 SOURCE = Path(fem_ks.__file__).parent
 ORDER = """
-core runtime xc crystal occupations radial
+core runtime xc crystal nuclei occupations radial
 pseudo pseudo/free_atom pseudo/transforms pseudo/formats pseudo/choice pseudo/generator
 options mesh mesh/periodic kernels fem fem/space fem/enriched fem/ufl
 linalg linalg/blocks linalg/dense linalg/inverse linalg/eigen
@@ -19,7 +19,7 @@ kohn_sham/problem kohn_sham/discrete kohn_sham/operators/engines kohn_sham/opera
 kohn_sham/states kohn_sham/minimise kohn_sham/scf kohn_sham/accuracy kohn_sham/stability kohn_sham
 properties io io/plots io/checkpoint
 io/structures/base io/structures/periodic io/structures/molecular io/structures
-jobs cli cli/commands
+jobs jobs/geometry cli cli/commands
 """
 FOLDERS = ORDER.split()
 # All of the loop and the Hamiltonian, but for the two files that put a problem's parts together.

@@ -29,7 +29,9 @@ if TYPE_CHECKING:
 
 COMMANDS = {
     "scf": "Kohn-Sham ground state of a molecule, wire, slab or crystal",
-    "relax": "ground state, then the relaxed geometry",
+    "relax": "the nearest minimum or transition state, or a relaxed scan",
+    "freq": "vibrations, infrared intensities and thermochemistry",
+    "reaction": "a reaction's energy, enthalpy and free energy",
     "bands": "band structure and density of states of a periodic run",
     "atom": "radial all-electron atom",
     "pseudo": "generate or check a pseudopotential",
@@ -37,7 +39,7 @@ COMMANDS = {
     "plot": "pictures of a finished run",
     "info": "versions, and what is wrong with this installation",
 }
-PARALLEL_COMMANDS = ("scf", "relax", "bands", "schroedinger")
+PARALLEL_COMMANDS = ("scf", "relax", "freq", "reaction", "bands", "schroedinger")
 
 _HELP_OPTIONS = {"-h", "--help"}
 _OBJECTS_PER_COLLECTION = 200_000  # with Python's usual number, importing DOLFINx takes longer

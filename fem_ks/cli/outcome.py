@@ -24,3 +24,8 @@ class Outcome:
     result: dict[str, Any]
     summary: str
     status: int = DONE
+
+
+def find_status(record: dict[str, Any]) -> int:
+    """Give that of a job's result."""
+    return STOPPED if "stopped_by" in record else DONE if record["converged"] else NOT_CONVERGED

@@ -1,15 +1,14 @@
-"""The closing summary of ``scf`` and ``relax``."""
+"""The closing summary of ``scf``, ``relax`` and ``freq``."""
 
 from pathlib import Path
 from typing import Any
 
+from fem_ks.cli.geometry_summary import list_barriers, list_vibrations
 from fem_ks.cli.periodic_summary import describe_bands, list_stress
-from fem_ks.cli.tables import format_vector, list_energies, list_rows
+from fem_ks.cli.tables import format_vector, list_energies, list_rows, name_pseudopotentials
 from fem_ks.core.units import EV_PER_HARTREE
 
 _MOST_LEVELS = 12  # printed for each spin; result.json has them all
-
-_MOST_MOMENTS = 12  # atoms; result.json has them all
 
 
 def summarise(record: dict[str, Any], folder: Path | None) -> str:
@@ -23,7 +22,7 @@ def summarise(record: dict[str, Any], folder: Path | None) -> str:
     is_periodic = "cell" in record
     if record["gap"] is not None and not is_periodic:
         energies["gap"] = record["gap"]
-    lines += [*list_energies(energies), *_name_pseudopotentials(record)]
+    lines += [*list_energies(energies), *name_pseudopotentials(record)]
     if is_periodic:
         lines += ["", *describe_bands(record)]
     else:
@@ -31,13 +30,11 @@ def summarise(record: dict[str, Any], folder: Path | None) -> str:
         lines.append(f"Dipole (e bohr): {format_vector(record['dipole'])}")
     if len(record["eigenvalues"]) == 2:
         lines.append(f"Magnetic moment: {record['magnetic_moment']:z.4f}")
-        if 1 < len(record["symbols"]) <= _MOST_MOMENTS:
-            pairs = zip(record["symbols"], record["atomic_moments"], strict=True)
-            lines.append("On the atoms: " + ", ".join(f"{s} {m:z.2f}" for s, m in pairs))
     if record.get("s_squared") is not None:
         lines.append(f"<S^2>: {record['s_squared']:.4f}")
     if "spin_states" in record:
         lines += _list_spin_states(record["spin_states"])
+    lines += _list_populations(record)
     if "relaxation" in record:
         if is_periodic:
             lines += ["", "Cell (Angstrom):", *list_rows(record["cell"])]
@@ -46,6 +43,10 @@ def summarise(record: dict[str, Any], folder: Path | None) -> str:
         lines += _list_atoms("Forces (Ha/bohr):", record["symbols"], record["forces"])
     if "stress" in record:
         lines += list_stress(record)
+    if "frequencies" in record:
+        lines += list_vibrations(record)
+    if "minima" in record:
+        lines += list_barriers(record["minima"])
     if folder and "stopped_by" not in record:
         lines += ["", f"Wrote {folder / 'result.json'}; open {folder / 'fields.vtm'} in ParaView."]
     return "\n".join(lines)
@@ -57,14 +58,6 @@ def _describe_outcome(record: dict[str, Any]) -> str:
         work = f"{record['relaxation']['steps']} moves"
     verdict = "Converged in" if record["converged"] else "NOT CONVERGED after"
     return f"{verdict} {work} and {record['timings']['total']:.1f} s."
-
-
-def _name_pseudopotentials(record: dict[str, Any]) -> list[str]:
-    sources = record["input"]["pseudopotentials"]
-    named = [f"{s} ({x})" for s, x in sources.items() if not x.startswith("all-electron")]
-    if not named:
-        return []
-    return [f"Pseudopotentials: {', '.join(named)}. Their own error is not in the estimate."]
 
 
 def _list_levels(record: dict[str, Any]) -> list[str]:
@@ -79,6 +72,30 @@ def _list_levels(record: dict[str, Any]) -> list[str]:
             f"{i + 1:<6}{held[i]:>12.4f}{levels[i]:>18.6f}{levels[i] * EV_PER_HARTREE:>18.4f}"
             for i in range(first, len(levels))
         ]
+    return lines
+
+
+def _list_populations(record: dict[str, Any]) -> list[str]:
+    """The atoms' charges and moments, and the occupations of the shells that have a U."""
+    columns = {
+        name: record["charges"][name.lower()]
+        for name in ("Hirshfeld", "MBIS")
+        if "charges" in record
+    }
+    if len(record["eigenvalues"]) == 2 and len(record["symbols"]) > 1:
+        columns["moment"] = record["atomic_moments"]
+    lines = []
+    if columns:
+        lines += ["", f"{'':8}" + "".join(f"{name:>12}" for name in columns)]
+        for n, (symbol, *row) in enumerate(
+            zip(record["symbols"], *columns.values(), strict=True), 1
+        ):
+            lines.append(f"{n:>4} {symbol:<3}" + "".join(f"{x:z12.4f}" for x in row))
+    if shells := record.get("hubbard_shells"):
+        lines += ["", "Occupations of the orbitals that have a U, for each spin:"]
+        for each in shells:
+            spins = " | ".join(" ".join(f"{n:z.2f}" for n in spin) for spin in each["occupations"])
+            lines.append(f"{each['atom'] + 1:>4} {record['symbols'][each['atom']]:<3} {spins}")
     return lines
 
 

@@ -1,6 +1,7 @@
 """How a summary lays out its numbers."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from fem_ks.core.units import EV_PER_HARTREE
 
@@ -18,3 +19,12 @@ def list_rows(matrix: Iterable[Iterable[float]]) -> list[str]:
 def format_vector(vector: Iterable[float]) -> str:
     """Give its components in columns."""
     return "".join(f"{x:z12.6f}" for x in vector)
+
+
+def name_pseudopotentials(record: dict[str, Any]) -> list[str]:
+    """Give a line on the atoms that have one, if any has."""
+    sources = record["input"]["pseudopotentials"]
+    named = [f"{s} ({x})" for s, x in sources.items() if not x.startswith("all-electron")]
+    if not named:
+        return []
+    return [f"Pseudopotentials: {', '.join(named)}. Their own error is not in the estimate."]

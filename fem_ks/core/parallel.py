@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -66,4 +67,34 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run a task on rank 0, and give its result, or its error, to every rank."""
     with shared_errors(comm):
         result = task() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def lead_from_root[T](
+    comm: MPI.Comm, task: Callable[[Callable[..., Any]], T], work: Callable[..., Any]
+) -> T:
+    """As `on_root`, but the task is given a function through which all ranks do collective work."""
+    is_working, failure, result = False, None, None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal is_working
+        is_working = True
+        answer = work(*comm.bcast(arguments))
+        is_working = False
+        return answer
+
+    if comm.rank:
+        while (arguments := comm.bcast(None)) is not None:
+            work(*arguments)
+    else:
+        try:
+            result = task(call)
+        except Exception as error:
+            if is_working:  # the others have raised it too
+                raise
+            failure = error
+        comm.bcast(None)
+    with shared_errors(comm):
+        if failure:
+            raise failure
     return comm.bcast(result)

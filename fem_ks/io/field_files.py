@@ -31,11 +31,11 @@ _BATCH_BYTES = 2**25  # of sampled fields, unless the orbitals take more
 _CUBE_MARGIN = 6.0  # bohr
 
 
-def write_fields(folder: Path, fields: Fields) -> Path:
-    """Write every field, and the atoms, to ``folder/fields.vtm``."""
+def write_fields(folder: Path, fields: Fields, on_atoms: Mapping[str, Array]) -> Path:
+    """Write every field, and the atoms with some values, to ``folder/fields.vtm``."""
     with shared_errors((pools := fields.discretisation.pools).world):
         if pools.owns(0):
-            _write_fields(folder, fields)
+            _write_fields(folder, fields, on_atoms)
     return folder / f"{FIELDS_NAME}.vtm"
 
 
@@ -70,7 +70,7 @@ class _Batches(Mapping[str, Array]):
         return len(self._names)
 
 
-def _write_fields(folder: Path, fields: Fields) -> None:
+def _write_fields(folder: Path, fields: Fields, on_atoms: Mapping[str, Array]) -> None:
     cells, ions = fields.discretisation.quadrature.cells, fields.ions
     cuts = _choose_cuts(fields)
     patches: list[Patch] = []
@@ -94,7 +94,7 @@ def _write_fields(folder: Path, fields: Fields) -> None:
     symbols = [species.symbol for species in ions.species]
     positions = wrap_into_home_cell(ions.lattice, ions.positions)
     oriented, comm = orient_simplices(x, pieces), fields.discretisation.comm
-    write_paraview(folder, FIELDS_NAME, comm, x, oriented, values, symbols, positions)
+    write_paraview(folder, FIELDS_NAME, comm, x, oriented, values, symbols, positions, on_atoms)
 
 
 def _write_cubes(folder: Path, fields: Fields, names: Sequence[str]) -> None:

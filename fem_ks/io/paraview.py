@@ -35,6 +35,7 @@ def write_paraview(
     fields: Mapping[str, Array],
     symbols: Sequence[str] = (),
     positions: Array | None = None,
+    on_atoms: Mapping[str, Array] | None = None,
 ) -> Path:
     """Write ``folder/name.vtm``, with its pieces in ``folder/name/``. Collective.
 
@@ -51,6 +52,7 @@ def write_paraview(
             on a rank without cells, so a lazy mapping must not communicate.
         symbols: The chemical symbols of the atoms, if any; ``X`` is a bare charge.
         positions: Their positions, shape (atoms, 3).
+        on_atoms: More of their point data.
 
     Returns:
         The file to open.
@@ -69,7 +71,7 @@ def write_paraview(
     with _writing(comm, index):
         if comm.rank == 0:
             if len(symbols):
-                _write_atoms(pieces / "atoms.vtu", symbols, np.asarray(positions))
+                write_atoms(pieces / "atoms.vtu", symbols, np.asarray(positions), on_atoms or {})
             _write_index(index, filled, has_atoms=len(symbols) > 0)
     return index
 
@@ -99,14 +101,22 @@ def _write_index(path: Path, ranks: Sequence[int], has_atoms: bool) -> None:
     path.write_text(_OPENING.format("vtkMultiBlockDataSet") + "\n".join(lines), encoding="utf-8")
 
 
-def _write_atoms(path: Path, symbols: Sequence[str], positions: Array) -> None:
+def write_atoms(
+    path: Path, symbols: Sequence[str], positions: Array, values: Mapping[str, Array]
+) -> None:
+    """Write one .vtu file of atoms, with a number or a vector on each for every name."""
     numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
     fields = {"atomic_number": numbers, "radius": covalent_radii[numbers] / ANGSTROM_PER_BOHR}
-    _write_piece(path, positions, np.arange(len(numbers))[:, None], fields)
+    vectors = [name for name, each in values.items() if np.ndim(each) == 2]
+    _write_piece(path, positions, np.arange(len(numbers))[:, None], {**fields, **values}, vectors)
 
 
 def _write_piece(
-    path: Path, points: Array, simplices: Indices, fields: Mapping[str, Array]
+    path: Path,
+    points: Array,
+    simplices: Indices,
+    fields: Mapping[str, Array],
+    vectors: Sequence[str] = (),
 ) -> None:
     """Write one .vtu file: XML that gives each array's offset, followed by the raw arrays."""
     count, width = simplices.shape
@@ -131,7 +141,7 @@ def _write_piece(
         declare("types", "UInt8", count),
         "</Cells>",
         f"<PointData{active}>",
-        *(declare(name, "Float32", len(points)) for name in fields),
+        *(declare(name, "Float32", len(points), 3 if name in vectors else 1) for name in fields),
         "</PointData>\n</Piece>\n</UnstructuredGrid>",
         '<AppendedData encoding="raw">\n_',
     ]

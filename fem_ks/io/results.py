@@ -30,6 +30,7 @@ _RUN_FILES = (
     *("density.cube", "spin_density.cube", "potential.cube", "orbital_*.cube"),
     *("homo.cube", "lumo.cube", "fields.vtm", "fields"),
     *("bands.json", "bands.png", "dos.png", "potential.png"),
+    *("spectrum.png", "modes.pvd", "modes", "scan.png", "scan.extxyz"),
 )
 
 
@@ -108,7 +109,9 @@ def keep_earlier_result(folder: str | Path, leave: str = "", source: str = "") -
     files = [
         path
         for path in files
-        if not path.is_dir() or path.suffix == ".parts" or path.with_suffix(".vtm") in files
+        if not path.is_dir()
+        or path.suffix == ".parts"
+        or {*map(path.with_suffix, (".vtm", ".pvd"))} & {*files}
     ]
     if not files:
         return None

@@ -23,6 +23,7 @@ from fem_ks.properties.periodic_fields import PeriodicFields
 from fem_ks.terms.hartree import Hartree
 
 _ARRAY_KEYS = ("dipole", "atomic_moments", "forces", "positions")
+_VIBRATION_KEYS = ("frequencies", "ir_intensities", "normal_modes")
 _PERIODIC_KEYS = ("cell", "kpoints", "kpoint_weights", "stress", "work_functions")
 
 
@@ -41,6 +42,10 @@ class GroundState:
         cell, pbc, kpoints, kpoint_weights: None for a molecule.
         stress: None unless it was computed.
         work_functions: A slab's, on its lower and its upper side; otherwise None.
+        charges: ``hirshfeld`` and ``mbis``, if they were asked for.
+        relaxation: None unless the geometry was relaxed.
+        frequencies, ir_intensities, normal_modes, thermochemistry: None unless the vibrations were
+            computed; docs/vibrations.md has their units.
     """
 
     converged: bool
@@ -73,6 +78,12 @@ class GroundState:
     kpoint_weights: Array | None = None
     stress: Array | None = None
     work_functions: Array | None = None
+    charges: dict[str, Array] | None = None
+    relaxation: dict[str, Any] | None = None
+    frequencies: Array | None = None
+    ir_intensities: Array | None = None
+    normal_modes: Array | None = None
+    thermochemistry: dict[str, Any] | None = None
 
     @property
     def space(self) -> dolfinx.fem.FunctionSpace:
@@ -138,7 +149,10 @@ class GroundState:
         from fem_ks.io.field_files import write_fields
 
         on_root(self._fields.discretisation.pools.world, lambda: prepare_output(folder))
-        return write_fields(Path(folder), self._fields)
+        on_atoms = {f"{kind}_charge": each for kind, each in (self.charges or {}).items()}
+        if len(self.eigenvalues) == 2:
+            on_atoms["magnetic_moment"] = self.atomic_moments
+        return write_fields(Path(folder), self._fields, on_atoms)
 
     def write_cubes(self, folder: str | Path, *names: str) -> None:
         """Write ``NAME.cube`` into a folder for each of some fields; by default the density.
@@ -187,8 +201,10 @@ def create_ground_state(
 ) -> GroundState:
     """Give the result that a record describes."""
     values = {each.name: record.get(each.name) for each in fields(GroundState)}
-    arrays = [key for key in (*_ARRAY_KEYS, *_PERIODIC_KEYS) if record.get(key) is not None]
-    values |= {key: np.array(record[key], dtype=float) for key in arrays}
+    keys = (*_ARRAY_KEYS, *_VIBRATION_KEYS, *_PERIODIC_KEYS)
+    values |= {key: np.array(record[key], float) for key in keys if record.get(key) is not None}
+    if charges := record.get("charges"):
+        values["charges"] = {kind: np.array(each) for kind, each in charges.items()}
     values |= {key: [np.array(x) for x in record[key]] for key in ("eigenvalues", "occupations")}
     arguments: dict[str, Any] = values | {
         "record": record,

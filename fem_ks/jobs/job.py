@@ -75,7 +75,7 @@ class Job:
         stop: StopRequest | None = None,
         relaxing: bool = False,
     ) -> None:
-        self.comm, self._mesh, self._stop = comm, mesh, stop
+        self.comm, self._mesh, self.stop, self.is_restart = comm, mesh, stop, bool(restart)
         self.output = None if output is None else Path(output)
         self._watch = Stopwatch()
         if not isinstance(restart, Path) and check_flag("restart", restart) and not self.output:
@@ -125,7 +125,7 @@ class Job:
                 self.progress["keeps_spin"] = True
         if folder := self.output:
             on_root(comm, lambda: prepare_output(folder))
-        self.solver = KohnShamSolver(self.settings, self._watch, self._after_step, self.progress)
+        self.solver = KohnShamSolver(self.settings, self._watch, self.pause, self.progress)
         self.spin_search = SpinSearch(self.solver, self.progress)
         self.stopped_by: str | None = None
         self._next_checkpoint = -math.inf
@@ -217,23 +217,27 @@ class Job:
             self._folder_is_clear = True
         started = time.monotonic()
         self._checkpoint_id = name or self._draw_id()
-        job = {
+        with self._watch("checkpoints"):
+            write_checkpoint(folder, state, self.describe_progress())
+        self._next_checkpoint = started + (time.monotonic() - started) / _CHECKPOINT_SHARE
+
+    def describe_progress(self) -> dict[str, Any]:
+        """Give what a checkpoint holds of the job."""
+        return {
             "id": self._checkpoint_id,
             "system": self._identify(),
             "settings": asdict(self.settings),
             "progress": self.progress,
         }
-        with self._watch("checkpoints"):
-            write_checkpoint(folder, state, job)
-        self._next_checkpoint = started + (time.monotonic() - started) / _CHECKPOINT_SHARE
 
     def _draw_id(self) -> str:
         return self.comm.bcast(os.urandom(8).hex())
 
-    def _after_step(self, state: State) -> bool:
+    def pause(self, state: State) -> bool:
+        """Write a checkpoint if one is due, and give whether the job is to stop."""
         if self.output is None:
             return False
-        reason = self._stop.find_reason() if self._stop else None
+        reason = self.stop.find_reason() if self.stop else None
         votes = self.comm.allgather((reason, time.monotonic() >= self._next_checkpoint))
         self.stopped_by = next((reason for reason, _ in votes if reason), None)
         if self.stopped_by or votes[0][1]:

@@ -82,6 +82,7 @@ class Settings:
     forces: bool = option(
         False, "also compute the forces", check_flag, parse=bool, is_for_relax=False
     )
+    charges: bool = option(False, "also compute partial charges", check_flag, parse=bool)
     degree: int | None = option(
         None,
         "of the elements; default: chosen by the accuracy",

@@ -6,19 +6,21 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.crystal.whole_grid import express_kpoints
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.setup import leave_gamma
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.filling import Filler, count_occupied, find_gap
+from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.linalg.eigen.davidson import Davidson
 from fem_ks.occupations.smearing import find_chemical_potential
 from fem_ks.options.settings import Settings
 from fem_ks.properties.band_edges import find_touching, search_band_gap
+from fem_ks.properties.charges import compute_charges, project_on_sites
 from fem_ks.terms.exchange.term import ExactExchange
+from fem_ks.terms.pseudo.hubbard import Hubbard
 
 _LEVEL_TOLERANCE, _LEVEL_STEPS = 1e-6, 60  # Ha, as for the loop's empty states; and steps to spare
 OPEN_SHARE = 0.1  # a state that is further than this from full and from empty is partly filled
@@ -55,6 +57,10 @@ def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any
         "forces": solution.forces,
         "n_dofs": solution.size.n_dofs,
     }
+    if model.hubbard:
+        values["hubbard_shells"] = _list_hubbard_shells(state)
+    if settings.charges and state.converged:
+        values["charges"] = compute_charges(state)
     return values | _collect_periodic(solution, settings, values) if model.lattice else values
 
 
@@ -221,16 +227,15 @@ def _compute_atomic_moments(solution: Solution) -> Array:
     """Hirshfeld's: each atom takes of the spin density the share that it has of ρ⁰."""
     density = solution.state.density
     quadrature, ions = solution.system.quadrature, solution.model.ions
-    if len(density) == 1:
+    if len(density) == 1 or not len(ions):
         return np.zeros(len(ions))
-    ratio = (
-        quadrature.weights
-        * (density[0, 0] - density[1, 0])
-        / (solution.system.reference[0] + 1e-12)
-    )
-    shares = np.zeros((len(ions), 1))
-    for share, (species, position) in zip(shares, ions.items(), strict=True):
-        table = species.neutral.density
-        for _, image, cells in quadrature.find_images(position, table.reach):
-            table.project(ratio[None], share, image, quadrature.x, quadrature.list_ranges(cells))
-    return sum_over_ranks(solution.system.comm, shares[:, 0])
+    sites = [(species.neutral.density, position) for species, position in ions.items()]
+    ratio = (density[0, 0] - density[1, 0]) / (solution.system.reference[0] + 1e-12)
+    return project_on_sites(quadrature, sites, ratio)[:, 0]
+
+
+def _list_hubbard_shells(state: State) -> list[dict[str, Any]]:
+    """For each atom with a U, the eigenvalues of each spin's occupation matrix."""
+    term = state.hamiltonian.find_term(Hubbard)
+    variables = state.hamiltonian.measure_variables(state.orbitals)[term]
+    return [{"atom": atom, "occupations": n} for atom, n in term.list_occupations(variables)]

@@ -15,8 +15,8 @@ from fem_ks.core.errors import ConvergenceError
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.io.results import claim_folder
 from fem_ks.io.structures.read import structure_from_atoms
+from fem_ks.jobs.geometry.relaxation import relax
 from fem_ks.jobs.job import Job
-from fem_ks.jobs.relaxation import relax
 from fem_ks.linalg.dense import lapack
 from fem_ks.options.settings import create_settings
 

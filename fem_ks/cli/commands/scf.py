@@ -2,12 +2,13 @@
 
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable
-from dataclasses import asdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fem_ks.cli.outcome import DONE, NOT_CONVERGED, STOPPED, Outcome
+from fem_ks.cli.outcome import Outcome, find_status
 from fem_ks.cli.summary import summarise
 from fem_ks.core.errors import InputError
 from fem_ks.options.checks import split_commas
@@ -16,22 +17,34 @@ from fem_ks.options.settings import OPTIONS, Settings, create_settings
 from fem_ks.runtime.stopping import StopRequest, parse_duration
 
 if TYPE_CHECKING:
+    from fem_ks.io.structures.read import Structure
     from fem_ks.jobs.ground_state import GroundState
     from fem_ks.jobs.job import Job
+    from fem_ks.jobs.study import Study
 
 _CUBE_NAME = re.compile(r"(spin_)?density|potential|homo|lumo|orbitals|orbital_(up_|down_)?\d{3,}")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the command's options."""
+    add_structure(parser)
     add_shared_arguments(parser)
     parser.add_argument("--mesh", type=Path, metavar="FILE", help="your own tetrahedra, in bohr")
 
 
-def add_shared_arguments(parser: ArgumentParser, is_for_relax: bool = False) -> None:
-    """Add the options that ``relax`` has too."""
+def add_structure(parser: ArgumentParser) -> None:
+    """Add the options of a command that has one structure."""
     add = parser.add_argument
     add("structure", metavar="STRUCTURE", help="a file, a name (H2O, benzene), or smiles:CCO")
+    add("--cube", action="append", metavar="FIELD", help="density, homo, orbitals, ...; repeatable")
+    add("--ignore-cell", action="store_true", help="take a periodic structure as a molecule")
+    add("--pbc", type=split_commas, metavar="T,T,F", help="periodic axes; default: the structure's")
+    add("--dry-run", action="store_true", help="check the input, size up -n ranks, and stop")
+
+
+def add_shared_arguments(parser: ArgumentParser, is_for_relax: bool = False) -> None:
+    """Add the options of every command that solves for ground states."""
+    add = parser.add_argument
     add("-o", "--output", type=Path, metavar="DIR", help="folder for the result and checkpoint")
     spin = parser.add_mutually_exclusive_group()
     for name, each in OPTIONS.items():
@@ -39,12 +52,15 @@ def add_shared_arguments(parser: ArgumentParser, is_for_relax: bool = False) -> 
             (spin if name == "spin" else parser).add_argument(spell(name), **_describe(each))
         if name == "spin":
             spin.add_argument("--multiplicity", type=int, metavar="M", help="the spin plus one")
-    add("--cube", action="append", metavar="FIELD", help="density, homo, orbitals, ...; repeatable")
-    add("--ignore-cell", action="store_true", help="take a periodic structure as a molecule")
-    add("--pbc", type=split_commas, metavar="T,T,F", help="periodic axes; default: the structure's")
     add("--restart", action="store_true", help="go on from the checkpoint in -o DIR")
     add("--time-limit", type=_parse_time, metavar="TIME", help="checkpoint and stop before this")
-    add("--dry-run", action="store_true", help="check the input, size up -n ranks, and stop")
+
+
+def add_options(parser: ArgumentParser, kind: Any, names: Sequence[str] = ()) -> None:
+    """Add those that a dataclass declares, or some of them."""
+    for each in fields(kind):
+        if each.name in names or not names:
+            parser.add_argument(spell(each.name), **_describe(each.metadata["option"]))
 
 
 def run(args: Namespace) -> Outcome:
@@ -52,23 +68,47 @@ def run(args: Namespace) -> Outcome:
     return run_job(args, lambda job: job.finish(job.solve()))
 
 
-def run_job(
-    args: Namespace, work: Callable[["Job"], "GroundState"], relaxing: bool = False
-) -> Outcome:
-    """Set a job up from the options, and report on the work that is done with it."""
-    cubes = [name for each in args.cube or () for name in each.split(",")]
-    _check_output_options(args, cubes)
+@contextmanager
+def open_study(args: Namespace) -> Iterator[tuple["Study", Settings]]:
+    """Check the options, start MPI, and claim the output folder."""
+    if args.output is None and args.time_limit is not None:
+        raise InputError("--time-limit needs an output folder, -o DIR")
     stop = StopRequest(args.time_limit)
     if args.output:
         stop.catch_signals()
-    settings = create_settings(**{name: getattr(args, name) for name in (*OPTIONS, "multiplicity")})
+    settings = create_settings(**{x: getattr(args, x, None) for x in (*OPTIONS, "multiplicity")})
 
     from mpi4py import MPI
 
     from fem_ks.io.claim import claim_output
+    from fem_ks.jobs.study import Study
 
-    with claim_output(MPI.COMM_WORLD, None if args.dry_run else args.output):
-        return _report(args, _create_job(args, settings, stop, relaxing), work, cubes)
+    study = Study(MPI.COMM_WORLD, args.output, args.restart, stop)
+    with claim_output(study.comm, None if getattr(args, "dry_run", False) else args.output):
+        yield study, settings
+
+
+def run_job(
+    args: Namespace,
+    work: Callable[["Job"], "GroundState"],
+    prepare: Callable[["Structure"], "Structure"] = lambda structure: structure,
+    relaxing: bool = False,
+) -> Outcome:
+    """Set a job up from the options, and report on the work that is done with it."""
+    cubes = [name for each in args.cube or () for name in each.split(",")]
+    _check_cubes(args, cubes)
+    with open_study(args) as (study, settings):
+        from fem_ks.jobs.api import load_structure
+
+        structure = prepare(load_structure(study.comm, args.structure, args.ignore_cell, args.pbc))
+        mesh, warnings = None, list[str]()
+        if getattr(args, "mesh", None):
+            from fem_ks.mesh.read import read_mesh_and_warnings
+
+            mesh, warnings = read_mesh_and_warnings(args.mesh, study.comm)
+        job = study.create_only_job(structure, settings, mesh=mesh, relaxing=relaxing)
+        job.warnings += warnings
+        return _report(args, job, work, cubes)
 
 
 def _report(
@@ -86,8 +126,7 @@ def _report(
     result = work(job)
     if cubes and not job.stopped_by:
         result.write_cubes(args.output, *cubes)
-    status = STOPPED if job.stopped_by else DONE if result.converged else NOT_CONVERGED
-    return Outcome(result.record, summarise(result.record, args.output), status)
+    return Outcome(result.record, summarise(result.record, args.output), find_status(result.record))
 
 
 def _describe(option: Option) -> dict[str, Any]:
@@ -98,28 +137,9 @@ def _describe(option: Option) -> dict[str, Any]:
     return {"help": option.help, "metavar": option.metavar, **how}
 
 
-def _create_job(args: Namespace, settings: Settings, stop: StopRequest, relaxing: bool) -> "Job":
-    from mpi4py import MPI
-
-    from fem_ks.jobs.api import load_structure
-    from fem_ks.jobs.job import Job
-
-    comm, mesh = MPI.COMM_WORLD, None
-    warnings: list[str] = []
-    structure = load_structure(comm, args.structure, args.ignore_cell, args.pbc)
-    if args.mesh:
-        from fem_ks.mesh.read import read_mesh_and_warnings
-
-        mesh, warnings = read_mesh_and_warnings(args.mesh, comm)
-    files = {"output": args.output, "restart": args.restart}
-    job = Job(comm, structure, settings, mesh=mesh, stop=stop, relaxing=relaxing, **files)
-    job.warnings += warnings
-    return job
-
-
-def _check_output_options(args: Namespace, cubes: list[str]) -> None:
-    if args.output is None and (cubes or args.time_limit is not None):
-        raise InputError(f"{'--cube' if cubes else '--time-limit'} needs an output folder, -o DIR")
+def _check_cubes(args: Namespace, cubes: list[str]) -> None:
+    if args.output is None and cubes:
+        raise InputError("--cube needs an output folder, -o DIR")
     for name in cubes:
         if not _CUBE_NAME.fullmatch(name):
             raise InputError(

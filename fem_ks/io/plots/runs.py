@@ -54,7 +54,10 @@ def draw_run(
     prepare_output(output := output or folder)
     warnings = [] if record.get("converged", True) else ["the run that is drawn did not converge"]
     # The runs themselves have drawn these.
-    drawn = [folder / f"{name}.png" for name in ("atom", "log_derivatives", "bands", "dos")]
+    drawn = [
+        folder / f"{name}.png"
+        for name in ("atom", "log_derivatives", "bands", "dos", "spectrum", "scan")
+    ]
     pictures = [path for path in drawn if path.is_file()]
 
     def save(name: str, figure: Figure) -> None:

@@ -20,6 +20,7 @@ from fem_ks.io.structures.formats import read_file
 from fem_ks.io.structures.molecular.names import look_up
 from fem_ks.io.structures.molecular.smiles import embed_smiles
 from fem_ks.io.structures.periodic.ase_atoms import convert_atoms
+from fem_ks.nuclei.isotopes import Isotope, list_masses
 
 _SMILES = "smiles:"
 
@@ -41,6 +42,7 @@ class Structure:
         lattice: The translations under which it repeats. Atoms may lie outside the cell.
         functional: The method that a job's input names.
         stack: The same with all axes periodic, if a vacuum has opened some.
+        masses: In daltons, if the source names any isotope or mass.
     """
 
     symbols: tuple[str, ...]
@@ -55,6 +57,7 @@ class Structure:
     lattice: Lattice = OPEN
     functional: str = ""
     stack: "Structure | None" = None
+    masses: Array | None = None
 
 
 def read_structure(
@@ -127,8 +130,9 @@ def _create_structure(given: Frame, source: str, ignore_cell: bool, pbc: Any) ->
         if moments is not None and moments.ndim == 2:
             moments = project_moments(moments) if moments.shape[1] == 3 else moments[:, 0]
     is_opened = given.cell and not (pbc or ignore_cell) and sum(given.cell.pbc) > lattice.rank
+    has_masses = any(isinstance(each, Isotope) for each in frame.symbols)
     return Structure(
-        frame.symbols,
+        tuple(map(str, frame.symbols)),
         frame.positions / ANGSTROM_PER_BOHR,
         initial_moments=moments if moments is not None and moments.any() else None,
         warnings=tuple(f"{source}: {note}" for note in notes),
@@ -140,4 +144,5 @@ def _create_structure(given: Frame, source: str, ignore_cell: bool, pbc: Any) ->
         lattice=lattice,
         functional=frame.functional,
         stack=_create_structure(given, source, False, True) if is_opened else None,
+        masses=list_masses(frame.symbols) if has_masses else None,
     )

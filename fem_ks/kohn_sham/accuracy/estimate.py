@@ -4,7 +4,7 @@ The energy is stationary in the orbitals and in the Hartree potential, so its er
 in their residuals: r·A⁻¹r.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from itertools import groupby
@@ -35,6 +35,7 @@ _WHOLE_PER_STEP = 2.0  # the finer symmetric grid errs too; from 0.2 to 4 in har
 _WHOLE_WITH_TAU = 6.0  # τ converges more slowly still; 7 in beryllium hydride
 _ROWS_AT_ONCE = 64
 _UNCERTAINTY, _MARGIN = 0.2, 1.15  # of each part; and on the whole, before a mesh is accepted
+_UNSIGNED = ("quadrature", "kpoints", "core", "symmetry")
 _AFTER_CALIBRATION = 0.5  # about what is left of the free atoms' quadrature error
 
 
@@ -84,15 +85,27 @@ class ErrorEstimate:
         What calibration leaves of the quadrature's error may have either sign, as may the last two
         parts. That of the k-points is measured against a grid that errs too.
         """
-        parts = list(self.parts.values())
-        unsigned = [self.quadrature, self.kpoints, self.core, self.symmetry]
-        uncertainty = np.sqrt(max(np.sum(np.square(parts)) - np.sum(np.square(unsigned)), 0)) / 3
-        return float(np.linalg.norm([sum(parts) - sum(unsigned), *unsigned, uncertainty]))
+        signed = np.array([x for name, x in self.parts.items() if name not in _UNSIGNED])
+        unsigned = [getattr(self, name) for name in _UNSIGNED]
+        return float(np.linalg.norm([signed.sum(), *signed / 3, *unsigned]))
 
     def with_sampling(self, sampling: Sampling) -> "ErrorEstimate":
         """Give the same with the errors of some k-points, if those are known."""
         kpoints, smearing = sampling.errors or (0.0, 0.0)
         return replace(self, kpoints=kpoints, smearing=smearing)
+
+
+def estimate_difference(counts: Sequence[float], parts: Sequence[Mapping[str, float]]) -> float:
+    """Give the error of a sum of energies, from their `ErrorEstimate.parts`. Not collective.
+
+    The signed parts cancel, but for what is uncertain of each. So does the core's, which belongs
+    to the atoms alone.
+    """
+    table = {name: np.multiply(counts, [each[name] for each in parts]) for name in parts[0]}
+    signed = np.array([each for name, each in table.items() if name not in _UNSIGNED])
+    unsigned = [table[name] for name in _UNSIGNED if name != "core"]
+    sums = [signed.sum(), table["core"].sum()]
+    return float(np.linalg.norm([*sums, *_UNCERTAINTY * signed.ravel(), *np.ravel(unsigned)]))
 
 
 def estimate_error(state: State) -> ErrorEstimate:

@@ -1,6 +1,6 @@
 """H[ρ]: a system's terms at one density. It never changes; each step makes a new one."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.crystal.kpoints import Sampling
 from fem_ks.kohn_sham.operators.engines.base import Assembled
 from fem_ks.kohn_sham.operators.system import System
-from fem_ks.kohn_sham.problem.channels import Channel
+from fem_ks.kohn_sham.problem.channels import Channel, Orbitals, list_occupied
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.linalg.blocks.pencil import Pencil, Updated
 from fem_ks.linalg.blocks.products import LowRank
@@ -70,6 +70,11 @@ class Hamiltonian:
         """Give the same with some terms in place of others; None leaves one out."""
         terms = (others.get(term, term) for term in self.terms)
         return replace(self, terms=tuple(term for term in terms if term is not None))
+
+    def measure_variables(self, orbitals: Sequence[Orbitals]) -> dict[DependentTerm, Array]:
+        """Give each dependent term's variables for some orbitals."""
+        parts = self.system.split_variables(self.system.compute_variables(list_occupied(orbitals)))
+        return dict(zip(self.find_terms(DependentTerm), parts, strict=True))
 
     def tighten(self) -> "Hamiltonian":
         """Give one that evaluates well enough to compare the energies of nearby densities."""

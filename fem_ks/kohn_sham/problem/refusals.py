@@ -113,6 +113,7 @@ _REFUSALS = [
         _UNBUILT + "; take an LDA, a GGA or a meta-GGA, perhaps with --hubbard",
     ),
     ("exact exchange", "no atoms", _UNBUILT),
+    ("charges", "no atoms", _UNBUILT),
     ("exact exchange", "ultrasoft", _UNBUILT + "; take a norm-conserving one, or all electrons"),
     ("meta-GGA", "ultrasoft", _UNBUILT + "; take a norm-conserving one, or all electrons"),
     (

@@ -6,12 +6,10 @@ self-consistent too, and mixing is drawn to that saddle.
 
 import numpy as np
 
-from fem_ks.kohn_sham.problem.channels import list_occupied
 from fem_ks.kohn_sham.problem.filling import Filler
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.kohn_sham.states.start import Start
 from fem_ks.options.settings import Settings
-from fem_ks.terms.base import DependentTerm
 from fem_ks.terms.pseudo.hubbard import Hubbard
 
 _RESIDUAL = 0.1  # about that of a state whose orbitals have just been turned
@@ -24,9 +22,7 @@ def find_ordered_start(state: State, settings: Settings) -> Start | None:
         return None
     if Filler(model, settings).is_insulating([each.values for each in state.orbitals]):
         return None
-    terms = state.hamiltonian.find_terms(DependentTerm)
-    shared = system.compute_variables(list_occupied(state.orbitals))
-    parts = dict(zip(terms, system.split_variables(shared), strict=True))
+    parts = state.hamiltonian.measure_variables(state.orbitals)
     hubbard = state.hamiltonian.find_term(Hubbard)
     if (ordered := system.pools.agree(hubbard.polarise(parts[hubbard]))) is None:
         return None

@@ -61,6 +61,7 @@ class Hubbard(DependentTerm):
         }
         atoms = {atom: each for atom, each in enumerate(ions.species) if each in shells}
         self._projectors = create_projectors(basis, ions, {a: tables[s] for a, s in atoms.items()})
+        self._atoms = list(atoms)
         self._sizes = [tables[each].size for each in atoms.values()]
         squares = np.square(self._sizes)
         self._strengths = np.repeat([strengths[each.symbol] for each in atoms.values()], squares)
@@ -86,6 +87,11 @@ class Hubbard(DependentTerm):
         n = variables / weight
         energy = weight * np.sum(self._strengths * n * (self._identity - n)) / 2
         return float(energy), self._strengths * (self._identity / 2 - n)
+
+    def list_occupations(self, variables: Array) -> list[tuple[int, Array]]:
+        """Give each atom's number, and the eigenvalues of its n; shape (spins, orbitals)."""
+        blocks = self._split(variables * len(variables) / 2)
+        return [*zip(self._atoms, map(np.linalg.eigvalsh, blocks), strict=True)]
 
     def polarise(self, variables: Array) -> Array | None:
         """Give the variables with each shell's partly filled orbitals filled one after another.

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from ultrasoft import create_twins
 
 from fem_ks import load_ground_state, solve_kohn_sham
-from fem_ks.jobs.relaxation import relax
+from fem_ks.jobs.geometry.relaxation import relax
 from fem_ks.kohn_sham.discrete import pool_count
 from fem_ks.kohn_sham.discrete.forecast import plan_items
 from fem_ks.kohn_sham.scf import loop

@@ -9,9 +9,9 @@ from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import parse_element, quote
+from fem_ks.nuclei.isotopes import HYDROGEN_ISOTOPES
 
 LABEL = re.compile(r"([A-Za-z]{1,2})[_:-]?\d*", re.ASCII)
-_HYDROGEN_ISOTOPES = ("D", "T")
 _NATURAL = chemical_symbols[1:93]  # SG, OG, NH and HS are never seaborgium and its neighbours.
 _ACTINIDES = (*chemical_symbols[93:104], "PU")  # but NP and CM are a nitrogen and a carbon
 _ION_NAMES = {"SOD": "Na", "POT": "K", "CAL": "Ca", "CES": "Cs", "RUB": "Rb", "IOD": "I"}
@@ -25,7 +25,7 @@ def parse_label(word: str) -> str:
     """Read an element with or without a serial number: ``Cl``, ``CL_12``, ``17``, ``D``."""
     match = LABEL.fullmatch(word)
     name = match[1] if match else word
-    return "H" if name.upper() in _HYDROGEN_ISOTOPES else parse_element(name)
+    return HYDROGEN_ISOTOPES.get(name.upper()) or parse_element(name)
 
 
 def list_readings(name: str) -> tuple[str, ...]:

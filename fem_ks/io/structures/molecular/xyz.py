@@ -26,6 +26,7 @@ from fem_ks.io.structures.base.frame import (
 )
 from fem_ks.io.structures.base.labels import LABEL, parse_label
 from fem_ks.io.structures.periodic.ase_atoms import blaming_ase
+from fem_ks.nuclei.isotopes import Isotope
 
 # What stands between an atom's serial number and its y: an element, and x.
 _AFTER_SERIAL = rf"\s+{LABEL.pattern}\s+[-+]?\.?\d\S*\s+[-+]?\.?\d"
@@ -54,7 +55,12 @@ _HINT = re.compile(
 )
 _BOHR = re.compile(r"""\bunits?\s*[=:]\s*["']?bohr""", re.IGNORECASE)
 # With the widths that can be used.
-_OPTIONAL_COLUMNS = {"initial_magmoms": (1, 3), "initial_charges": (1,), "move_mask": (1, 3)}
+_OPTIONAL_COLUMNS = {
+    "initial_magmoms": (1, 3),
+    "initial_charges": (1,),
+    "move_mask": (1, 3),
+    "masses": (1,),
+}
 _SYNONYMS = {
     **dict.fromkeys(("positions", "position", "coords", "coordinates", "xyz"), "pos"),
     **dict.fromkeys(("symbols", "element", "elements", "numbers"), "species"),
@@ -139,8 +145,8 @@ def _parse_frame(lines: list[str], comment: str, rows: list[int]) -> Frame:
     atoms, declared = [lines[i] for i in rows], _find_columns(comment)
     columns, warnings = (declared, []) if declared else _guess_columns(atoms)
     species, x = columns.get("species", columns.get("z", [0]))[0], columns.get("pos", [1])[0]
-    moment, charge, mask = (columns.get(name, []) for name in _OPTIONAL_COLUMNS)
-    needed = max(species, x + 2, *moment, *charge, *mask) + 1
+    moment, charge, mask, mass = (columns.get(name, []) for name in _OPTIONAL_COLUMNS)
+    needed = max(species, x + 2, *moment, *charge, *mask, *mass) + 1
     symbols, positions, moments, charges, fixed = [], [], [], [], []
     for i in rows:
         with located(f"line {i + 1}"):
@@ -150,7 +156,8 @@ def _parse_frame(lines: list[str], comment: str, rows: list[int]) -> Frame:
                     f"expected an element and three coordinates ({needed} columns), "
                     f"found {quote(lines[i])}"
                 )
-            symbols.append(parse_label(words[species]))
+            symbol = parse_label(words[species])
+            symbols.append(Isotope(symbol, parse_number(words[mass[0]])) if mass else symbol)
             positions.append([parse_number(word) for word in words[x : x + 3]])
             moments.append([parse_number(words[k]) for k in moment])
             charges += [parse_number(words[k]) for k in charge]

@@ -22,6 +22,7 @@ from fem_ks.io.structures.base.frame import (
     stack_positions,
     sum_charges,
 )
+from fem_ks.nuclei.isotopes import Isotope
 
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 _BOXED = ("cube", "gromacs", "gromos", "proteindatabank")  # Molecules have a cell in these too.
@@ -34,8 +35,9 @@ def convert_atoms(atoms: ase.Atoms, states_pbc: bool = True) -> Frame:
     # Atoms from a PDB file may have the cube of 1 Å with which it marks a molecule.
     is_marked = np.allclose(atoms.cell.lengths(), 1.0)
     cell = None if is_marked else create_cell(atoms.cell.array, atoms.pbc)
+    symbols = atoms.get_chemical_symbols()
     frame = Frame(
-        tuple(atoms.get_chemical_symbols()),
+        tuple(map(Isotope, symbols, atoms.get_masses()) if atoms.has("masses") else symbols),
         stack_positions(atoms.positions),
         moments=atoms.get_initial_magnetic_moments(),
         cell=cell and replace(cell, states_pbc=states_pbc),

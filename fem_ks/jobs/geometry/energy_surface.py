@@ -1,4 +1,4 @@
-"""A job's free energy as ASE's optimisers see it, with a record of every geometry."""
+"""A job's free energy as the atoms move, with a record of every geometry."""
 
 import logging
 from dataclasses import replace
@@ -8,7 +8,6 @@ from typing import Any
 import ase.io
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import Calculator
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
@@ -18,6 +17,7 @@ from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from fem_ks.crystal.lattice import Lattice
 from fem_ks.io.results import atomic_path
 from fem_ks.io.structures.base.constraints import store_constraints
+from fem_ks.jobs.geometry.hessian import Unfinished
 from fem_ks.jobs.job import Job
 from fem_ks.kohn_sham.accuracy.kpoint_convergence import survey_given_grid
 from fem_ks.kohn_sham.solver import Solution
@@ -28,25 +28,18 @@ logger = logging.getLogger(__name__)
 TRAJECTORY_NAME = "trajectory.extxyz"
 
 _CLEAR_GAIN = 0.3  # of the accuracy
-_FORCE_UNIT = EV_PER_HARTREE / ANGSTROM_PER_BOHR
+FORCE_UNIT = EV_PER_HARTREE / ANGSTROM_PER_BOHR
 _STRESS_UNIT = EV_PER_HARTREE / ANGSTROM_PER_BOHR**3
 
 type Frame = dict[str, Any]
 """One geometry as JSON, in ASE's units: positions, energy, forces, and any cell and stress."""
 
 
-class Unfinished(Exception):
-    """A self-consistent loop was stopped, or did not converge."""
-
-
-class EnergySurface(Calculator):
+class EnergySurface:
     """It logs and saves each geometry, in the job's ``progress``. Solving is collective."""
 
-    implemented_properties = ["energy", "free_energy", "forces", "stress"]
-
     def __init__(self, job: Job) -> None:
-        super().__init__()
-        self._job, self._has_started = job, False
+        self.job, self._is_recorded = job, False
         self.field = job.settings.field or (0.0, 0.0, 0.0)
         if job.structure.constraints:
             kinds = sorted({type(each).__name__ for each in job.structure.constraints})
@@ -64,24 +57,36 @@ class EnergySurface(Calculator):
     def lattice(self) -> Lattice:
         return self.solution.model.lattice
 
-    def calculate(self, atoms: Atoms, properties: Any = None, system_changes: Any = None) -> None:
-        super().calculate(atoms)
-        if self._has_started:
-            lattice, cell = self.lattice, atoms.cell.array / ANGSTROM_PER_BOHR
-            strained = lattice.with_cell(np.where(lattice.is_periodic[:, None], cell, lattice.cell))
-            positions = atoms.positions / ANGSTROM_PER_BOHR
-            self.solution = self._job.solver.follow_atoms(self.solution, positions, strained)
-        self._has_started = True
-        self._add_frame()
-        self._save()
+    def record(self) -> Frame:
+        """Give the present geometry's frame, which is then the last."""
+        if not self._is_recorded:
+            self._add_frame()
+            self._save()
+            self._is_recorded = True
+        return self.frames[-1]
+
+    def move_to(self, positions: Array, cell: Array) -> Frame:
+        """Solve at a geometry in Å, unless that is the present one, and give its frame."""
+        lattice, cell, positions = (
+            self.lattice,
+            cell / ANGSTROM_PER_BOHR,
+            positions / ANGSTROM_PER_BOHR,
+        )
+        strained = lattice.with_cell(np.where(lattice.is_periodic[:, None], cell, lattice.cell))
+        moves = np.vstack(
+            [positions - self.solution.model.ions.positions, strained.cell - lattice.cell]
+        )
+        if abs(moves).max() > 1e-9:
+            self._start_anew(self.job.solver.follow_atoms(self.solution, positions, strained))
+        return self.record()
 
     def jump(self, positions: Array, lattice: Lattice) -> bool:
         """Go off a ridge, to where another optimiser is to begin; give whether that was done.
 
         A metal's ridge may be the k-points' doing, so it is left only for a clear gain.
         """
-        here, settings = self.solution, self._job.settings
-        there = self._job.solver.follow_atoms(here, positions, lattice)
+        here, settings = self.solution, self.job.settings
+        there = self.job.solver.follow_atoms(here, positions, lattice)
         if lattice and there.state.converged and is_metal(here, settings):
             gain = self._correct_for_grid(here) - self._correct_for_grid(there)
             if gain < _CLEAR_GAIN * min(settings.accuracy, 1e-3) * len(positions):
@@ -92,7 +97,7 @@ class EnergySurface(Calculator):
 
     def revisit_spin(self) -> bool:
         """Likewise to a lower electronic state, if there now is one; give whether there is."""
-        lower = self._job.spin_search.revisit(self.solution, is_last=True)
+        lower = self.job.spin_search.revisit(self.solution, is_last=True)
         if is_other := lower is not self.solution:
             self._start_anew(lower)
         return is_other
@@ -100,23 +105,27 @@ class EnergySurface(Calculator):
     def probe(self, positions: Array, lattice: Lattice) -> Solution:
         """Solve at a nearby geometry, and come back. Its frame goes before the present one."""
         present = self.solution
-        self.solution = self._job.solver.follow_atoms(present, positions, lattice)
+        self.solution = self.job.solver.follow_atoms(present, positions, lattice)
         self._add_frame()
         self.frames.insert(-1, self.frames.pop())
         probed, self.solution = self.solution, present
         self._save()
         return probed
 
-    def review(self) -> None:
-        """Judge the mesh and the k-points anew, and solve again if either has become too coarse."""
+    def review(self, is_strained: bool) -> bool:
+        """Judge the mesh anew, and in a strained cell the k-points; give whether they will do.
+
+        If not, the present geometry is solved again on finer ones.
+        """
         before = self.solution
-        unjudged = before.state.resample(replace(before.model.sampling, errors=None))
-        logger.info("Checking the mesh and the k-points in the strained cell")
-        self.solution = self._job.solver.refine(replace(before, state=unjudged, estimate=None))
-        if self.solution.energies is not before.energies:
-            self.frames.pop()
-            self._add_frame()
-            self._save()
+        if is_strained:
+            logger.info("Checking the mesh and the k-points in the strained cell")
+            unjudged = before.state.resample(replace(before.model.sampling, errors=None))
+            before = replace(before, state=unjudged, estimate=None)
+        self.solution = self.job.solver.refine(before)
+        if not (will_do := self.solution.energies is before.energies):
+            self._start_anew(self.solution)
+        return will_do
 
     def describe_geometry(self) -> Frame:
         """Give the positions, and any cell, of the present solution."""
@@ -128,7 +137,7 @@ class EnergySurface(Calculator):
 
     def create_atoms(self, frame: Frame, cell: Array | None = None) -> Atoms:
         """Give a frame's atoms, in another cell if need be, with the results that it has."""
-        structure = self._job.structure
+        structure = self.job.structure
         atoms = Atoms(structure.symbols, frame["positions"], pbc=self.lattice.pbc)
         atoms.set_constraint([each.copy() for each in structure.constraints])
         if self.lattice:
@@ -145,12 +154,12 @@ class EnergySurface(Calculator):
             with atomic_path(target) as path:
                 ase.io.write(path, images, format="extxyz", parallel=False)
 
-        on_root(self._job.comm, write)
+        on_root(self.job.comm, write)
 
     def find_largest_force(self) -> float:
         """At the last geometry, of those that the constraints leave; in Ha/bohr."""
         forces = self.create_atoms(self.frames[-1]).get_forces()
-        return float(np.linalg.norm(forces, axis=1).max()) / _FORCE_UNIT
+        return float(np.linalg.norm(forces, axis=1).max()) / FORCE_UNIT
 
     def find_largest_stress(self) -> float:
         """Likewise the largest principal stress, in Ha/bohr³."""
@@ -159,7 +168,7 @@ class EnergySurface(Calculator):
 
     def _state_problem(self, atoms: Atoms) -> Atoms:
         """Add all that a file needs to be read back as the same problem."""
-        structure, settings = self._job.structure, self._job.settings
+        structure, settings = self.job.structure, self.job.settings
         moments = structure.initial_moments
         if settings.charge:
             atoms.info["charge"] = settings.charge
@@ -167,16 +176,17 @@ class EnergySurface(Calculator):
             atoms.info["multiplicity"] = abs(settings.spin) + 1
             moments = -moments if settings.spin < 0 and moments is not None else moments
         atoms.set_initial_magnetic_moments(moments)
+        atoms.set_masses(structure.masses)
         store_constraints(atoms, structure.constraints)
         atoms.calc = SinglePointCalculator(atoms, **atoms.calc.results)
         return atoms
 
     def _correct_for_grid(self, solution: Solution) -> float:
-        fair = survey_given_grid(solution.state, self._job.settings)
+        fair = survey_given_grid(solution.state, self.job.settings)
         return solution.free_energy - (fair[2] if fair else 0.0)
 
     def _start_anew(self, solution: Solution) -> None:
-        self.solution, self.atoms, self._has_started = solution, None, False
+        self.solution, self._is_recorded = solution, False
 
     def _add_frame(self) -> None:
         solution = self.solution
@@ -184,11 +194,10 @@ class EnergySurface(Calculator):
             raise Unfinished
         results = {
             "energy": solution.free_energy * EV_PER_HARTREE,
-            "forces": solution.forces * _FORCE_UNIT,
+            "forces": solution.forces * FORCE_UNIT,
         }
         if solution.stress is not None:
             results["stress"] = full_3x3_to_voigt_6_stress(solution.stress) * _STRESS_UNIT
-        self.results = results | {"free_energy": results["energy"]}
         plain = {key: np.asarray(value).tolist() for key, value in results.items()}
         self.frames.append(self.describe_geometry() | plain)
         logger.info(
@@ -198,6 +207,6 @@ class EnergySurface(Calculator):
         )
 
     def _save(self) -> None:
-        if folder := self._job.output:
-            self._job.save(self.solution.state)
+        if folder := self.job.output:
+            self.job.save(self.solution.state)
             self.write_frames(folder / TRAJECTORY_NAME, self.frames)

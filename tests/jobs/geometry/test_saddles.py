@@ -9,7 +9,7 @@ from molecules import create_job
 
 from fem_ks.crystal.lattice import OPEN, create_lattice
 from fem_ks.crystal.operations import find_operations
-from fem_ks.jobs.relaxation import relax
+from fem_ks.jobs.geometry.relaxation import relax
 
 ROUGH = {"accuracy": 1e-2, "forces": True}
 FLAT = Atoms("NH3", [(0, 0, 0), (1, 0, 0), (-0.5, 0.866025, 0), (-0.5, -0.866025, 0)])

@@ -8,15 +8,15 @@ import logging
 from collections.abc import Callable
 
 import numpy as np
-from ase.data import atomic_numbers, covalent_radii
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from fem_ks.core.arrays import Array
-from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.crystal.lattice import Lattice
 from fem_ks.crystal.operations import Operation, find_operations
-from fem_ks.jobs.energy_surface import EnergySurface
+from fem_ks.jobs.geometry.energy_surface import EnergySurface
 from fem_ks.kohn_sham.solver import Solution
+from fem_ks.nuclei.modes import list_rigid_moves
+from fem_ks.nuclei.springs import BOND, create_springs
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _PROBE, _KICK = 0.05, 0.3  # bohr: a difference's length, and the most that an a
 _FLAT = 5e-4  # Ha/bohr²; about a difference's error, and a seventh of eclipsed ethane's curvature
 _FEWEST_PROBES, _MOST_PROBES, _SETTLED = 4, 16, 0.7  # the last is a residual over its curvature
 _FAINTEST = 0.1  # of the largest, for a probe's share in a species; the errors grow as its inverse
-_BOND, _SOFT = 0.35, 0.03  # Ha/bohr², in the springs that precondition
+_SOFT = 0.03  # Ha/bohr², beside the springs that precondition
 _LEVER = 5.0  # bohr; a strain counts as this times √atoms
 
 
@@ -69,7 +69,10 @@ class _Hidden:
 
         self._operations = [*filter(is_kept, found)]
         self._rigid = self._list_rigid_moves(field)
-        self._compliance = np.linalg.inv(self._create_springs())
+        symbols = [each.symbol for each in model.ions.species]
+        springs = create_springs(symbols, model.ions.positions, model.lattice, 0.0, 0.0)
+        springs = np.pad(springs, (0, self.size - len(springs))) + _SOFT * np.eye(self.size)
+        self._compliance = np.linalg.inv(springs)
 
     def draw(self) -> Array:
         """Give a random move."""
@@ -123,33 +126,10 @@ class _Hidden:
 
     def _list_rigid_moves(self, field: Array) -> Array:
         """Orthonormal rows, of those that cost nothing and that no constraint stops."""
-        lattice, x = self._ions.lattice, self._ions.positions - self._ions.positions.mean(axis=0)
-        held = np.vstack([lattice.vectors[lattice.is_periodic], field[None][: int(field.any())]])
-        axes = (
-            np.eye(3)
-            if not len(held)
-            else held[:1]
-            if np.linalg.matrix_rank(held) == 1
-            else held[:0]
-        )
-        moves = [np.tile(each, self._count) for each in np.eye(3)]
-        moves += [np.cross(each / np.linalg.norm(each), x).ravel() for each in axes]
-        _, sizes, rows = np.linalg.svd(np.pad(moves, ((0, 0), (0, self.size - x.size))), False)
-        rows = rows[sizes > 3 * _TOLERANCE]
+        rows = list_rigid_moves(self._ions.positions, self._ions.lattice, field)
+        rows = np.pad(rows, ((0, 0), (0, self.size - 3 * self._count)))
         shares, mixes = np.linalg.eigh(rows @ np.transpose([*map(self._constrain, rows)]))
         return mixes[:, shares > 0.999].T @ rows
-
-    def _create_springs(self) -> Array:
-        """One between each two atoms, which weakens with their distance."""
-        ions, count = self._ions, self._count
-        radii = covalent_radii[[atomic_numbers[each.symbol] for each in ions.species]]
-        offsets = ions.lattice.wrap(ions.positions[:, None] - ions.positions)
-        lengths = np.linalg.norm(offsets, axis=2) + np.eye(count)
-        springs = _BOND * np.exp(3 * (1 - lengths * ANGSTROM_PER_BOHR / (radii + radii[:, None])))
-        blocks = -np.einsum("ab,abi,abj->aibj", springs / lengths**2, offsets, offsets)
-        blocks[range(count), :, range(count)] = -blocks.sum(axis=2)
-        matrix = np.pad(blocks.reshape(3 * count, -1), (0, self.size - 3 * count))
-        return matrix + _SOFT * np.eye(self.size)
 
 
 def _find_falling_mode(
@@ -183,6 +163,6 @@ def _choose_probe(hidden: _Hidden, basis: Array, residuals: list[Array]) -> Arra
     """A unit move from the first residual that leads out of the basis."""
     for residual in residuals:
         move = hidden.project(hidden.soften(residual) - hidden.soften(residual) @ basis.T @ basis)
-        if (size := np.linalg.norm(move)) > 0.02 * np.linalg.norm(residual) / _BOND:
+        if (size := np.linalg.norm(move)) > 0.02 * np.linalg.norm(residual) / BOND:
             return move / size
     return None

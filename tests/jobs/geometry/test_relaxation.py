@@ -15,8 +15,8 @@ from solids import ROUGH
 
 from fem_ks import solve_kohn_sham
 from fem_ks.jobs.api import load_structure
+from fem_ks.jobs.geometry.relaxation import relax
 from fem_ks.jobs.job import Job
-from fem_ks.jobs.relaxation import relax
 from fem_ks.options.settings import create_settings
 
 mpi = pytest.mark.mpi

@@ -1,0 +1,1 @@
+"""Jobs in which the atoms move: minima, saddles, scans, vibrations and reactions."""

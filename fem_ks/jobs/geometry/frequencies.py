@@ -1,0 +1,140 @@
+"""A solution's vibrations: their part of the result, and their files. Collective."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_ks.core.arrays import Array
+from fem_ks.core.errors import InputError
+from fem_ks.core.parallel import on_root
+from fem_ks.jobs.geometry.hessian import ANHARMONICITY, Hessian, Unfinished, compute_hessian
+from fem_ks.jobs.ground_state import GroundState
+from fem_ks.jobs.job import Job
+from fem_ks.kohn_sham.solver import Solution
+from fem_ks.nuclei.isotopes import list_masses, substitute
+from fem_ks.nuclei.modes import Modes, find_modes, list_rigid_moves
+from fem_ks.nuclei.thermochemistry import Molecule, compute_thermochemistry
+from fem_ks.options.geometry import Vibrating
+
+_STATIONARY = 1e-3  # Ha/bohr; a force above this bends a soft mode's curvature out of shape
+_MESH_CURVATURE = 20.0  # bohr⁻², over the error for one atom, which varies as the mesh is strained
+_FLAT = 20.0  # cm⁻¹; an imaginary mode below this, or below its error, is no sign of a saddle
+
+
+@dataclass(frozen=True, eq=False)
+class Vibrations:
+    """``values`` and ``warnings`` are for the result."""
+
+    modes: Modes
+    imaginary: int
+    values: dict[str, Any]
+    warnings: list[str]
+
+
+def solve_vibrations(job: Job, options: Vibrating) -> GroundState:
+    """Solve a job, and add its vibrations."""
+    choose_masses(job, options)  # before any work
+    solution = job.solve()
+    try:
+        if solution.state.stopped or not solution.state.converged:
+            return job.finish(solution)
+        vibrations = analyse_vibrations(job, solution, options)
+    except Unfinished:
+        return job.finish(solution, {"converged": False}, [UNFINISHED])
+    warnings = vibrations.warnings + describe_curvature(vibrations, None)
+    return draw_vibrations(job, job.finish(solution, vibrations.values, warnings))
+
+
+UNFINISHED = "not converged at a displaced geometry; allow more steps (--max-iterations)"
+
+
+def choose_masses(job: Job, options: Vibrating) -> Array:
+    """Give the atoms', in daltons. Not collective."""
+    symbols, stated = job.structure.symbols, job.structure.masses
+    masses = substitute(
+        symbols, list_masses(symbols) if stated is None else stated, options.isotope
+    )
+    if not np.all(masses > 0):
+        raise InputError(f"{job.structure.source}: its masses must all be positive")
+    return masses
+
+
+def analyse_vibrations(job: Job, solution: Solution, options: Vibrating) -> Vibrations:
+    """Give those of a converged solution that has forces."""
+    hessian = compute_hessian(job, solution)
+    return on_root(job.comm, lambda: _analyse(job, solution, hessian, options))
+
+
+def describe_curvature(vibrations: Vibrations, wanted: int | None) -> list[str]:
+    """Give a warning, unless so many modes are imaginary; None means that it is not known."""
+    count = vibrations.imaginary
+    if count == (wanted or 0):
+        return []
+    if not count:
+        return [
+            "this is a minimum and no transition state: no mode is imaginary; start nearer the "
+            "barrier's top"
+        ]
+    listed = ", ".join(f"{-each:.0f}i" for each in vibrations.modes.frequencies[:count])
+    kind = "a transition state" if count == 1 else f"a saddle of order {count}"
+    return [f"this is {kind}, with {listed} cm⁻¹; the thermochemistry leaves imaginary modes out"]
+
+
+def draw_vibrations(job: Job, result: GroundState) -> GroundState:
+    """Write the spectrum and the modes into any output folder, and give the result back."""
+    if (folder := job.output) and result.frequencies is not None and len(result.frequencies):
+        from fem_ks.io.modes import write_modes
+        from fem_ks.io.plots.spectra import draw_spectrum
+
+        on_root(job.comm, lambda: write_modes(folder, result.record))
+        on_root(job.comm, lambda: draw_spectrum(folder, result.record))
+    return result
+
+
+def _analyse(job: Job, solution: Solution, hessian: Hessian, options: Vibrating) -> Vibrations:
+    assert solution.forces is not None
+    model, masses, warnings = solution.model, choose_masses(job, options), []
+    positions, field = model.ions.positions, np.array(job.settings.field or (0, 0, 0))
+    rigid = list_rigid_moves(positions, model.lattice, field)
+    modes = find_modes(hessian.matrix, masses, hessian.is_free, rigid)
+    errors = modes.estimate_errors(_estimate_curvatures(solution, modes))
+    is_gas = hessian.is_free.all() and not (model.lattice or field.any())
+    molecule = (
+        Molecule(job.structure.symbols, positions, masses, len(rigid) - 3) if is_gas else None
+    )
+    held = [each.occupations.sum() for each in solution.state.orbitals]
+    conditions = (molecule, round(held[0] - held[-1]), options.temperature, options.pressure)
+    thermochemistry, shifted = (
+        compute_thermochemistry(modes.frequencies + shift, *conditions) for shift in (0, errors)
+    )
+    key = "gibbs_correction"
+    thermochemistry["error_estimate"] = abs(shifted[key] - thermochemistry[key])
+    if (
+        force := np.linalg.norm(solution.forces[hessian.is_free], axis=1).max(initial=0)
+    ) > _STATIONARY:
+        warnings.append(
+            f"this is not a stationary point: a force is {force:.1e} Ha/bohr, so the frequencies "
+            "mean little; use relax --frequencies"
+        )
+    values = {
+        "frequencies": modes.frequencies,
+        "frequency_errors": errors,
+        "ir_intensities": None
+        if model.lattice
+        else modes.compute_intensities(hessian.dipole_slopes),
+        "normal_modes": modes.moves,
+        "reduced_masses": modes.masses,
+        "masses": masses,
+        "thermochemistry": thermochemistry,
+        "hessian": (hessian.matrix + hessian.matrix.T) / 2,
+        "displacements": hessian.displacements,
+    }
+    imaginary = int(np.sum(modes.frequencies < -np.maximum(errors, _FLAT)))
+    return Vibrations(modes, imaginary, values, warnings)
+
+
+def _estimate_curvatures(solution: Solution, modes: Modes) -> Array:
+    """The error of each mode's force constant: from the mesh, and from the differences' step."""
+    per_atom = (solution.estimate.total if solution.estimate else 0.0) / len(solution.model.ions)
+    return np.hypot(_MESH_CURVATURE * per_atom, ANHARMONICITY * modes.force_constants)

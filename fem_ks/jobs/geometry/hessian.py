@@ -1,0 +1,154 @@
+"""A solution's Hessian and the slopes of its dipole, from differences of forces. Collective.
+
+Each displaced geometry starts from the solution, on its mesh. The results are in the job's
+``progress``, so a restart goes on with those that are left.
+"""
+
+import logging
+import tempfile
+from contextlib import ExitStack
+from dataclasses import astuple, dataclass, replace
+from itertools import batched, groupby
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_ks.core.arrays import Array, Mask
+from fem_ks.core.parallel import on_root, split_once
+from fem_ks.crystal.operations import Operation, find_operations
+from fem_ks.io.checkpoint.read import open_checkpoint
+from fem_ks.io.checkpoint.write import write_checkpoint
+from fem_ks.jobs.job import Job
+from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
+from fem_ks.nuclei.coordinates import find_frozen
+from fem_ks.nuclei.displacements import Displacement, fit_slopes, plan_displacements
+
+logger = logging.getLogger(__name__)
+
+_STEP, ANHARMONICITY = 0.02, 7e-4  # bohr; and what that adds to a Morse bond's force constant
+_TOLERANCE, _SAME_BOND, _NEIGHBOURS = 0.003, 1e-3, 4.0  # bohr, of a symmetry that may be used
+_SAME_FORCE, _SAME_DIPOLE = 1e-3, 0.01  # or the electrons have broken it
+_BYTES_PER_RANK = 1.5e9  # a group has enough ranks to keep each one's memory below this
+
+
+class Unfinished(Exception):
+    """A self-consistent loop was stopped, or did not converge."""
+
+
+@dataclass(frozen=True, eq=False)
+class Hessian:
+    """In atomic units. A frozen atom's rows are 0.
+
+    Attributes:
+        matrix: Shape (3 atoms, 3 atoms). Each row is one move's, so it is not quite symmetric.
+        dipole_slopes: Shape (atoms, 3, 3); the last axis is the dipole's.
+        displacements: How many geometries were solved.
+    """
+
+    matrix: Array
+    dipole_slopes: Array
+    is_free: Mask
+    displacements: int
+
+
+def compute_hessian(job: Job, solution: Solution, is_rough: bool = False) -> Hessian:
+    """Give it by central differences, or if it may be rough by one-sided ones."""
+    ions = solution.model.ions
+    is_free = ~find_frozen(len(ions), job.structure.constraints)
+    operations = on_root(job.comm, lambda: _find_symmetry(job, solution, is_free))
+    plan = plan_displacements(operations, is_free, not is_rough) if len(ions) > 1 else []
+    tag = [ions.positions.round(9).tolist(), solution.size.n_dofs, [*solution.model.electrons]]
+    if job.progress.get("hessian", {}).get("tag") != tag:
+        job.progress["hessian"] = {"tag": tag, "found": {"": _collect(solution).tolist()}}
+    found = job.progress["hessian"]["found"]
+    left = [each for each in plan if _name(each) not in found]
+    tasks = [[*pair] for _, pair in groupby(left, lambda each: (each.atom, each.direction))]
+    solver = KohnShamSolver(job.settings, job.solver.watch)
+    group, groups, reference = _share_out(job, solver, solution, len(tasks))
+    for batch in batched(tasks, groups):
+        done = sum(_name(each) in found for each in plan)
+        logger.info("Displaced geometries: %d of %d are done", done, len(plan))
+        own = _solve(solver, reference, batch[group]) if group < len(batch) else {}
+        if None in (parts := job.comm.allgather(own)):
+            raise Unfinished
+        found |= {name: value for part in parts for name, value in part.items()}
+        if job.pause(solution.state):
+            raise Unfinished
+    changes = {each: np.subtract(found[_name(each)], found[""]) / _STEP for each in plan}
+    slopes = fit_slopes(operations, changes)
+    return Hessian(
+        slopes[:, :, :-1].reshape(3 * len(ions), -1), slopes[:, :, -1], is_free, len(plan)
+    )
+
+
+def _name(displacement: Displacement) -> str:
+    return " ".join(map(str, astuple(displacement)))
+
+
+def _collect(solution: Solution) -> Array:
+    assert solution.forces is not None
+    return np.vstack([-solution.forces, solution.state.dipole])
+
+
+def _solve(
+    solver: KohnShamSolver, reference: Solution, task: list[Displacement]
+) -> dict[str, list[float]] | None:
+    """An opposite displacement follows the first, whose change of the density it takes over."""
+    solution, found = reference, {}
+    for each in task:
+        positions = reference.model.ions.positions.copy()
+        positions[each.atom] += _STEP * each.vector
+        solution = solver.follow_atoms(replace(solution, trail=solution.trail[-1:]), positions)
+        if not solution.state.converged:
+            return None
+        found[_name(each)] = _collect(solution).tolist()
+    return found
+
+
+def _find_symmetry(job: Job, solution: Solution, is_free: Mask) -> list[Operation]:
+    """The operations that the geometry has closely, and the electrons too."""
+    model, rows = solution.model, _collect(solution)
+    x, lattice = model.ions.positions, model.lattice
+    moments = np.zeros(len(x)) if model.moments is None else np.sign(model.moments)
+    kinds = [*zip(job.structure.symbols, is_free.tolist(), moments.tolist(), strict=True)]
+    distances = np.array([lattice.measure_distances(x - each) for each in x]).clip(max=_NEIGHBOURS)
+    dipole = (rows[-1] - model.charge * x.mean(axis=0)) @ lattice.across
+    field = np.array(job.settings.field or (0, 0, 0))
+
+    def is_kept(each: Operation) -> bool:
+        return bool(
+            abs(distances[np.ix_(each.atoms, each.atoms)] - distances).max() < _SAME_BOND
+            and abs(each.move(rows[:-1]) - rows[:-1]).max() < _SAME_FORCE
+            and abs(dipole @ each.turn - dipole).max() < _SAME_DIPOLE
+            and abs(field @ each.turn - field).max() <= 1e-3 * abs(field).max()
+        )
+
+    return [*filter(is_kept, find_operations(lattice, x, kinds, _TOLERANCE))]
+
+
+def _share_out(
+    job: Job, solver: KohnShamSolver, solution: Solution, tasks: int
+) -> tuple[int, int, Solution]:
+    """Give this rank's group, the number of groups, and the solution on that group alone.
+
+    It gets there through a checkpoint, so all ranks must see one folder.
+    """
+    comm, node = job.comm, job.comm.Split_type(MPI.COMM_TYPE_SHARED)
+    has_folder = job.output is not None or node.size == comm.size
+    node.Free()
+    most = min(tasks // 2, comm.size * _BYTES_PER_RANK / solution.size.memory) if has_folder else 1
+    groups = max(n for n in range(1, comm.size + 1) if comm.size % n == 0 and n <= max(most, 1))
+    if groups == 1:
+        return 0, 1, solution
+    group, model = comm.rank * groups // comm.size, solution.model
+    with ExitStack() as stack:
+        folder = Path(
+            on_root(comm, lambda: stack.enter_context(tempfile.TemporaryDirectory(dir=job.output)))
+        )
+        write_checkpoint(folder, solution.state, job.describe_progress())
+        stored = open_checkpoint(split_once(comm, group, ("displacements", groups)), folder)
+        discretisation = stored.restore_discretisation(model, model.sampling, job.settings)
+        reference = solver.solve_once(model, discretisation, stored.start)
+        comm.barrier()
+    return group, groups, reference

@@ -1,0 +1,1 @@
+"""The mechanics of the nuclei: coordinates, normal modes and thermochemistry. All is serial."""
