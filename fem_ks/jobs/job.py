@@ -268,10 +268,10 @@ class Job:
     def _keeps_mesh(self) -> bool:
         """Whether the checkpoint's mesh was made for as much as is now asked."""
         assert self._checkpoint
-        earlier, now = self._checkpoint.job["settings"], self.settings
-        needs_room = now.empty_states and not earlier["empty_states"]
-        needs_rules = now.stress and not earlier.get("stress")
-        needs_more = needs_room or needs_rules or now.accuracy < earlier["accuracy"]
+        earlier, now = self._checkpoint.settings, self.settings
+        needs_room = now.empty_states and not earlier.empty_states
+        needs_rules = now.needs_fine_rules and not earlier.needs_fine_rules
+        needs_more = needs_room or needs_rules or now.accuracy < earlier.accuracy
         return self._mesh is not None or not needs_more
 
     def _describe_model(self) -> str:

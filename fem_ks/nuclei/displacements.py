@@ -9,25 +9,24 @@ import numpy as np
 from fem_ks.core.arrays import Array, Mask
 from fem_ks.crystal.operations import Operation
 
-# The axes, and then skew directions, whose images under a site's symmetry span more.
-_DIRECTIONS = np.array(
-    [*np.eye(3), (1, 1, 1), (1, -1, 1), (-1, 1, 1), (1, 1, -1), (1, 1, 0), (1, 0, 1), (0, 1, 1)]
-)
+# In a site's own frame: the axes, and then skew directions, whose images span more.
+_DIRECTIONS = np.array([*np.eye(3), (1, 1, 1), (1, 1, 0), (1, 0, 1), (0, 1, 1)])
 _DIRECTIONS /= np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True)
+_GENERIC = np.array([(1.0, 0.31, 0.17), (0.31, 2.3, 0.59), (0.17, 0.59, 3.9)])
 _FLATTEST = 0.2  # the least mean square of the images along any axis; 1/3 is the best
 
 
 @dataclass(frozen=True)
 class Displacement:
-    """An atom, and the number of the direction in which it moves, or against which."""
+    """An atom, and a unit vector along which it moves, or against which."""
 
     atom: int
-    direction: int
+    direction: tuple[float, ...]
     sign: int = 1
 
     @property
     def vector(self) -> Array:
-        return self.sign * _DIRECTIONS[self.direction]
+        return self.sign * np.array(self.direction)
 
 
 def plan_displacements(
@@ -40,8 +39,11 @@ def plan_displacements(
             continue
         is_covered[[each.atoms[atom] for each in operations]] = True
         turns = np.array([each.turn for each in operations if each.atoms[atom] == atom])
-        images = np.einsum("di,tij->dtj", _DIRECTIONS, turns)
-        is_own_opposite = np.linalg.norm(images + _DIRECTIONS[:, None], axis=2).min(axis=1) < 1e-3
+        # A tensor that has the site's symmetry has its axes.
+        frame = np.linalg.eigh(np.mean(turns.mT @ _GENERIC @ turns, axis=0))[1]
+        directions = _DIRECTIONS @ frame.T
+        images = np.einsum("di,tij->dtj", directions, turns)
+        is_own_opposite = np.linalg.norm(images + directions[:, None], axis=2).min(axis=1) < 2e-3
         signs = [(1,) if is_own or not is_central else (1, -1) for is_own in is_own_opposite]
         spreads = np.einsum("dti,dtj->dij", images, images) / len(turns)
         choices = (c for n in (1, 2, 3) for c in combinations(range(len(_DIRECTIONS)), n))
@@ -49,7 +51,8 @@ def plan_displacements(
             (c for c in choices if np.linalg.eigvalsh(spreads[[*c]].mean(axis=0))[0] > _FLATTEST),
             key=lambda chosen: sum(len(signs[d]) for d in chosen),
         )
-        plan += [Displacement(atom, d, sign) for d in best for sign in signs[d]]
+        vectors = directions.round(8).tolist()
+        plan += [Displacement(atom, tuple(vectors[d]), sign) for d in best for sign in signs[d]]
     return plan
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from fem_ks.core.errors import InputError
 from fem_ks.options.checks import check_choice, check_flag, check_number, check_whole, split_commas
 from fem_ks.options.declaration import option
+from fem_ks.options.settings import ACCURACY_FOR_MODES
 
 _NUMBER = r"[-+]?(?:\d{1,9}\.?\d*|\.\d+)"
 _ATOMS = r"[1-9]\d{0,5}(?:,[1-9]\d{0,5}){1,3}"
@@ -172,6 +173,12 @@ class Vibrating:
         "ATOM=A",
         list,
     )
+
+
+def tighten_for_modes(given: dict[str, Any], has_modes: bool) -> dict[str, Any]:
+    """Give some options with the default accuracy of vibrations, if there will be any."""
+    is_open = has_modes and given.get("accuracy") is None
+    return given | {"accuracy": ACCURACY_FOR_MODES} if is_open else given
 
 
 def take_options[T](kind: type[T], given: dict[str, Any]) -> T:

@@ -12,6 +12,8 @@ from fem_ks.options.checks import check_choice, check_flag, check_number, check_
 from fem_ks.options.declaration import Option, option
 from fem_ks.xc.dispersion_names import split_dispersion
 
+ACCURACY_FOR_MODES = 3e-5  # with the usual one, the bend of NH₂ is 9 cm⁻¹ off
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -35,7 +37,7 @@ class Settings:
     )
     accuracy: float = option(
         1e-4,
-        "Ha per atom, 1e-2 to 1e-5 (default 1e-4)",
+        "Ha per atom, 1e-2 to 1e-5 (default 1e-4, or 3e-5 for frequencies)",
         partial(check_number, least="1e-5", most="1e-2", unit="Ha per atom"),
         "TOL",
         float,
@@ -69,7 +71,11 @@ class Settings:
         is_physics=True,
     )
     dispersion: str | None = option(
-        None, "d3bj, d4, or none (default)", lambda _, name: name, "NAME", is_physics=True
+        None,
+        "d3bj, d3 (zero damping), d4, or none (default)",
+        lambda _, name: name,
+        "NAME",
+        is_physics=True,
     )
     field: Sequence[float] | None = option(
         None,
@@ -136,6 +142,11 @@ class Settings:
         is_physics=True,
         not_with=("ultrasoft", "exact exchange", "hubbard", "spin auto", "UFL", "fenics", "eps"),
     )
+
+    @property
+    def needs_fine_rules(self) -> bool:
+        """A stress does, and so do forces that are good enough to give curvatures."""
+        return self.stress or (self.forces and self.accuracy <= ACCURACY_FOR_MODES)
 
 
 OPTIONS: dict[str, Option] = {each.name: each.metadata["option"] for each in fields(Settings)}

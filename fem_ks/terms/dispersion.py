@@ -2,8 +2,9 @@
 
     E = −Σ_{A<B} Σ_{n=6,8} s_n C_n^AB / (R_AB^n + (a₁ √(C₈^AB/C₆^AB) + a₂)^n)
 
-is D3(BJ): Grimme, Ehrlich and Goerigk, J. Comput. Chem. 32, 1456 (2011). In D4 the C_n depend on
-the atoms' charges too, and there is a three-body term (doi:10.1063/1.5090222).
+is D3(BJ): Grimme, Ehrlich and Goerigk, J. Comput. Chem. 32, 1456 (2011). Plain D3 damps each pair to
+zero instead. In D4 the C_n depend on the atoms' charges too, and there is a three-body term
+(doi:10.1063/1.5090222).
 """
 
 from collections.abc import Sequence
@@ -25,7 +26,7 @@ from fem_ks.terms.base import FieldTerm, Ions, create_no_potential
 from fem_ks.xc.dispersion_names import describe_namesake, list_parameter_sets
 from fem_ks.xc.functional import Functional
 
-_LIBRARIES = {"d3bj": "dftd3", "d4": "dftd4"}
+_LIBRARIES = {"d3bj": "dftd3", "d3": "dftd3", "d4": "dftd4"}
 _APART = 70.0  # bohr; beyond the 60 at which both libraries cut their sums off
 _LONGEST = 5.0  # a cell's longest axis over any other; at 9, MgO's slab errs by 8e-6 Ha per atom
 # An atom's polarisability may change by this factor between two strains, if it has many neighbours.
@@ -57,7 +58,7 @@ class _Cell:
 
 @dataclass(frozen=True)
 class Correction:
-    """``d3bj`` or ``d4``, and its library's name for a functional's parameters. Not collective."""
+    """``d3bj``, ``d3`` or ``d4``, and its library's name for some parameters. Not collective."""
 
     kind: str
     parameters: str
@@ -90,7 +91,10 @@ class Correction:
             library = import_module(f"{name}.interface")
             if self.kind == "d4":
                 return library, library.DampingParam(method=self.parameters, atm=has_triples)
-            return library, library.RationalDampingParam(method=self.parameters, atm=False)
+            damping = (
+                library.ZeroDampingParam if self.kind == "d3" else library.RationalDampingParam
+            )
+            return library, damping(method=self.parameters, atm=False)
         except (ImportError, RuntimeError) as error:
             raise InputError(
                 f"--dispersion {self.kind} needs {name} with its parameters for {self.parameters} "

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from fem_ks.core.errors import InputError
 
-DISPERSIONS = ("d3bj", "d4")
 _SUFFIX = re.compile(r"(.+?)[-_+ ]+(g?d[2-4](?:[-_(]?(?:0|[a-z]+)\)?){0,2})", re.IGNORECASE)
 _ZERO_DAMPED = ("d3", "d30", "d3zero")
 
@@ -92,6 +91,22 @@ PARAMETER_SETS: dict[str, tuple[str | None, str | None]] = {
     "HYB_MGGA_X_MN12_SX,MGGA_C_MN12_SX": ("mn12sx", "mn12sx"),
     "HYB_MGGA_X_MN15,MGGA_C_MN15": ("mn15", None),
 }
+# Likewise their names in dftd3 for zero damping. Most that have a set for d3bj have one by its name.
+_ZERO_DAMPED_SETS = {
+    "HYB_GGA_XC_WB97X_D3": "wb97x",
+    "MGGA_X_M06_L,MGGA_C_M06_L": "m06l",
+    "HYB_MGGA_X_M06,MGGA_C_M06": "m06",
+    "HYB_MGGA_X_M06_2X,MGGA_C_M06_2X": "m062x",
+    "HYB_MGGA_X_M05,MGGA_C_M05": "m05",
+    "HYB_MGGA_X_M05_2X,MGGA_C_M05_2X": "m052x",
+    "HYB_GGA_XC_MPW1LYP": "mpw1lyp",
+}
+_NOT_ZERO_DAMPED = (
+    *("pw91", "hcth120", "bop", "rscan", "r2scan", "mn12l", "sogga11x", "hsesol", "n12sx"),
+    *("r2scanh", "r2scan0", "r2scan50", "m11", "mn12sx", "mn15"),
+)
+# These were fitted with their own correction, which their names imply.
+_WHOLE_NAMES = {"wb97xd3": ("HYB_GGA_XC_WB97X_D3", "d3")}
 # Functionals whose name, with a correction's after it, means another functional in many papers.
 _NAMESAKES = {
     "HYB_GGA_XC_WB97X": "ωB97X-D3(BJ) and ωB97X-D4 usually mean refits of ωB97X-V, and this is the "
@@ -108,11 +123,16 @@ def split_dispersion(xc: str | None, option: object = None) -> tuple[str | None,
         option: The value of ``--dispersion``, which a suffix must agree with.
     """
     dispersion = None if option is None else _spell(str(option), "--dispersion")
+    bare = re.sub(r"hyb_gga_xc|[-_() ]|(?<=3)(0|zero)\)?$", "", str(xc).lower().replace("ω", "w"))
+    if whole := _WHOLE_NAMES.get(bare):
+        if dispersion not in (None, whole[1]):
+            raise InputError(f"--xc {xc} has its own correction; leave out --dispersion {option}")
+        return whole
     if match := _SUFFIX.fullmatch(str(xc).strip()):
         suffix = _spell(match[2], f"--xc {xc}")
         if dispersion not in (None, suffix):
             raise InputError(f"--xc {xc} contradicts --dispersion {option}; keep one of them")
-        is_grimmes_b97 = (match[1].lower(), suffix) == ("b97", "d3bj")
+        is_grimmes_b97 = (match[1].lower(), suffix) in (("b97", "d3bj"), ("b97", "d3"))
         xc, dispersion = "b97-d" if is_grimmes_b97 else match[1], suffix
     return xc, None if dispersion == "none" else dispersion
 
@@ -124,8 +144,9 @@ def has_suffix(xc: str) -> bool:
 
 def list_parameter_sets(parts: Sequence[str]) -> dict[str, str]:
     """Give the library's name for a functional's parameters, for each correction that has some."""
-    names = PARAMETER_SETS.get(",".join(parts), (None, None))
-    return {kind: name for kind, name in zip(DISPERSIONS, names, strict=True) if name}
+    d3bj, d4 = PARAMETER_SETS.get(key := ",".join(parts), (None, None))
+    d3 = _ZERO_DAMPED_SETS.get(key, None if d3bj in _NOT_ZERO_DAMPED else d3bj)
+    return {kind: name for kind, name in {"d3bj": d3bj, "d4": d4, "d3": d3}.items() if name}
 
 
 def describe_namesake(parts: Sequence[str]) -> str | None:
@@ -135,11 +156,8 @@ def describe_namesake(parts: Sequence[str]) -> str | None:
 
 def _spell(text: str, where: str) -> str:
     name = re.sub(r"[-_() ]|^g", "", text.strip().lower())
-    if name in (*DISPERSIONS, "none"):
+    if name in ("d3bj", "d4", "none"):
         return name
     if name in _ZERO_DAMPED:
-        raise InputError(
-            f"{where}: {text} is D3 with zero damping, which is not supported; take d3bj "
-            "(Becke-Johnson damping) or d4"
-        )
-    raise InputError(f"{where}: unknown dispersion correction {text!r}; choose d3bj or d4")
+        return "d3"
+    raise InputError(f"{where}: unknown dispersion correction {text!r}; choose d3bj, d3 or d4")

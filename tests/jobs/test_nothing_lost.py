@@ -18,6 +18,7 @@ from fem_ks.io.structures.read import structure_from_atoms
 from fem_ks.jobs.geometry.relaxation import relax
 from fem_ks.jobs.job import Job
 from fem_ks.linalg.dense import lapack
+from fem_ks.options.geometry import Relaxing
 from fem_ks.options.settings import create_settings
 
 ROUGH = {"accuracy": 1e-2, "xc": "lda"}
@@ -58,7 +59,7 @@ def test_what_relax_writes_reads_back_as_the_same_problem(tmp_path, seed):
     chosen = [kinds[i] for i in random.permutation([0, 1, 2 + seed % 2])[: random.integers(1, 4)]]
     atoms.set_constraint([constraints.FixBondLength(0, 1)] if seed == 4 else chosen)
     first = create_job(structure_from_atoms(atoms), tmp_path, **options)
-    relax(first, fmax=1e-9, max_steps=0)
+    relax(first, Relaxing(fmax=1e-9, max_steps=0))
     back = read_structure(tmp_path / "trajectory.extxyz")
     second = create_job(back, None, kpoints=options["kpoints"], forces=True)
     assert second.settings == first.settings and second.model.electrons == first.model.electrons
@@ -80,7 +81,7 @@ def test_a_partly_fixed_atom_in_a_skew_cell_goes_downhill(tmp_path):
     job = create_job(
         read_structure(tmp_path / "POSCAR"), None, pseudo="gth", kpoints="3,3,3", forces=True
     )
-    result = relax(job, fmax=5e-4, max_steps=20)
+    result = relax(job, Relaxing(fmax=5e-4, max_steps=20))
     assert result.converged and result.positions == pytest.approx(bulk("Si").positions, abs=0.02)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from fem_ks.cli.commands.relax import constrain
 from fem_ks.cli.commands.scf import add_options, add_shared_arguments, add_structure, run_job
 from fem_ks.cli.outcome import Outcome
-from fem_ks.options.geometry import Relaxing, Vibrating, take_options
+from fem_ks.options.geometry import Relaxing, Vibrating, take_options, tighten_for_modes
 
 if TYPE_CHECKING:
     from fem_ks.jobs.ground_state import GroundState
@@ -32,4 +32,8 @@ def run(args: Namespace) -> Outcome:
 
         return solve_vibrations(job, options)
 
-    return run_job(Namespace(**vars(args) | {"forces": True}), work, partial(constrain, frozen))
+    return run_job(
+        Namespace(**tighten_for_modes(given, True) | {"forces": True}),
+        work,
+        partial(constrain, frozen),
+    )

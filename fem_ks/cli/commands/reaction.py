@@ -6,7 +6,13 @@ from pathlib import Path
 from fem_ks.cli.commands.scf import add_options, add_shared_arguments, open_study
 from fem_ks.cli.geometry_summary import summarise_reaction
 from fem_ks.cli.outcome import Outcome, find_status
-from fem_ks.options.geometry import REACTION_OPTIONS, Relaxing, Vibrating, take_options
+from fem_ks.options.geometry import (
+    REACTION_OPTIONS,
+    Relaxing,
+    Vibrating,
+    take_options,
+    tighten_for_modes,
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,7 +29,10 @@ def run(args: Namespace) -> Outcome:
     """Run the command."""
     given, folder = {**vars(args)}, args.input.parent if args.input else Path()
     options = take_options(Relaxing, given), take_options(Vibrating, given)
-    with open_study(args) as (study, settings):
+    with open_study(Namespace(**tighten_for_modes(given, options[0].frequencies))) as (
+        study,
+        settings,
+    ):
         from fem_ks.jobs.geometry.reaction import react
 
         record = react(study, args.equation, settings, args.relax, *options, folder).record

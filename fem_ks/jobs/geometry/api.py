@@ -24,7 +24,13 @@ from fem_ks.jobs.geometry.scan import Scan, scan
 from fem_ks.jobs.ground_state import GroundState
 from fem_ks.jobs.study import Study
 from fem_ks.options.checks import check_flag
-from fem_ks.options.geometry import REACTION_OPTIONS, Relaxing, Vibrating, take_options
+from fem_ks.options.geometry import (
+    REACTION_OPTIONS,
+    Relaxing,
+    Vibrating,
+    take_options,
+    tighten_for_modes,
+)
 from fem_ks.options.settings import Settings, create_settings
 from fem_ks.runtime.abort import guard_solver
 
@@ -54,8 +60,8 @@ def scan_structure(structure: Source, coordinate: str, **options: Any) -> Scan:
 @guard_solver()
 def compute_frequencies(structure: Source, **options: Any) -> GroundState:
     """Find the vibrations and the thermochemistry at a given geometry."""
-    vibrating, frozen = take_options(Vibrating, options), {"freeze": options.pop("freeze", None)}
-    relaxing = take_options(Relaxing, frozen)
+    relaxing = take_options(Relaxing, {"freeze": options.pop("freeze", None), "frequencies": True})
+    vibrating = take_options(Vibrating, options)
     with _open_study(options) as study:
         atoms, settings = _read(study, structure, options, relaxing)
         return solve_vibrations(
@@ -74,7 +80,7 @@ def compute_reaction(equation: str, *, relax: bool = False, **options: Any) -> R
         return react(
             study,
             equation,
-            create_settings(**options),
+            create_settings(**tighten_for_modes(options, relaxing.frequencies)),
             check_flag("relax", relax),
             relaxing,
             vibrating,
@@ -93,6 +99,6 @@ def _read(
     study: Study, source: Source, options: dict[str, Any], relaxing: Relaxing
 ) -> tuple[Structure, Settings]:
     axes = options.pop("ignore_cell", False), options.pop("pbc", None)
-    settings = create_settings(**options)
+    settings = create_settings(**tighten_for_modes(options, relaxing.frequencies))
     settings = replace(settings, forces=True, stress=settings.stress or relaxing.relax_cell)
     return load_structure(study.comm, source, *axes), settings

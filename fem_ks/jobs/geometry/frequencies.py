@@ -8,6 +8,7 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root
+from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.geometry.hessian import ANHARMONICITY, Hessian, Unfinished, compute_hessian
 from fem_ks.jobs.ground_state import GroundState
 from fem_ks.jobs.job import Job
@@ -18,7 +19,7 @@ from fem_ks.nuclei.thermochemistry import Molecule, compute_thermochemistry
 from fem_ks.options.geometry import Vibrating
 
 _STATIONARY = 1e-3  # Ha/bohr; a force above this bends a soft mode's curvature out of shape
-_MESH_CURVATURE = 20.0  # bohr⁻², over the error for one atom, which varies as the mesh is strained
+_MESH_CURVATURE = 30.0  # bohr⁻², over the error for one atom, which varies as the mesh is strained
 _FLAT = 20.0  # cm⁻¹; an imaginary mode below this, or below its error, is no sign of a saddle
 
 
@@ -34,7 +35,7 @@ class Vibrations:
 
 def solve_vibrations(job: Job, options: Vibrating) -> GroundState:
     """Solve a job, and add its vibrations."""
-    choose_masses(job, options)  # before any work
+    choose_masses(job.structure, options)  # before any work
     solution = job.solve()
     try:
         if solution.state.stopped or not solution.state.converged:
@@ -49,14 +50,14 @@ def solve_vibrations(job: Job, options: Vibrating) -> GroundState:
 UNFINISHED = "not converged at a displaced geometry; allow more steps (--max-iterations)"
 
 
-def choose_masses(job: Job, options: Vibrating) -> Array:
+def choose_masses(structure: Structure, options: Vibrating) -> Array:
     """Give the atoms', in daltons. Not collective."""
-    symbols, stated = job.structure.symbols, job.structure.masses
+    symbols, stated = structure.symbols, structure.masses
     masses = substitute(
         symbols, list_masses(symbols) if stated is None else stated, options.isotope
     )
     if not np.all(masses > 0):
-        raise InputError(f"{job.structure.source}: its masses must all be positive")
+        raise InputError(f"{structure.source}: its masses must all be positive")
     return masses
 
 
@@ -94,7 +95,7 @@ def draw_vibrations(job: Job, result: GroundState) -> GroundState:
 
 def _analyse(job: Job, solution: Solution, hessian: Hessian, options: Vibrating) -> Vibrations:
     assert solution.forces is not None
-    model, masses, warnings = solution.model, choose_masses(job, options), []
+    model, masses, warnings = solution.model, choose_masses(job.structure, options), []
     positions, field = model.ions.positions, np.array(job.settings.field or (0, 0, 0))
     rigid = list_rigid_moves(positions, model.lattice, field)
     modes = find_modes(hessian.matrix, masses, hessian.is_free, rigid)

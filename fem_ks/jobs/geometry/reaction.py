@@ -8,17 +8,20 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fem_ks.core.errors import InputError
 from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.geometry.equation import parse_equation, require_balance
-from fem_ks.jobs.geometry.frequencies import solve_vibrations
+from fem_ks.jobs.geometry.frequencies import choose_masses, solve_vibrations
 from fem_ks.jobs.geometry.relaxation import relax
 from fem_ks.jobs.ground_state import GroundState
 from fem_ks.jobs.job import Job
 from fem_ks.jobs.stated import settle_charge_and_spin
 from fem_ks.jobs.study import Study
-from fem_ks.kohn_sham.accuracy.estimate import estimate_difference
+from fem_ks.kohn_sham.accuracy.estimate import ErrorEstimate, estimate_difference
+from fem_ks.nuclei.thermochemistry import Molecule, compute_thermochemistry
 from fem_ks.options.geometry import Relaxing, Vibrating
 from fem_ks.options.settings import Settings
 
@@ -80,25 +83,39 @@ def react(
         forces=settings.forces or relaxes or relaxing.frequencies,
         stress=settings.stress or relaxing.relax_cell,
     )
-    jobs = [  # all at once, so that bad input is found before any work
-        study.create_job(_name_folder(n, name), each, _adapt(settings, each, structures))
-        for n, (name, each) in enumerate(zip(coefficients, structures, strict=True), 1)
-    ]
-    if len(functionals := {job.settings.xc for job in jobs}) > 1:
+    jobs = {  # all at once, so that bad input is found before any work
+        name: study.create_job(_name_folder(n, name), each, _adapt(settings, each, structures))
+        for n, (name, each, charge) in enumerate(
+            zip(coefficients, structures, charges, strict=True), 1
+        )
+        if (each.symbols, charge) != (("H",), 1)
+    }
+    if len(functionals := {job.settings.xc for job in jobs.values()}) > 1:
         names = " and ".join(sorted(map(str, functionals)))
         raise InputError(f"the species' pseudopotentials are for {names}; choose one with --xc")
-    inputs = asdict(settings) | {"equation": equation, "xc": jobs[0].settings.xc}
+    inputs = asdict(settings) | {"equation": equation, "xc": next(iter(functionals), None)}
     inputs |= {"relax": relaxes, "frequencies": relaxing.frequencies, "pseudopotentials": {}}
     species: list[dict[str, Any]] = []
     values: dict[str, Any] = {"converged": False, "reaction_energy": None, "error_estimate": None}
-    for (name, count), charge in zip(coefficients.items(), charges, strict=True):
+    for (name, count), charge, structure in zip(
+        coefficients.items(), charges, structures, strict=True
+    ):
         logger.info("Species %d of %d: %s", len(species) + 1, len(coefficients), name)
-        job = jobs.pop(0)
-        record = _solve(job, relaxes, relaxing, vibrating).record
-        entry = {"name": name, "coefficient": float(count), "charge": charge, "folder": job.output}
+        own = [x for x in vibrating.isotope if x.partition("=")[0] in structure.symbols]
+        options = relaxing, replace(vibrating, isotope=own)
+        job = jobs.pop(name, None)
+        record = (
+            _solve(job, relaxes, *options).record if job else _describe_proton(structure, *options)
+        )
+        entry = {
+            "name": name,
+            "coefficient": float(count),
+            "charge": charge,
+            "folder": job and job.output,
+        }
         species.append(entry | {key: record[key] for key in _KEYS if key in record})
         inputs["pseudopotentials"] |= record["input"]["pseudopotentials"]
-        if job.stopped_by:
+        if job and job.stopped_by:
             values["stopped_by"] = job.stopped_by
             break
     else:
@@ -131,12 +148,30 @@ def _adapt(settings: Settings, structure: Structure, others: Sequence[Structure]
 
 
 def _solve(job: Job, relaxes: bool, relaxing: Relaxing, vibrating: Vibrating) -> GroundState:
-    own = [x for x in vibrating.isotope if x.partition("=")[0] in job.structure.symbols]
-    vibrating = replace(vibrating, isotope=own)
     if relaxes:
         relax_cell = relaxing.relax_cell and job.settings.stress
         return relax(job, replace(relaxing, relax_cell=relax_cell), vibrating)
     return solve_vibrations(job, vibrating) if relaxing.frequencies else job.finish(job.solve())
+
+
+def _describe_proton(
+    structure: Structure, relaxing: Relaxing, vibrating: Vibrating
+) -> dict[str, Any]:
+    """It has no electrons to solve for."""
+    exact = ErrorEstimate(0.0, 0.0, 0.0, 0.0, 0.0, np.zeros(1))
+    record = dict.fromkeys(
+        ("total_energy", "free_energy", "error_estimate", "magnetic_moment"), 0.0
+    )
+    gas = Molecule(structure.symbols, structure.positions, choose_masses(structure, vibrating), 0)
+    thermal = compute_thermochemistry(
+        np.zeros(0), gas, 0, vibrating.temperature, vibrating.pressure
+    )
+    return {
+        **record,
+        **({"thermochemistry": thermal | {"error_estimate": 0.0}} if relaxing.frequencies else {}),
+        **{"converged": True, "error_parts": exact.parts, "symbols": ["H"], "warnings": []},
+        "input": {"pseudopotentials": {}},
+    }
 
 
 def _subtract(species: list[dict[str, Any]]) -> dict[str, Any]:

@@ -47,7 +47,7 @@ def relax(job: Job, options: Relaxing, vibrating: Vibrating | None = None) -> Gr
     """
     share_ase_world()
     vibrating = vibrating or Vibrating()
-    choose_masses(job, vibrating)  # before any work
+    choose_masses(job.structure, vibrating)  # before any work
     has_modes = options.frequencies or options.transition_state
     fmax = options.fmax or (_FMAX_FOR_MODES if has_modes else _FMAX)
     chosen = replace(options, fmax=fmax, optimizer=choose_optimiser(job, options))

@@ -30,8 +30,9 @@ _QUADRATURE_SHARE, _RAMP_SHARE = 0.01, 0.003
 # The free atoms do not show that: 9e-3 Ha per atom in titanium, falling as the tolerance squared.
 _LOOSEST_FOR_PROJECTORS = 1e-3
 # A strain slides the points across the projectors' ripples, so the virial errs by about 40 times
-# the energy. This cuts the stress's error in diamond and aluminium about threefold.
-_FOR_STRESS = 0.1
+# the energy. This cuts the stress's error in diamond and aluminium about threefold, and that of
+# water's bend from 9 cm⁻¹ to 1.
+_FINE_RULES = 0.1
 # The symmetric grid's spacing times the free atoms' highest wave number, and limits on the latter.
 # With the upper one, hard atoms err by up to 6e-5 Ha, so it rises as the accuracy falls below 1e-3.
 _GRID_PHASE, _BANDWIDTHS, _BANDWIDTH_POWER = 3.6, (7.0, 14.0), 0.2
@@ -90,7 +91,7 @@ def choose_resolution(model: Model, settings: Settings) -> Resolution:
         # They reach farther than the occupied states, which alone the error estimate sees.
         vacuum, growth = 1.5 * vacuum, 0.75 * growth
     scales = (_SIZE * coarseness,) * len(model.ions)
-    quadrature = accuracy * (_FOR_STRESS if settings.stress else 1)
+    quadrature = accuracy * (_FINE_RULES if settings.needs_fine_rules else 1)
     if any(species.projectors for species in model.ions.species):
         quadrature = min(quadrature, _LOOSEST_FOR_PROJECTORS)
     tolerances = (_QUADRATURE_SHARE * quadrature, _RAMP_SHARE * accuracy)

@@ -17,6 +17,7 @@ from fem_ks import solve_kohn_sham
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.geometry.relaxation import relax
 from fem_ks.jobs.job import Job
+from fem_ks.options.geometry import Relaxing
 from fem_ks.options.settings import create_settings
 
 mpi = pytest.mark.mpi
@@ -28,7 +29,7 @@ def relax_cell(atoms, folder, steps, optimizer="bfgs", restart=False):
     comm = MPI.COMM_WORLD
     inputs = (comm, load_structure(comm, atoms), create_settings(**METAL))
     job = Job(*inputs, output=folder, restart=restart, relaxing=True)
-    return relax(job, FMAX, steps, optimizer, relax_cell=True)
+    return relax(job, Relaxing(FMAX, steps, optimizer, relax_cell=True))
 
 
 @pytest.mark.slow
@@ -66,7 +67,7 @@ def test_a_cell_that_shrinks_far_keeps_the_accuracy():
     """A chain of helium atoms, which the LDA binds, against a fresh run in the relaxed cell."""
     atoms = Atoms("He", cell=[0, 0, 3.6], pbc=(False, False, True))
     options = {"xc": "lda", "accuracy": 1e-3}
-    result = relax(create_job(atoms, stress=True, **options), 5e-5, 30, relax_cell=True)
+    result = relax(create_job(atoms, stress=True, **options), Relaxing(5e-5, 30, relax_cell=True))
     atoms.cell = result.cell
     fresh = solve_kohn_sham(atoms, **options)
     assert result.converged and result.record["relaxation"]["strain"] > 0.1
@@ -81,7 +82,7 @@ def test_only_the_periodic_axes_relax():
     atoms = Atoms("Al", cell=[(2.7, 0, 0), (0, 2.8, 0), (1, 2, 9)], pbc=(True, True, False))
     atoms.rotate(30, (1, 1, 0), rotate_cell=True)
     job = create_job(atoms, **METAL | {"kpoints": (3, 3, 1)})
-    result = relax(job, 4 * FMAX, 20, relax_cell=True)
+    result = relax(job, Relaxing(4 * FMAX, 20, relax_cell=True))
     assert result.converged and result.record["relaxation"]["strain"] > 0.01
     assert result.cell[2] == pytest.approx(atoms.cell[2], abs=1e-12)
     assert result.cell[:2] @ np.cross(*atoms.cell[:2]) == pytest.approx([0, 0], abs=1e-9)

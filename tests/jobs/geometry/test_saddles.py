@@ -10,6 +10,7 @@ from molecules import create_job
 from fem_ks.crystal.lattice import OPEN, create_lattice
 from fem_ks.crystal.operations import find_operations
 from fem_ks.jobs.geometry.relaxation import relax
+from fem_ks.options.geometry import Relaxing
 
 ROUGH = {"accuracy": 1e-2, "forces": True}
 FLAT = Atoms("NH3", [(0, 0, 0), (1, 0, 0), (-0.5, 0.866025, 0), (-0.5, -0.866025, 0)])
@@ -17,7 +18,7 @@ STRAIGHT = Atoms("OH2", [(0, 0, 0), (0, 0, 0.96), (0, 0, -0.96)])
 
 
 def find_minimum(atoms, **options):
-    result = relax(create_job(atoms, **ROUGH | options), 5e-4, 60)
+    result = relax(create_job(atoms, **ROUGH | options), Relaxing(5e-4, 60))
     summary = result.record["relaxation"]
     assert result.converged and summary["free_energies"][-1] == pytest.approx(result.free_energy)
     return Atoms(atoms.symbols, result.positions, cell=atoms.cell, pbc=atoms.pbc)

@@ -16,6 +16,7 @@ from fem_ks.kohn_sham.discrete import pool_count
 from fem_ks.kohn_sham.discrete.forecast import plan_items
 from fem_ks.kohn_sham.scf import loop
 from fem_ks.kohn_sham.states import convergence, orbital_solver
+from fem_ks.options.geometry import Relaxing
 
 comm = MPI.COMM_WORLD
 ROUGH = {"accuracy": 1e-2, "xc": "lda", "pseudo": "gth", "forces": True}
@@ -91,9 +92,9 @@ def test_what_pools_write_is_loaded_and_restarted(deal_states, shared_tmp_path):
 @needs_ranks
 def test_pools_follow_the_atoms_to_the_same_minimum(deal_states):
     methane = shake(molecule("CH4"))
-    expected = relax(create_job(methane, **ROUGH), 1e-3, 30)
+    expected = relax(create_job(methane, **ROUGH), Relaxing(1e-3, 30))
     deal_states()
-    found = relax(create_job(methane, **ROUGH), 1e-3, 30)
+    found = relax(create_job(methane, **ROUGH), Relaxing(1e-3, 30))
     assert found.converged and abs(found.positions - methane.positions).max() > 0.01
     assert found.positions == pytest.approx(expected.positions, abs=1e-3)
     assert found.total_energy == pytest.approx(expected.total_energy, abs=1e-6)

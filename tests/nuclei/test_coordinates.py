@@ -1,0 +1,36 @@
+"""Setting and holding bonds, angles and dihedrals."""
+
+import pytest
+from ase.build import molecule
+
+from fem_ks import InputError
+from fem_ks.nuclei.coordinates import Coordinate, constrain
+
+
+@pytest.mark.parametrize("chain, value", [((0, 1), 1.8), ((2, 0, 1), 120.0), ((2, 0, 1, 5), 10.0)])
+def test_a_whole_side_moves_and_a_frozen_one_stays(chain, value):
+    atoms, before = molecule("C2H6"), molecule("C2H6")
+    constrain(atoms, [6], [held := Coordinate(chain, value)])
+    assert held.measure(atoms) == pytest.approx(value)
+    assert atoms.positions[6] == pytest.approx(before.positions[6])
+    assert atoms.get_distances(0, [2, 3, 4]) == pytest.approx(before.get_distances(0, [2, 3, 4]))
+
+
+def test_a_ring_moves_one_atom_and_a_new_value_replaces_the_old():
+    atoms = molecule("C6H6")
+    constrain(atoms, [], [Coordinate((0, 1), 1.5), Coordinate((2, 3))])
+    constrain(atoms, [], [Coordinate((1, 0), 1.6)])
+    assert [atoms.get_distance(0, 1), atoms.get_distance(2, 3)] == pytest.approx([1.6, 1.395], 1e-3)
+
+
+@pytest.mark.parametrize(
+    "name, frozen, held, message",
+    [
+        ("H2O", [3], [], "no atom 4"),
+        ("CO2", [], [Coordinate((1, 0, 2))], "in a line"),
+        ("H2O", [0, 1], [Coordinate((0, 1), 1.2)], "both ends"),
+    ],
+)
+def test_what_cannot_be_held_is_refused(name, frozen, held, message):
+    with pytest.raises(InputError, match=message):
+        constrain(molecule(name), frozen, held)
