@@ -30,17 +30,19 @@ from scipy.spatial.transform import Rotation
 
 from fem_ks import compute_bands, solve_kohn_sham
 from fem_ks.jobs.api import load_structure
+from fem_ks.jobs.geometry.hessian import Unfinished, compute_hessian
 from fem_ks.jobs.job import Job
 from fem_ks.options.settings import create_settings
 from fem_ks.runtime.launch import choose_waiting, find_mpirun
 
 STEP, LEVER = 0.004, 4.0  # bohr; a strain is the atoms' step over the second
 SLOPES = {1e-2: 3e-4, 1e-3: 1e-4}  # Ha/bohr, by the accuracy; what the loop may leave open
-# What may differ, over the accuracy: the energy per atom, a force, and the virial per atom.
-ON_ONE_MESH, ON_TWO_MESHES = (0.02, 0.2, 1.0), (2.0, 5.0, 20.0)
+# What may differ, over the accuracy: the energy per atom, a force, the virial per atom, a charge.
+ON_ONE_MESH, ON_TWO_MESHES = (0.02, 0.2, 1.0, 1.0), (2.0, 5.0, 20.0, 20.0)
 ESTIMATES = 2.0  # an error may be so many times its estimate
 MOST_UNSOLVED = 0.03  # of the draws
 ORDERED = 0.05  # of an atom's moment
+CURVATURE = 10.0  # bohr⁻², over the accuracy; the mesh lacks the symmetry
 LEVEL = 0.2  # of the accuracy, between `bands` and its run
 ON_RANKS = """
 import pickle, sys
@@ -81,6 +83,7 @@ def describe(record, atoms, source=None):
     shares = (x / len(atoms) for x in (record["free_energy"], record["error_estimate"], virial))
     return dict(zip(("energy", "estimate", "virial"), shares, strict=True)) | {
         "forces": np.array(record["forces"]),
+        "charges": np.array(record["charges"]["hirshfeld"]),
         "unknowns": record["n_dofs"],
     }
 
@@ -88,7 +91,7 @@ def describe(record, atoms, source=None):
 def compare(draw, first, second, limits):
     """Give each difference, with its limit."""
     accuracy = draw.options["accuracy"]
-    energy, force, virial = accuracy * np.array(limits)
+    energy, force, virial, charge = accuracy * np.array(limits)
     estimated = ESTIMATES * (first["estimate"] + second["estimate"]) + ON_ONE_MESH[0] * accuracy
     return {
         name: (np.max(abs(first[name] - second[name])), limit)
@@ -96,6 +99,7 @@ def compare(draw, first, second, limits):
             ("energy", min(energy, estimated)),
             ("forces", force),
             ("virial", virial),
+            ("charges", charge),
         )
     }
 
@@ -137,6 +141,22 @@ def check_slopes(draw, random):
     return {"slope": (miss, limit)}
 
 
+def check_curvature(draw, random):
+    """The Hessian, which uses the symmetry, against the forces along a move that has none."""
+    comm = MPI.COMM_WORLD
+    job = Job(comm, load_structure(comm, draw.atoms), create_settings(**draw.options))
+    solution = job.solve()
+    positions = solution.model.ions.positions
+    move = random.normal(size=positions.shape)
+    move /= np.linalg.norm(move)
+    ahead, behind = (job.solver.follow_atoms(solution, positions + t * move) for t in (0.02, -0.02))
+    if not all(each.state.converged for each in (solution, ahead, behind)):
+        raise Unsolved
+    expected = np.ravel(behind.forces - ahead.forces) / 0.04
+    miss = abs(move.ravel() @ compute_hessian(job, solution).matrix - expected).max()
+    return {"curvature": (miss, CURVATURE * draw.options["accuracy"])}
+
+
 def check_symmetry(draw, _):
     return compare(draw, solve_plainly(draw), solve_plainly(draw, no_symmetry=True), ON_TWO_MESHES)
 
@@ -153,7 +173,7 @@ def check_supercell(draw, random):
     if second["free_energy"] < 2 * first["free_energy"] and has_doubled_period(second):
         return {}  # it has room for an order that the cell has not
     first = describe(first, draw.atoms)
-    first["forces"] = np.tile(first["forces"], (2, 1))
+    first |= {name: np.concatenate([first[name]] * 2) for name in ("forces", "charges")}
     return compare(draw, first, describe(second, large), ON_TWO_MESHES)
 
 
@@ -178,6 +198,7 @@ def check_rotation(draw, random):
         source = write_stack(turned, Path(folder, "POSCAR")) if is_plain else turned
         back = describe(solve(source, options), turned, source)
     back |= {"forces": back["forces"][::-1] @ turn.T, "virial": turn @ back["virial"] @ turn.T}
+    back["charges"] = back["charges"][::-1]
     return compare(draw, solve_plainly(draw), back, ON_TWO_MESHES)
 
 
@@ -249,6 +270,7 @@ CHECKS = {
     "4 ranks": partial(check_ranks, 4),
     "restart": check_restart,
     "tight": check_tight,
+    "curvature": check_curvature,
 }
 
 
@@ -256,7 +278,7 @@ def try_draw(draw, seed):
     """Give a verdict and a report."""
     try:
         found = CHECKS[draw.features["check"]](draw, np.random.default_rng(seed))
-    except Unsolved:
+    except (Unsolved, Unfinished):
         return "unsolved", ""
     except Exception:
         return "FAILED", traceback.format_exc(limit=-3).strip()

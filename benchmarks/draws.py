@@ -37,7 +37,7 @@ FEATURES = {
     "spin_orbit": (False, True),
     "xc": ("lda", "pbe", "r2scan", *EXACT_EXCHANGE),
     "hubbard": (False, True),
-    "dispersion": (None, "d3bj", "d4"),
+    "dispersion": (None, "d3bj", "d4", "d3"),
     "field": (False, True),
     "charge": (0, 1),
     "engine": ("native", "fenics"),
@@ -51,6 +51,7 @@ FEATURES = {
         "4 ranks",
         "restart",
         "tight",
+        "curvature",
     ),
 }
 # Two elements and their bond in Å. Their molecules have Σ states, which have no degenerate twins.
@@ -122,10 +123,13 @@ def is_built(f):
         f["atoms"] == "zora" and f["xc"] == "r2scan",
         f["atoms"] == "ultrasoft" and (is_exact or f["xc"] == "r2scan"),
         f["dispersion"] and f["xc"] == "lda",
+        f["dispersion"] == "d3" and f["xc"] == "r2scan",
         f["spin_orbit"] and (is_exact or is_polarised or f["hubbard"] or f["engine"] == "fenics"),
         f["spin_orbit"] and (is_bare or f["atoms"] in ("ultrasoft", "norm-conserving")),
     )
     is_idle = (
+        f["check"] == "curvature"
+        and (is_exact or f["hubbard"] or f["atoms"] == "auto"),  # for time
         f["spin_orbit"] and "relativistic" not in FEATURES["atoms"],
         f["check"] == "supercell" and (is_molecule or f["engine"] == "fenics"),
         f["check"] == "symmetry" and (f["lattice"] not in ("slab", "crystal") or f["hubbard"]),
@@ -211,4 +215,4 @@ def choose_options(f, atoms):
     if atoms.pbc.any():
         along = 1 if f["engine"] == "fenics" else 2 if f["lattice"] == "crystal" else 4
         options |= {"kpoints": np.where(atoms.pbc, along, 1).tolist(), "stress": True}
-    return options | {"forces": True}
+    return options | {"forces": True, "charges": True}

@@ -2,8 +2,8 @@
 
     E = −Σ_{A<B} Σ_{n=6,8} s_n C_n^AB / (R_AB^n + (a₁ √(C₈^AB/C₆^AB) + a₂)^n)
 
-is D3(BJ): Grimme, Ehrlich and Goerigk, J. Comput. Chem. 32, 1456 (2011). Plain D3 damps each pair to
-zero instead. In D4 the C_n depend on the atoms' charges too, and there is a three-body term
+is D3(BJ): Grimme, Ehrlich and Goerigk, J. Comput. Chem. 32, 1456 (2011). Plain D3 damps each pair
+to zero instead. In D4 the C_n depend on the atoms' charges too, and there is a three-body term
 (doi:10.1063/1.5090222).
 """
 
@@ -22,6 +22,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root
 from fem_ks.crystal.lattice import OPEN, Lattice
 from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.terms import chai_dispersion
 from fem_ks.terms.base import FieldTerm, Ions, create_no_potential
 from fem_ks.xc.dispersion_names import describe_namesake, list_parameter_sets
 from fem_ks.xc.functional import Functional
@@ -58,7 +59,7 @@ class _Cell:
 
 @dataclass(frozen=True)
 class Correction:
-    """``d3bj``, ``d3`` or ``d4``, and its library's name for some parameters. Not collective."""
+    """``d3bj``, ``d3``, ``d4`` or ``chg``, and the name of some parameters. Not collective."""
 
     kind: str
     parameters: str
@@ -70,6 +71,8 @@ class Correction:
         from threadpoolctl import threadpool_limits
 
         numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
+        if self.kind == "chg":  # only with exact exchange, and so only in molecules
+            return chai_dispersion.sum_pairs(numbers, positions)
         cell = _Cell(numbers, np.array(positions), charge, _close_cell(lattice, positions))
         # The other cores belong to the other ranks, whatever number of threads BLAS was given.
         with threadpool_limits(1, "openmp"):
@@ -157,17 +160,20 @@ def choose_correction(
     if kind not in known:
         namesake = describe_namesake(functional.parts)
         raise InputError(
-            f"{_LIBRARIES[kind]} has no published {kind} parameters that are known to be for the "
+            f"there are no published {kind} parameters that are known to be for the "
             f"functional {functional.name}{f' ({namesake})' if namesake else ''}; take "
             + "".join(f"--dispersion {other}, or " for other in known)
             + "a functional that has some, such as pbe, pbe0, b3lyp or r2scan"
         )
+    last = chai_dispersion.LAST_ELEMENT if kind == "chg" else _LAST_ELEMENT
     for symbol in symbols:
-        if atomic_numbers[symbol] > _LAST_ELEMENT:
-            last = chemical_symbols[_LAST_ELEMENT]
-            raise InputError(f"--dispersion {kind} has no data for {symbol}; it ends at {last}")
+        if atomic_numbers[symbol] > last:
+            raise InputError(
+                f"--dispersion {kind} has no data for {symbol}; it ends at {chemical_symbols[last]}"
+            )
     correction = Correction(kind, known[kind])
-    on_root(comm, lambda: bool(correction.load()))
+    if kind in _LIBRARIES:
+        on_root(comm, lambda: bool(correction.load()))
     return correction
 
 

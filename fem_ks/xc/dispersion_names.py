@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from fem_ks.core.errors import InputError
 
+DISPERSIONS = ("d3bj", "d3", "d4")  # which a user may add to a functional
 _SUFFIX = re.compile(r"(.+?)[-_+ ]+(g?d[2-4](?:[-_(]?(?:0|[a-z]+)\)?){0,2})", re.IGNORECASE)
 _ZERO_DAMPED = ("d3", "d30", "d3zero")
 
@@ -91,7 +92,7 @@ PARAMETER_SETS: dict[str, tuple[str | None, str | None]] = {
     "HYB_MGGA_X_MN12_SX,MGGA_C_MN12_SX": ("mn12sx", "mn12sx"),
     "HYB_MGGA_X_MN15,MGGA_C_MN15": ("mn15", None),
 }
-# Likewise their names in dftd3 for zero damping. Most that have a set for d3bj have one by its name.
+# Likewise their names in dftd3 for zero damping. Most that have a set for d3bj have one too.
 _ZERO_DAMPED_SETS = {
     "HYB_GGA_XC_WB97X_D3": "wb97x",
     "MGGA_X_M06_L,MGGA_C_M06_L": "m06l",
@@ -106,7 +107,7 @@ _NOT_ZERO_DAMPED = (
     *("r2scanh", "r2scan0", "r2scan50", "m11", "mn12sx", "mn15"),
 )
 # These were fitted with their own correction, which their names imply.
-_WHOLE_NAMES = {"wb97xd3": ("HYB_GGA_XC_WB97X_D3", "d3")}
+_WHOLE_NAMES = {"wb97xd3": ("HYB_GGA_XC_WB97X_D3", "d3"), "wb97xd": ("HYB_GGA_XC_WB97X_D", "chg")}
 # Functionals whose name, with a correction's after it, means another functional in many papers.
 _NAMESAKES = {
     "HYB_GGA_XC_WB97X": "ωB97X-D3(BJ) and ωB97X-D4 usually mean refits of ωB97X-V, and this is the "
@@ -123,7 +124,7 @@ def split_dispersion(xc: str | None, option: object = None) -> tuple[str | None,
         option: The value of ``--dispersion``, which a suffix must agree with.
     """
     dispersion = None if option is None else _spell(str(option), "--dispersion")
-    bare = re.sub(r"hyb_gga_xc|[-_() ]|(?<=3)(0|zero)\)?$", "", str(xc).lower().replace("ω", "w"))
+    bare = re.sub(r"hyb_gga_xc|[-_() ]|(?:0|zero)\)?$", "", str(xc).lower().replace("ω", "w"))
     if whole := _WHOLE_NAMES.get(bare):
         if dispersion not in (None, whole[1]):
             raise InputError(f"--xc {xc} has its own correction; leave out --dispersion {option}")
@@ -146,7 +147,9 @@ def list_parameter_sets(parts: Sequence[str]) -> dict[str, str]:
     """Give the library's name for a functional's parameters, for each correction that has some."""
     d3bj, d4 = PARAMETER_SETS.get(key := ",".join(parts), (None, None))
     d3 = _ZERO_DAMPED_SETS.get(key, None if d3bj in _NOT_ZERO_DAMPED else d3bj)
-    return {kind: name for kind, name in {"d3bj": d3bj, "d4": d4, "d3": d3}.items() if name}
+    chg = "wb97x-d" if key == _WHOLE_NAMES["wb97xd"][0] else None
+    names = {"d3bj": d3bj, "d4": d4, "d3": d3, "chg": chg}
+    return {kind: name for kind, name in names.items() if name}
 
 
 def describe_namesake(parts: Sequence[str]) -> str | None:
@@ -156,7 +159,7 @@ def describe_namesake(parts: Sequence[str]) -> str | None:
 
 def _spell(text: str, where: str) -> str:
     name = re.sub(r"[-_() ]|^g", "", text.strip().lower())
-    if name in ("d3bj", "d4", "none"):
+    if name in ("d3bj", "d4", "chg", "none"):
         return name
     if name in _ZERO_DAMPED:
         return "d3"

@@ -84,7 +84,7 @@ def find_parts(name: str, dim: int, dispersion: str | None = None) -> tuple[str,
     if alias in aliases:
         return aliases[alias]
     if has_suffix(name) and not look_up(name.strip()):
-        raise InputError(f"only scf and relax add dispersion; give {name!r} without its suffix")
+        raise InputError(f"a radial atom has no dispersion; give {name!r} without its suffix")
     choices = _CHOICES if dim == 3 else _PLANAR_CHOICES
     words = ALIASES.get(alias) or [part for word in name.split(",") for part in _expand(word)]
     parts = [HARTREE_FOCK if word.upper() == HARTREE_FOCK else look_up(word) for word in words]
@@ -96,7 +96,7 @@ def find_parts(name: str, dim: int, dispersion: str | None = None) -> tuple[str,
         if objection == _NEEDS_DISPERSION and (kinds := list_parameter_sets(known)):
             if dispersion not in kinds:
                 raise InputError(
-                    f"the functional {part} {objection}; in scf and relax, give it with "
+                    f"the functional {part} {objection}; for a structure, give it with "
                     f"--dispersion {' or '.join(kinds)}"
                 )
         elif objection:

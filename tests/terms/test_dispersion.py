@@ -50,6 +50,11 @@ def compute(correction, atoms=RING, charge=0):
         ("wb97x", "d4", ("d4", "wb97x-2008")),
         ("B97-D3(BJ)", None, ("d3bj", "b97d")),
         ("b97-d", "d4", ("d4", "b97d")),
+        ("pbe-D3(0)", None, ("d3", "pbe")),
+        ("M06-2X-D3", None, ("d3", "m062x")),
+        ("ωB97X-D3", None, ("d3", "wb97x")),
+        ("wB97X-D3(0)", "d3", ("d3", "wb97x")),
+        ("wB97XD", None, ("chg", "wb97x-d")),
     ],
 )
 def test_spellings(xc, option, expected):
@@ -61,9 +66,7 @@ def test_spellings(xc, option, expected):
     [
         ("pbe-d4", "d3bj", "contradicts"),
         ("pbe-d4", "none", "contradicts"),
-        ("b3lyp-d3", None, "zero damping"),
-        ("pbe-D3(0)", None, "zero damping"),
-        ("pbe", "d3", "zero damping"),
+        ("r2scan-d3", None, "no published d3"),
         ("pbe-d3m(bj)", None, "unknown dispersion correction 'd3m"),
         ("pbe", True, "unknown dispersion"),
         ("lda", "d4", "no published d4 parameters.* lda"),
@@ -71,9 +74,9 @@ def test_spellings(xc, option, expected):
         ("bhandh", "d4", "no published"),
         ("wb97x-d3bj", None, "refits of ωB97X-V.*take --dispersion d4"),
         ("b97-d", None, "needs a dispersion correction.*--dispersion d3bj or d4"),
-        ("otpss", "d4", "--dispersion d3bj$"),
+        ("otpss", "d4", "--dispersion d3bj or d3$"),
         ("b97-3c", "d3bj", "not supported"),
-        ("wb97x-d", "d3bj", "not supported"),
+        ("wb97x-d", "d3bj", "its own correction"),
     ],
 )
 def test_refusals(xc, option, cause):
@@ -82,7 +85,7 @@ def test_refusals(xc, option, cause):
 
 
 def test_a_suffix_is_never_dropped_in_silence():
-    with pytest.raises(InputError, match="only scf and relax"):
+    with pytest.raises(InputError, match="radial atom has no dispersion"):
         create_functional("pbe-d4")
 
 
@@ -107,6 +110,17 @@ def test_a_quantum_dot_refuses_it():
 def test_each_listed_functional_is_canonical_and_has_its_parameters(parts):
     for kind, name in list_parameter_sets(parts.split(",")).items():
         assert choose(parts, kind) == Correction(kind, name)
+
+
+def test_the_pairs_of_wb97x_d_have_their_closed_form_and_its_slope():
+    """Two neon atoms, with Grimme's 0.63 J nm⁶/mol, at twice his radius."""
+    correction, length = choose("wb97x-d"), 2 * 1.243
+    energy = compute(correction, Atoms("Ne2", [(0, 0, 0), (0, 0, length)]))[0]
+    assert energy * 2625499.6 == pytest.approx(-0.63 / (length / 10) ** 6 / 7)
+    moved, step = RING.copy(), 1e-6 * RING.positions[::-1]
+    moved.positions += step
+    change = np.vdot(compute(correction)[1], step) / ANGSTROM_PER_BOHR
+    assert compute(correction, moved)[0] - compute(correction)[0] == pytest.approx(change, rel=1e-4)
 
 
 def test_dftd4_gives_libxcs_names_the_same_parameters():

@@ -106,6 +106,7 @@ class _Search:
             if not surface.review(self._measure_strain() > _HARMLESS_STRAIN):
                 continue
             recalls = False
+            surface.job.progress.setdefault("first_stop", len(surface.frames))
             if surface.revisit_spin():
                 continue
             # If the last step off a ridge has led nowhere, the surface is flat there.
@@ -133,6 +134,7 @@ class _Search:
         options, frames = self._options, self.surface.frames
         summary = {
             "steps": max(len(frames) - 1, 0),
+            "first_stop": self.surface.job.progress.get("first_stop"),
             "fmax": options.fmax,
             "optimizer": options.optimizer,
             "transition_state": options.transition_state,
