@@ -28,7 +28,9 @@ def test_a_stored_run_loads_whole(name):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_stored_run_restarts_to_the_released_energy(run_cli, tmp_path, name, ranks):
     folder = shutil.copytree(STORED, tmp_path / "runs")
-    run = run_cli(RUNS[name], f"{name}.toml", "--restart", "--json", ranks=ranks, cwd=folder)
+    upgrade = ["--optimizer", "bfgs"] if name == "relaxing" else []  # the changelog's step
+    words = (RUNS[name], f"{name}.toml", "--restart", "--json", *upgrade)
+    run = run_cli(*words, ranks=ranks, cwd=folder)
     assert run.returncode == 0, run.stderr
     result, expected = json.loads(run.stdout), EXPECTED[name]
     assert result["n_dofs"] == expected["n_dofs"]
