@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, geometry
 from ase.constraints import FixAtoms, FixCartesian, FixInternals
 from ase.neighborlist import natural_cutoffs, neighbor_list
 
-from fem_ks.core.arrays import Mask
+from fem_ks.core.arrays import Array, Mask
 from fem_ks.core.errors import InputError
 
 _KINDS = {2: "bond", 3: "angle", 4: "dihedral"}
@@ -35,6 +35,37 @@ class Coordinate:
         """Give its value in a geometry."""
         method = (atoms.get_distance, atoms.get_angle, atoms.get_dihedral)[len(self.atoms) - 2]
         return float(method(*self.atoms, mic=True))
+
+    def differentiate(self, atoms: Atoms) -> Array:
+        """Give the direction of its gradient; shape (atoms, 3)."""
+        pairs = zip(self.atoms, self.atoms[1:], strict=False)
+        bonds = [atoms.get_distances(a, [b], mic=True, vector=True) for a, b in pairs]
+        if len(bonds) == 1:
+            own = geometry.get_distances_derivatives(*bonds)
+        elif len(bonds) == 2:
+            own = geometry.get_angles_derivatives(-bonds[0], bonds[1])
+        else:
+            own = geometry.get_dihedrals_derivatives(*bonds)
+        gradient = np.zeros((len(atoms), 3))
+        gradient[[*self.atoms]] = own[0] / np.linalg.norm(own)
+        return gradient
+
+
+class _Held(FixInternals):
+    """ASE's own projection fails for atoms in a line, and does not heed frozen ones."""
+
+    def adjust_forces(self, atoms: Atoms, forces: Array) -> None:
+        rows = np.array([forces, *(each.differentiate(atoms) for each in _unpack(self))])
+        for other in (each for each in atoms.constraints if not _is_plain(each)):
+            for row in rows:
+                other.adjust_forces(atoms, row)
+        free, normals = rows[0].ravel(), rows[1:].reshape(len(rows) - 1, forces.size)
+        forces[:] = (free - np.linalg.pinv(normals, 1e-6) @ (normals @ free)).reshape(-1, 3)
+
+
+def copy_constraint(constraint: Any) -> Any:
+    """Give a copy, which for held coordinates has a projection that works on any molecule."""
+    return _Held(**constraint.todict()["kwargs"]) if _is_plain(constraint) else constraint.copy()
 
 
 def find_frozen(count: int, constraints: Sequence[Any]) -> Mask:

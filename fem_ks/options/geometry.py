@@ -37,7 +37,7 @@ def _check_freeze(name: str, value: Any) -> tuple[int, ...]:
     for word in filter(None, _spell(value).split(",")):
         match = re.fullmatch(r"([1-9]\d{0,5})(?:-(\d{1,6}))?", word)
         if not (match and (some := range(int(match[1]), int(match[2] or match[1]) + 1))):
-            raise InputError(f"{name} takes atoms that count from 1, such as 1,4-6, not {value!r}")
+            raise InputError(f"{name} takes atoms that count from 1, such as 1,4-6, not {word!r}")
         atoms += some
     return tuple(sorted(set(atoms)))
 
@@ -45,8 +45,7 @@ def _check_freeze(name: str, value: Any) -> tuple[int, ...]:
 def _check_coordinate(name: str, value: Any, ending: str, examples: str) -> str:
     if not re.fullmatch(_ATOMS + ending, text := _spell(value)):
         raise InputError(
-            f"{name} takes two, three or four atoms that count from 1, as in {examples}, "
-            f"not {value!r}"
+            f"{name} takes two, three or four atoms that count from 1{examples}, not {value!r}"
         )
     atoms, values = read_coordinate(text)
     if len(set(atoms)) < len(atoms):
@@ -68,7 +67,7 @@ def read_coordinate(text: str) -> tuple[tuple[int, ...], list[float]]:
 
 
 def _check_hold(name: str, value: Any) -> tuple[str, ...]:
-    ending, examples = f"(={_NUMBER})?", "1,2 or 1,2,3=109.5"
+    ending, examples = f"(={_NUMBER})?", ", as in 1,2 or 1,2,3=109.5"
     return tuple(_check_coordinate(name, each, ending, examples) for each in _list_items(value))
 
 
@@ -125,7 +124,9 @@ class Relaxing:
         None,
         "relax at N values of one, as 1,2,3,4=0:180:7",
         partial(
-            _check_coordinate, ending=f"={_NUMBER}:{_NUMBER}:{_NUMBER}", examples="1,2=0.9:1.5:7"
+            _check_coordinate,
+            ending=f"={_NUMBER}:{_NUMBER}:{_NUMBER}",
+            examples=", then from, to and the number of points, as in 1,2=0.9:1.5:7",
         ),
         "ATOMS=A:B:N",
     )

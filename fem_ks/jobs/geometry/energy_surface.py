@@ -9,6 +9,7 @@ import ase.io
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.constraints import FixInternals
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from fem_ks.core.arrays import Array
@@ -21,6 +22,8 @@ from fem_ks.jobs.geometry.hessian import Unfinished
 from fem_ks.jobs.job import Job
 from fem_ks.kohn_sham.accuracy.kpoint_convergence import survey_given_grid
 from fem_ks.kohn_sham.solver import Solution
+from fem_ks.nuclei.coordinates import copy_constraint
+from fem_ks.nuclei.modes import list_rigid_moves
 from fem_ks.properties.observables import is_metal
 
 logger = logging.getLogger(__name__)
@@ -139,7 +142,7 @@ class EnergySurface:
         """Give a frame's atoms, in another cell if need be, with the results that it has."""
         structure = self.job.structure
         atoms = Atoms(structure.symbols, frame["positions"], pbc=self.lattice.pbc)
-        atoms.set_constraint([each.copy() for each in structure.constraints])
+        atoms.set_constraint([*map(copy_constraint, structure.constraints)])
         if self.lattice:
             atoms.cell = frame["cell"] if cell is None else cell
         results = {key: frame[key] for key in ("energy", "forces", "stress") if key in frame}
@@ -157,9 +160,18 @@ class EnergySurface:
         on_root(self.job.comm, write)
 
     def find_largest_force(self) -> float:
-        """At the last geometry, of those that the constraints leave; in Ha/bohr."""
-        forces = self.create_atoms(self.frames[-1]).get_forces()
-        return float(np.linalg.norm(forces, axis=1).max()) / FORCE_UNIT
+        """At the last geometry, of those that the constraints leave; in Ha/bohr.
+
+        The mesh exerts a faint torque on a free molecule, which does not count.
+        """
+        atoms = self.create_atoms(self.frames[-1])
+        forces = atoms.get_forces().ravel()
+        if all(isinstance(each, FixInternals) for each in atoms.constraints):
+            positions = atoms.positions / ANGSTROM_PER_BOHR
+            turns = list_rigid_moves(positions, self.lattice, np.array(self.field))
+            is_pulled = any(self.field) and self.job.model.charge
+            forces = forces if is_pulled else forces - turns @ forces @ turns
+        return float(np.linalg.norm(forces.reshape(-1, 3), axis=1).max()) / FORCE_UNIT
 
     def find_largest_stress(self) -> float:
         """Likewise the largest principal stress, in Ha/bohr³."""

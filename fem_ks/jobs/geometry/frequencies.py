@@ -116,7 +116,7 @@ def _analyse(job: Job, solution: Solution, hessian: Hessian, options: Vibrating)
     ) > _STATIONARY:
         warnings.append(
             f"this is not a stationary point: a force is {force:.1e} Ha/bohr, so the frequencies "
-            "mean little; use relax --frequencies"
+            "mean little; relax the structure first, with nothing held"
         )
     values = {
         "frequencies": modes.frequencies,

@@ -29,6 +29,7 @@ _KNOWN_TO_SELLA = ("FixAtoms", "FixCartesian", "FixCom", "FixBondLengths", "FixI
 _STRIDE, _STRAIN_STRIDE = 0.2, 0.05  # in one step: ASE's own in Å, and half of what a mesh follows
 _ACROSS, _FLOOR = 0.1, 0.005  # of the springs that precondition
 _STEPS_PER_HESSIAN = 10  # the fewest, when a saddle's search has lost its negative curvature
+_HIGHEST_CLIMB = 8.0  # eV; above any barrier that a fair guess is below
 _CURVATURE_UNIT = FORCE_UNIT / ANGSTROM_PER_BOHR
 
 type Ask = Callable[..., Any]
@@ -71,12 +72,19 @@ def optimise(
         is_sella = options.optimizer == "sella"
         driver, atoms = (_create_sella if is_sella else _create_ase)(surface, options, ask, recalls)
         while not is_done() and len(surface.frames) <= options.max_steps:
+            if options.transition_state and has_climbed_too_far(surface):
+                break
             driver.step()
             atoms.get_potential_energy()
         return is_done()
 
     with warnings.catch_warnings(action="ignore"):  # Sella's are about its own coordinates
         return lead_from_root(surface.job.comm, drive, work)
+
+
+def has_climbed_too_far(surface: EnergySurface) -> bool:
+    """Whether a search for a saddle is pushing atoms into each other. Not collective."""
+    return surface.frames[-1]["energy"] - surface.frames[0]["energy"] > _HIGHEST_CLIMB
 
 
 class _Relay(Calculator):

@@ -20,7 +20,7 @@ from fem_ks.jobs.geometry.frequencies import (
     draw_vibrations,
 )
 from fem_ks.jobs.geometry.hessian import Unfinished
-from fem_ks.jobs.geometry.optimisers import choose_optimiser, optimise
+from fem_ks.jobs.geometry.optimisers import choose_optimiser, has_climbed_too_far, optimise
 from fem_ks.jobs.geometry.saddles import find_way_down
 from fem_ks.jobs.ground_state import GroundState
 from fem_ks.jobs.job import Job
@@ -149,6 +149,8 @@ class _Search:
     def describe_shortfall(self) -> str:
         """Give the warning for a search that has run out of steps."""
         surface = self.surface
+        if self._options.transition_state and has_climbed_too_far(surface):
+            return "no transition state was found, only a wall; start nearer the barrier's top"
         left = f"force is {surface.find_largest_force():.1e} Ha/bohr"
         if self._options.relax_cell:
             left += f" and the largest stress {surface.find_largest_stress():.1e} Ha/bohr^3"

@@ -40,6 +40,7 @@ def find_way_down(surface: EnergySurface, relax_cell: bool) -> tuple[Array, Latt
         return hidden.project(hidden.collect_gradient(there) - here) / _PROBE
 
     if (mode := _find_falling_mode(hidden, multiply, comm.bcast)) is None:
+        logger.info("No direction leads further down; the geometry before any trials stands")
         return None
     mode *= -1 if mode @ here > 0 else 1
     return comm.bcast(

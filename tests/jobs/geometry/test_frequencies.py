@@ -9,7 +9,7 @@ import pyvista
 from ase import Atoms
 from ase.build import molecule
 
-from fem_ks import InputError, compute_frequencies, relax_structure, scan_structure
+from fem_ks import InputError, compute_frequencies, read_structure, relax_structure, scan_structure
 
 pytestmark = pytest.mark.slow
 ROUGH = {"accuracy": 1e-2, "pseudo": "gth", "xc": "lda"}
@@ -69,6 +69,18 @@ def test_ammonia_inverts_through_a_plane_between_two_like_minima(shared_tmp_path
 def test_a_search_that_finds_no_saddle_says_so():
     result = relax_structure("H2", transition_state=True, fmax=0.5, **ROUGH)
     assert not result.converged and "this is a minimum" in result.warnings[-1]
+    result = relax_structure("H2", transition_state=True, **ROUGH)
+    assert not result.converged and "only a wall" in result.warnings[-1]
+
+
+def test_atoms_in_a_line_can_be_held_and_their_meshs_torque_is_no_obstacle(tmp_path):
+    curve = scan_structure("H2", "1,2=0.6:0.9:2", output=tmp_path, **ROUGH)
+    assert curve.converged and curve.positions[1, 0, 2] - curve.positions[1, 1, 2] == pytest.approx(
+        0.9
+    )
+    assert read_structure(tmp_path / "point_002" / "relaxed.xyz").constraints
+    result = relax_structure("CO2", hold="1,2=1.25", fmax=1e-4, max_steps=15, **ROUGH)
+    assert result.converged
 
 
 @pytest.mark.mpi

@@ -45,9 +45,11 @@ def restore_constraints(text: str, atoms: Atoms) -> tuple[Any, ...]:
     from ase.constraints import dict2constraint
     from ase.io.jsonio import decode
 
+    from fem_ks.nuclei.coordinates import copy_constraint
+
     constraints = tuple(map(dict2constraint, decode(text)))
     for each in constraints:
-        each.copy().adjust_forces(atoms, np.zeros((len(atoms), 3)))
+        copy_constraint(each).adjust_forces(atoms, np.zeros((len(atoms), 3)))
     return constraints
 
 

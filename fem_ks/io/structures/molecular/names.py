@@ -47,7 +47,8 @@ def look_up(name: str) -> Frame:
         return convert_atoms(molecule(key))
     except KeyError:
         known = [*chemical_symbols[1:], *g2, *extra, *OTHER_FORMULAS, *words, *SMILES]
-        hint = suggest(name, known)
+        is_ion = name.endswith(("+", "-"))
+        hint = "write an ion in SMILES, as in smiles:[OH-]" if is_ion else suggest(name, known)
         raise InputError(
             f"{problem}; {hint or 'give a file, or SMILES as in smiles:CCO'}"
         ) from None
