@@ -18,6 +18,7 @@ class Option:
         is_physics: Whether it changes the problem, so that a restart must have the same value.
         not_with: The features that it is not built for; see `fem_ks.kohn_sham.problem.refusals`.
         is_for_relax: Whether ``fem-ks relax`` offers it too.
+        choices: For the command line to list.
     """
 
     help: str
@@ -27,6 +28,7 @@ class Option:
     is_physics: bool = False
     not_with: tuple[str, ...] = ()
     is_for_relax: bool = True
+    choices: tuple[str, ...] | None = None
 
 
 def option(default: Any, *args: Any, **kwargs: Any) -> Any:

@@ -14,6 +14,7 @@ from fem_ks.options.settings import ACCURACY_FOR_MODES
 _NUMBER = r"[-+]?(?:\d{1,9}\.?\d*|\.\d+)"
 _ATOMS = r"[1-9]\d{0,5}(?:,[1-9]\d{0,5}){1,3}"
 _RANGES = {2: (0.3, 50, "Å"), 3: (5, 175, "degrees"), 4: (-720, 720, "degrees")}
+_OPTIMIZERS = ("sella", "model-bfgs", "bfgs", "lbfgs", "fire")
 _MOST_POINTS = 1000
 REACTION_OPTIONS = ("fmax", "max_steps", "optimizer", "relax_cell", "frequencies")  # of `Relaxing`
 _ISOTOPES = {"d": "2", "t": "3"}
@@ -100,9 +101,10 @@ class Relaxing:
     )
     optimizer: str | None = option(
         None,
-        "sella (default for molecules), bfgs (default for cells), lbfgs or fire",
-        partial(check_choice, choices=("sella", "bfgs", "lbfgs", "fire")),
+        "sella (default for molecules), model-bfgs (default for cells), bfgs, lbfgs or fire",
+        partial(check_choice, choices=_OPTIMIZERS),
         "NAME",
+        choices=_OPTIMIZERS,
     )
     relax_cell: bool = option(False, "also relax the cell's periodic axes", check_flag, parse=bool)
     frequencies: bool = option(False, "also compute the vibrations", check_flag, parse=bool)

@@ -23,6 +23,7 @@ def test_xenon_agrees_with_the_radial_solver_and_is_warned_of():
 
 def test_the_estimate_sees_tables_that_are_too_coarse_for_the_core(monkeypatch):
     monkeypatch.setattr("fem_ks.atoms.neutral_atom._PER_PROTON", 0)
+    monkeypatch.setattr("fem_ks.atoms.neutral_atom._CORE_INTERVALS", 800)
     result = solve_kohn_sham("Xe", **BARE)
     error = abs(result.total_energy - solve_atom("Xe").total_energy)
     assert error > 1e-4 and error / 3 < result.error_estimate < 10 * error

@@ -134,7 +134,7 @@ def _describe(option: Option) -> dict[str, Any]:
     if option.parse is bool:
         return {"help": option.help, "action": "store_true"}
     how = {"action": "append"} if option.parse is list else {"type": option.parse}
-    return {"help": option.help, "metavar": option.metavar, **how}
+    return {"help": option.help, "metavar": option.metavar, "choices": option.choices, **how}
 
 
 def _check_cubes(args: Namespace, cubes: list[str]) -> None:

@@ -160,18 +160,21 @@ class EnergySurface:
         on_root(self.job.comm, write)
 
     def find_largest_force(self) -> float:
-        """At the last geometry, of those that the constraints leave; in Ha/bohr.
+        """At the last geometry, of those that the constraints leave; in Ha/bohr."""
+        forces = self.create_atoms(self.remove_torque(self.frames[-1])).get_forces()
+        return float(np.linalg.norm(forces, axis=1).max()) / FORCE_UNIT
 
-        The mesh exerts a faint torque on a free molecule, which does not count.
-        """
-        atoms = self.create_atoms(self.frames[-1])
-        forces = atoms.get_forces().ravel()
-        if all(isinstance(each, FixInternals) for each in atoms.constraints):
-            positions = atoms.positions / ANGSTROM_PER_BOHR
-            turns = list_rigid_moves(positions, self.lattice, np.array(self.field))
-            is_pulled = any(self.field) and self.job.model.charge
-            forces = forces if is_pulled else forces - turns @ forces @ turns
-        return float(np.linalg.norm(forces.reshape(-1, 3), axis=1).max()) / FORCE_UNIT
+    def remove_torque(self, frame: Frame) -> Frame:
+        """Give a free molecule's frame without the faint torque of its mesh, which never goes."""
+        is_free = all(isinstance(each, FixInternals) for each in self.job.structure.constraints)
+        if self.lattice or self.job.model.terms or not is_free:
+            return frame
+        positions, forces = (
+            np.array(frame["positions"]) / ANGSTROM_PER_BOHR,
+            np.ravel(frame["forces"]),
+        )
+        turns = list_rigid_moves(positions, self.lattice, np.zeros(3))
+        return frame | {"forces": (forces - turns @ forces @ turns).reshape(-1, 3)}
 
     def find_largest_stress(self) -> float:
         """Likewise the largest principal stress, in Ha/bohr³."""

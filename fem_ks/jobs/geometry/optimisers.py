@@ -43,7 +43,9 @@ def choose_optimiser(job: Job, options: Relaxing) -> str:
         if type(x).__name__ not in _KNOWN_TO_SELLA or getattr(x, "bondcombos", None)
     ]
     if not (options.transition_state or options.optimizer == "sella"):
-        return options.optimizer or ("sella" if _is_free_molecule(job) and not unknown else "bfgs")
+        return options.optimizer or (
+            "sella" if _is_free_molecule(job) and not unknown else "model-bfgs"
+        )
     if unknown:
         what = "--transition-state" if options.transition_state else "--optimizer sella"
         raise InputError(f"{what} is not built for the constraint {type(unknown[0]).__name__}")
@@ -63,7 +65,7 @@ def optimise(
         return is_done()
 
     def work(positions: Array, cell: Array, wants_hessian: bool = False) -> Frame | Array:
-        frame = surface.move_to(positions, cell)
+        frame = surface.remove_torque(surface.move_to(positions, cell))
         return (
             compute_hessian(surface.job, surface.solution, True).matrix if wants_hessian else frame
         )
@@ -143,8 +145,10 @@ def _create_ase(
     stride = (
         min(_STRIDE, _STRAIN_STRIDE * moving.exp_cell_factor) if options.relax_cell else _STRIDE
     )
-    driver = _OF_ASE[str(options.optimizer)](moving, logfile=None, maxstep=stride)
-    if options.optimizer == "bfgs":
+    driver = _OF_ASE[str(options.optimizer).removeprefix("model-")](
+        moving, logfile=None, maxstep=stride
+    )
+    if options.optimizer == "model-bfgs":
         positions = (
             np.array((first if recalls else surface.frames[-1])["positions"]) / ANGSTROM_PER_BOHR
         )

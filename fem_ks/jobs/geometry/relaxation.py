@@ -37,6 +37,7 @@ _FMAX, _FMAX_FOR_MODES = 5e-4, 1e-4  # Ha/bohr; a force's lever bends the curvat
 _LEVER = 1.0  # bohr; turns the limit on a force into one on the stress times an atom's volume
 _LEAST_GAIN = 1e-5  # Ha
 _HARMLESS_STRAIN = 0.01  # changes a mesh's error, which goes as h⁸ or so, by under a tenth
+_MOST_REFINEMENTS = 2  # after the forces have gone; some meta-GGAs would never be content
 _KICK, _MOST_KICKS = 0.3, 3  # bohr, along an imaginary mode
 
 
@@ -101,9 +102,10 @@ class _Search:
         """Give whether the forces went within the steps allowed."""
         surface, options = self.surface, self._options
         wanted, kicks = int(options.transition_state), 0
-        ridge, recalls = np.inf, True
+        ridge, recalls, reviews = np.inf, True, _MOST_REFINEMENTS
         while optimise(surface, options, self._is_relaxed, recalls):
-            if not surface.review(self._measure_strain() > _HARMLESS_STRAIN):
+            if reviews and not surface.review(self._measure_strain() > _HARMLESS_STRAIN):
+                reviews -= 1
                 continue
             recalls = False
             surface.job.progress.setdefault("first_stop", len(surface.frames))

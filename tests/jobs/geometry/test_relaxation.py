@@ -25,7 +25,7 @@ METAL = ROUGH | {"kpoints": (3, 3, 3), "smearing": "gaussian:0.05", "stress": Tr
 FMAX = 5e-4
 
 
-def relax_cell(atoms, folder, steps, optimizer="bfgs", restart=False):
+def relax_cell(atoms, folder, steps, optimizer=None, restart=False):
     comm = MPI.COMM_WORLD
     inputs = (comm, load_structure(comm, atoms), create_settings(**METAL))
     job = Job(*inputs, output=folder, restart=restart, relaxing=True)
