@@ -63,15 +63,17 @@ def optimise(
     surface.record()
     if is_done() or len(surface.frames) > options.max_steps:
         return is_done()
+    is_sella = options.optimizer == "sella"
 
     def work(positions: Array, cell: Array, wants_hessian: bool = False) -> Frame | Array:
-        frame = surface.remove_torque(surface.move_to(positions, cell))
+        frame = surface.move_to(positions, cell)
+        if is_sella:  # which would take a torque on a linear molecule for a bend
+            frame = surface.remove_torque(frame)
         return (
             compute_hessian(surface.job, surface.solution, True).matrix if wants_hessian else frame
         )
 
     def drive(ask: Ask) -> bool:
-        is_sella = options.optimizer == "sella"
         driver, atoms = (_create_sella if is_sella else _create_ase)(surface, options, ask, recalls)
         while not is_done() and len(surface.frames) <= options.max_steps:
             if options.transition_state and has_climbed_too_far(surface):
