@@ -25,6 +25,7 @@ _SHORTEST_REACH = 5.5  # bohr; pseudopotentials are Coulombic well before this
 _PER_PROTON = 64  # intervals beyond carbon; with 800 in all, xenon's energy errs by 4e-4 Ha
 # The fewest with a core. With 800, the splines' ripples put water's bend 17 cm⁻¹ off.
 _CORE_INTERVALS = 3200
+_STEEP_INTERVALS = 1600  # the fewest with ZORA, whose knots crowd toward the nucleus
 _CORE = 0.02  # bohr, over Z; a quarter of the way to the nearest Lagrange node
 # A table's noise in V + Z/r far out reaches many atoms of a solid: 1e-3 Ha in PseudoDojo's copper.
 # So there it ends about 6 bohr, as that table's psp8 files do, if it is no more than noise (in Ha).
@@ -125,10 +126,10 @@ class NeutralAtom:
 
 
 def _choose_spacing(charge: float, is_relativistic: bool) -> Spacing:
-    intervals = max(_CORE_INTERVALS, _PER_PROTON * round(charge - 6))
+    intervals = _PER_PROTON * round(charge - 6)
     if is_relativistic:
-        return Spacing(intervals, _CORE / charge)
-    return Spacing(intervals) if charge > 2 else USUAL
+        return Spacing(max(intervals, _STEEP_INTERVALS), _CORE / charge)
+    return Spacing(max(intervals, _CORE_INTERVALS)) if charge > 2 else USUAL
 
 
 def _evaluate(table: RadialTable, r: Array) -> Array:
