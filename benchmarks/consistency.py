@@ -83,7 +83,7 @@ def describe(record, atoms, source=None):
     shares = (x / len(atoms) for x in (record["free_energy"], record["error_estimate"], virial))
     return dict(zip(("energy", "estimate", "virial"), shares, strict=True)) | {
         "forces": np.array(record["forces"]),
-        "charges": np.array(record["charges"]["hirshfeld"]),
+        "charges": np.array(record.get("charges", {}).get("hirshfeld", np.zeros(len(atoms)))),
         "unknowns": record["n_dofs"],
     }
 

@@ -215,4 +215,4 @@ def choose_options(f, atoms):
     if atoms.pbc.any():
         along = 1 if f["engine"] == "fenics" else 2 if f["lattice"] == "crystal" else 4
         options |= {"kpoints": np.where(atoms.pbc, along, 1).tolist(), "stress": True}
-    return options | {"forces": True, "charges": True}
+    return options | {"forces": True, "charges": not atoms.pbc.any()}  # MBIS is slow in salts

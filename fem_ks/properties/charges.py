@@ -14,7 +14,6 @@ from ase.data import atomic_numbers
 from fem_ks.atoms.species import Species
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import ConvergenceError
-from fem_ks.core.mixers import create_mixer
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.fem.space.radial_table import RadialTable, Spacing
@@ -28,8 +27,7 @@ type Site = tuple[RadialTable, Array]
 _FREE_REACH, _WIDTHS = 14.0, 20.0  # bohr; and a shell's reach over its σ
 _NOTHING = 1e-30  # bohr⁻³
 _ROWS = np.array([2, 8, 8, 18, 18, 32, 32])  # of the periodic table; each gets a shell
-_TOLERANCE, _MOST_STEPS = 1e-5, 3000  # electrons
-_MIXED_STEPS = 25  # mixing may circle as a cation's shell empties; plain steps always gain
+_TOLERANCE, _MOST_STEPS = 1e-5, 10000  # electrons
 _COARSE = Spacing(100)
 
 
@@ -54,8 +52,8 @@ def compute_mbis(state: State) -> Array:
     cores = {each: _find_core(each) for each in set(ions.species)}
     guesses = [*map(_guess_shells, numbers)]
     atoms = np.repeat(np.arange(len(ions)), [each.shape[1] for each in guesses])
-    shells, mixer = np.hstack(guesses), create_mixer("anderson", step=1.0)
-    for step in range(_MOST_STEPS):
+    shells = np.hstack(guesses)
+    for _ in range(_MOST_STEPS):
         tables = [_tabulate_shell(*each) for each in shells.T]
         values, moments = (
             [(pair[n], R) for pair, R in zip(tables, ions.positions[atoms], strict=True)]
@@ -69,8 +67,7 @@ def compute_mbis(state: State) -> Array:
         fitted = np.array([sums[0], sums[1] / sums[0] / 3])
         if abs(fitted[0] * (fitted / shells - 1)).max() < _TOLERANCE:
             return numbers - np.bincount(atoms, fitted[0])
-        mixed = mixer.mix(shells, fitted - shells) if step < _MIXED_STEPS else fitted
-        shells = np.clip(mixed, fitted / 1.2, fitted * 1.2)
+        shells = fitted  # a mixer would be drawn to the false solutions that have an empty shell
     raise ConvergenceError("the MBIS charges have not converged; leave out --charges")
 
 

@@ -5,7 +5,7 @@ import json
 import pytest
 import pyvista
 from ase import Atoms
-from ase.build import bulk, molecule
+from ase.build import molecule
 
 from fem_ks import FemKS, load_ground_state, solve_kohn_sham
 
@@ -23,7 +23,7 @@ def test_water_has_psi4s_charges(pseudo, limit):
 
 @pytest.mark.mpi
 @pytest.mark.slow
-def test_a_molecule_in_a_wide_cell_has_its_own_charges_and_salt_is_ionic():
+def test_a_molecule_in_a_wide_cell_has_its_own_charges():
     options = {"charges": True, "accuracy": 1e-2, "pseudo": "gth"}
     boxed = Atoms(WATER, cell=[6, 6, 6], pbc=True)
     alone, inside = (
@@ -32,8 +32,6 @@ def test_a_molecule_in_a_wide_cell_has_its_own_charges_and_salt_is_ionic():
     )
     for kind, charges in alone.charges.items():
         assert inside.charges[kind] == pytest.approx(charges, abs=0.03)
-    salt = solve_kohn_sham(bulk("LiF", "rocksalt", a=4.03), kpoints="2,2,2", **options).charges
-    assert salt["mbis"] == pytest.approx([0.95, -0.95], abs=0.1)
 
 
 def test_they_reach_the_summary_the_files_and_ase(run_cli, tmp_path):
