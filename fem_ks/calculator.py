@@ -298,7 +298,6 @@ def convert_to_ase(job: Job, solution: Solution) -> dict[str, Any]:
         "dipole": values["dipole"] * ANGSTROM_PER_BOHR,
         "magmom": values["magnetic_moment"],
         "magmoms": values["atomic_moments"],
-        "charges": compute_hirshfeld(solution.state),
         "eigenvalues": eigenvalues * EV_PER_HARTREE,
         "occupations": occupations,
         "fermi_level": values["fermi_level"] * EV_PER_HARTREE,
@@ -311,7 +310,10 @@ def convert_to_ase(job: Job, solution: Solution) -> dict[str, Any]:
         stress = values["stress"] * EV_PER_HARTREE / ANGSTROM_PER_BOHR**3
         results["stress"] = full_3x3_to_voigt_6_stress(stress)
     if "charges" in values:
+        results["charges"] = values["charges"]["hirshfeld"]
         results["mbis_charges"] = values["charges"]["mbis"]
+    else:
+        results["charges"] = compute_hirshfeld(solution.state)
     if "work_functions" in values:
         results["work_functions"] = values["work_functions"] * EV_PER_HARTREE
     return results

@@ -38,6 +38,11 @@ type Frame = dict[str, Any]
 """One geometry as JSON, in ASE's units: positions, energy, forces, and any cell and stress."""
 
 
+def is_free_molecule(job: Job) -> bool:
+    """Whether neither a lattice nor a field ties its energy to its place and bearing."""
+    return not (job.model.lattice or job.model.terms)
+
+
 class EnergySurface:
     """It logs and saves each geometry, in the job's ``progress``. Solving is collective."""
 
@@ -167,7 +172,7 @@ class EnergySurface:
     def remove_torque(self, frame: Frame) -> Frame:
         """Give a free molecule's frame without the faint torque of its mesh, which never goes."""
         is_free = all(isinstance(each, FixInternals) for each in self.job.structure.constraints)
-        if self.lattice or self.job.model.terms or not is_free:
+        if not (is_free and is_free_molecule(self.job)):
             return frame
         positions, forces = (
             np.array(frame["positions"]) / ANGSTROM_PER_BOHR,

@@ -43,7 +43,7 @@ def solve_vibrations(job: Job, options: Vibrating) -> GroundState:
         vibrations = analyse_vibrations(job, solution, options)
     except Unfinished:
         return job.finish(solution, {"converged": False}, [UNFINISHED])
-    warnings = vibrations.warnings + describe_curvature(vibrations, None)
+    warnings = vibrations.warnings + describe_curvature(vibrations, 0)
     return draw_vibrations(job, job.finish(solution, vibrations.values, warnings))
 
 
@@ -67,10 +67,10 @@ def analyse_vibrations(job: Job, solution: Solution, options: Vibrating) -> Vibr
     return on_root(job.comm, lambda: _analyse(job, solution, hessian, options))
 
 
-def describe_curvature(vibrations: Vibrations, wanted: int | None) -> list[str]:
-    """Give a warning, unless so many modes are imaginary; None means that it is not known."""
+def describe_curvature(vibrations: Vibrations, wanted: int) -> list[str]:
+    """Give a warning, unless so many modes are imaginary."""
     count = vibrations.imaginary
-    if count == (wanted or 0):
+    if count == wanted:
         return []
     if not count:
         return [

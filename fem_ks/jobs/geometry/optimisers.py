@@ -1,6 +1,5 @@
 """One run of an optimiser on an energy surface. Rank 0 alone decides on the steps."""
 
-import logging
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,13 +15,11 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import lead_from_root
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.crystal.lattice import Lattice
-from fem_ks.jobs.geometry.energy_surface import FORCE_UNIT, EnergySurface, Frame
+from fem_ks.jobs.geometry.energy_surface import FORCE_UNIT, EnergySurface, Frame, is_free_molecule
 from fem_ks.jobs.geometry.hessian import compute_hessian
 from fem_ks.jobs.job import Job
 from fem_ks.nuclei.springs import create_springs
 from fem_ks.options.geometry import Relaxing
-
-logger = logging.getLogger(__name__)
 
 _OF_ASE = {"bfgs": ase.optimize.BFGS, "lbfgs": ase.optimize.LBFGS, "fire": ase.optimize.FIRE}
 _KNOWN_TO_SELLA = ("FixAtoms", "FixCartesian", "FixCom", "FixBondLengths", "FixInternals")
@@ -44,7 +41,7 @@ def choose_optimiser(job: Job, options: Relaxing) -> str:
     ]
     if not (options.transition_state or options.optimizer == "sella"):
         return options.optimizer or (
-            "sella" if _is_free_molecule(job) and not unknown else "model-bfgs"
+            "sella" if is_free_molecule(job) and not unknown else "model-bfgs"
         )
     if unknown:
         what = "--transition-state" if options.transition_state else "--optimizer sella"
@@ -107,10 +104,6 @@ class _Relay(Calculator):
         self.results["energy"] = self.results["free_energy"] = frame["energy"]
 
 
-def _is_free_molecule(job: Job) -> bool:
-    return not (job.model.lattice or job.model.terms)
-
-
 def _create_sella(
     surface: EnergySurface, options: Relaxing, ask: Ask, _: bool
 ) -> tuple[Any, Atoms]:
@@ -130,7 +123,7 @@ def _create_sella(
     is_pinned = any(
         isinstance(x, constraints.FixAtoms | constraints.FixCartesian) for x in atoms.constraints
     )
-    if _is_free_molecule(surface.job):
+    if is_free_molecule(surface.job):
         more |= {"internal": True, "allow_fragments": True}
     elif is_pinned or surface.job.model.terms:
         more |= {"proj_rot": False}
