@@ -35,7 +35,7 @@ FEATURES = {
         *(k for k, x in FOLDERS.items() if x.is_dir()),
     ),
     "spin_orbit": (False, True),
-    "xc": ("lda", "pbe", "r2scan", *EXACT_EXCHANGE),
+    "xc": ("lda", "pbe", "r2scan", "vv10", *EXACT_EXCHANGE),
     "hubbard": (False, True),
     "dispersion": (None, "d3bj", "d4", "d3"),
     "field": (False, True),
@@ -117,12 +117,12 @@ def is_built(f):
         f["atoms"] in ("all-electron", "zora"),
     )
     refused = (
-        is_exact and not is_molecule,
+        (is_exact or f["xc"] == "vv10") and not is_molecule,
         f["charge"] and f["lattice"] in ("wire", "slab"),
         f["field"] and f["lattice"] == "crystal",
         f["atoms"] == "zora" and f["xc"] == "r2scan",
         f["atoms"] == "ultrasoft" and (is_exact or f["xc"] == "r2scan"),
-        f["dispersion"] and f["xc"] == "lda",
+        f["dispersion"] and f["xc"] in ("lda", "vv10"),
         f["dispersion"] == "d3" and f["xc"] == "r2scan",
         f["spin_orbit"] and (is_exact or is_polarised or f["hubbard"] or f["engine"] == "fenics"),
         f["spin_orbit"] and (is_bare or f["atoms"] in ("ultrasoft", "norm-conserving")),

@@ -68,3 +68,4 @@ static Int width(const Layout *layout, Int cell) {
 #include "schwarz.c"
 #include "transfer.c"
 #include "tall.c"
+#include "vv10.c"

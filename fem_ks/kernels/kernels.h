@@ -285,3 +285,6 @@ void project_tall(Int rows, Int breadth, Int columns, Int used,
                   const float *tall /* [rows][breadth] */,
                   const float *block /* [rows][columns] */,
                   double *sums /* [used][columns] */);
+
+void sum_vv10(const float *targets /* [5][n] */, Int n, const float *sources /* [m][5] */,
+              const float *masses /* [m] */, Int m, double *out /* [6][n] */);

@@ -15,9 +15,10 @@ from fem_ks.core.arrays import Array
 from fem_ks.kohn_sham.accuracy.kpoint_convergence import estimate_narrowing
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation
 from fem_ks.kohn_sham.operators.system import System
+from fem_ks.kohn_sham.problem.channels import list_occupied
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
-from fem_ks.kohn_sham.stability.orbital_order import find_ordered_start
+from fem_ks.kohn_sham.stability.orbital_order import find_ordered_start, may_open_gap
 from fem_ks.kohn_sham.stability.orbital_rotations import (
     LowerState,
     gather_electrons,
@@ -33,6 +34,7 @@ logger = logging.getLogger(__name__)
 
 _HOPELESS = 0.05  # Ha above the lowest; once the energy has risen to this, no higher spin is tried
 _FIRST_RESIDUAL = 0.1  # about that of a state whose orbitals have just been turned
+_STEPS_TO_A_GAP = 25
 _MOST_DESCENTS = 3  # at one spin
 _LEAST_GAIN = 0.1  # of the accuracy, by which a state must be lower to take another's place
 _NO_MOMENT = 0.02  # ∫ |ρ↑ − ρ↓|; with less, a cell's spins are paired
@@ -77,7 +79,7 @@ class SpinSearch:
         now = solution.model.sampling
         if tested and not self.trials and (now.counts, now.width) != (tested.counts, tested.width):
             solution = solver.refine(self._lower(solution))
-        return self.check_pairing(self._order_orbitals(solution))
+        return self.check_pairing(self._open_gap(self._order_orbitals(solution)))
 
     def revisit(self, solution: Solution, is_last: bool = False) -> Solution:
         """Give a solution that has followed the atoms, or a lower one if there now is one."""
@@ -199,6 +201,26 @@ class SpinSearch:
                 break
             solution = self._solver.refine(other)
         return solution
+
+    def _open_gap(self, solution: Solution) -> Solution:
+        """Fill bands that touch with whole electrons, and keep that if U then parts them."""
+        if solution.state.stopped or not may_open_gap(solution.state, self._settings):
+            return solution
+        logger.info("Trying whole bands, between which U may open a gap")
+        whole = replace(self._settings, smearing="none", max_iterations=_STEPS_TO_A_GAP)
+        model = solution.model.with_sampling(replace(solution.model.sampling, errors=None))
+        blocks = [each.vectors for each in solution.state.orbitals]
+        variables = solution.system.compute_variables(list_occupied(solution.state.orbitals))
+        start = Start(blocks, solution.state.density, _FIRST_RESIDUAL, variables=variables)
+        other = replace(self._solver, settings=whole).solve_once(
+            model, solution.system.discretisation, lambda _: start
+        )
+        if other.state.stopped:
+            return other
+        # The smearing's −TS stands for a Fermi surface, which bands that only touch do not have.
+        shared = solution.free_energy - solution.energies["smearing"]
+        has_gap = other.state.converged and not may_open_gap(other.state, self._settings)
+        return self._solver.refine(other) if has_gap and other.free_energy < shared else solution
 
     def _move_hole(self, solution: Solution) -> Solution:
         with self._solver.watch("stability"):

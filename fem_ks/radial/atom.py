@@ -22,7 +22,13 @@ from fem_ks.radial.equation import Level, choose_speed_of_light
 from fem_ks.radial.orbitals import RadialOrbital, collect_orbitals
 from fem_ks.radial.refinement import Problem, find_faults, solve_on_growing_meshes
 from fem_ks.radial.scf import SelfConsistentField
-from fem_ks.radial.screening import Interaction, evaluate_density, evaluate_hartree, require_local
+from fem_ks.radial.screening import (
+    Interaction,
+    evaluate_density,
+    evaluate_hartree,
+    refuse_vv10,
+    require_local,
+)
 from fem_ks.radial.zora import create_zora_potential
 from fem_ks.xc.functional import create_functional
 
@@ -148,6 +154,7 @@ def solve_atom(
     """
     z, c = find_atomic_number(symbol), choose_speed_of_light(relativity)
     symbol, functional = symbol.capitalize(), create_functional(xc)
+    refuse_vv10(functional, "a radial atom")
     shells = _choose_shells(symbol, charge, configuration)
     spin_polarized = spin_polarized or any(shell.up is not None for shell in shells)
     if spin_polarized and relativity == "dirac":

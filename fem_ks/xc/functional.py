@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.xc.libxc import load_libxc, open_functional, read_hybrid
+from fem_ks.xc.libxc import Flag, load_libxc, open_functional, read_flags, read_hybrid, read_vv10
 from fem_ks.xc.names import ALIASES, HARTREE_FOCK, find_parts
 
 _POINTS_PER_CALL = 1 << 14  # keeps libxc's work arrays in cache
@@ -69,6 +69,12 @@ class Functional:
                 omega, alpha, beta = read_hybrid(part)
                 return Kernel(alpha + beta, -beta, omega) if beta else Kernel(alpha)
         return None
+
+    @cached_property
+    def vv10(self) -> tuple[float, float] | None:
+        """Likewise b and C of the nonlocal correlation."""
+        parts = (x for x in self.parts if x != HARTREE_FOCK and read_flags(x) & Flag.NONLOCAL)
+        return next(map(read_vv10, parts), None)
 
     def evaluate(
         self, density: Array, gradient: Array | None = None, tau: Array | None = None

@@ -55,6 +55,13 @@ def read_hybrid(name: str) -> tuple[float, float, float]:
     return omega.value, alpha.value, beta.value
 
 
+def read_vv10(name: str) -> tuple[float, float]:
+    """Give b and C of a functional's nonlocal correlation."""
+    b, C = values = [ctypes.c_double() for _ in range(2)]
+    load_libxc().xc_nlc_coef(open_functional(name, 1), *map(ctypes.byref, values))
+    return b.value, C.value
+
+
 @cache
 def open_functional(name: str, spins: int) -> int:
     """Give the address of an initialised functional, which lives as long as the process."""
@@ -102,6 +109,7 @@ def load_libxc() -> ctypes.CDLL:
         "xc_func_info_get_flags": (integer, [pointer]),
         "xc_func_info_get_kind": (integer, [pointer]),
         "xc_hyb_cam_coef": (None, [pointer, pointer, pointer, pointer]),
+        "xc_nlc_coef": (None, [pointer, pointer, pointer]),
         "xc_lda_exc_vxc": (None, [pointer, ctypes.c_size_t] + 3 * [doubles]),
         "xc_gga_exc_vxc": (None, [pointer, ctypes.c_size_t] + 5 * [doubles]),
         "xc_mgga_exc_vxc": (None, [pointer, ctypes.c_size_t] + 9 * [doubles]),

@@ -17,6 +17,9 @@ ALIASES: dict[str, tuple[str, ...]] = {
     "hse06": ("HYB_GGA_XC_HSE06",),
     "cam-b3lyp": ("HYB_GGA_XC_CAM_B3LYP",),
     "wb97x": ("HYB_GGA_XC_WB97X",),
+    "wb97x-v": ("HYB_GGA_XC_WB97X_V",),
+    "wb97m-v": ("HYB_MGGA_XC_WB97M_V",),
+    "vv10": ("GGA_XC_VV10",),
     "r2scan": ("MGGA_X_R2SCAN", "MGGA_C_R2SCAN"),
     "tpss": ("MGGA_X_TPSS", "MGGA_C_TPSS"),
 }
@@ -80,6 +83,7 @@ def find_parts(name: str, dim: int, dispersion: str | None = None) -> tuple[str,
     Raises:
         InputError: If a name is unknown, or is not a whole functional of that dimension.
     """
+    name = name.replace("ω", "w")
     alias, aliases = name.strip().lower(), ALIASES if dim == 3 else _PLANAR_ALIASES
     if alias in aliases:
         return aliases[alias]
@@ -124,7 +128,7 @@ def _object_to(part: str, parts: list[str], dim: int) -> str | None:
     flags = read_flags(part)
     objections = {
         "is a kinetic-energy functional": is_kinetic(part),
-        "has nonlocal correlation (VV10)": flags & Flag.NONLOCAL,
+        "has the revised VV10 as its nonlocal correlation": "RVV10" in part,
         "needs the Laplacian of the density": flags & Flag.LAPLACIAN,
         "screens its exchange in Yukawa's way": flags & Flag.YUKAWA,
         "is not for three dimensions": dim == 3 and not flags & Flag.IS_3D,

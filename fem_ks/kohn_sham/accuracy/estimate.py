@@ -15,7 +15,7 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.crystal.kpoints import Sampling
 from fem_ks.fem.space.lagrange import LagrangeSpace
-from fem_ks.kohn_sham.accuracy.estimate_xc import estimate_exchange, estimate_tau
+from fem_ks.kohn_sham.accuracy.estimate_xc import estimate_exchange, estimate_tau, estimate_vv10
 from fem_ks.kohn_sham.accuracy.residuals import load_residuals, sum_by_atom, weigh
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.problem.channels import Orbitals, find_highest_occupied
@@ -47,6 +47,7 @@ class ErrorEstimate:
         by_atom: The sizes of the parts that a finer mesh lessens, by the nearest atom.
         exchange, screening: From the pairs' potentials, and from the pairs and cells left out.
         tau: From the quadrature of a meta-GGA, which has finer features than the free atoms show.
+        vv10: From the few charges that stand for a cell in nonlocal correlation.
         smearing, kpoints: From a width and a grid that were chosen here. One that the user names
             is no error.
         core: From all-electron atoms' tables and ultrasoft ones' filter; its sign is not known.
@@ -62,6 +63,7 @@ class ErrorEstimate:
     exchange: float = 0.0
     screening: float = 0.0
     tau: float = 0.0
+    vv10: float = 0.0
     smearing: float = 0.0
     kpoints: float = 0.0
     core: float = 0.0
@@ -132,6 +134,7 @@ def estimate_error(state: State) -> ErrorEstimate:
     )
     exchange, screening, exchange_by_atom = estimate_exchange(state.hamiltonian, finer)
     tau, tau_by_atom = estimate_tau(state)
+    vv10, vv10_by_atom = estimate_vv10(state)
     by_atom = state.system.pools.add_up(sum_by_atom(state.system, finer.hosts[0], orbitals))
     by_atom = by_atom + sum_by_atom(state.system, finer.hosts[0], hartree)
     estimate = ErrorEstimate(
@@ -140,10 +143,11 @@ def estimate_error(state: State) -> ErrorEstimate:
         quadrature=_AFTER_CALIBRATION * discretisation.quadrature_error + filtering + own_rules,
         domain=_estimate_confinement(state),
         scf=state.history[-1].residual ** 2,
-        by_atom=by_atom + exchange_by_atom + tau_by_atom,
+        by_atom=by_atom + exchange_by_atom + tau_by_atom + vv10_by_atom,
         exchange=exchange,
         screening=screening,
         tau=tau,
+        vv10=vv10,
         core=sum(species.core_error for species in state.model.ions.species),
         symmetry=estimate_symmetrising(state),
     )

@@ -1,4 +1,4 @@
-"""The parts of the error that come with exact exchange and with meta-GGAs, in Ha. Collective."""
+"""The parts of the error that come with exact exchange, meta-GGAs and VV10, in Ha. Collective."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.terms.exchange.term import ExactExchange
 from fem_ks.terms.exchange_correlation import ExchangeCorrelation
+from fem_ks.terms.vv10 import VV10
 
 
 def estimate_exchange(hamiltonian: Hamiltonian, finer: LagrangeSpace) -> tuple[float, float, Array]:
@@ -44,5 +45,14 @@ def estimate_tau(state: State) -> tuple[float, Array]:
     density = state.system.compute_density_on(basis, state.orbitals)
     errors = state.hamiltonian.find_term(ExchangeCorrelation).integrate_bonding(state.density)
     errors -= ExchangeCorrelation(finer, model.ions, model.functional).integrate_bonding(density)
+    error = float(sum_over_ranks(state.system.comm, errors.sum()))
+    return error, abs(sum_by_atom(state.system, slice(None), errors))
+
+
+def estimate_vv10(state: State) -> tuple[float, Array]:
+    """Give the error from the few charges that stand for each cell, and that by atom."""
+    if not state.model.functional.vv10:
+        return 0.0, np.zeros(len(state.model.ions))
+    errors = state.hamiltonian.find_term(VV10).estimate_error(state.density)
     error = float(sum_over_ranks(state.system.comm, errors.sum()))
     return error, abs(sum_by_atom(state.system, slice(None), errors))

@@ -31,6 +31,7 @@ from fem_ks.terms.pseudo.ultrasoft import create_nonlocal
 from fem_ks.terms.user.bilinear_form import BilinearForm, FormTerm
 from fem_ks.terms.user.energy_density import DerivedTerm, EnergyDensity
 from fem_ks.terms.user.external import External
+from fem_ks.terms.vv10 import VV10
 
 if TYPE_CHECKING:
     from fem_ks.kohn_sham.operators.engines.fenics import FenicsEngine
@@ -79,6 +80,7 @@ TERMS: list[Callable[[Ingredients], Any]] = [
     lambda x: Local(x.quadrature, x.ions),
     lambda x: Hartree(x.ions, x.electrostatics, x.reference[0], x.guess),
     lambda x: ExchangeCorrelation(x.quadrature, x.ions, x.model.functional, x.team),
+    lambda x: (parameters := x.model.functional.vv10) and VV10(x.quadrature, *parameters),
     lambda x: [_adopt(x, term) for term in x.model.terms],
     lambda x: not x.model.domain.has_vacuum and Background(x.quadrature, x.ions),
     lambda x: create_nonlocal(x.basis, x.ions),

@@ -80,7 +80,7 @@ class Filler:
                 f[::2] = f[1::2] = (f[::2] + f[1::2]) / 2
         return filling
 
-    def is_insulating(self, levels: Sequence[Array]) -> bool:
+    def is_insulating(self, levels: Sequence[Array], least_gap: float = _LEAST_GAP) -> bool:
         """Whether each spin fills whole bands, with a gap above them."""
         pairs = zip(self.fill_with(levels, None).occupations, self._weights, strict=True)
         shares = np.reshape(
@@ -90,7 +90,7 @@ class Filler:
             return False
         bands = (len(self._electrons), -1)  # with a fixed moment, each spin has a gap of its own
         parts = zip(np.reshape(levels, bands), shares.reshape(bands), strict=True)
-        return all(find_gap([e], [f]) > _LEAST_GAP for e, f in parts)
+        return all(find_gap([e], [f]) > least_gap for e, f in parts)
 
     def find_direct_gap(self, levels: Sequence[Array]) -> float:
         """Give the least gap between full and empty bands at one k-point; 0 for a metal."""

@@ -76,6 +76,7 @@ FEATURES = {name: _declare(name) for name in OPTIONS} | {
         "exact exchange", lambda r: r.functional.exchange and r.functional.name
     ),
     "meta-GGA": Feature("a meta-GGA", lambda r: r.functional.is_meta and r.functional.name),
+    "VV10": Feature("VV10", lambda r: r.functional.vv10 and r.functional.name),
     "ultrasoft": Feature(
         "an ultrasoft pseudopotential",
         lambda r: ", ".join(symbol for symbol, x in r.pseudos.items() if x and x.augmentation),
@@ -113,6 +114,8 @@ _REFUSALS = [
         _UNBUILT + "; take an LDA, a GGA or a meta-GGA, perhaps with --hubbard",
     ),
     ("exact exchange", "no atoms", _UNBUILT),
+    ("VV10", "cell", _UNBUILT + "; take a functional with --dispersion d3bj or d4"),
+    ("VV10", "no atoms", _UNBUILT),
     ("charges", "no atoms", _UNBUILT),
     ("exact exchange", "ultrasoft", _UNBUILT + "; take a norm-conserving one, or all electrons"),
     ("meta-GGA", "ultrasoft", _UNBUILT + "; take a norm-conserving one, or all electrons"),

@@ -29,3 +29,12 @@ def find_ordered_start(state: State, settings: Settings) -> Start | None:
     blocks = [each.vectors for each in state.orbitals]
     variables = np.hstack([*(parts | {hubbard: ordered}).values()])
     return Start(blocks, state.density, _RESIDUAL, is_minimised=True, variables=variables)
+
+
+def may_open_gap(state: State, settings: Settings) -> bool:
+    """Whether a smearing that was not asked for shares electrons among bands that only touch."""
+    if not (state.converged and state.model.hubbard and settings.smearing == "auto"):
+        return False
+    filler, levels = Filler(state.model, settings), [each.values for each in state.orbitals]
+    is_smeared = state.model.domain.has_bands and not filler.is_insulating(levels)
+    return is_smeared and filler.is_insulating(levels, 0.0)
