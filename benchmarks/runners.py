@@ -174,6 +174,21 @@ def run_pyscf(atoms, xc, basis, limit=np.inf, earlier=()):
     return Run(float(output or "nan"), *costs)
 
 
+def run_psi4(geometry, commands, threads=2, limit=np.inf):
+    """Run Psi4's ``commands``, which set ``E``, on a molecule as its input has one.
+
+    If it is stopped, its energy is NaN.
+    """
+    program = shutil.which("psi4") or sys.exit("this needs psi4, from conda-forge")
+    text = f"memory 4 GB\nmolecule {{\n{geometry}\n}}\n{commands}\nprint(E)\n"
+    environment = PEER_ENVIRONMENT | {"OMP_NUM_THREADS": str(threads)}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "psi4.in").write_text(text)
+        command = [program, "-n", str(threads), "-s", folder, "psi4.in"]
+        output, *costs = measure(command, folder, environment, limit)
+    return Run(float(output.split()[-1]) if output else np.nan, *costs)
+
+
 def find_launcher(program, package):
     """The mpirun that was installed with a peer. Ours comes first on the PATH, and may not fit."""
     path = shutil.which(program) or sys.exit(f"this needs {program}, from {package}")

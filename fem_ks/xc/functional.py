@@ -27,6 +27,11 @@ class Kernel:
         """About the share of the valence's exchange that it holds."""
         return self.full + self.long_range * float(np.tanh(self.omega))
 
+    def screen(self, repulsion: Array) -> Array:
+        """Give what it makes of a Gaussian charge whose repulsion with itself by 1/r is known."""
+        longest = 2 * self.omega / np.sqrt(np.pi)
+        return repulsion * (self.full + self.long_range * longest / np.hypot(repulsion, longest))
+
 
 @dataclass(frozen=True)
 class Functional:

@@ -52,6 +52,7 @@ def _estimate_gain(state: State, spin: int, change: Array) -> float:
     curved = integrate((rho + step) ** power - rho**power - power * rho ** (power - 1) * step)
     gain = _FOR_RELAXATION * find_slater_factor(model.dim) * curved
     if kernel := model.functional.exchange:
-        own = _SELF_REPULSION * integrate(abs(change[moved]) @ squares**power)
-        gain = (1 - kernel.fraction) * gain + min(find_exact_share(model), 1) * own
+        own = [2 * _SELF_REPULSION * integrate(each**power) for each in squares]
+        exact = abs(change[moved]) @ kernel.screen(np.array(own)) / 2
+        gain = (1 - kernel.fraction) * gain + exact
     return gain

@@ -109,3 +109,15 @@ def test_u_orders_the_orbitals_of_a_metal(caplog):
     minority = state.system.compute_variables(list_occupied(state.orbitals))[1].reshape(5, 5)
     hole, *others = np.linalg.eigvalsh(minority)
     assert hole < 0.3 and min(others) > 0.8
+
+
+def test_u_opens_a_gap_between_bands_that_touch(data_dir, tmp_path, caplog):
+    """Two levels that share an electron are self-consistent too, and a restart runs into them."""
+    atoms = Atoms("NiSi", [(0, 0, 0), [2.6] * 3], cell=2.54 * (1 - np.eye(3)), pbc=True)
+    atoms.set_initial_magnetic_moments([2, 0])
+    options = {"pseudo": data_dir / "pseudo" / "sssp_ultrasoft", "hubbard": "Ni=3eV", **ROUGH}
+    options |= {"kpoints": "1,1,1", "output": tmp_path}
+    solve_kohn_sham(atoms, max_iterations=2, **options)
+    with caplog.at_level("INFO", "fem_ks"):
+        result = solve_kohn_sham(atoms, restart=True, **options)
+    assert result.converged and result.smearing == "none" and "whole bands" in caplog.text
