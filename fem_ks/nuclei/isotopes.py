@@ -9,6 +9,8 @@ from ase.data import atomic_masses_common, atomic_numbers
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 
+_MOST_NUCLEONS = 300
+
 
 class Isotope(str):
     """An element's symbol that remembers a mass. A reader may give one for any symbol."""
@@ -30,13 +32,17 @@ def list_masses(symbols: Sequence[str]) -> Array:
     return np.array([getattr(s, "mass", m) for s, m in zip(symbols, common, strict=True)])
 
 
-def find_isotope(symbol: str, nucleons: int) -> Isotope:
-    """Look one up by its mass number."""
+def mark_isotope(symbol: str, number: float) -> str:
+    """Give a symbol the mass of a file's number: a known isotope's mass number, or else daltons."""
+    return Isotope(symbol, _look_up(symbol, number) or number) if number > 0 else symbol
+
+
+def _look_up(symbol: str, nucleons: float) -> float:
+    """0 if there is no such isotope."""
     from rdkit.Chem import GetPeriodicTable
 
-    if not (mass := GetPeriodicTable().GetMassForIsotope(symbol, nucleons)):
-        raise InputError(f"{symbol} has no known isotope of mass number {nucleons}")
-    return Isotope(symbol, mass)
+    is_whole = nucleons in range(_MOST_NUCLEONS)
+    return GetPeriodicTable().GetMassForIsotope(str(symbol), int(nucleons)) if is_whole else 0.0
 
 
 def substitute(symbols: Sequence[str], masses: Array, choices: Sequence[str]) -> Array:
@@ -46,5 +52,7 @@ def substitute(symbols: Sequence[str], masses: Array, choices: Sequence[str]) ->
         which, nucleons = choice.split("=")
         if not (atoms := [n for n, s in enumerate(symbols) if which in (s, str(n + 1))]):
             raise InputError(f"--isotope {choice}: the structure has no atom {which}")
-        masses[atoms] = find_isotope(symbols[atoms[0]], int(nucleons)).mass
+        if not (mass := _look_up(symbol := symbols[atoms[0]], int(nucleons))):
+            raise InputError(f"{symbol} has no known isotope of mass number {nucleons}")
+        masses[atoms] = mass
     return masses

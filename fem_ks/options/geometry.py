@@ -178,6 +178,17 @@ class Vibrating:
     )
 
 
+def take_motion(given: dict[str, Any]) -> tuple[Relaxing, Vibrating]:
+    """Take both kinds of option, and refuse those of vibrations if there will be none."""
+    relaxing, vibrating = take_options(Relaxing, given), take_options(Vibrating, given)
+    for each in fields(vibrating):
+        is_given = getattr(vibrating, each.name) != each.default
+        if is_given and not (relaxing.frequencies or relaxing.transition_state):
+            hint = "; it is that of a gas, and does not load a cell" * (each.name == "pressure")
+            raise InputError(f"--{each.name} needs --frequencies{hint}")
+    return relaxing, vibrating
+
+
 def tighten_for_modes(given: dict[str, Any], has_modes: bool) -> dict[str, Any]:
     """Give some options with the default accuracy of vibrations, if there will be any."""
     is_open = has_modes and given.get("accuracy") is None

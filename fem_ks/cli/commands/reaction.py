@@ -10,7 +10,7 @@ from fem_ks.options.geometry import (
     REACTION_OPTIONS,
     Relaxing,
     Vibrating,
-    take_options,
+    take_motion,
     tighten_for_modes,
 )
 
@@ -28,7 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Outcome:
     """Run the command."""
     given, folder = {**vars(args)}, args.input.parent if args.input else Path()
-    options = take_options(Relaxing, given), take_options(Vibrating, given)
+    options = take_motion(given)
     with open_study(Namespace(**tighten_for_modes(given, options[0].frequencies))) as (
         study,
         settings,

@@ -14,7 +14,7 @@ from fem_ks.cli.commands.scf import (
 from fem_ks.cli.geometry_summary import summarise_scan
 from fem_ks.cli.outcome import Outcome, find_status
 from fem_ks.core.errors import InputError
-from fem_ks.options.geometry import Relaxing, Vibrating, take_options, tighten_for_modes
+from fem_ks.options.geometry import Relaxing, Vibrating, take_motion, tighten_for_modes
 
 if TYPE_CHECKING:
     from fem_ks.io.structures.read import Structure
@@ -33,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Outcome:
     """Run the command."""
     given = {**vars(args)}
-    options, vibrating = take_options(Relaxing, given), take_options(Vibrating, given)
+    options, vibrating = take_motion(given)
     args = Namespace(
         **tighten_for_modes(given, options.frequencies), forces=True, stress=options.relax_cell
     )

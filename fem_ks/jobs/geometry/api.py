@@ -6,7 +6,7 @@ Each takes the options of its command as keywords, with _ for -, and ``output``,
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ from fem_ks.options.geometry import (
     REACTION_OPTIONS,
     Relaxing,
     Vibrating,
+    take_motion,
     take_options,
     tighten_for_modes,
 )
@@ -40,7 +41,7 @@ type Source = str | Path | ase.Atoms | Structure
 @guard_solver()
 def relax_structure(structure: Source, **options: Any) -> GroundState:
     """Find the nearest minimum, or with ``transition_state`` a first-order saddle."""
-    relaxing, vibrating = take_options(Relaxing, options), take_options(Vibrating, options)
+    relaxing, vibrating = take_motion(options)
     if relaxing.scan:
         raise InputError("a scan has a result of its own; call scan_structure")
     with _open_study(options) as study:
@@ -75,7 +76,8 @@ def compute_reaction(equation: str, *, relax: bool = False, **options: Any) -> R
     if not isinstance(equation, str):
         raise InputError(f"the equation must be a text, not {equation!r}")
     own = {name: options.pop(name, None) for name in REACTION_OPTIONS}
-    relaxing, vibrating = take_options(Relaxing, own), take_options(Vibrating, options)
+    own |= {each.name: options.pop(each.name, None) for each in fields(Vibrating)}
+    relaxing, vibrating = take_motion(own)
     with _open_study(options) as study:
         return react(
             study,

@@ -15,6 +15,7 @@ from fem_ks.io.structures.base.frame import Frame, note_records, parse_charge, p
 from fem_ks.io.structures.base.labels import parse_label
 from fem_ks.io.structures.base.physics import note_physics
 from fem_ks.io.structures.molecular.zmatrix import DUMMY, GHOST, ZMatrix
+from fem_ks.nuclei.isotopes import mark_isotope
 
 Line = tuple[int, str]  # with its number
 
@@ -25,6 +26,7 @@ _CARTESIAN = re.compile(r"([A-Za-z][^\s,]*|\d+)([\s,]+(0|-1))?([\s,]+[-+]?\d*\.\
 _HEADING = re.compile(r"(variables|constants):?$", re.IGNORECASE)
 _UNITS = re.compile(r"\bunits?\s*=?\s*(\([^)]*|\w+)")
 _TRANSLATION = re.compile(r"tv\b", re.IGNORECASE)
+_ISOTOPE = re.compile(r"\biso\s*=\s*(\d+\.?\d*)", re.IGNORECASE)
 _LAYERS = ("H", "M", "L")
 
 
@@ -131,6 +133,8 @@ def _add_atom(matrix: ZMatrix, line: str, is_numbered: bool) -> None:
     # The parentheses hold a fragment, an isotope or a residue.
     label, *words = re.sub(r"\([^()]*\)|[,/]", " ", line).split() or [""]
     symbol = _parse_element(label)
+    if symbol not in (DUMMY, GHOST) and (isotope := _ISOTOPE.search(line)):
+        symbol = mark_isotope(symbol, parse_number(isotope[1]))
     if is_numbered and symbol != DUMMY and re.fullmatch(r"[1-9]\d*", "".join(words[-1:])):
         words.pop()
     code = words.pop(0) if len(words) > 3 and words[0] in ("0", "-1") else None

@@ -4,9 +4,11 @@ RDKit reads V3000. In V2000 it drops the atoms' radical codes, and needs columns
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from ase.data import atomic_masses, atomic_numbers
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.text import Lines, is_number, parse_integer, parse_number
@@ -26,6 +28,7 @@ from fem_ks.io.structures.base.frame import (
     sum_charges,
 )
 from fem_ks.io.structures.base.labels import parse_label
+from fem_ks.nuclei.isotopes import mark_isotope
 
 _COUNTS = r"\d[\d \t]*V[23]000[ \t]*$"
 _UNPAIRED = (0, 0, 1, 2)  # by the value of RAD: none, singlet, doublet, triplet
@@ -86,11 +89,14 @@ def parse_molfile(text: str) -> Frame:
 
 def _parse_v2000(body: str, first_line: int) -> _Table:
     lines, table = Lines(_part_numbers(body), first_line), _Table()
+    isotopes: dict[int, float] = {}
     with lines.take("the numbers of atoms and bonds", 2) as words:
         atoms, bonds = parse_integer(words[0]), parse_integer(words[1])
     for i in range(atoms):
         with lines.take(f"atom {i + 1} of {atoms}", 4) as words:
             table.add_atom(words[3], words[:3])
+            if len(words) > 4 and is_number(words[4]) and (more := parse_number(words[4])):
+                isotopes[i] = round(atomic_masses[atomic_numbers[table.symbols[i]]]) + more
             code = parse_integer(words[5], 0, 7) if len(words) > 5 else 0
             table.charges[i], table.unpaired[i] = 4 - code if code else 0, int(code == _DOUBLET)
     for i in range(bonds):
@@ -98,18 +104,21 @@ def _parse_v2000(body: str, first_line: int) -> _Table:
             order = _ORDERS.get(parse_integer(words[2]), 1)
             table.bonds.append((table.find_atom(words[0]), table.find_atom(words[1]), order))
     properties: dict[str, dict[int, int]] = {}
+    parsers: dict[str, Callable[[str], int]]
+    parsers = {"M CHG": parse_charge, "M RAD": _parse_radical, "M ISO": parse_integer}
     while lines and not table.is_whole:
         with lines.take("a property", 0) as words:
             key = " ".join(words[:2]).upper()
             table.is_whole = key == "M END"
-            if key in ("M CHG", "M RAD"):
+            if parse := parsers.get(key):
                 if len(words) < 5 or len(words) != 3 + 2 * parse_integer(words[2]):
                     raise InputError("expected a count, and as many pairs of an atom and a value")
-                parse = parse_charge if key == "M CHG" else _parse_radical
                 pairs = zip(map(table.find_atom, words[3::2]), map(parse, words[4::2]), strict=True)
                 properties.setdefault(key, {}).update(pairs)
             elif len(words) > 3 and all(map(is_number, words[:3])) and words[3].isalpha():
                 raise InputError(f"looks like an atom, but only {atoms} are announced")
+    for i, nucleons in (properties.pop("M ISO", None) or isotopes).items():
+        table.symbols[i] = mark_isotope(table.symbols[i], nucleons)
     if properties:  # Either kind of line supersedes all codes in the atoms' lines.
         table.charges, table.unpaired = properties.get("M CHG", {}), properties.get("M RAD", {})
     return table
@@ -139,7 +148,7 @@ def _parse_v3000(body: str, _: int) -> _Table:
         raise InputError("RDKit cannot read its atoms and bonds; check their elements and numbers")
     atoms = [*molecule.GetAtoms()]
     return _Table(
-        [parse_label(atom.GetSymbol()) for atom in atoms],
+        [mark_isotope(parse_label(atom.GetSymbol()), atom.GetIsotope()) for atom in atoms],
         molecule.GetConformer().GetPositions().tolist(),
         [
             (b.GetBeginAtomIdx(), b.GetEndAtomIdx(), _BY_NAME.get(str(b.GetBondType()), 1))

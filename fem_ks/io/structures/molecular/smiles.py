@@ -4,7 +4,7 @@ from typing import Any
 
 from fem_ks.core.errors import InputError
 from fem_ks.io.structures.base.frame import Frame, align_radicals
-from fem_ks.nuclei.isotopes import Isotope
+from fem_ks.nuclei.isotopes import mark_isotope
 
 MAX_SMILES_ATOMS = 200  # Embedding more takes minutes, and often fails.
 _SEED = 1  # A restart must find the same geometry.
@@ -24,9 +24,7 @@ def embed_smiles(smiles: str) -> Frame:
         conformer, origin = _find_conformer(molecule)
     atoms = list(molecule.GetAtoms())
     frame = Frame(
-        tuple(
-            Isotope(a.GetSymbol(), a.GetMass()) if a.GetIsotope() else a.GetSymbol() for a in atoms
-        ),
+        tuple(mark_isotope(atom.GetSymbol(), atom.GetIsotope()) for atom in atoms),
         molecule.GetConformer(conformer).GetPositions(),
         charge=Chem.GetFormalCharge(molecule) or None,
     )
