@@ -145,7 +145,7 @@ class SpinSearch:
         best: Solution | None = None
         discretisation = solution.system.discretisation
         while True:
-            solution = self._move_hole(self._descend(solution))
+            solution = self._settle(solution)
             model = solution.model
             if solution.state.stopped:
                 return solution
@@ -162,7 +162,7 @@ class SpinSearch:
             solution = self._solver.solve_once(model.with_spin(spin), discretisation)
         if best is None:  # it was found before the restart
             lowest = model.with_spin(self._find_lowest()["spin"])
-            best = self._move_hole(self._descend(self._solver.solve_once(lowest, discretisation)))
+            best = self._settle(self._solver.solve_once(lowest, discretisation))
         return best
 
     def _descend(self, solution: Solution) -> Solution:
@@ -221,6 +221,14 @@ class SpinSearch:
         shared = solution.free_energy - solution.energies["smearing"]
         has_gap = other.state.converged and not may_open_gap(other.state, self._settings)
         return self._solver.refine(other) if has_gap and other.free_energy < shared else solution
+
+    def _settle(self, solution: Solution) -> Solution:
+        """Go down a molecule's instabilities and move its holes, until neither gains."""
+        for _ in range(_MOST_DESCENTS):
+            stable = self._descend(solution)
+            if (solution := self._move_hole(stable)) is stable or solution.state.stopped:
+                break
+        return solution
 
     def _move_hole(self, solution: Solution) -> Solution:
         with self._solver.watch("stability"):

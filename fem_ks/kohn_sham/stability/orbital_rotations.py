@@ -35,6 +35,9 @@ _SPREAD, _P_SHELL = 0.4, 3  # more states than these, so near to half full, are 
 # A hole may move to a level this far below it, in Ha, plus the second with all of exact exchange.
 _NEAREST, _OPENING_FOR_A_HOLE, _DEEPEST_HOLE, _MOST_HOLES = 0.06, 0.6, 4, 2
 _AROUND_A_HOLE = 0.02, 0.04  # Ha; likewise what relaxing gains after that
+# A d or f shell shrinks when an electron leaves it. That gains about this share of the moved
+# charge's exchange with itself, as in cobalt's 3d⁸4s → 3d⁷4s².
+_BREATHING = 0.5
 _POINTS_AT_ONCE = 4096
 _OPEN = 0.02  # the least share that a state must have to give, or room to take
 # The other orbitals relax around a charge that has moved. That gains up to this share of its
@@ -134,12 +137,15 @@ def move_hole(state: State) -> list[LowerState]:
         term.compute_integrals(o.vectors[:, w]) if w.stop else np.zeros((0,) * 4) for o, w in pairs
     ]
     trial, found = _Trial(state.hamiltonian.tighten(), state.orbitals, windows, integrals), []
+    breathing = _BREATHING * any(each.magnetic_shell for each in model.ions.species)
     for spin, size in enumerate(sizes):
         for hole in range(size - 1):
             changes = [np.zeros((n, n)) for n in sizes]
             changes[spin][hole, hole], changes[spin][-1, -1] = -1, 1
             point = trial.evaluate(join(changes))
-            found.append((trial.find_gain(point), point.gamma))
+            g = integrals[spin]
+            moved = (g[hole, hole, hole, hole] + g[-1, -1, -1, -1]) / 2 - g[hole, hole, -1, -1]
+            found.append((trial.find_gain(point) + breathing * moved, point.gamma))
     best = sorted(state.system.pools.agree(found), key=lambda each: -each[0])[:_MOST_HOLES]
     relaxation = _AROUND_A_HOLE[0] + _AROUND_A_HOLE[1] * exact
     return [LowerState(0.0, trial.space.find_orbitals(x)) for gain, x in best if gain > -relaxation]

@@ -94,3 +94,13 @@ def test_exact_exchange_does_not_trap_a_hole_in_the_wrong_orbital():
     """PySCF, in cc-pVQZ, has SiS⁺ at −686.181 Ha as ²Π, and at −686.154 Ha as ²Σ."""
     result = solve_kohn_sham(diatomic("SiS", 2.0), charge=1, xc="hf", **ROUGH)
     assert result.total_energy == pytest.approx(-686.181, abs=0.01)
+
+
+def test_an_electron_leaves_a_d_shell_that_then_shrinks():
+    """The loop finds 3d⁸4s, 0.05 Ha above the restricted 3d⁷4s² of Bunge and others (1993)."""
+    result = solve_kohn_sham(Atoms("Co"), xc="hf", pseudo="all-electron", spin=3, accuracy=1e-2)
+    assert result.converged and -0.02 < result.total_energy + 1381.414553 < 0
+
+
+def test_a_clear_gap_needs_no_search_with_range_separation():
+    assert "spin_states" not in solve_kohn_sham("H2O", xc="wb97x", accuracy=1e-2).record
