@@ -13,6 +13,7 @@ from fem_ks.kernels import Struct, call_kernel
 _PAIRS_AT_ONCE = 96
 # bohr⁻¹: a distant pair's (ij|ij) over the square of its overlap; about 0.1 in hydrocarbons.
 _REPULSION = 0.1
+_BOND = 0.1  # bohr⁻³; ∫ φ⁴ of their bonds. A core makes its pairs as much denser as it is itself.
 _CELL_SHARE = 1e-5  # of one orbital's tolerance: the most that a pair may lose in a cell
 
 
@@ -76,14 +77,18 @@ class Pairs:
         self._norms = np.sqrt(np.reshape(squares, (len(values), -1))).T.astype(np.float32)
         # By Schwarz's inequality in each cell, this is at least ∫ |φᵢ φⱼ|.
         self._overlaps = sum_over_ranks(basis.comm, self._norms.T @ self._norms)
+        fourths = np.array([np.square(row**2) @ quadrature.weights for row in values])
+        tightness = np.cbrt(np.maximum(sum_over_ranks(basis.comm, fourths) / _BOND, 1))
+        self._repulsions = _REPULSION * np.maximum.outer(tightness, tightness)
+        self._sizes = self._repulsions * self._overlaps**2
         i, j = np.triu_indices(len(values))
         is_optional = (shares[i] == 1) & (shares[j] == 1) & (i != j)
         if earlier is not None:
             is_optional &= ~np.isin(i + 1j * j, earlier @ [1, 1j])
-        sizes = np.where(is_optional, 2 * self._overlaps[i, j] ** 2, np.inf)
+        sizes = np.where(is_optional, 2 * self._sizes[i, j], np.inf)
         order = np.argsort(sizes, kind="stable")
         is_dropped = np.zeros(len(i), dtype=bool)
-        is_dropped[order] = np.cumsum(sizes[order]) < tolerance / _REPULSION
+        is_dropped[order] = np.cumsum(sizes[order]) < tolerance
         self._dropped = float(sizes[is_dropped].sum())
         self.members: Indices = np.column_stack([i, j])[
             ~is_dropped & ((shares[i] != 0) | (shares[j] != 0))
@@ -106,7 +111,7 @@ class Pairs:
         """Give what those left out would add to Σᵢⱼ (ij|ij), by the most distant of the others."""
         if not self._dropped:
             return 0.0
-        sizes = self._overlaps[tuple(members.T)] ** 2
+        sizes = self._sizes[tuple(members.T)]
         is_full = np.all(self.shares[members] == 1, axis=1)
         distant = np.flatnonzero(is_full)[np.argsort(sizes[is_full])[: 1 + len(sizes) // 10]]
         return self._dropped * float(energies[distant].sum() / sizes[distant].sum())
@@ -122,7 +127,8 @@ class Pairs:
     def _weigh_cells(self, members: Indices) -> tuple[Array, Mask]:
         """About each cell's share of each pair's (ij|ij), and whether that is worth having."""
         i, j = members.T
-        losses = self._norms[:, i] * self._norms[:, j] * (_REPULSION * self._overlaps[i, j])
+        felt = (self._repulsions[i, j] * self._overlaps[i, j]).astype(np.float32)
+        losses = self._norms[:, i] * self._norms[:, j] * felt
         return losses, losses > _CELL_SHARE * self._tolerance
 
     def _create_batch(self, members: Indices) -> Batch:

@@ -142,6 +142,13 @@ def test_distant_pairs_are_left_out_at_the_cost_that_is_estimated(monkeypatch):
     assert estimate / 3 < screened - whole < 3 * estimate
 
 
+def test_a_cores_pairs_stay_within_the_budget_though_they_hardly_overlap(monkeypatch):
+    screened = solve_kohn_sham("Cl2", xc="pbe0", accuracy=1e-2).total_energy
+    monkeypatch.setattr("fem_ks.terms.exchange.term._SCREENING_SHARE", 0.0)
+    whole = solve_kohn_sham("Cl2", xc="pbe0", accuracy=1e-2).total_energy
+    assert screened == pytest.approx(whole, abs=2e-4)
+
+
 @pytest.mark.slow
 def test_one_and_two_ranks_agree_and_a_run_restarts(run_cli, tmp_path):
     job = ("scf", "NH2", "--xc", "cam-b3lyp", "--accuracy", "1e-3", "--forces", "--json")
