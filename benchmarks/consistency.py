@@ -28,7 +28,7 @@ from draws import create_draws
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
-from fem_ks import compute_bands, solve_kohn_sham
+from fem_ks import compute_bands, relax_structure, solve_kohn_sham
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.geometry.hessian import Unfinished, compute_hessian
 from fem_ks.jobs.job import Job
@@ -43,6 +43,7 @@ ESTIMATES = 2.0  # an error may be so many times its estimate
 MOST_UNSOLVED = 0.03  # of the draws
 ORDERED = 0.05  # of an atom's moment
 CURVATURE = 10.0  # bohr⁻², over the accuracy; the mesh lacks the symmetry
+HELD = 1e-3  # Å
 LEVEL = 0.2  # of the accuracy, between `bands` and its run
 ON_RANKS = """
 import pickle, sys
@@ -155,6 +156,22 @@ def check_curvature(draw, random):
     expected = np.ravel(behind.forces - ahead.forces) / 0.04
     miss = abs(move.ravel() @ compute_hessian(job, solution).matrix - expected).max()
     return {"curvature": (miss, CURVATURE * draw.options["accuracy"])}
+
+
+def check_relaxed(draw, _):
+    """Two steps downhill, on a mesh that has followed the atoms, against a new run at their end."""
+    options = draw.options | {"max_steps": 2}
+    if len(draw.atoms) > 2:
+        options["hold"] = "1,2"
+    record, moved = relax_structure(draw.atoms, **options).record, draw.atoms.copy()
+    if any(each.startswith("not converged") for each in record["warnings"]):
+        raise Unsolved
+    moved.positions = record["positions"]
+    fresh = describe(solve(moved, draw.options), moved)
+    found = compare(draw, describe(record, moved), fresh, ON_TWO_MESHES)
+    if "hold" in options:
+        found["bond"] = abs(moved.get_distance(0, 1) - draw.atoms.get_distance(0, 1)), HELD
+    return found
 
 
 def check_symmetry(draw, _):
@@ -271,6 +288,7 @@ CHECKS = {
     "restart": check_restart,
     "tight": check_tight,
     "curvature": check_curvature,
+    "relaxed": check_relaxed,
 }
 
 

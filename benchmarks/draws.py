@@ -52,6 +52,7 @@ FEATURES = {
         "restart",
         "tight",
         "curvature",
+        "relaxed",
     ),
 }
 # Two elements and their bond in Å. Their molecules have Σ states, which have no degenerate twins.

@@ -20,9 +20,11 @@ from fem_ks.crystal.operations import Operation, find_operations
 from fem_ks.io.checkpoint.read import open_checkpoint
 from fem_ks.io.checkpoint.write import write_checkpoint
 from fem_ks.jobs.job import Job
+from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
 from fem_ks.nuclei.coordinates import find_frozen
 from fem_ks.nuclei.displacements import Displacement, fit_slopes, plan_displacements
+from fem_ks.terms.base import FULL
 
 logger = logging.getLogger(__name__)
 
@@ -100,11 +102,29 @@ def _solve(
     for each in task:
         positions = reference.model.ions.positions.copy()
         positions[each.atom] += _STEP * each.vector
-        solution = solver.follow_atoms(replace(solution, trail=solution.trail[-1:]), positions)
+        start = _mirror(reference, solution) if found else replace(reference, trail=())
+        solution = solver.follow_atoms(start, positions)
         if not solution.state.converged:
             return None
         found[_name(each)] = _collect(solution).tolist()
     return found
+
+
+def _mirror(reference: Solution, ahead: Solution) -> Solution:
+    """Give a displaced solution with a molecule's orbitals as far on the reference's other side."""
+    model, overlap = reference.model, reference.system.overlap
+    if model.lattice or model.spin_orbit or ahead.size is not reference.size:
+        return ahead
+
+    def reflect(middle: Orbitals, side: Orbitals) -> Orbitals:
+        full = np.s_[:, : np.count_nonzero(middle.occupations > FULL * middle.channel.weight)]
+        X, Y = middle.vectors.copy(), side.vectors[full]
+        X[full] = 2 * X[full] - Y @ np.linalg.solve(overlap(Y, Y), overlap(Y, X[full]))
+        return replace(middle, vectors=X)
+
+    orbitals = [*map(reflect, reference.state.orbitals, ahead.state.orbitals)]
+    state = replace(ahead.state, orbitals=orbitals, filling=reference.state.filling)
+    return replace(ahead, state=state)
 
 
 def _find_symmetry(job: Job, solution: Solution, is_free: Mask) -> list[Operation]:

@@ -37,6 +37,13 @@ class Batch:
         call_kernel("load_pairs", batch=self._struct, out=loads)
         return loads
 
+    def multiply(self, values: Array) -> Array:
+        """Give their products at the points."""
+        products = np.empty((len(self.members), values.shape[1]), values.dtype)
+        for (i, j), product in zip(self.members, products, strict=True):
+            np.multiply(values[i], values[j], out=product)
+        return products
+
     def apply(self, potentials: Array, shares: Array, images: Array) -> None:
         """Add their part of −Σⱼ fⱼ Vᵢⱼ φⱼ to each orbital's row of ``images``."""
         call_kernel(

@@ -135,7 +135,7 @@ class ExactExchange(HeldTerm):
         sensitivity.add_energy_density(np.einsum("n,np,np->p", occupations, values, images))
         sensitivity.add_values(2 * block * occupations, images)
         batches = (
-            (values[batch.members].prod(axis=1), batch.load(), -self.weight / 2 * batch.weights)
+            (batch.multiply(values), batch.load(), -self.weight / 2 * batch.weights)
             for batch in pairs
         )
         self.potentials.add_sensitivity(batches, sensitivity)
