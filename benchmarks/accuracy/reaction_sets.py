@@ -2,9 +2,9 @@
 
     python benchmarks accuracy reaction_sets [SET ...] [--tight ATOMS]
 
-Each species is solved with the defaults, at its stated spin and with whole electrons. Those of up
-to ATOMS atoms (default 5) are solved at an accuracy of 1e-5 too, to judge the estimates. It takes
-hours, so results are kept in results/reaction_sets/, and a run that was stopped goes on.
+Each species is solved with the defaults and whole electrons. Like Q-Chem's, a singlet may part its
+spins. Those of up to ATOMS atoms (default 3) are solved at an accuracy of 1e-5 too, to judge the
+estimates. Results are kept in results/reaction_sets/, so a run that was stopped goes on.
 """
 
 import argparse
@@ -31,9 +31,14 @@ def solve(name, accuracy):
     path = FOLDER / f"{name}_{accuracy:g}.json"
     if not path.exists():
         molecule = REFERENCE["molecules"][name]
-        options = {key: molecule[key] for key in ("charge", "multiplicity")}
-        atoms = Atoms(molecule["symbols"], molecule["positions"])
-        result = solve_kohn_sham(atoms, xc="pbe0", smearing="none", accuracy=accuracy, **options)
+        atoms, spin = (
+            Atoms(molecule["symbols"], molecule["positions"]),
+            molecule["multiplicity"] - 1,
+        )
+        options = {"xc": "pbe0", "smearing": "none", "charge": molecule["charge"]}
+        result = solve_kohn_sham(atoms, accuracy=accuracy, spin=spin or None, **options)
+        if round(result.magnetic_moment) != spin:  # a singlet that is no ground state
+            result = solve_kohn_sham(atoms, accuracy=accuracy, spin=spin, **options)
         path.write_text(json.dumps({key: result.record[key] for key in KEYS}))
     return json.loads(path.read_text())
 
@@ -54,7 +59,7 @@ def count_atoms(reaction):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("sets", nargs="*")
-    parser.add_argument("--tight", type=int, default=5)
+    parser.add_argument("--tight", type=int, default=3)
     arguments = parser.parse_args()
     FOLDER.mkdir(parents=True, exist_ok=True)
     differences, ratios = {}, []
