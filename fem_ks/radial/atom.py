@@ -26,7 +26,6 @@ from fem_ks.radial.screening import (
     Interaction,
     evaluate_density,
     evaluate_hartree,
-    refuse_vv10,
     require_local,
 )
 from fem_ks.radial.zora import create_zora_potential
@@ -154,7 +153,8 @@ def solve_atom(
     """
     z, c = find_atomic_number(symbol), choose_speed_of_light(relativity)
     symbol, functional = symbol.capitalize(), create_functional(xc)
-    refuse_vv10(functional, "a radial atom")
+    if functional.vv10:
+        raise InputError(f"a radial atom is not built for VV10, which {functional.name} has")
     shells = _choose_shells(symbol, charge, configuration)
     spin_polarized = spin_polarized or any(shell.up is not None for shell in shells)
     if spin_polarized and relativity == "dirac":

@@ -58,15 +58,8 @@ def is_local(functional: Functional) -> bool:
     return functional.exchange is None and not functional.is_meta
 
 
-def refuse_vv10(functional: Functional, task: str) -> None:
-    """Refuse nonlocal correlation, which only an atom that is made for a basis can do without."""
-    if functional.vv10:
-        raise InputError(f"{task} is not built for VV10, which {functional.name} has")
-
-
 def require_local(functional: Functional, task: str, cure: str) -> None:
     """Refuse exact exchange and τ, for a task that is built for potentials only."""
-    refuse_vv10(functional, task)
     if not is_local(functional):
         need = "exact exchange" if functional.exchange else "a term in τ"
         raise InputError(
