@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from textwrap import wrap
 from typing import Any
 
 from fem_ks.cli.tables import name_pseudopotentials
 from fem_ks.core.units import EV_PER_HARTREE, KCAL_MOL_PER_HARTREE, KJ_MOL_PER_HARTREE
+from fem_ks.nuclei.isotopes import list_masses
 
 _THERMAL = {
     "zero-point energy": "zero_point_energy",
@@ -33,6 +35,9 @@ def list_vibrations(record: dict[str, Any]) -> list[str]:
     for number, (value, error, intensity) in enumerate(rows, 1):
         row = f"{number:<6}{abs(value):>11.1f}{'i' if value < 0 else ' '}{error:>9.1f}"
         lines.append(row if intensity is None else f"{row}{intensity:>12.2f}")
+    masses = zip(record["symbols"], record["masses"], list_masses(record["symbols"]), strict=True)
+    if rare := [f"{s}{n} {m:.4f}" for n, (s, m, x) in enumerate(masses, 1) if abs(m - x) > 1e-3]:
+        lines += ["", *wrap(f"Masses other than the commonest isotope's: {', '.join(rare)}", 100)]
     title = f"{thermal['model'].capitalize()} at {thermal['temperature']:g} K"
     if thermal["model"] == "ideal gas":
         title += (
@@ -51,7 +56,12 @@ def list_barriers(minima: list[dict[str, Any]]) -> list[str]:
         for n, x in enumerate(minima, 1)
         for name, key in keys.items()
     }
-    return ["", "Barriers:", *_list_differences(rows)]
+    own = [
+        f"Only minimum {n} has the bonds {', '.join(x['own_bonds'])}."
+        for n, x in enumerate(minima, 1)
+        if x.get("own_bonds")
+    ]
+    return ["", "Barriers:", *_list_differences(rows), *own]
 
 
 def summarise_scan(record: dict[str, Any], folder: Path | None) -> str:

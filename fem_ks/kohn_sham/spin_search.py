@@ -241,6 +241,8 @@ class SpinSearch:
                 return other
             if other.state.converged and self._is_lower(other, solution):
                 solution = other
+            else:
+                logger.info("That is no lower")
         return solution
 
     def _test(

@@ -156,6 +156,8 @@ def choose_correction(
     """Find a functional's parameters, and check that they can be used. Collective."""
     if kind is None:
         return None
+    if functional.vv10:
+        raise InputError(f"{functional.name} has its dispersion from VV10; leave out {kind}")
     known = list_parameter_sets(functional.parts)
     if kind not in known:
         namesake = describe_namesake(functional.parts)

@@ -19,6 +19,7 @@ ALIASES: dict[str, tuple[str, ...]] = {
     "wb97x": ("HYB_GGA_XC_WB97X",),
     "wb97x-v": ("HYB_GGA_XC_WB97X_V",),
     "wb97m-v": ("HYB_MGGA_XC_WB97M_V",),
+    "b97m-v": ("MGGA_XC_B97M_V",),
     "vv10": ("GGA_XC_VV10",),
     "r2scan": ("MGGA_X_R2SCAN", "MGGA_C_R2SCAN"),
     "tpss": ("MGGA_X_TPSS", "MGGA_C_TPSS"),
@@ -43,6 +44,7 @@ _SHORT_NAMES = {
     "m06l": "MGGA_X_M06_L,MGGA_C_M06_L",
     "b97d": "GGA_XC_B97_D",
     "otpss": "MGGA_XC_OTPSS_D",
+    "scanrvv10": "MGGA_X_SCAN,MGGA_C_SCAN_RVV10",
     "b973c": "GGA_XC_B97_3C",
     "ssbd": "GGA_X_SSB_D",
     "beefvdw": "GGA_XC_BEEFVDW",
@@ -109,6 +111,8 @@ def find_parts(name: str, dim: int, dispersion: str | None = None) -> tuple[str,
         raise InputError(f"the functional {name!r} names one part twice; give each once")
     if sum(part.startswith(("HYB", HARTREE_FOCK)) for part in known) > 1:
         raise InputError(f"the functional {name!r} has exact exchange twice; give it once")
+    if sum(part != HARTREE_FOCK and Flag.NONLOCAL in read_flags(part) for part in known) > 1:
+        raise InputError(f"the functional {name!r} has VV10 twice; give it once")
     return tuple(sorted(known, key=lambda part: (not _EXCHANGE.match(part), part)))
 
 
@@ -116,6 +120,9 @@ def _expand(word: str) -> list[str]:
     """Spell a short name out."""
     word = word.strip()
     bare = re.sub("[-_]", "", word.lower())
+    for alias, parts in ALIASES.items():
+        if parts and alias.replace("-", "") == bare:
+            return [*parts]
     if bare in _SHORT_NAMES:
         return _SHORT_NAMES[bare].split(",")
     guesses = [each.format(word.replace("-", "_")).split(",") for each in _PATTERNS]

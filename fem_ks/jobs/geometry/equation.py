@@ -29,7 +29,8 @@ def parse_equation(text: str) -> dict[str, Fraction]:
             count, name = (Fraction(match[1]), match[2]) if match else (Fraction(1), term)
             if not (name and count):
                 raise InputError(
-                    f"the equation {quote(text)} has an empty term; write it as in {EXAMPLE}"
+                    f"the equation {quote(text)} has an empty or zero term; "
+                    f"write it as in {EXAMPLE}"
                 )
             coefficients[name] = coefficients.get(name, 0) + sign * count
     if not any(coefficients.values()):

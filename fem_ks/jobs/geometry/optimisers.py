@@ -34,6 +34,8 @@ type Ask = Callable[..., Any]
 
 def choose_optimiser(job: Job, options: Relaxing) -> str:
     """Give its name. Not collective."""
+    if options.transition_state and len(job.structure.symbols) == 1 and is_free_molecule(job):
+        raise InputError("one free atom has no transition state")
     unknown = [
         x
         for x in job.structure.constraints

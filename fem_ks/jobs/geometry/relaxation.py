@@ -1,14 +1,17 @@
 """Relaxing a geometry to a minimum or to a transition state, in a way that survives a restart."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.neighborlist import natural_cutoffs, neighbor_list
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from fem_ks.crystal.lattice import Lattice
 from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.geometry.energy_surface import EnergySurface
 from fem_ks.jobs.geometry.frequencies import (
@@ -38,6 +41,7 @@ _LEVER = 1.0  # bohr; turns the limit on a force into one on the stress times an
 _LEAST_GAIN = 1e-5  # Ha
 _HARMLESS_STRAIN = 0.01  # changes a mesh's error, which goes as h⁸ or so, by under a tenth
 _MOST_REFINEMENTS = 2  # after the forces have gone; some meta-GGAs would never be content
+_BONDED = 1.3  # times the covalent radii
 _KICK, _MOST_KICKS = 0.3, 3  # bohr, along an imaginary mode
 
 
@@ -202,4 +206,14 @@ def _go_downhill(search: _Search, options: Relaxing) -> tuple[list[dict[str, Any
         if side.stopped_by:
             job.stopped_by = side.stopped_by
             break
+    bonds = [_find_bonds(job.structure.symbols, x["positions"], top.model.lattice) for x in minima]
+    for minimum, own in zip(minima, bonds, strict=True):
+        minimum["own_bonds"] = sorted(own - set.intersection(*bonds))
     return minima, warnings
+
+
+def _find_bonds(symbols: Sequence[str], positions: Array, lattice: Lattice) -> set[str]:
+    """Named as ``C1-H3``. The positions are in Å."""
+    atoms = Atoms(symbols, positions, cell=lattice.cell * ANGSTROM_PER_BOHR, pbc=lattice.pbc)
+    pairs = zip(*neighbor_list("ij", atoms, natural_cutoffs(atoms, _BONDED)), strict=True)
+    return {f"{symbols[i]}{i + 1}-{symbols[j]}{j + 1}" for i, j in pairs if i < j}

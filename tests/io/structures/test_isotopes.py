@@ -18,6 +18,7 @@ V2000 = """
 MARKED = V2000.format(0, 0, "M  ISO  2   1   2   2  37\n")
 FILES = {
     "a.gjf": "# pbe\n\ntitle\n\n0 1\nH(Iso=2) 0. 0. 0.\nCl(Fragment=1, iso=36.9659) 0. 0. 1.27\n",
+    "b.gjf": "# freq=ReadIsotopes\n\ntitle\n\n0 1\nH\nCl 1 r\n\nr 1.27\n\n300. 1.\n2\n37\n",
     "a.inp": "* xyz 0 1\nH 0 0 0 M = 2.0141\nCl 0 0 1.27 M 36.9659\n*\n",
     "marked.mol": MARKED,
     "differences.mol": V2000.format(1, 2, ""),

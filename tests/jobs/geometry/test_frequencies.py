@@ -48,6 +48,13 @@ def test_a_stopped_run_goes_on_with_two_ranks_and_other_isotopes_cost_nothing(ru
     assert "Displaced" not in run.stderr and json.loads(run.stdout)["frequencies"][2] < 3000
 
 
+def test_the_summary_tells_two_minima_apart_and_names_isotopes(run_cli, tmp_path):
+    (tmp_path / "in.xyz").write_text("3\n\nC 0 0 0\nN 1.19 0 0\nD 0.37 1.14 0")
+    run = run_cli("relax", "in.xyz", "--transition-state", "--downhill", *WORDS, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert all(x in run.stdout for x in ("bonds C1-H3.", "bonds N2-H3.", "H3 2.0141"))
+
+
 @pytest.mark.mpi
 def test_ammonia_inverts_through_a_plane_between_two_like_minima(shared_tmp_path):
     """PBE's barrier is 4.4 kcal/mol in large Gaussian bases; the LDA's is a little lower."""

@@ -28,7 +28,7 @@ def test_equations_are_read(text, coefficients):
         ("H2 + O2 -> H2O", {}, "2 atoms of O on the left, and 1 on the right"),
         ("smiles:[OH-] -> OH", {}, "-1 as the charge on the left, and 0 on the right"),
         ("H2->2H", {}, "one arrow"),
-        ("H2 +  -> 2 H", {}, "empty term"),
+        ("H2 +  -> 2 H", {}, "empty or zero term"),
         ("H2 -> H2", {}, "same on both sides"),
         ("H2 -> 2 H", {"charge": 1}, "its own charge"),
         ("H2 -> 2 Hq", {}, "Hq"),

@@ -20,7 +20,7 @@ _KEYWORD = re.compile(
     r"|vdw_(corr|xc)|london|xdm|ts_vdw"
     r"|hubbard\w*|lda_plus_u|usepawu|dkh\w*|douglas-kroll|zora|x2c|td|tda|tddft|cis"
     r"|exx_fraction|screening_parameter|lfcp|lgcscf|constrained_magnetization|brokensym|flipspin"
-    r"|constraints|atomic_forces|noncolin|lspinorb|\$alpha"
+    r"|constraints|atomic_forces|noncolin|lspinorb|\$alpha|temperature|pressure"
     r")(?![\w./-])"
     # Unless it is set to false, or to zero.
     r"""(?![ \t]*+(?:\(\d++\))?[ \t]*+=[ \t]*+['".]*+(?:f|false|none|0\.?0*)\b(?!\.?\d))"""

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 from ase.data import chemical_symbols
@@ -70,6 +71,8 @@ def parse_gaussian(text: str) -> Frame:
         charge, spin = parse_charge(words[0]), parse_spin(words[1])
     cell = try_cell("Tv", lambda: _parse_cell(translations, matrix)) if translations else None
     frame = replace(matrix.create_frame(), charge=charge, spin=spin, cell=cell)
+    if "readiso" in route:
+        frame = _read_isotopes(frame, rest)
     method = "".join(re.findall(r"(?<![\w(,=-])([a-z][\w-]*+)/", route)[:1])
     frame = note_physics(
         frame, route.replace("charge", "pointcharges").replace("/", " "), route, method
@@ -79,6 +82,18 @@ def parse_gaussian(text: str) -> Frame:
     if "modred" in route or any(line.lower().startswith("constants") for _, line in rest):
         frame = frame.warn("frozen internal coordinates are not kept in a relaxation")
     return frame.warn(*note_records(len(starts)))
+
+
+def _read_isotopes(frame: Frame, lines: list[Line]) -> Frame:
+    """Their section has a temperature and a pressure, and then a line for each atom."""
+    for _, section in groupby((line for _, line in lines), bool):
+        _, *rows = section
+        if len(rows) == len(frame.symbols) and all(map(is_number, rows)):
+            symbols = tuple(map(mark_isotope, frame.symbols, map(parse_number, rows)))
+            return replace(frame, symbols=symbols).warn(
+                "ReadIsotopes gives the masses alone; see --temperature and --pressure"
+            )
+    return frame.warn("ReadIsotopes has no section with a number for each atom; see --isotope")
 
 
 def _parse_cell(translations: list[str], matrix: ZMatrix) -> Cell:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from fem_ks.core.errors import InputError
-from fem_ks.core.text import located, parse_number, quote, read_text
+from fem_ks.core.text import is_number, located, parse_number, quote, read_text
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.io.structures.base.frame import Frame, has_line, note_records, parse_charge, parse_spin
 from fem_ks.io.structures.base.labels import parse_label
@@ -20,7 +20,7 @@ _STARS = re.compile(r"^[ \t]*\*[ \t]*((?:xyz|int|gzmt|pdb)[a-z]*)\b(.*)", _FLAGS
 _BLOCK = re.compile(r"^[ \t]*%[ \t]*coords\b((?s:.)*?)\bcoords\b", _FLAGS)
 _COMMENT = re.compile(r"#[^#\n]*#?")
 _OWN_BASIS = re.compile(r"\b(?:new|add)\w*(?:gto|ecp)\b(?s:.)*?(?:\bend\b|\Z)", _FLAGS)
-_MASS = re.compile(r"\bM[ \t]*=?[ \t]*([\d.]+)", _FLAGS)
+_MASS = re.compile(r"\bM[ \t]*(?:=[ \t]*|(?=[\d.]))(\S+)", _FLAGS)
 
 
 def looks_like_orca(text: str) -> bool:
@@ -89,6 +89,8 @@ def _add_atom(matrix: ZMatrix, kind: str, line: str) -> None:
     is_dummy = label.upper() in ("DA", "X", "XX")
     symbol = DUMMY if is_dummy else GHOST if ":" in line else parse_label(label)
     if symbol not in (DUMMY, GHOST) and (mass := _MASS.search(line)):
+        if not (is_number(mass[1]) and parse_number(mass[1]) > 0):
+            raise InputError(f"a mass must be a positive number, not {quote(mass[1])}")
         symbol = mark_isotope(symbol, parse_number(mass[1]))
     if kind == "gzmt":
         matrix.add_internal(label, symbol, words)
