@@ -98,7 +98,8 @@ def _solve(
     solver: KohnShamSolver, reference: Solution, task: list[Displacement]
 ) -> dict[str, list[float]] | None:
     """An opposite displacement follows the first, whose change of the density it takes over."""
-    solution, found = reference, {}
+    solution = reference
+    found: dict[str, list[float]] = {}
     for each in task:
         positions = reference.model.ions.positions.copy()
         positions[each.atom] += _STEP * each.vector

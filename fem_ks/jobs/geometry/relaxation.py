@@ -186,7 +186,8 @@ def _go_downhill(search: _Search, options: Relaxing) -> tuple[list[dict[str, Any
     assert search.vibrations
     job, top = search.surface.job, search.surface.solution
     job.save(top.state)
-    study, minima, warnings = Study(job.comm, job.output, job.is_restart, job.stop), [], []
+    study, warnings = Study(job.comm, job.output, job.is_restart, job.stop), []
+    minima: list[dict[str, Any]] = []
     options = replace(options, transition_state=False, downhill=False)
     for number, sign in ((1, 1), (2, -1)):
         logger.info("Going down to minimum %d", number)
