@@ -192,9 +192,7 @@ class SpinSearch:
             if not (start := find_ordered_start(solution.state, self._settings)):
                 break
             logger.info("Trying whole occupations of the orbitals that have a U")
-            unjudged = solution.model.with_sampling(replace(solution.model.sampling, errors=None))
-            discretisation = solution.system.discretisation
-            other = self._solver.solve_once(unjudged, discretisation, lambda _: start)  # noqa: B023
+            other = _solve_beside(self._solver, solution, start)
             if other.state.stopped:
                 return other
             if not (other.state.converged and self._is_lower(other, solution)):
@@ -208,13 +206,10 @@ class SpinSearch:
             return solution
         logger.info("Trying whole bands, between which U may open a gap")
         whole = replace(self._settings, smearing="none", max_iterations=_STEPS_TO_A_GAP)
-        model = solution.model.with_sampling(replace(solution.model.sampling, errors=None))
         blocks = [each.vectors for each in solution.state.orbitals]
         variables = solution.system.compute_variables(list_occupied(solution.state.orbitals))
         start = Start(blocks, solution.state.density, _FIRST_RESIDUAL, variables=variables)
-        other = replace(self._solver, settings=whole).solve_once(
-            model, solution.system.discretisation, lambda _: start
-        )
+        other = _solve_beside(replace(self._solver, settings=whole), solution, start)
         if other.state.stopped:
             return other
         # The smearing's −TS stands for a Fermi surface, which bands that only touch do not have.
@@ -329,6 +324,12 @@ def forget_spin_search(progress: dict[str, Any]) -> None:
 def _may_be_unstable(model: Model) -> bool:
     """Only exchange makes it so, and spinors are built for paired spins alone."""
     return bool(model.functional.parts) and not model.spin_orbit
+
+
+def _solve_beside(solver: KohnShamSolver, solution: Solution, start: Start) -> Solution:
+    """Solve for another state on a cell's mesh and k-points, whose error it is to judge anew."""
+    unjudged = solution.model.with_sampling(replace(solution.model.sampling, errors=None))
+    return solver.solve_once(unjudged, solution.system.discretisation, lambda _: start)
 
 
 def _start_from(lower: LowerState, system: System) -> Start:

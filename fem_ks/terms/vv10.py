@@ -41,23 +41,21 @@ class VV10(FieldTerm):
 
     def evaluate(self, density: Array) -> tuple[float, Array]:
         total = density[:, :4].sum(axis=0)
-        rho, gradient = np.maximum(total[0], 0) + _THINNEST, total[1:]
-        charges = self._gather(total, self._cell, np.arange(len(self._edges)))
+        charges = self._gather(total, self._cell)
         field = self._find_field(charges, charges)
         felt, pulls = charges.spread(field[0], self._pull_back(charges, field))
-        squared = self._C * (np.sum(gradient**2, axis=0) / rho**2) ** 2
-        plasma = 4 * np.pi / 3 * rho
+        rho, squared, plasma = self._find_frequencies(total)
         by_omega, by_kappa = pulls[0] / (squared + plasma), pulls[1]
         potential = np.empty((1, 4, len(rho)))
         felt += by_omega * (plasma / 2 - 2 * squared) + by_kappa / 6
         potential[0, 0] = self._beta + felt * (total[0] > 0)
-        potential[0, 1:] = 2 * by_omega * np.sqrt(self._C * squared) / rho * gradient
+        potential[0, 1:] = 2 * by_omega * np.sqrt(self._C * squared) / rho * total[1:]
         pairs = self._quadrature.comm.allreduce(charges.masses @ field[0].mean(axis=1) / 2)
         return self._beta * self._quadrature.integrate(total[0]) + pairs, potential
 
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
         total = density[:, :4].sum(axis=0)
-        charges = self._gather(total, self._cell, np.arange(len(self._edges)))
+        charges = self._gather(total, self._cell)
         field = self._find_field(charges, charges)
         sensitivity.add_energy_density(self._beta * total[0])
         # A cell's volume scales its charge, and leaves the means as they are.
@@ -73,18 +71,24 @@ class VV10(FieldTerm):
         total, count = density[:, :4].sum(axis=0), len(self._edges)
         corner = np.vstack([1 - self._places.sum(axis=0), self._places]).argmax(axis=0)
         parts, part = np.unique(4 * self._cell + corner, return_inverse=True)
-        charges = self._gather(total, self._cell, np.arange(count))
+        charges = self._gather(total, self._cell)
         own, finer = (
             np.bincount(x.cells, x.masses * self._find_field(x, charges)[0].mean(axis=1), count)
             for x in (charges, self._gather(total, part, parts // 4))
         )
         return _WHOLE_PER_STEP * (own - finer)
 
-    def _gather(self, total: Array, cluster: Indices, cells: Indices) -> "_Charges":
+    def _find_frequencies(self, total: Array) -> tuple[Array, Array, Array]:
+        """Give ρ, and the two parts of ω²: the local gap's and the plasma's."""
         rho = np.maximum(total[0], 0) + _THINNEST
-        omega = self._C * (np.sum(total[1:] ** 2, axis=0) / rho**2) ** 2 + 4 * np.pi / 3 * rho
+        return rho, self._C * (np.sum(total[1:] ** 2, axis=0) / rho**2) ** 2, 4 * np.pi / 3 * rho
+
+    def _gather(self, total: Array, cluster: Indices, cells: Indices | None = None) -> "_Charges":
+        """``cells`` has each cluster's cell, unless the clusters are the cells."""
+        cells = np.arange(len(self._edges)) if cells is None else cells
+        rho, squared, plasma = self._find_frequencies(total)
         kappa = 1.5 * np.pi * self._b * (rho / (9 * np.pi)) ** (1 / 6)
-        coordinates = np.vstack([self._places, np.log(omega) / 2, np.log(kappa)])
+        coordinates = np.vstack([self._places, np.log(squared + plasma) / 2, np.log(kappa)])
         return _Charges.gather(coordinates, rho * self._quadrature.weights, cluster, cells)
 
     def _place(self, charges: "_Charges") -> Array:

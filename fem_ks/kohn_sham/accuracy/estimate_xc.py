@@ -45,8 +45,7 @@ def estimate_tau(state: State) -> tuple[float, Array]:
     density = state.system.compute_density_on(basis, state.orbitals)
     errors = state.hamiltonian.find_term(ExchangeCorrelation).integrate_bonding(state.density)
     errors -= ExchangeCorrelation(finer, model.ions, model.functional).integrate_bonding(density)
-    error = float(sum_over_ranks(state.system.comm, errors.sum()))
-    return error, abs(sum_by_atom(state.system, slice(None), errors))
+    return _add_up_cells(state, errors)
 
 
 def estimate_vv10(state: State) -> tuple[float, Array]:
@@ -54,5 +53,9 @@ def estimate_vv10(state: State) -> tuple[float, Array]:
     if not state.model.functional.vv10:
         return 0.0, np.zeros(len(state.model.ions))
     errors = state.hamiltonian.find_term(VV10).estimate_error(state.density)
+    return _add_up_cells(state, errors)
+
+
+def _add_up_cells(state: State, errors: Array) -> tuple[float, Array]:
     error = float(sum_over_ranks(state.system.comm, errors.sum()))
     return error, abs(sum_by_atom(state.system, slice(None), errors))
