@@ -213,7 +213,7 @@ class SpinSearch:
         if other.state.stopped:
             return other
         # The smearing's −TS stands for a Fermi surface, which bands that only touch do not have.
-        shared = solution.free_energy - solution.energies["smearing"]
+        shared = solution.free_energy - solution.energies.get("smearing", 0.0)
         has_gap = other.state.converged and not may_open_gap(other.state, self._settings)
         return self._solver.refine(other) if has_gap and other.free_energy < shared else solution
 
