@@ -30,9 +30,13 @@ from fem_ks.io.structures.base.frame import STATING_KEYS
 from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.job import Job
+from fem_ks.jobs.response.api import choose_attempt
+from fem_ks.jobs.response.outcome import respond
 from fem_ks.kohn_sham.discrete.discretisation import MAX_LATTICE_STRAIN
 from fem_ks.kohn_sham.problem.model import UserTerm
 from fem_ks.kohn_sham.solver import Solution
+from fem_ks.options.geometry import take_options
+from fem_ks.options.response import Exciting, Responding
 from fem_ks.options.settings import Settings, create_settings
 from fem_ks.properties.charges import compute_hirshfeld
 from fem_ks.properties.observables import OPEN_SHARE, collect_observables, tabulate_levels
@@ -232,6 +236,58 @@ class FemKS(Calculator, GetOutputsMixin):
     def get_mbis_charges(self) -> Array:
         """Give those, with the option ``charges``. `get_charges` always gives Hirshfeld's."""
         return self._get("mbis_charges")
+
+    def get_polarizability(self, atoms: Atoms | None = None, frequency: Any = 0.0) -> Array:
+        """Give a molecule's in Å³, a wire's in Å² or a slab's in Å. A plain frequency is in eV."""
+        light = frequency if isinstance(frequency, str) else f"{frequency}eV"
+        tensor = self._respond(
+            atoms, take_options(Responding, {"frequency": light}), "polarizability"
+        )
+        return tensor * ANGSTROM_PER_BOHR ** (
+            3 - self._is_periodic(self.atoms) * self.atoms.pbc.sum()
+        )
+
+    def get_dielectric_tensor(self, atoms: Atoms | None = None) -> Array:
+        """Give a crystal's, with clamped ions."""
+        return self._respond(atoms, Responding(), "dielectric_tensor")
+
+    def get_born_effective_charges(self, atoms: Atoms | None = None) -> Array:
+        """Give a cell's; shape (atoms, 3, 3)."""
+        return self._respond(atoms, Responding(), "born_charges")
+
+    def get_excitations(self, atoms: Atoms | None = None, **options: Any) -> tuple[Array, Array]:
+        """Give a molecule's energies and oscillator strengths, for the options of ``excite``."""
+        own = take_options(Exciting, options)
+        for name in options:
+            raise InputError(f"get_excitations takes states, triplets and tamm_dancoff, not {name}")
+        roots = self._respond(atoms, own, "excitations")
+        energies, strengths = np.transpose([(x["energy"], x["oscillator_strength"]) for x in roots])
+        return energies * EV_PER_HARTREE, strengths
+
+    @guard_solver()
+    def _respond(self, atoms: Atoms | None, options: Responding | Exciting, key: str) -> Any:
+        """The solution that moves with the atoms stays as it is, on its own mesh."""
+        self.get_property("energy", atoms)
+        if not self._last:  # in a copy
+            self.calculate(self.atoms)
+        assert self._last
+        job, solution = self._last
+        job.refuse_unbuilt(options.task)
+        rank = job.model.lattice.rank
+        if not {
+            "dielectric_tensor": rank == 3,
+            "born_charges": rank,
+            "polarizability": rank < 3,
+        }.get(key, True):
+            raise PropertyNotImplementedError(f"a {job.model.lattice.kind} has no {key}")
+        _, outcome = respond(job, job.solver.add_estimate(solution), choose_attempt(job, options))
+        for failure in outcome.failures or (
+            [] if outcome.values else ["a finer mesh did not converge"]
+        ):
+            raise SCFError(failure)
+        for warning in outcome.warnings:
+            logger.warning("%s", warning)
+        return outcome.values[key]
 
     def _outputmixin_get_results(self) -> dict[str, Any]:
         return self.results and self.results | self._extras

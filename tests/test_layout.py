@@ -17,9 +17,9 @@ linalg linalg/blocks linalg/dense linalg/inverse linalg/eigen
 electrostatics atoms terms terms/pseudo terms/exchange terms/user one_particle
 kohn_sham/problem kohn_sham/discrete kohn_sham/operators/engines kohn_sham/operators
 kohn_sham/states kohn_sham/minimise kohn_sham/scf kohn_sham/accuracy kohn_sham/stability kohn_sham
-properties io io/plots io/checkpoint
+response properties io io/plots io/checkpoint
 io/structures/base io/structures/periodic io/structures/molecular io/structures
-jobs jobs/geometry cli cli/commands
+jobs jobs/response jobs/geometry cli cli/commands
 """
 FOLDERS = ORDER.split()
 # All of the loop and the Hamiltonian, but for the two files that put a problem's parts together.

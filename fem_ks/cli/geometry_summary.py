@@ -35,6 +35,11 @@ def list_vibrations(record: dict[str, Any]) -> list[str]:
     for number, (value, error, intensity) in enumerate(rows, 1):
         row = f"{number:<6}{abs(value):>11.1f}{'i' if value < 0 else ' '}{error:>9.1f}"
         lines.append(row if intensity is None else f"{row}{intensity:>12.2f}")
+    if frequencies and "raman_activities" in record:
+        lines[1] += f"{'Raman, A^4/Da':>16}{'error':>9}{'depolarised':>13}"
+        keys = ("raman_activities", "raman_errors", "depolarization_ratios")
+        for n, row_of_mode in enumerate(zip(*map(record.__getitem__, keys), strict=True), 2):
+            lines[n] += "{:>16.2f}{:>9.2f}{:>13.2f}".format(*row_of_mode)
     masses = zip(record["symbols"], record["masses"], list_masses(record["symbols"]), strict=True)
     if rare := [f"{s}{n} {m:.4f}" for n, (s, m, x) in enumerate(masses, 1) if abs(m - x) > 1e-3]:
         lines += ["", *wrap(f"Masses other than the commonest isotope's: {', '.join(rare)}", 100)]

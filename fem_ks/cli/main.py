@@ -32,6 +32,9 @@ COMMANDS = {
     "relax": "the nearest minimum or transition state, or a relaxed scan",
     "freq": "vibrations, infrared intensities and thermochemistry",
     "reaction": "a reaction's energy, enthalpy and free energy",
+    "response": "a polarisability, or a crystal's dielectric tensor and Born charges",
+    "excite": "a molecule's excitations and absorption spectrum, by time-dependent DFT",
+    "phonons": "phonons and thermal properties of a crystal, slab or wire",
     "bands": "band structure and density of states of a periodic run",
     "atom": "radial all-electron atom",
     "pseudo": "generate or check a pseudopotential",
@@ -39,7 +42,17 @@ COMMANDS = {
     "plot": "pictures of a finished run",
     "info": "versions, and what is wrong with this installation",
 }
-PARALLEL_COMMANDS = ("scf", "relax", "freq", "reaction", "bands", "schroedinger")
+PARALLEL_COMMANDS = (
+    "scf",
+    "relax",
+    "freq",
+    "reaction",
+    "response",
+    "excite",
+    "phonons",
+    "bands",
+    "schroedinger",
+)
 
 _HELP_OPTIONS = {"-h", "--help"}
 _OBJECTS_PER_COLLECTION = 200_000  # with Python's usual number, importing DOLFINx takes longer

@@ -1,10 +1,11 @@
-"""The closing summary of ``scf``, ``relax`` and ``freq``."""
+"""The closing summary of each command that ends with one ground state."""
 
 from pathlib import Path
 from typing import Any
 
 from fem_ks.cli.geometry_summary import list_barriers, list_vibrations
 from fem_ks.cli.periodic_summary import describe_bands, list_stress
+from fem_ks.cli.response_summary import list_excitations, list_phonons, list_response
 from fem_ks.cli.tables import format_vector, list_energies, list_rows, name_pseudopotentials
 from fem_ks.core.units import EV_PER_HARTREE
 
@@ -43,7 +44,12 @@ def summarise(record: dict[str, Any], folder: Path | None) -> str:
         lines += _list_atoms("Forces (Ha/bohr):", record["symbols"], record["forces"])
     if "stress" in record:
         lines += list_stress(record)
-    if "frequencies" in record:
+    lines += list_response(record)
+    if "excitations" in record:
+        lines += list_excitations(record)
+    if "qpoints" in record:
+        lines += list_phonons(record)
+    elif "frequencies" in record:
         lines += list_vibrations(record)
     if "minima" in record:
         lines += list_barriers(record["minima"])

@@ -44,14 +44,14 @@ class Symmetry:
     def average_vectors(self, vectors: Array) -> Array:
         """Give the symmetric part of a vector on each atom."""
         return np.mean(
-            [vectors[atoms] @ R for R, atoms in zip(self._turns, self.atoms, strict=True)], axis=0
+            [vectors[atoms] @ R for R, atoms in zip(self.turns, self.atoms, strict=True)], axis=0
         )
 
     def average_expansions(self, coefficients: Mapping[int, Array], l: int) -> dict[int, Array]:
         """Likewise of some atoms' functions, as coefficients (..., 2l + 1) of real harmonics."""
         x = np.random.default_rng(0).normal(size=(3, 8 * l + 4))
         inverse = np.linalg.pinv(evaluate_harmonics(l, x)[l * l :])
-        turns = [evaluate_harmonics(l, R @ x)[l * l :] @ inverse for R in self._turns]
+        turns = [evaluate_harmonics(l, R @ x)[l * l :] @ inverse for R in self.turns]
         return {
             atom: np.mean([coefficients[b] @ D for b, D in zip(images, turns, strict=True)], axis=0)
             for atom, images in enumerate(self.atoms.T.tolist())
@@ -60,7 +60,7 @@ class Symmetry:
 
     def average_tensor(self, tensor: Array) -> Array:
         """Give the symmetric part of a 3 × 3 tensor."""
-        return np.mean(self._turns @ tensor @ self._turns.transpose(0, 2, 1), axis=0)
+        return np.mean(self.turns @ tensor @ self.turns.transpose(0, 2, 1), axis=0)
 
     def equalise(self, counts: Indices) -> Indices:
         """Raise a count for each axis to that of any axis that a rotation turns it into."""
@@ -80,7 +80,8 @@ class Symmetry:
         return np.linalg.matrix_power(mixed | mixed.T, 2)
 
     @property
-    def _turns(self) -> Array:
+    def turns(self) -> Array:
+        """The rotations of Cartesian columns."""
         return self.box.T @ self.rotations @ np.linalg.inv(self.box.T)
 
 

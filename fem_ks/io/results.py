@@ -31,6 +31,8 @@ _RUN_FILES = (
     *("homo.cube", "lumo.cube", "fields.vtm", "fields"),
     *("bands.json", "bands.png", "dos.png", "potential.png"),
     *("spectrum.png", "modes.pvd", "modes", "scan.png", "scan.extxyz"),
+    *("raman.png", "response.npz", "phonons.png", "thermal.png", "phonopy_params.yaml"),
+    *("transition_density_*.cube", "hole_*.cube", "particle_*.cube", "induced_density_?.cube"),
 )
 
 
@@ -95,16 +97,18 @@ def claim_folder(folder: str | Path | None) -> Iterator[None]:
                     path.parent.rmdir()
 
 
-def keep_earlier_result(folder: str | Path, leave: str = "", source: str = "") -> Path | None:
+def keep_earlier_result(
+    folder: str | Path, leave: Sequence[str] = (), source: str = ""
+) -> Path | None:
     """Move an earlier run's files into a new subfolder ``earlier-N``, and give it, if any.
 
     Args:
-        leave: A pattern for the names of files that stay where they are.
+        leave: Patterns for the names of files that stay where they are.
         source: The new run's input. If it is one of the files, a copy stays.
     """
     folder = Path(folder)
     files = [path for pattern in _RUN_FILES for path in folder.glob(pattern)]
-    files = [path for path in files if not fnmatch(path.name, leave)]
+    files = [path for path in files if not any(fnmatch(path.name, x) for x in leave)]
     # Any other folder is ours only as the pieces of a ParaView file.
     files = [
         path

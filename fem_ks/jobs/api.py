@@ -1,6 +1,8 @@
 """The Kohn-Sham solver's Python entry points. All are collective."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +29,15 @@ from fem_ks.properties.fields import Fields, augment_fields
 from fem_ks.properties.periodic_fields import PeriodicFields
 from fem_ks.runtime.abort import guard_solver
 from fem_ks.terms.user.external import ExternalPotential
+
+
+@dataclass(frozen=True, eq=False)
+class QuantumDot:
+    """Electrons in a potential, with no atoms; as for `solve_quantum_dot`."""
+
+    mesh: dolfinx.mesh.Mesh
+    potential: Any
+    electrons: int
 
 
 @guard_solver()
@@ -59,10 +70,8 @@ def solve_kohn_sham(
     Returns:
         The result, even if it has not converged. Its warnings are also logged.
     """
-    comm = mesh.comm if mesh is not None else comm or MPI.COMM_WORLD
-    settings, atoms = create_settings(**options), load_structure(comm, structure, ignore_cell, pbc)
-    with claim_output(comm, output):
-        job = Job(comm, atoms, settings, mesh=mesh, terms=terms, output=output, restart=restart)
+    options |= {"terms": terms, "mesh": mesh, "output": output, "restart": restart, "comm": comm}
+    with open_job(structure, options | {"ignore_cell": ignore_cell, "pbc": pbc}) as job:
         return job.finish(job.solve())
 
 
@@ -89,16 +98,30 @@ def solve_quantum_dot(
             default; in a plane it must be one of libxc's for two dimensions. ``accuracy`` is for
             the whole system.
     """
-    if "charge" in options:
-        raise InputError("a quantum dot takes the number of electrons, and no charge")
-    settings = create_settings(**options, charge=-check_whole("electrons", electrons, 1))
-    nothing = Structure((), np.empty((0, 3)), source="quantum dot")
-    terms = [ExternalPotential(potential), *terms]
-    with claim_output(mesh.comm, output):
-        job = Job(
-            mesh.comm, nothing, settings, mesh=mesh, terms=terms, output=output, restart=restart
-        )
+    options |= {"terms": terms, "output": output, "restart": restart}
+    with open_job(QuantumDot(mesh, potential, electrons), options) as job:
         return job.finish(job.solve())
+
+
+@contextmanager
+def open_job(source: Any, options: dict[str, Any], task: str = "") -> Iterator[Job]:
+    """Set a job up from the arguments of `solve_kohn_sham`, and hold its output folder."""
+    mesh, terms = options.pop("mesh", None), options.pop("terms", ())
+    comm, axes = (
+        options.pop("comm", None),
+        (options.pop("ignore_cell", False), options.pop("pbc", None)),
+    )
+    files = {"output": options.pop("output", None), "restart": options.pop("restart", False)}
+    if isinstance(source, QuantumDot):
+        if "charge" in options:
+            raise InputError("a quantum dot takes the number of electrons, and no charge")
+        options["charge"] = -check_whole("electrons", source.electrons, 1)
+        mesh, terms = source.mesh, [ExternalPotential(source.potential), *terms]
+        source = Structure((), np.empty((0, 3)), source="quantum dot")
+    comm = mesh.comm if mesh is not None else comm or MPI.COMM_WORLD
+    settings, structure = create_settings(**options), load_structure(comm, source, *axes)
+    with claim_output(comm, files["output"]):
+        yield Job(comm, structure, settings, mesh=mesh, terms=terms, task=task, **files)
 
 
 @guard_solver()

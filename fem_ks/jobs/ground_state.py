@@ -23,7 +23,8 @@ from fem_ks.properties.periodic_fields import PeriodicFields
 from fem_ks.terms.hartree import Hartree
 
 _ARRAY_KEYS = ("dipole", "atomic_moments", "forces", "positions")
-_VIBRATION_KEYS = ("frequencies", "ir_intensities", "normal_modes")
+_VIBRATION_KEYS = ("frequencies", "ir_intensities", "normal_modes", "raman_activities", "qpoints")
+_RESPONSE_KEYS = ("polarizability", "dielectric_tensor", "born_charges")
 _PERIODIC_KEYS = ("cell", "kpoints", "kpoint_weights", "stress", "work_functions")
 
 
@@ -45,7 +46,10 @@ class GroundState:
         charges: ``hirshfeld`` and ``mbis``, if they were asked for.
         relaxation: None unless the geometry was relaxed.
         frequencies, ir_intensities, normal_modes, thermochemistry: None unless the vibrations were
-            computed; docs/vibrations.md has their units.
+            computed; docs/vibrations.md has their units. Of phonons, ``frequencies`` has a row for
+            each of ``qpoints``.
+        polarizability, dielectric_tensor, born_charges, excitations, raman_activities: None unless
+            they were computed.
     """
 
     converged: bool
@@ -84,6 +88,12 @@ class GroundState:
     ir_intensities: Array | None = None
     normal_modes: Array | None = None
     thermochemistry: dict[str, Any] | None = None
+    raman_activities: Array | None = None
+    qpoints: Array | None = None
+    polarizability: Array | None = None
+    dielectric_tensor: Array | None = None
+    born_charges: Array | None = None
+    excitations: list[dict[str, Any]] | None = None
 
     @property
     def space(self) -> dolfinx.fem.FunctionSpace:
@@ -127,6 +137,10 @@ class GroundState:
     def orbital(self, index: int, spin: int = 0, degree: int | None = None) -> dolfinx.fem.Function:
         """Likewise the orbital of ``eigenvalues[spin][index]``; with a cell, of that band at Γ."""
         return self._fields.interpolate(self._fields.name_orbital(index, spin), degree)
+
+    def interpolate(self, name: str, degree: int | None = None) -> dolfinx.fem.Function:
+        """Likewise any one field of the ParaView file, such as ``transition_density_001``."""
+        return self._fields.interpolate(self._expand_name(name)[0], degree)
 
     def planar_average(self, name: str, axis: int | None = None) -> tuple[Array, Array]:
         """Average a field over planes, across a slab or along an axis of a crystal.
@@ -201,7 +215,7 @@ def create_ground_state(
 ) -> GroundState:
     """Give the result that a record describes."""
     values = {each.name: record.get(each.name) for each in fields(GroundState)}
-    keys = (*_ARRAY_KEYS, *_VIBRATION_KEYS, *_PERIODIC_KEYS)
+    keys = (*_ARRAY_KEYS, *_VIBRATION_KEYS, *_RESPONSE_KEYS, *_PERIODIC_KEYS)
     values |= {key: np.array(record[key], float) for key in keys if record.get(key) is not None}
     if charges := record.get("charges"):
         values["charges"] = {kind: np.array(each) for kind, each in charges.items()}

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -29,11 +29,13 @@ from fem_ks.kohn_sham.discrete.own_mesh import fit_into_mesh
 from fem_ks.kohn_sham.discrete.resolution import choose_resolution, refuse_low_degree
 from fem_ks.kohn_sham.operators.setup import choose_engine
 from fem_ks.kohn_sham.problem.model import Model, UserTerm, create_model
+from fem_ks.kohn_sham.problem.refusals import Request, refuse_unbuilt
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
 from fem_ks.kohn_sham.spin_search import SpinSearch, forget_spin_search
 from fem_ks.options.checks import check_flag
 from fem_ks.options.settings import Settings
+from fem_ks.properties.fields import Product
 from fem_ks.properties.observables import collect_observables, extract_matrices, search_gap
 from fem_ks.properties.warnings import list_failures, list_warnings
 from fem_ks.pseudo.choice.automatic import AUTO
@@ -55,6 +57,7 @@ class Job:
     Args:
         restart: Whether to go on from the checkpoint in ``output``; or another folder to read.
         relaxing: Whether the atoms or the cell will move, so that a restart may name their start.
+        task: The kind of linear response that is to follow; see `refuse_unbuilt`.
 
     Attributes:
         progress: JSON that is saved with each checkpoint, and is back after a restart.
@@ -74,10 +77,13 @@ class Job:
         restart: bool | Path = False,
         stop: StopRequest | None = None,
         relaxing: bool = False,
+        task: str = "",
     ) -> None:
         self.comm, self._mesh, self.stop, self.is_restart = comm, mesh, stop, bool(restart)
         self.output = None if output is None else Path(output)
-        self._watch = Stopwatch()
+        self._watch, self._is_excited = Stopwatch(), task == "excite"
+        if task and settings.smearing == "auto" and not structure.lattice:
+            settings = replace(settings, smearing="none")  # fractions would have to respond too
         if not isinstance(restart, Path) and check_flag("restart", restart) and not self.output:
             raise InputError("a restart needs the earlier run's output folder (-o DIR)")
         source = restart if isinstance(restart, Path) else restart and self.output
@@ -109,6 +115,8 @@ class Job:
                 choice.with_zora,
                 has_own_mesh=mesh is not None,
             )
+        if task:
+            self.refuse_unbuilt(task)
         if self.model.dispersion and (namesake := describe_namesake(self.model.functional.parts)):
             self.warnings.append(
                 f"{namesake}, with the {settings.dispersion} parameters made for it"
@@ -131,6 +139,14 @@ class Job:
         self._next_checkpoint = -math.inf
         self._folder_is_clear, self._checkpoint_id = False, ""
         logger.info("%s", self._describe_model())
+
+    def refuse_unbuilt(self, task: str) -> None:
+        """Raise InputError if a kind of linear response is not built for this problem."""
+        model = self.model
+        pseudos = {each.symbol: each.pseudo for each in model.ions.species}
+        refuse_unbuilt(
+            Request(self.settings, model.lattice, model.functional, (), pseudos, task=task)
+        )
 
     def measure(self, ranks: int | None = None) -> Forecast:
         """Give the problem's size, without solving it; on some ranks, if this job has only one."""
@@ -163,9 +179,13 @@ class Job:
         }
 
     def finish(
-        self, solution: Solution, extra: dict[str, Any] | None = None, warnings: Sequence[str] = ()
+        self,
+        solution: Solution,
+        extra: dict[str, Any] | None = None,
+        warnings: Sequence[str] = (),
+        products: Mapping[str, Product] | None = None,
     ) -> GroundState:
-        """Give the result, with any ``extra`` keys and warnings, and write the output folder."""
+        """Give the result, with any further keys, warnings and fields, and write the folder."""
         ions = solution.model.ions
         values = collect_observables(solution, self.settings)
         if ions.lattice and not self.stopped_by:
@@ -197,7 +217,7 @@ class Job:
             values["checkpoint_id"] = self._checkpoint_id if self.stopped_by else self._draw_id()
         inputs = self.describe_input(solution.model)
         record = create_record(values, inputs, [*self.warnings, *warnings])
-        sampled = extract_fields(solution, self.settings)
+        sampled = replace(extract_fields(solution, self.settings), products=products or {})
         result = create_ground_state(record, sampled, extract_matrices(solution, self.settings))
         if folder := self.output:
             on_root(self.comm, lambda: write_result(folder, record))
@@ -212,7 +232,7 @@ class Job:
             return
         if not self._folder_is_clear:
             # Only now, so that a job which fails its checks leaves the folder as it was.
-            leave = "checkpoint.*" if self._checkpoint else ""
+            leave = ("checkpoint.*", "response.npz") if self._checkpoint else ()
             on_root(self.comm, lambda: keep_earlier_result(folder, leave, self.structure.source))
             self._folder_is_clear = True
         started = time.monotonic()
@@ -258,7 +278,7 @@ class Job:
                     model = model.with_least_spin()
             if must_fit:
                 refuse_hopeless(self.comm, model)
-            resolution = choose_resolution(model, self.settings)
+            resolution = choose_resolution(model, self.settings, self._is_excited)
             if self._mesh is None:
                 refuse_low_degree(resolution, self.settings)
             else:

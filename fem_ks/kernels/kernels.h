@@ -225,6 +225,8 @@ void pull_matrices(const Basis *basis, const double *density /* [basis.layout.st
                    const double *shifted /* [basis.layout.stored] */,
                    const double *potential /* [ingredients][basis.quadrature.points] */,
                    Int ingredients, Sensitivity *out);
+void pull_sliding(const Basis *basis, const double *matrices /* [basis.layout.stored] */,
+                  const double *field /* [basis.quadrature.points] */, Sensitivity *out);
 void pull_load(const Basis *basis, const Table *table, const double *centre /* [3] */,
                Int atom /* < out.atoms */,
                const Int *cells /* [n_cells] < basis.quadrature.cells */, Int n_cells,

@@ -269,3 +269,28 @@ void pull_values(const Basis *basis, const double *block, const float *values, I
   }
   free(B), free(A), free(weighted), free(scratch), free(x);
 }
+
+/* For the integral of field * sum D_ij B_i B_j, through B_i alone and at fixed places in space: the
+ * basis slides under the points as the mesh moves. */
+void pull_sliding(const Basis *basis, const double *matrices, const double *field,
+                  Sensitivity *out) {
+  const Quadrature *q = basis->quadrature;
+  Int widest = basis->layout->widest;
+  Lane *B = allocate(4 * widest), *A = allocate(widest), *scratch = allocate_for_pull(basis);
+  OuterProduct D = {matrices};
+  EACH(cell, q->cells) {
+    Int rows = width(basis->layout, cell);
+    gather_outer(basis->layout, cell, &D);
+    EACH_CHUNK_OF(cell, q, first, n) {
+      Lane pull[3] = {0};
+      expand(basis, cell, first, n, GRADIENT, B);
+      apply_outer(&D, B, n, 0, A);
+      EACH(i, rows) EACH(p, n) A[i][p] *= q->weights[first + p] * field[first + p];
+      EACH(k, 3) EACH(i, rows) EACH(p, n) pull[k][p] -= A[i][p] * B[(1 + k) * rows + i][p];
+      spread(pull, q->hats[q->rule[cell]] + first - q->start[cell], length(q, cell), n,
+             out->corners[cell], (double[3]){0});
+      pull_enrichment(basis, cell, first, n, B, A, VALUE, scratch, out);
+    }
+  }
+  free(B), free(A), free(scratch);
+}

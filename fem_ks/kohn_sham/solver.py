@@ -164,6 +164,14 @@ class KohnShamSolver:
             solution = self.solve_once(model, discretisation, start, may_outgrow=left > 0)
         return self.add_estimate(solution)
 
+    def solve_finer(self, solution: Solution, resolution: Resolution) -> Solution:
+        """Solve a molecule again on a new mesh, from its orbitals."""
+        comm, model = solution.system.pools.world, solution.model
+        with self.watch("mesh"):
+            discretisation = discretise(comm, model, resolution, settings=self.settings)
+        finer = self.solve_once(model, discretisation, Transfer(solution.state))
+        return replace(self.add_estimate(finer), broken_gain=solution.broken_gain)
+
     def solve_once(
         self,
         model: Model,

@@ -30,9 +30,13 @@ class Displacement:
 
 
 def plan_displacements(
-    operations: Sequence[Operation], is_free: Mask, is_central: bool = True
+    operations: Sequence[Operation], is_free: Mask, is_central: bool = True, mirrors: bool = True
 ) -> list[Displacement]:
-    """Give them, with any opposite one right after its own."""
+    """Give them, with any opposite one right after its own.
+
+    Args:
+        mirrors: Whether a displacement's symmetric image may stand for its opposite.
+    """
     plan, is_covered = [], ~is_free
     for atom in range(len(is_free)):
         if is_covered[atom]:
@@ -44,6 +48,7 @@ def plan_displacements(
         directions = _DIRECTIONS @ frame.T
         images = np.einsum("di,tij->dtj", directions, turns)
         is_own_opposite = np.linalg.norm(images + directions[:, None], axis=2).min(axis=1) < 2e-3
+        is_own_opposite &= mirrors
         signs = [(1,) if is_own or not is_central else (1, -1) for is_own in is_own_opposite]
         spreads = np.einsum("dti,dtj->dij", images, images) / len(turns)
         choices = (c for n in (1, 2, 3) for c in combinations(range(len(_DIRECTIONS)), n))
@@ -60,17 +65,26 @@ def fit_slopes(operations: Sequence[Operation], changes: Mapping[Displacement, A
     """Give the derivatives by each atom's position; 0 for one that nothing has moved.
 
     Args:
-        changes: For a unit move: of the gradient on each atom, and in a last row of the dipole.
+        changes: For a unit move: of the gradient on each atom, in a further row of the dipole,
+            and maybe in three more of the polarisability.
 
     Returns:
-        Shape (atoms, 3, atoms + 1, 3).
+        Shape (atoms, 3, rows, 3).
     """
     count = len(operations[0].atoms)
-    normal, right = np.zeros((count, 3, 3)), np.zeros((count, 3, count + 1, 3))
+    rows = max(map(len, changes.values()), default=count + 1)
+    normal, right = np.zeros((count, 3, 3)), np.zeros((count, 3, rows, 3))
     for displacement, change in changes.items():
         for each in operations:
             atom, move = each.atoms[displacement.atom], displacement.vector @ each.turn
-            image = np.vstack([each.move(change[:-1]), change[-1] @ each.turn])
+            dipole, tensor = np.vsplit(change[count:] @ each.turn, [1])
+            image = np.vstack(
+                [
+                    each.move(change[:count]),
+                    dipole,
+                    each.turn.T[: len(tensor), : len(tensor)] @ tensor,
+                ]
+            )
             normal[atom] += np.outer(move, move)
             right[atom] += move[:, None, None] * image
     return np.einsum("aij,ajbk->aibk", np.linalg.pinv(normal), right)

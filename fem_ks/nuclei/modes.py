@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_ks.core.arrays import Array, Mask
-from fem_ks.core.units import ELECTRON_MASSES_PER_DALTON, WAVENUMBER_PER_HARTREE
+from fem_ks.core.units import ANGSTROM_PER_BOHR, ELECTRON_MASSES_PER_DALTON, WAVENUMBER_PER_HARTREE
 from fem_ks.crystal.lattice import Lattice
 
 STRAIGHT = 0.05  # bohr; a rotation that moves the atoms by less is one about a molecule's own line
@@ -36,6 +36,20 @@ class Modes:
         """Give them in km/mol, from the dipole's derivatives, of shape (atoms, 3, 3)."""
         slopes = np.einsum("mai,aij->mj", self.moves, dipole_slopes)
         return _KM_MOL * np.sum(slopes**2, axis=1) / self.masses
+
+    def compute_activities(self, slopes: Array, error: float = 0.0) -> tuple[Array, Array]:
+        """Give Raman's in Å⁴/Da, and the depolarisation ratios for polarised light.
+
+        Args:
+            slopes: The polarisability's derivatives, of shape (atoms, 3, 3, 3).
+            error: Is added to the size of each mode's mean derivative, and of its anisotropy.
+        """
+        tensors = np.einsum("mai,aijk->mjk", self.moves, slopes)
+        mean = np.trace(tensors, axis1=1, axis2=2) / 3
+        squares = np.maximum(1.5 * np.sum(tensors**2, axis=(1, 2)) - 4.5 * mean**2, 0)
+        isotropic, anisotropic = 45 * (abs(mean) + error) ** 2, (np.sqrt(squares) + error) ** 2
+        activities = (isotropic + 7 * anisotropic) * ANGSTROM_PER_BOHR**4 / self.masses
+        return activities, 3 * anisotropic / (isotropic + 4 * anisotropic + 1e-30)
 
     def estimate_errors(self, curvatures: Array | float) -> Array:
         """Give how far errors of the curvature along the moves, in Ha/bohr², shift each."""

@@ -108,19 +108,19 @@ def read_hubbard(given: Any) -> dict[str, float]:
 
 def check_grid(name: str, value: Any) -> tuple[int, ...]:
     """Give the counts of a grid of k-points."""
-    counts = _read_three(value)
+    counts = read_three(value)
     if not (counts and all(n >= 1 and n.is_integer() for n in counts)):
         raise InputError(
             f"{name} must be three whole numbers from 1 up, such as 4,4,1, not {value!r}"
         )
     if (total := math.prod(counts)) > MOST_KPOINTS:
-        raise InputError(f"{total:.0f} k-points are more than the limit of {MOST_KPOINTS}")
+        raise InputError(f"{name}: {total:.0f} points are more than the limit of {MOST_KPOINTS}")
     return tuple(map(int, counts))
 
 
 def check_field(name: str, value: Any) -> tuple[float, ...]:
     """Give an electric field's components."""
-    vector = _read_three(value)
+    vector = read_three(value)
     if not (vector and all(abs(each) < _STRONGEST_FIELD for each in vector)):
         raise InputError(
             f"{name} must be three numbers below 100, such as 0,0,0.001, not {value!r}"
@@ -128,7 +128,8 @@ def check_field(name: str, value: Any) -> tuple[float, ...]:
     return vector
 
 
-def _read_three(value: Any) -> tuple[float, ...] | None:
+def read_three(value: Any) -> tuple[float, ...] | None:
+    """Give three numbers, from a list or a text with commas; None if it is anything else."""
     try:
         numbers = tuple(map(float, value.split(",") if isinstance(value, str) else value))
     except (TypeError, ValueError, OverflowError):

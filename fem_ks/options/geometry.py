@@ -176,6 +176,7 @@ class Vibrating:
         "ATOM=A",
         list,
     )
+    raman: bool = option(False, "also compute Raman activities", check_flag, parse=bool)
 
 
 def take_motion(given: dict[str, Any]) -> tuple[Relaxing, Vibrating]:

@@ -37,7 +37,7 @@ class Settings:
     )
     accuracy: float = option(
         1e-4,
-        "Ha per atom, 1e-2 to 1e-5 (default 1e-4, or 3e-5 for frequencies)",
+        "Ha per atom, 1e-2 to 1e-5 (default 1e-4, or 3e-5 for vibrations)",
         partial(check_number, least="1e-5", most="1e-2", unit="Ha per atom"),
         "TOL",
         float,

@@ -1,6 +1,6 @@
 """A solution's orbitals, density and potential as functions of position, enrichment included."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -25,6 +25,9 @@ from fem_ks.terms.pseudo.ultrasoft import Ultrasoft
 _DEEPEST = -1e3  # Ha; stands for the potential on a bare nucleus
 _NEAREST = 1e-4  # bohr; the tables hold r V, which says nothing of V at the centre
 
+type Product = tuple[Array, ...]
+"""Consistent blocks. Their columns are multiplied, each with its like, and then added up."""
+
 
 @dataclass(frozen=True, eq=False)
 class Fields:
@@ -36,6 +39,7 @@ class Fields:
         blocks, occupations: Each spin's orbitals.
         hartree: The potential of ρ − ρ⁰, as a consistent vector.
         moments: Each spin's, of the augmentation of a molecule's ultrasoft atoms.
+        products: A molecule's further fields.
     """
 
     discretisation: Discretisation
@@ -44,6 +48,7 @@ class Fields:
     occupations: Sequence[Array]
     hartree: Array
     moments: Array | None = field(default=None, kw_only=True)
+    products: Mapping[str, Product] = field(default_factory=dict, kw_only=True)
 
     @property
     def ions(self) -> Ions:
@@ -60,13 +65,19 @@ class Fields:
     @property
     def names(self) -> list[str]:
         densities = ["density", "spin_density"][: self.model.spins]
-        return [*densities, "potential", *self._list_orbitals()]
+        return [*densities, "potential", *self._list_orbitals(), *self.products]
 
     def sample(self, patches: Sequence[Patch], names: Sequence[str], dtype: type = float) -> Array:
         """Evaluate fields on this rank's patches; shape (names, points). Not collective."""
         values: Array = np.zeros((len(names), find_starts(patches)[-1]), dtype)
-        if list(names) != ["potential"]:
+        if {*names} - {"potential", *self.products}:
             self._sample_orbitals(values, patches, names)
+        if products := {n: self.products[x] for n, x in enumerate(names) if x in self.products}:
+            for rows, basis, some in self._tabulate(patches):
+                for n, blocks in products.items():
+                    values[n, some] = np.prod([x[rows].T @ basis for x in blocks], axis=0).sum(
+                        axis=0
+                    )
         if self.moments is not None:
             for name, sign in {"density": 1, "spin_density": -1}.items():
                 if name in names:
@@ -104,27 +115,33 @@ class Fields:
 
     def _sample_orbitals(self, out: Array, patches: Sequence[Patch], names: Sequence[str]) -> None:
         """Fill in those of the fields that are orbitals or their densities."""
-        enrichment, cells = self.discretisation.enrichment, self.discretisation.quadrature.cells
-        centres = enrichment.locate_links(self.model.lattice, self.ions.positions)
         spins = np.repeat(range(len(self.blocks)), [*map(len, self.occupations)])
         weights = np.concatenate(self.occupations) * [np.ones(len(spins)), 1 - 2 * spins]
         numbers = {name: i for i, name in enumerate(self.names)}
         first = self.model.spins + 1  # the orbitals come after the densities and the potential
         chosen = np.array([numbers[name] for name in names])
-        are_orbitals, are_densities = chosen >= first, chosen < self.model.spins
+        are_orbitals = (chosen >= first) & (chosen < first + len(spins))
+        are_densities = chosen < self.model.spins
         weights, wanted = weights[chosen[are_densities]], chosen[are_orbitals] - first
         blocks = [split_pairs(*self.blocks)] if self.model.spin_orbit else self.blocks
         columns: Indices | slice = slice(None)
         if not (are_densities.any() or self.model.spin_orbit):
             columns, wanted = wanted, np.arange(len(wanted))
-        bases = tabulate_patches(enrichment, cells, centres, patches)
-        for (rows, basis), (start, stop) in zip(bases, pairwise(find_starts(patches)), strict=True):
+        for rows, basis, some in self._tabulate(patches):
             orbitals: Array = np.hstack([block[rows] for block in blocks])[:, columns].T @ basis
             if self.model.spin_orbit:
                 orbitals = measure_spinors(orbitals).repeat(2, axis=0)
             if len(weights):
-                out[are_densities, start:stop] = weights @ orbitals**2
-            out[are_orbitals, start:stop] = orbitals[wanted]
+                out[are_densities, some] = weights @ orbitals**2
+            out[are_orbitals, some] = orbitals[wanted]
+
+    def _tabulate(self, patches: Sequence[Patch]) -> Iterator[tuple[Indices, Array, slice]]:
+        """Yield each patch's rows, the basis at its points, and their place among all."""
+        enrichment, cells = self.discretisation.enrichment, self.discretisation.quadrature.cells
+        centres = enrichment.locate_links(self.model.lattice, self.ions.positions)
+        bases = tabulate_patches(enrichment, cells, centres, patches)
+        for (rows, basis), ends in zip(bases, pairwise(find_starts(patches)), strict=True):
+            yield rows, basis, slice(*ends)
 
     def _sample_potential(self, patches: Sequence[Patch]) -> Array:
         """That of ρ − ρ⁰, and the neutral atoms'."""

@@ -53,7 +53,7 @@ def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any
         "dipole": state.dipole,
         "magnetic_moment": float(moment) * (model.spins - 1),
         "s_squared": _compute_s_squared(solution),
-        "atomic_moments": _compute_atomic_moments(solution),
+        "atomic_moments": compute_atomic_moments(solution),
         "forces": solution.forces,
         "n_dofs": solution.size.n_dofs,
     }
@@ -223,7 +223,7 @@ def _compute_s_squared(solution: Solution) -> float | None:
     return float((a.sum() - b.sum()) ** 2 / 4 + (a.sum() + b.sum()) / 2 - a @ overlaps**2 @ b)
 
 
-def _compute_atomic_moments(solution: Solution) -> Array:
+def compute_atomic_moments(solution: Solution) -> Array:
     """Hirshfeld's: each atom takes of the spin density the share that it has of ρ⁰."""
     density = solution.state.density
     quadrature, ions = solution.system.quadrature, solution.model.ions

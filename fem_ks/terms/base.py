@@ -11,7 +11,7 @@ the density has two, and fewer components.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -74,6 +74,14 @@ class FieldTerm(ABC):
     @abstractmethod
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
         """Add the energy's derivative with the density's values at the points held fixed."""
+
+    def linearise(self, density: Array) -> Self:
+        """Give a term that holds whatever `apply_kernel` needs again and again at a density."""
+        return self
+
+    def apply_kernel(self, density: Array, change: Array) -> Array:
+        """Give the potential's derivative along a change of the density. A linear term has none."""
+        return create_no_potential(density)
 
     def estimate_curvature(self, density: Array, changes: Sequence[Array]) -> Array | float:
         """Give about the second derivatives along some changes of each spin's density.
@@ -191,8 +199,23 @@ class DependentTerm(OperatorTerm):
         """Give the energy and its slopes."""
 
     @abstractmethod
+    def apply_kernel(self, variables: Array, change: Array) -> Array:
+        """Give the slopes' derivative along a change of the variables."""
+
+    @abstractmethod
     def with_slopes(self, slopes: Array) -> Self:
         """Give the term whose operator has some slopes."""
+
+
+class HeldKernel(Protocol):
+    """That of a `HeldTerm`, at some full states Ψ."""
+
+    def apply_kernel(self, change: Array) -> tuple[Array, Array]:
+        """Give the derivative of A Ψ along a change X of the states.
+
+        It comes in two partial blocks: from A X and the change X Ψᵀ of the density matrix, and from
+        its transpose. The lower the rank of X, the cheaper they are.
+        """
 
 
 class HeldTerm(OperatorTerm):
@@ -213,6 +236,10 @@ class HeldTerm(OperatorTerm):
     @abstractmethod
     def rebuild(self, spin: int, block: Array, shares: Array, is_like_last: bool) -> Self:
         """Give the term whose operator for a spin is made of some states, and is exact on them."""
+
+    @abstractmethod
+    def linearise(self, block: Array, is_for_many: bool = False) -> HeldKernel:
+        """Give its kernel at one spin's full states, which had best be localised."""
 
     @abstractmethod
     def release(self) -> Self:

@@ -1,6 +1,8 @@
 """Semilocal exchange and correlation, with a model core: E = ∫ e(ρ + ρ_c, ∇(ρ + ρ_c), τ + τ_c)."""
 
 from collections.abc import Sequence
+from copy import copy
+from typing import Self
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.kernels.pbe import PBE_FORMS, evaluate_pbe
 from fem_ks.terms.base import FieldTerm, Ions
 from fem_ks.xc.functional import Functional
+from fem_ks.xc.second_derivatives import SecondDerivatives
 
 _NUDGE = 1e-3  # relative; the step of a finite difference
 _THIN = 1e-8  # bohr⁻³; a thinner density adds no curvature
@@ -23,6 +26,7 @@ class ExchangeCorrelation(FieldTerm):
     """A GGA's gradient part stays in weak form, with no second derivative."""
 
     name = "xc"
+    _second: SecondDerivatives | None = None
 
     def __init__(
         self, quadrature: Quadrature, ions: Ions, functional: Functional, team: Team = ALONE
@@ -46,6 +50,17 @@ class ExchangeCorrelation(FieldTerm):
             if species.core:
                 species.core.add_sensitivity(atom, on_core, sensitivity)
 
+    def linearise(self, density: Array) -> Self:
+        assert not self._functional.is_meta
+        other = copy(self)
+        other._second = SecondDerivatives(self._functional, self._add_core(density))
+        return other
+
+    def apply_kernel(self, density: Array, change: Array) -> Array:
+        second = self._second or self.linearise(density)._second
+        assert second
+        return second.apply(change)
+
     def estimate_curvature(self, density: Array, changes: Sequence[Array]) -> Array:
         """Take each change's gradient to be in the same proportion to it as the density's."""
         potential, weights = self._evaluate_pointwise(density)[1], self._quadrature.weights
@@ -68,9 +83,13 @@ class ExchangeCorrelation(FieldTerm):
         energy = self._evaluate_pointwise(density)[0] - self._quadrature.superpose(probes)[0]
         return self._quadrature.integrate_cells(energy)
 
+    def _add_core(self, density: Array) -> Array:
+        if self._core is None:
+            return density
+        return density[:, : len(self._core)] + self._core / len(density)
+
     def _evaluate_pointwise(self, density: Array) -> tuple[Array, Array]:
-        if self._core is not None:
-            density = density[:, : len(self._core)] + self._core / len(density)
+        density = self._add_core(density)
         rows = self._team.map_points(lambda some: self._stack(density[..., some]), density.shape[2])
         potential = rows[1:].reshape(len(density), len(rows[1:]) // len(density), len(rows[0]))
         if len(density) == 2:

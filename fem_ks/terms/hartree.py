@@ -12,7 +12,7 @@ from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.terms.base import FieldTerm, Ions, total_density
 
 _REDUCTION = 0.03  # two steps of conjugate gradients; more saves no step of the loop
-_TIGHT_REDUCTION = 1e-3
+_TIGHT_REDUCTION, _KERNEL_REDUCTION = 1e-3, 2e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,11 @@ class Hartree(FieldTerm):
         change = term.potential.values - earlier.potential.values
         integrate = self.electrostatics.quadrature.integrate
         return term, float(np.sqrt(integrate(rho * change**2) / integrate(rho)))
+
+    def apply_kernel(self, density: Array, change: Array) -> Array:
+        return self.electrostatics.solve(total_density(change), _KERNEL_REDUCTION).values[
+            None, None
+        ]
 
     def estimate_curvature(self, density: Array, changes: Sequence[Array]) -> Array:
         return self.electrostatics.interact(np.vstack(changes))

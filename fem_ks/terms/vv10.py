@@ -13,9 +13,10 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.kernels import call_kernel
-from fem_ks.terms.base import FieldTerm
+from fem_ks.terms.base import FieldTerm, create_no_potential
 
 _THINNEST = 1e-9  # bohr⁻³; ω and κ would vanish with the density
+_THINNEST_TO_RESPOND, _NUDGE = 1e-6, 0.2  # bohr⁻³; and of the density
 _LIGHTEST = 1e-9  # electrons in a charge that is to act on others
 _BLUR = 1e-5  # a variance that is added, as a cell's charge may lie nearly in a plane
 _WHOLE_PER_STEP = 1.5  # a quarter of a cell errs too; 1.3 to 2.7 in small molecules
@@ -52,6 +53,16 @@ class VV10(FieldTerm):
         potential[0, 1:] = 2 * by_omega * np.sqrt(self._C * squared) / rho * total[1:]
         pairs = self._quadrature.comm.allreduce(charges.masses @ field[0].mean(axis=1) / 2)
         return self._beta * self._quadrature.integrate(total[0]) + pairs, potential
+
+    def apply_kernel(self, density: Array, change: Array) -> Array:
+        """By a central difference, whose step is nowhere more than a small part of the density."""
+        total, step = (each[:, :4].sum(axis=0, keepdims=True) for each in (density, change))
+        step *= total[0, 0] > _THINNEST_TO_RESPOND
+        ratios = abs(step[0]).max(axis=0) / np.maximum(total[0, 0], _THINNEST_TO_RESPOND)
+        if not (size := self._quadrature.comm.allreduce(ratios.max(initial=0), max) / _NUDGE):
+            return create_no_potential(density)
+        more, less = (self.evaluate(total + h * step)[1] for h in (1 / size, -1 / size))
+        return (more - less) * size / 2 * (total[0, 0] > _THINNEST_TO_RESPOND)
 
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
         total = density[:, :4].sum(axis=0)

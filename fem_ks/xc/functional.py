@@ -52,12 +52,12 @@ class Functional:
     @property
     def is_gga(self) -> bool:
         """Whether `evaluate` needs the gradient, as it does for a meta-GGA too."""
-        return any(_find_family(part) in ("GGA", "MGGA") for part in self.parts)
+        return any(find_family(part) in ("GGA", "MGGA") for part in self.parts)
 
     @property
     def is_meta(self) -> bool:
         """Whether `evaluate` needs τ."""
-        return any(_find_family(part) == "MGGA" for part in self.parts)
+        return any(find_family(part) == "MGGA" for part in self.parts)
 
     @property
     def components(self) -> int:
@@ -122,8 +122,7 @@ class Functional:
         rho = np.maximum(density.T, 0.0, order="C", dtype=np.float64)
         sigma, kinetic = np.empty((n, 2 * spins - 1)), np.empty(rho.shape)
         if gradient is not None:
-            for column, (a, b) in enumerate([(0, 0), (0, 1), (1, 1)][: sigma.shape[1]]):
-                sigma[:, column] = np.einsum("dn,dn->n", gradient[a], gradient[b])
+            sigma[:] = contract_gradients(gradient, gradient).T
         if tau is not None:
             kinetic[:] = np.maximum(tau.T, sigma[:, ::2] / (8 * rho + 1e-30))
         sums = [np.zeros(shape) for shape in (n, rho.shape, sigma.shape, rho.shape)]
@@ -134,10 +133,7 @@ class Functional:
         energy = per_electron * (rho[:, 0] if spins == 1 else rho[:, 0] + rho[:, 1])
         if gradient is None:
             return [energy, by_rho.T]
-        flux = 2 * by_sigma.T[::2, None] * gradient
-        if spins == 2:
-            flux += by_sigma[:, 1] * gradient[::-1]
-        return [energy, by_rho.T, flux, by_tau.T]
+        return [energy, by_rho.T, find_flux(by_sigma.T, gradient), by_tau.T]
 
 
 def create_functional(name: str, dim: int = 3) -> Functional:
@@ -151,7 +147,20 @@ def create_functional(name: str, dim: int = 3) -> Functional:
     return Functional(find_parts(name, dim))
 
 
-def _find_family(part: str) -> str:
+def contract_gradients(left: Array, right: Array) -> Array:
+    """Give libxc's σ of two gradients (spins, dim, n): up·up, and maybe up·down and down·down."""
+    pairs = [(0, 0), (0, 1), (1, 1)][: 2 * len(left) - 1]
+    return np.array([np.einsum("dn,dn->n", left[a], right[b]) for a, b in pairs])
+
+
+def find_flux(by_sigma: Array, gradient: Array) -> Array:
+    """Give ∂e/∂∇ρ from ∂e/∂σ."""
+    flux = 2 * by_sigma[::2, None] * gradient
+    return flux if len(gradient) == 1 else flux + by_sigma[1] * gradient[::-1]
+
+
+def find_family(part: str) -> str:
+    """Give LDA, GGA, MGGA or HF."""
     return part.removeprefix("HYB_").split("_")[0]
 
 
@@ -161,7 +170,7 @@ def _call(part: str, rho: Array, sigma: Array, tau: Array) -> list[Array]:
         return []
     libxc, handle, n = load_libxc(), open_functional(part, rho.shape[1]), len(rho)
     e, v_rho, v_sigma, v_tau = (np.zeros(x) for x in (n, rho.shape, sigma.shape, rho.shape))
-    match _find_family(part):
+    match find_family(part):
         case "LDA":
             libxc.xc_lda_exc_vxc(handle, n, rho, e, v_rho)
             return [e, v_rho]

@@ -112,6 +112,8 @@ def load_libxc() -> ctypes.CDLL:
         "xc_nlc_coef": (None, [pointer, pointer, pointer]),
         "xc_lda_exc_vxc": (None, [pointer, ctypes.c_size_t] + 3 * [doubles]),
         "xc_gga_exc_vxc": (None, [pointer, ctypes.c_size_t] + 5 * [doubles]),
+        "xc_lda_fxc": (None, [pointer, ctypes.c_size_t] + 2 * [doubles]),
+        "xc_gga_vxc_fxc": (None, [pointer, ctypes.c_size_t] + 7 * [doubles]),
         "xc_mgga_exc_vxc": (None, [pointer, ctypes.c_size_t] + 9 * [doubles]),
     }
     for name, (result, arguments) in signatures.items():

@@ -13,6 +13,7 @@ from fem_ks.cli.summary import summarise
 from fem_ks.core.errors import InputError
 from fem_ks.options.checks import split_commas
 from fem_ks.options.declaration import Option, spell
+from fem_ks.options.response import Exciting
 from fem_ks.options.settings import OPTIONS, Settings, create_settings
 from fem_ks.runtime.stopping import StopRequest, parse_duration
 
@@ -93,10 +94,11 @@ def run_job(
     work: Callable[["Job"], "GroundState"],
     prepare: Callable[["Structure"], "Structure"] = lambda structure: structure,
     relaxing: bool = False,
+    task: str = "",
 ) -> Outcome:
     """Set a job up from the options, and report on the work that is done with it."""
     cubes = [name for each in args.cube or () for name in each.split(",")]
-    _check_cubes(args, cubes)
+    _check_cubes(args, [name for name in cubes if not _is_of_response(name, args, task)])
     with open_study(args) as (study, settings):
         from fem_ks.jobs.api import load_structure
 
@@ -106,7 +108,7 @@ def run_job(
             from fem_ks.mesh.read import read_mesh_and_warnings
 
             mesh, warnings = read_mesh_and_warnings(args.mesh, study.comm)
-        job = study.create_only_job(structure, settings, mesh=mesh, relaxing=relaxing)
+        job = study.create_only_job(structure, settings, mesh=mesh, relaxing=relaxing, task=task)
         job.warnings += warnings
         return _report(args, job, work, cubes)
 
@@ -114,7 +116,7 @@ def run_job(
 def _report(
     args: Namespace, job: "Job", work: Callable[["Job"], "GroundState"], cubes: list[str]
 ) -> Outcome:
-    for name in cubes:
+    for name in filter(_CUBE_NAME.fullmatch, cubes):
         _check_cube(name, job)
     if args.dry_run:
         from fem_ks.io.results import create_record
@@ -124,6 +126,8 @@ def _report(
         inputs = job.describe_input() | {"ranks": forecast.size.ranks}
         return Outcome(create_record(values, inputs, job.warnings), str(forecast))
     result = work(job)
+    if not result.converged:  # a response may then have no fields
+        cubes = [*filter(_CUBE_NAME.fullmatch, cubes)]
     if cubes and not job.stopped_by:
         result.write_cubes(args.output, *cubes)
     return Outcome(result.record, summarise(result.record, args.output), find_status(result.record))
@@ -137,6 +141,17 @@ def _describe(option: Option) -> dict[str, Any]:
     return {"help": option.help, "metavar": option.metavar, "choices": option.choices, **how}
 
 
+def _is_of_response(name: str, args: Namespace, task: str) -> bool:
+    """Whether it is a field that the task will add."""
+    if not args.output:
+        return False
+    if match := task == "excite" and re.fullmatch(
+        r"(transition_density|hole|particle)_(\d{3})", name
+    ):
+        return 1 <= int(match[2]) <= (args.states or Exciting.states)
+    return task.startswith("response") and bool(re.fullmatch("induced_density_[xyz]", name))
+
+
 def _check_cubes(args: Namespace, cubes: list[str]) -> None:
     if args.output is None and cubes:
         raise InputError("--cube needs an output folder, -o DIR")
@@ -144,7 +159,9 @@ def _check_cubes(args: Namespace, cubes: list[str]) -> None:
         if not _CUBE_NAME.fullmatch(name):
             raise InputError(
                 f"--cube {name}: no such field; take density, spin_density, potential, homo, lumo, "
-                "orbitals, or one like orbital_004 or orbital_up_004"
+                "orbitals, or one like orbital_004 or orbital_up_004. For each of its states, "
+                "excite adds transition_density_001, hole_001 and particle_001; response adds "
+                "induced_density_x"
             )
     if "lumo" in cubes and not args.empty_states:
         args.empty_states = 1

@@ -116,6 +116,10 @@ class Sensitivity:
         matrices = {"density": density.values, "shifted": shifted.values}
         self._pull("matrices", basis=self._basis.struct, potential=field, **matrices)
 
+    def add_sliding(self, matrices: CellMatrices, field: Array) -> None:
+        """Add ∫ field Σ Dᵢⱼ δφᵢ φⱼ, where δφ is the basis's change at a fixed place in space."""
+        self._pull("sliding", basis=self._basis.struct, matrices=matrices.values, field=field)
+
     def add_form(self, block: Array, factors: Array, tensor: Array) -> None:
         """Add the change of Σ factor ∫ Jψ·C Jψ through Jψ = (ψ, ∇ψ); C is (4, 4, points)."""
         if (chosen := abs(factors) > 1e-14).any():

@@ -1,7 +1,7 @@
 """Draw a band structure and a density of states, in eV from the Fermi level. Serial."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,20 +28,26 @@ def draw_bands(folder: Path, record: Mapping[str, Any]) -> None:
         save_figure(folder / f"{name}.png", figure)
 
 
-def _draw_structure(record: Mapping[str, Any]) -> Figure:
-    figure = Figure(figsize=(8, 5), layout="constrained")
-    axes, beside = figure.subplots(1, 2, sharey=True, width_ratios=(4, 1))
-    x, levels = np.array(record["distances"]), _shift(record, record["eigenvalues"])
+def draw_path(axes: Axes, distances: Sequence[float], labels: Sequence[str], levels: Array) -> None:
+    """Draw bands along a path; ``levels`` has the shape (spins, points, bands)."""
+    x = np.array(distances)
     for run in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) == 0) + 1):
         for each, colour in zip(levels, _COLOURS, strict=False):
             axes.plot(x[run], each[run], color=colour, linewidth=1.3)
     ticks: dict[float, list[str]] = {}
-    for distance, label in zip(x, record["labels"], strict=True):
+    for distance, label in zip(x, labels, strict=True):
         if label:
             ticks.setdefault(distance, []).append(re.sub(r"(\d+)", r"$_{\1}$", label))
     axes.set_xticks(list(ticks), ["|".join(each).replace("G", "Γ") for each in ticks.values()])
     axes.grid(axis="x", color="0.8")
-    axes.set(xlim=x[[0, -1]], ylim=_find_window(record), ylabel="energy − Fermi level (eV)")
+    axes.set(xlim=x[[0, -1]])
+
+
+def _draw_structure(record: Mapping[str, Any]) -> Figure:
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    axes, beside = figure.subplots(1, 2, sharey=True, width_ratios=(4, 1))
+    draw_path(axes, record["distances"], record["labels"], _shift(record, record["eigenvalues"]))
+    axes.set(ylim=_find_window(record), ylabel="energy − Fermi level (eV)")
     _mark_edges(axes, record)
     energies, states = _list_states(record)
     for each, colour, name in zip(states, _COLOURS, ("up", "down"), strict=False):

@@ -16,8 +16,9 @@ from mpi4py import MPI
 from fem_ks.core.errors import InputError
 from fem_ks.io.claim import claim_output
 from fem_ks.io.structures.read import Structure
-from fem_ks.jobs.api import load_structure
+from fem_ks.jobs.api import load_structure, open_job
 from fem_ks.jobs.geometry.frequencies import solve_vibrations
+from fem_ks.jobs.geometry.phonons import solve_phonons
 from fem_ks.jobs.geometry.reaction import Reaction, react
 from fem_ks.jobs.geometry.relaxation import apply_constraints, relax
 from fem_ks.jobs.geometry.scan import Scan, scan
@@ -32,6 +33,7 @@ from fem_ks.options.geometry import (
     take_options,
     tighten_for_modes,
 )
+from fem_ks.options.response import Dispersing
 from fem_ks.options.settings import Settings, create_settings
 from fem_ks.runtime.abort import guard_solver
 
@@ -68,6 +70,15 @@ def compute_frequencies(structure: Source, **options: Any) -> GroundState:
         return solve_vibrations(
             study.create_only_job(apply_constraints(atoms, relaxing), settings), vibrating
         )
+
+
+@guard_solver()
+def compute_phonons(structure: Source, **options: Any) -> GroundState:
+    """Find the phonons of a crystal, a slab or a wire."""
+    own = take_options(Dispersing, options)
+    isotopes = take_options(Vibrating, {"isotope": options.pop("isotope", None)}).isotope
+    with open_job(structure, tighten_for_modes(options, True) | {"forces": True}) as job:
+        return solve_phonons(job, own, isotopes)
 
 
 @guard_solver()

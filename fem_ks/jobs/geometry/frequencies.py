@@ -12,6 +12,8 @@ from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.geometry.hessian import ANHARMONICITY, Hessian, Unfinished, compute_hessian
 from fem_ks.jobs.ground_state import GroundState
 from fem_ks.jobs.job import Job
+from fem_ks.jobs.response.outcome import find_error_per_atom, require_whole
+from fem_ks.jobs.response.polarisability import polarise_molecule
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.nuclei.isotopes import list_masses, substitute
 from fem_ks.nuclei.modes import Modes, find_modes, list_rigid_moves
@@ -20,6 +22,7 @@ from fem_ks.options.geometry import Vibrating
 
 _STATIONARY = 1e-3  # Ha/bohr; a force above this bends a soft mode's curvature out of shape
 _MESH_CURVATURE = 30.0  # bohr⁻², over the error for one atom, which varies as the mesh is strained
+_RAMAN_SLOPE = 2.0  # bohr⁻¹; likewise for the polarisability's error
 _FLAT = 20.0  # cm⁻¹; an imaginary mode below this, or below its error, is no sign of a saddle
 
 
@@ -35,7 +38,7 @@ class Vibrations:
 
 def solve_vibrations(job: Job, options: Vibrating) -> GroundState:
     """Solve a job, and add its vibrations."""
-    choose_masses(job.structure, options)  # before any work
+    check_vibrations(job, options)
     solution = job.solve()
     try:
         if solution.state.stopped or not solution.state.converged:
@@ -48,6 +51,13 @@ def solve_vibrations(job: Job, options: Vibrating) -> GroundState:
 
 
 UNFINISHED = "not converged at a displaced geometry; allow more steps (--max-iterations)"
+
+
+def check_vibrations(job: Job, options: Vibrating) -> None:
+    """Raise InputError before any work, if they cannot be had. Not collective."""
+    choose_masses(job.structure, options)
+    if options.raman:
+        job.refuse_unbuilt("--raman")
 
 
 def choose_masses(structure: Structure, options: Vibrating) -> Array:
@@ -63,8 +73,19 @@ def choose_masses(structure: Structure, options: Vibrating) -> Array:
 
 def analyse_vibrations(job: Job, solution: Solution, options: Vibrating) -> Vibrations:
     """Give those of a converged solution that has forces."""
-    hessian = compute_hessian(job, solution)
-    return on_root(job.comm, lambda: _analyse(job, solution, hessian, options))
+    polar = None
+    if options.raman:
+        require_whole(solution)
+        polar = polarise_molecule(job, 0.0, solution, may_refine=False).values
+        if "polarizability_errors" not in polar:
+            raise Unfinished
+    hessian = compute_hessian(job, solution, is_raman=options.raman)
+    found = on_root(job.comm, lambda: _analyse(job, solution, hessian, options))
+    if polar:
+        found.values.update(
+            polar | _describe_raman(found.modes, hessian, polar["polarizability_errors"])
+        )
+    return found
 
 
 def describe_curvature(vibrations: Vibrations, wanted: int) -> list[str]:
@@ -99,7 +120,7 @@ def _analyse(job: Job, solution: Solution, hessian: Hessian, options: Vibrating)
     positions, field = model.ions.positions, np.array(job.settings.field or (0, 0, 0))
     rigid = list_rigid_moves(positions, model.lattice, field)
     modes = find_modes(hessian.matrix, masses, hessian.is_free, rigid)
-    errors = modes.estimate_errors(_estimate_curvatures(solution, modes))
+    errors = modes.estimate_errors(estimate_curvatures(find_error_per_atom(solution), modes))
     is_gas = hessian.is_free.all() and not (model.lattice or field.any())
     molecule = (
         Molecule(job.structure.symbols, positions, masses, len(rigid) - 3) if is_gas else None
@@ -135,7 +156,24 @@ def _analyse(job: Job, solution: Solution, hessian: Hessian, options: Vibrating)
     return Vibrations(modes, imaginary, values, warnings)
 
 
-def _estimate_curvatures(solution: Solution, modes: Modes) -> Array:
-    """The error of each mode's force constant: from the mesh, and from the differences' step."""
-    per_atom = (solution.estimate.total if solution.estimate else 0.0) / len(solution.model.ions)
-    return np.hypot(_MESH_CURVATURE * per_atom, ANHARMONICITY * modes.force_constants)
+def _describe_raman(modes: Modes, hessian: Hessian, errors: Array) -> dict[str, Array]:
+    if not len(modes.frequencies):
+        return {
+            "raman_activities": np.zeros(0),
+            "raman_errors": np.zeros(0),
+            "depolarization_ratios": np.zeros(0),
+        }
+    activities, ratios = modes.compute_activities(hessian.polarisability_slopes)
+    shifted, _ = modes.compute_activities(
+        hessian.polarisability_slopes, _RAMAN_SLOPE * errors.max()
+    )
+    return {
+        "raman_activities": activities,
+        "raman_errors": shifted - activities,
+        "depolarization_ratios": ratios,
+    }
+
+
+def estimate_curvatures(error_per_atom: float, modes: Modes) -> Array:
+    """Give the error of each mode's force constant: from the mesh, and from the step."""
+    return np.hypot(_MESH_CURVATURE * error_per_atom, ANHARMONICITY * modes.force_constants)

@@ -6,8 +6,10 @@ Each displaced geometry starts from the solution, on its mesh. The results are i
 
 import logging
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import astuple, dataclass, replace
+from functools import partial
 from itertools import batched, groupby
 from pathlib import Path
 
@@ -24,6 +26,9 @@ from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
 from fem_ks.nuclei.coordinates import find_frozen
 from fem_ks.nuclei.displacements import Displacement, fit_slopes, plan_displacements
+from fem_ks.options.settings import Settings
+from fem_ks.response.polarisation import Limits, load_dipoles, polarise
+from fem_ks.response.subspace import create_subspace
 from fem_ks.terms.base import FULL
 
 logger = logging.getLogger(__name__)
@@ -31,6 +36,7 @@ logger = logging.getLogger(__name__)
 _STEP, ANHARMONICITY = 0.02, 7e-4  # bohr; and what that adds to a Morse bond's force constant
 _TOLERANCE, _SAME_BOND, _NEIGHBOURS = 0.003, 1e-3, 4.0  # bohr, of a symmetry that may be used
 _SAME_FORCE, _SAME_DIPOLE = 1e-3, 0.01  # or the electrons have broken it
+_RAMAN_TOLERANCE = 0.1  # of the accuracy, for the polarisability relative to its size
 _BYTES_PER_RANK = 1.5e9  # a group has enough ranks to keep each one's memory below this
 
 
@@ -45,6 +51,7 @@ class Hessian:
     Attributes:
         matrix: Shape (3 atoms, 3 atoms). Each row is one move's, so it is not quite symmetric.
         dipole_slopes: Shape (atoms, 3, 3); the last axis is the dipole's.
+        polarisability_slopes: Shape (atoms, 3, 3, 3), if they were asked for.
         displacements: How many geometries were solved.
     """
 
@@ -52,18 +59,25 @@ class Hessian:
     dipole_slopes: Array
     is_free: Mask
     displacements: int
+    polarisability_slopes: Array
 
 
-def compute_hessian(job: Job, solution: Solution, is_rough: bool = False) -> Hessian:
+def compute_hessian(
+    job: Job, solution: Solution, is_rough: bool = False, is_raman: bool = False
+) -> Hessian:
     """Give it by central differences, or if it may be rough by one-sided ones."""
     ions = solution.model.ions
     is_free = ~find_frozen(len(ions), job.structure.constraints)
     operations = on_root(job.comm, lambda: _find_symmetry(job, solution, is_free))
-    plan = on_root(job.comm, lambda: plan_displacements(operations, is_free, not is_rough))
+    # Symmetrised forces hide the mesh's own, which then only a true opposite can take out again.
+    mirrors = not solution.model.sampling.symmetry
+    plan = on_root(job.comm, lambda: plan_displacements(operations, is_free, not is_rough, mirrors))
     plan = plan if len(ions) > 1 else []
     tag = [ions.positions.round(9).tolist(), solution.size.n_dofs, [*solution.model.electrons]]
+    tag += ["raman"] if is_raman else []
+    collect = partial(_collect_with_polarisability, job.settings) if is_raman else _collect
     if job.progress.get("hessian", {}).get("tag") != tag:
-        job.progress["hessian"] = {"tag": tag, "found": {"": _collect(solution).tolist()}}
+        job.progress["hessian"] = {"tag": tag, "found": {"": collect(solution).tolist()}}
     found = job.progress["hessian"]["found"]
     left = [each for each in plan if _name(each) not in found]
     tasks = [[*pair] for _, pair in groupby(left, lambda each: (each.atom, each.direction))]
@@ -72,17 +86,17 @@ def compute_hessian(job: Job, solution: Solution, is_rough: bool = False) -> Hes
     for batch in batched(tasks, groups):
         done = sum(_name(each) in found for each in plan)
         logger.info("Displaced geometries: %d of %d are done", done, len(plan))
-        own = _solve(solver, reference, batch[group]) if group < len(batch) else {}
+        own = _solve(solver, reference, batch[group], collect) if group < len(batch) else {}
         if None in (parts := job.comm.allgather(own)):
             raise Unfinished
         found |= {name: value for part in parts for name, value in part.items()}
         if job.pause(solution.state):
             raise Unfinished
     changes = {each: np.subtract(found[_name(each)], found[""]) / _STEP for each in plan}
-    slopes = fit_slopes(operations, changes)
-    return Hessian(
-        slopes[:, :, :-1].reshape(3 * len(ions), -1), slopes[:, :, -1], is_free, len(plan)
+    forces, dipole, tensor = np.split(
+        fit_slopes(operations, changes), [len(ions), len(ions) + 1], axis=2
     )
+    return Hessian(forces.reshape(3 * len(ions), -1), dipole[:, :, 0], is_free, len(plan), tensor)
 
 
 def _name(displacement: Displacement) -> str:
@@ -94,8 +108,19 @@ def _collect(solution: Solution) -> Array:
     return np.vstack([-solution.forces, solution.state.dipole])
 
 
+def _collect_with_polarisability(settings: Settings, solution: Solution) -> Array:
+    subspace = create_subspace(solution.state)
+    limits = Limits(_RAMAN_TOLERANCE * settings.accuracy, settings.max_iterations)
+    if not (found := polarise(subspace, load_dipoles(subspace.hessian), 0.0, limits)).converged:
+        raise Unfinished
+    return np.vstack([_collect(solution), found.tensor])
+
+
 def _solve(
-    solver: KohnShamSolver, reference: Solution, task: list[Displacement]
+    solver: KohnShamSolver,
+    reference: Solution,
+    task: list[Displacement],
+    collect: Callable[[Solution], Array],
 ) -> dict[str, list[float]] | None:
     """An opposite displacement follows the first, whose change of the density it takes over."""
     solution = reference
@@ -107,7 +132,10 @@ def _solve(
         solution = solver.follow_atoms(start, positions)
         if not solution.state.converged:
             return None
-        found[_name(each)] = _collect(solution).tolist()
+        try:
+            found[_name(each)] = collect(solution).tolist()
+        except Unfinished:  # which the other groups must hear of
+            return None
     return found
 
 

@@ -18,7 +18,7 @@ from fem_ks.jobs.geometry.frequencies import (
     UNFINISHED,
     Vibrations,
     analyse_vibrations,
-    choose_masses,
+    check_vibrations,
     describe_curvature,
     draw_vibrations,
 )
@@ -52,7 +52,7 @@ def relax(job: Job, options: Relaxing, vibrating: Vibrating | None = None) -> Gr
     """
     share_ase_world()
     vibrating = vibrating or Vibrating()
-    choose_masses(job.structure, vibrating)  # before any work
+    check_vibrations(job, vibrating)
     has_modes = options.frequencies or options.transition_state
     fmax = options.fmax or (_FMAX_FOR_MODES if has_modes else _FMAX)
     chosen = replace(options, fmax=fmax, optimizer=choose_optimiser(job, options))

@@ -35,6 +35,9 @@ _WHOLE_PER_STEP = 2.0  # the finer symmetric grid errs too; from 0.2 to 4 in har
 _WHOLE_WITH_TAU = 6.0  # τ converges more slowly still; 7 in beryllium hydride
 _ROWS_AT_ONCE = 64
 _UNCERTAINTY, _MARGIN = 0.2, 1.15  # of each part; and on the whole, before a mesh is accepted
+# Of each part's own error, and of the quadrature's part: what two molecules do not have in common.
+# From 104 reactions in PBE0, against ten times the accuracy.
+_UNSHARED, _UNSHARED_QUADRATURE = 0.05, 0.5
 _UNSIGNED = ("quadrature", "kpoints", "core", "symmetry")
 _AFTER_CALIBRATION = 0.5  # about what is left of the free atoms' quadrature error
 
@@ -105,9 +108,10 @@ def estimate_difference(counts: Sequence[float], parts: Sequence[Mapping[str, fl
     """
     table = {name: np.multiply(counts, [each[name] for each in parts]) for name in parts[0]}
     signed = np.array([each for name, each in table.items() if name not in _UNSIGNED])
+    table["quadrature"] *= _UNSHARED_QUADRATURE
     unsigned = [table[name] for name in _UNSIGNED if name != "core"]
     sums = [signed.sum(), table["core"].sum()]
-    return float(np.linalg.norm([*sums, *_UNCERTAINTY * signed.ravel(), *np.ravel(unsigned)]))
+    return float(np.linalg.norm([*sums, *_UNSHARED * signed.ravel(), *np.ravel(unsigned)]))
 
 
 def estimate_error(state: State) -> ErrorEstimate:
@@ -141,7 +145,9 @@ def estimate_error(state: State) -> ErrorEstimate:
         orbitals=float(sum_over_ranks(state.system.pools.world, orbitals.sum())),
         hartree=-float(sum_over_ranks(state.system.comm, hartree.sum())) - beyond_the_mesh,
         quadrature=_AFTER_CALIBRATION * discretisation.quadrature_error + filtering + own_rules,
-        domain=_estimate_confinement(state),
+        domain=estimate_confinement(
+            state.hamiltonian, total_density(state.density), find_highest_occupied(state.orbitals)
+        ),
         scf=state.history[-1].residual ** 2,
         by_atom=by_atom + exchange_by_atom + tau_by_atom + vv10_by_atom,
         exchange=exchange,
@@ -248,17 +254,19 @@ def _estimate_hartree(state: State, finer: LagrangeSpace) -> tuple[Array, float]
     return by_row, solver.estimate_truncation(charge, term.potential) if is_near_boundary else 0.0
 
 
-def _estimate_confinement(state: State) -> float:
-    """What the wall costs: κA²/4 for each unit area, where ψ = A sinh κs at a distance s."""
-    quadrature, cells = state.system.quadrature, state.system.quadrature.cells
-    rho, energy = total_density(state.density), 0.0
-    highest = find_highest_occupied(state.orbitals)
-    is_wall = np.isin(quadrature.list_facets(), state.system.discretisation.walls)
+def estimate_confinement(hamiltonian: Hamiltonian, rho: Array, level: float) -> float:
+    """Give what the wall costs states of a level and a density. Collective.
+
+    That is κA²/4 for each unit area, where ψ = A sinh κs at a distance s.
+    """
+    system, energy = hamiltonian.system, 0.0
+    quadrature, cells = system.quadrature, system.quadrature.cells
+    is_wall = np.isin(quadrature.list_facets(), system.discretisation.walls)
     for cell, facet in np.argwhere(is_wall):
         points = slice(quadrature.start[cell], quadrature.start[cell + 1])
         # Around a molecule is the vacuum. A dot's own potential is highest at the wall.
-        wall = 0.0 if len(state.model.ions) else state.hamiltonian.potential[0][0, points].max()
-        decay = np.sqrt(2 * max(wall - highest, 1e-3))
+        wall = 0.0 if len(system.model.ions) else hamiltonian.potential[0][0, points].max()
+        decay = np.sqrt(2 * max(wall - level, 1e-3))
         inward = cells.hat_gradients[cell, facet]
         inverse_height = np.linalg.norm(inward)
         depths = (
@@ -270,4 +278,4 @@ def _estimate_confinement(state: State) -> float:
         )
         area = cells.determinants[cell] * inverse_height / (cells.dim - 1)
         energy += decay / 4 * amplitude * area
-    return float(sum_over_ranks(state.system.comm, energy))
+    return float(sum_over_ranks(system.comm, energy))

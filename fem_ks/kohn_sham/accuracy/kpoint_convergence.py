@@ -152,7 +152,7 @@ def choose_sampling(
         # A few levels say nothing of what a smearing does to a Fermi surface.
         current = first = _survey_fairly(state, settings, pause) or first
     while True:
-        counts = None if sampling.is_given else _find_next_grid(current.model)
+        counts = None if sampling.is_given else find_next_grid(current.model)
         finer = _survey(state, settings, model.regrid(counts), pause) if counts else current
         is_metal |= not finer.filler.is_insulating(finer.levels)
         verdict = state.system.pools.agree(_judge(current, finer, settings, is_metal, budget))
@@ -160,9 +160,9 @@ def choose_sampling(
             logger.info("%s: an error of up to %.1e Ha", current.model.sampling, verdict.bound)
         # A finer grid is of no use against what the narrowest smearing leaves.
         floor = _MOSTLY_SMEARING * abs(verdict.errors[1]) * verdict.is_narrowest
-        is_thin = _measure_thickness(finer.model) < _TRUSTED_LENGTH
+        is_thin = measure_thickness(finer.model) < _TRUSTED_LENGTH
         is_done = verdict.bound <= max(budget * (_DISTRUST if is_thin else 1), floor)
-        if not counts or is_done or not _find_next_grid(finer.model):
+        if not counts or is_done or not find_next_grid(finer.model):
             break
         current, progress["grid"] = finer, counts
         steps.append(verdict.errors[0])
@@ -278,15 +278,15 @@ def _survey_fairly(state: State, settings: Settings, pause: Pause = None) -> _Su
     return _survey(state, settings, grid, pause)
 
 
-def _find_next_grid(model: Model) -> tuple[int, ...] | None:
+def find_next_grid(model: Model) -> tuple[int, ...] | None:
     """One that is finer along every axis that is not far finer than the others already."""
     lattice, counts = model.lattice, np.array(model.sampling.counts)
-    length = _GROWTH * _measure_thickness(model)
+    length = _GROWTH * measure_thickness(model)
     finer = np.maximum(counts, count_points(lattice, model.symmetry, length))
     return None if length > _LONGEST or finer.prod() > MOST_KPOINTS else tuple(finer.tolist())
 
 
-def _measure_thickness(model: Model) -> float:
+def measure_thickness(model: Model) -> float:
     """The least, in bohr, of the supercell that its grid stands for."""
     thicknesses = model.sampling.counts / np.linalg.norm(model.lattice.inverse, axis=0)
     return float(thicknesses[model.lattice.is_periodic].min())

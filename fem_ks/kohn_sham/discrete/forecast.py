@@ -140,7 +140,7 @@ def refuse_hopeless(comm: MPI.Comm, model: Model) -> None:
 
 def _require_memory(comm: MPI.Comm, own_bytes: float, qualifier: str) -> None:
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed, available = node.allreduce(own_bytes), _find_memory()
+    needed, available = node.allreduce(own_bytes), find_memory()
     node.Free()
     with shared_errors(comm):
         if needed > available:
@@ -150,7 +150,7 @@ def _require_memory(comm: MPI.Comm, own_bytes: float, qualifier: str) -> None:
             )
 
 
-def _find_memory() -> float:
+def find_memory() -> float:
     """The machine's memory, or less if a control group says so, as under Slurm or Docker."""
     limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
     with suppress(OSError):

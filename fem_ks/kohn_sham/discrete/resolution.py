@@ -76,7 +76,7 @@ class Resolution:
         )
 
 
-def choose_resolution(model: Model, settings: Settings) -> Resolution:
+def choose_resolution(model: Model, settings: Settings, is_excited: bool = False) -> Resolution:
     """Give a resolution that should meet the accuracy at the first attempt."""
     accuracy = settings.accuracy
     degree = settings.degree or (3 if accuracy > 3e-3 else 4 if accuracy > 4e-5 else 5)
@@ -87,7 +87,7 @@ def choose_resolution(model: Model, settings: Settings) -> Resolution:
     vacuum = max(2 + float(np.log(100 / accuracy)) / (2 * decay), _LEAST_VACUUM)
     if model.charge < 0:
         vacuum *= 1.25  # more only if the estimate asks: an unbound anion falls apart in more
-    if settings.empty_states:
+    if settings.empty_states or is_excited:
         # They reach farther than the occupied states, which alone the error estimate sees.
         vacuum, growth = 1.5 * vacuum, 0.75 * growth
     scales = (_SIZE * coarseness,) * len(model.ions)

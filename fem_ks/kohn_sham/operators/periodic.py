@@ -71,7 +71,7 @@ class PeriodicSystem(System):
     def refine_symmetriser(self) -> Self:
         finer = copy(self)
         if self.model.functional.is_meta:  # a hard atom's τ is too sharp for the nodes too
-            for name in ("_nodal_basis", "_nodal_reference"):
+            for name in ("_nodal_basis", "_nodal_reference", "_nodal_scale"):
                 vars(finer).pop(name, None)
             finer._extra_degrees = EXTRA_DEGREES + _MORE_DEGREES
         finer._symmetriser = finer._create_symmetriser(_FINER_GRID)
@@ -79,6 +79,15 @@ class PeriodicSystem(System):
 
     def compute_density(self, orbitals: Sequence[Orbitals]) -> Array:
         return self.compute_density_on(self.bloch, orbitals)
+
+    def compute_change(self, orbitals: Sequence[Orbitals]) -> Array:
+        if not self.model.sampling.needs_symmetry:
+            return self.compute_density(orbitals)
+        tools = self.bloch, self._symmetriser, self._nodal_scale  # made once, for all copies
+        change = copy(self)
+        change.bloch, change._symmetriser, change._nodal_scale = tools
+        change._nodal_reference = 0 * self._nodal_reference  # it has no neutral atoms to take off
+        return change.compute_density(orbitals)
 
     def compute_density_on(self, basis: EnrichedBasis, orbitals: Sequence[Orbitals]) -> Array:
         density = np.empty((*self.shape[:2], basis.quadrature.size))
@@ -239,7 +248,7 @@ class PeriodicSystem(System):
     def _smooth_clouds(self) -> list[tuple[Cloud, Array]]:
         return [(species.smooth_cloud, position) for species, position in self.model.ions.items()]
 
-    @property
+    @cached_property
     def _nodal_scale(self) -> Array:
         return self.model.spins * self._nodal_reference[0] + _THIN
 

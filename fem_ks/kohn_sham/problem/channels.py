@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from fem_ks.core.arrays import Array
+from fem_ks.core.arrays import Array, Mask
 from fem_ks.crystal.kpoints import GAMMA, KPoint, Sampling
 from fem_ks.linalg.blocks.pencil import Eigenpairs
 from fem_ks.linalg.blocks.products import to_double
@@ -86,7 +86,7 @@ class Orbitals(Eigenpairs):
         f = self.occupations[::2] + self.occupations[1::2]
         return Orbitals(self.values[::2], self.vectors[:, ::2], self.errors[::2], self.channel, f)
 
-    def take(self, some: slice) -> "Orbitals":
+    def take(self, some: slice | Mask) -> "Orbitals":
         """A copy of some of them."""
         values, errors, f = (x[some] for x in (self.values, self.errors, self.occupations))
         return Orbitals(values, self.vectors[:, some].copy(), errors, self.channel, f)

@@ -25,6 +25,7 @@ class Request:
         terms: The user's own.
         pseudos: Of each element; None for all electrons.
         is_polarised: Whether the two spins start out different.
+        task: The kind of linear response, if any is wanted.
     """
 
     settings: Settings
@@ -35,6 +36,7 @@ class Request:
     is_polarised: bool = False
     has_own_mesh: bool = False
     dim: int = 3
+    task: str = ""
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,10 @@ FEATURES = {name: _declare(name) for name in OPTIONS} | {
         "k-points other than Γ", lambda r: r.lattice.rank and r.settings.kpoints != (1, 1, 1)
     ),
     "zora": Feature("--relativity zora", lambda r: r.settings.relativity == "zora"),
+    "response": Feature("linear response", lambda r: bool(r.task)),
+    "excite": Feature("excite", lambda r: r.task == "excite"),
+    "frequency": Feature("response --frequency", lambda r: r.task == "response --frequency"),
+    "raman": Feature("--raman", lambda r: r.task == "--raman"),
     "native": Feature("the engine native", lambda r: r.settings.engine == "native"),
     "fenics": Feature("the engine fenics", lambda r: r.settings.engine == "fenics"),
     "eps": Feature("the eigensolver eps", lambda r: r.settings.eigensolver == "eps"),
@@ -167,6 +173,12 @@ _REFUSALS = [
     ("native", "triangles", "the native engine cannot take {1}; use the engine fenics"),
     ("fenics", "k-points", _IS_REAL),
     ("eps", "k-points", _IS_REAL),
+    ("response", "meta-GGA", _UNBUILT + "; take an LDA, a GGA, or a hybrid of one"),
+    ("response", "ultrasoft", _UNBUILT + "; take a norm-conserving one, or all electrons"),
+    ("response", "spin_orbit", _UNBUILT),
+    ("excite", "cell", _UNBUILT + "; for its gap, see bands"),
+    ("frequency", "cell", _UNBUILT),
+    ("raman", "cell", _UNBUILT),
 ]
 
 

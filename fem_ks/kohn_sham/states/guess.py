@@ -69,8 +69,7 @@ def guess_tight_shells(system: System) -> Array:
     return give_both_spins(shells, is_paired=True) if system.model.spin_orbit else shells
 
 
-def tabulate_sites(system: System, chosen: Iterable[bool] = repeat(True)) -> Array:
-    """Give a consistent block of the functions of a molecule's enrichment."""
-    return AtomicGuess(system.basis, system.model.ions, system.discretisation).tabulate_sites(
-        chosen
-    )
+def tabulate_sites(system: System, chosen: Iterable[bool] = repeat(True), waves: int = 0) -> Array:
+    """Give a consistent block of the functions of a molecule's enrichment, and of smooth waves."""
+    guess = AtomicGuess(system.basis, system.model.ions, system.discretisation)
+    return guess.tabulate_sites(chosen, waves)

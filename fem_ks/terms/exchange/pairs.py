@@ -10,7 +10,7 @@ from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.enriched.basis import EnrichedBasis
 from fem_ks.kernels import Struct, call_kernel
 
-_PAIRS_AT_ONCE = 96
+PAIRS_AT_ONCE = 96
 # bohr⁻¹: a distant pair's (ij|ij) over the square of its overlap; about 0.1 in hydrocarbons.
 _REPULSION = 0.1
 _BOND = 0.1  # bohr⁻³; ∫ φ⁴ of their bonds. A core makes its pairs as much denser as it is itself.
@@ -51,6 +51,21 @@ class Batch:
         )
 
 
+def measure_in_cells(basis: EnrichedBasis, values: Array) -> Array:
+    """Give the norm of each orbital in each cell; shape (cells, orbitals)."""
+    squares = [basis.quadrature.integrate_cells(row**2) for row in values]
+    return np.sqrt(np.reshape(squares, (len(values), -1))).T.astype(np.float32)
+
+
+def create_batch(
+    basis: EnrichedBasis, values: Array, members: Indices, is_active: Mask, weights: Array
+) -> Batch:
+    """``is_active`` has the cells in which each pair matters; shape (cells, pairs)."""
+    active = is_active.astype(np.int64, order="C")
+    struct = Struct("Pairs", basis=basis.struct, values=values, members=members, is_active=active)
+    return Batch(members, weights, struct, basis.size)
+
+
 class Pairs:
     """The pairs of some orbitals, less the distant ones. Its construction is collective.
 
@@ -79,9 +94,7 @@ class Pairs:
             shares,
             tolerance / max(len(values), 1),
         )
-        quadrature = basis.quadrature
-        squares = [quadrature.integrate_cells(row**2) for row in values]
-        self._norms = np.sqrt(np.reshape(squares, (len(values), -1))).T.astype(np.float32)
+        quadrature, self._norms = basis.quadrature, measure_in_cells(basis, values)
         # By Schwarz's inequality in each cell, this is at least ∫ |φᵢ φⱼ|.
         self._overlaps = sum_over_ranks(basis.comm, self._norms.T @ self._norms)
         fourths = np.array([np.square(row**2) @ quadrature.weights for row in values])
@@ -103,9 +116,9 @@ class Pairs:
 
     def __iter__(self) -> Iterator[Batch]:
         # In square tiles, a batch's pairs share their orbitals and so their cells.
-        tiles = self.members // round(np.sqrt(_PAIRS_AT_ONCE))
+        tiles = self.members // round(np.sqrt(PAIRS_AT_ONCE))
         ordered = self.members[np.lexsort(tiles.T)]
-        for members in np.array_split(ordered, max(-(-len(ordered) // _PAIRS_AT_ONCE), 1)):
+        for members in np.array_split(ordered, max(-(-len(ordered) // PAIRS_AT_ONCE), 1)):
             if len(members):
                 yield self._create_batch(members)
 
@@ -140,11 +153,4 @@ class Pairs:
 
     def _create_batch(self, members: Indices) -> Batch:
         _, is_active = self._weigh_cells(members)
-        struct = Struct(
-            "Pairs",
-            basis=self._basis.struct,
-            values=self.values,
-            members=members,
-            is_active=is_active.astype(np.int64, order="C"),
-        )
-        return Batch(members, self.weigh(members), struct, self._basis.size)
+        return create_batch(self._basis, self.values, members, is_active, self.weigh(members))

@@ -66,9 +66,9 @@ class PairPotentials:
         self._solve_inside = Dissection(quadrature, stiffness, unknowns)
         self._multipoles = self._extend_multipoles(stiffness, accuracy)
 
-    def solve(self, loads: Array) -> Array:
-        """Give a partial block's potentials, in single precision, on the rows that it loads."""
-        potentials = self.solve_coulomb(loads, is_local=True)
+    def solve(self, loads: Array, is_local: bool = True) -> Array:
+        """Give a partial block's potentials in single precision; if local, on the loaded rows."""
+        potentials = self.solve_coulomb(loads, is_local)
         potentials *= self.kernel.full
         if self._long_range:
             factor = self._long_range.factor

@@ -19,6 +19,7 @@ from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.linalg.blocks.pencil import Matrix
 from fem_ks.linalg.blocks.products import Columns, LowRank
 from fem_ks.terms.base import FULL, HeldTerm, Image, States
+from fem_ks.terms.exchange.kernel import ExchangeKernel
 from fem_ks.terms.exchange.localisation import localise
 from fem_ks.terms.exchange.pairs import Pairs
 from fem_ks.terms.exchange.potentials import PairPotentials
@@ -26,6 +27,8 @@ from fem_ks.terms.exchange.stand_in import StandIn
 
 _NO_EXCHANGE = -1e-7  # Ha; a state with less than this is rounding error to the compression
 _SCREENING_SHARE = 0.01  # of the error allowed
+_MOST_KEPT = 64  # states; their pairs' potentials then take less room than the trial vectors
+_FAINT_SHARE = 0.1  # of that for one state, in the kernel
 _SAMPLES, _FAINT_PAIR = 8, 1e-5  # for the error estimate; a pair's energy, in Ha
 
 
@@ -104,6 +107,13 @@ class ExactExchange(HeldTerm):
         other.operators = self.operators | {spin: operator}
         other._fields = self._fields | {spin: _Fields(pairs, images)}
         return other
+
+    def linearise(self, block: Array, is_for_many: bool = False) -> ExchangeKernel:
+        faint = _FAINT_SHARE * self._tolerance / max(block.shape[1], 1)
+        kernel = ExchangeKernel(self._basis, self._mass, self.potentials, block, faint)
+        if is_for_many and block.shape[1] <= _MOST_KEPT:
+            kernel.keep_potentials()
+        return kernel
 
     def release(self) -> Self:
         other = copy(self)

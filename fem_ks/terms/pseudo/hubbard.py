@@ -88,6 +88,9 @@ class Hubbard(DependentTerm):
         energy = weight * np.sum(self._strengths * n * (self._identity - n)) / 2
         return float(energy), self._strengths * (self._identity / 2 - n)
 
+    def apply_kernel(self, variables: Array, change: Array) -> Array:
+        return -self._strengths * change * len(variables) / 2
+
     def list_occupations(self, variables: Array) -> list[tuple[int, Array]]:
         """Give each atom's number, and the eigenvalues of its n; shape (spins, orbitals)."""
         blocks = self._split(variables * len(variables) / 2)

@@ -1,6 +1,7 @@
 """A user's own E = ∫ e(ρ, ∇ρ, x), as a UFL expression, whose potential UFL derives."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import dolfinx
 import numpy as np
@@ -61,6 +62,7 @@ class DerivedTerm(FieldTerm):
         self._energy = Integrand(quadrature, energy, label, variables)
         potential = ufl.derivative(energy, rho, ufl.TestFunction(V))
         self._potential = Integrand(quadrature, potential, label, variables)
+        self._form, self._variables, self._label = potential, variables, label
         if forces:
             self._energy.require_position_alone()
 
@@ -68,9 +70,20 @@ class DerivedTerm(FieldTerm):
         total = self._add_spins(density)
         return self._quadrature.integrate(self._energy(total)), self._potential(total)[None]
 
+    def apply_kernel(self, density: Array, change: Array) -> Array:
+        total = self._add_spins(density)
+        tensor = self._kernel(total) * (total[0] > _FLOOR)
+        return np.einsum("abp,bp->ap", tensor, change[:, :4].sum(axis=0))[None]
+
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
         total = self._add_spins(density)
         sensitivity.add_local_energy(lambda x: self._energy(total, x))
+
+    @cached_property
+    def _kernel(self) -> Integrand:
+        rho = self._variables[0]
+        form = ufl.derivative(self._form, rho, ufl.TrialFunction(rho.ufl_function_space()))
+        return Integrand(self._quadrature, form, self._label, self._variables)
 
     def _add_spins(self, density: Array) -> Array:
         total = density.sum(axis=0)[: self._quadrature.dim + 1]

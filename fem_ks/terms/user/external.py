@@ -13,7 +13,9 @@ from fem_ks.core.parallel import shared_errors
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.fem.space.sampling import evaluate_field, require_finite
-from fem_ks.terms.base import FieldTerm, Ions, total_density
+from fem_ks.terms.base import FieldTerm, Ions, create_no_potential, total_density
+
+_NUDGES, _THINNEST = (1e-4, -1e-4), 1e-12  # of the density, for a central difference; and bohr⁻³
 
 
 class Term:
@@ -87,6 +89,13 @@ class External(FieldTerm):
         else:
             energy, potential = self._fixed * rho, self._fixed
         return self._quadrature.integrate(energy) + self._ion_energy, potential[None, None]
+
+    def apply_kernel(self, density: Array, change: Array) -> Array:
+        if self._fixed is not None:
+            return create_no_potential(density)
+        rho = np.maximum(total_density(density), _THINNEST)
+        more, less = (self._evaluate_at(self._quadrature.x, rho * (1 + h))[1] for h in _NUDGES)
+        return ((more - less) / (np.ptp(_NUDGES) * rho) * total_density(change))[None, None]
 
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
         rho = total_density(density)

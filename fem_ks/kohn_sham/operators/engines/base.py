@@ -1,6 +1,6 @@
 """What the Hamiltonian asks of an engine."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -42,6 +42,9 @@ class Engine(Protocol):
 
     def assemble(self, potential: Array, earlier: Assembled | None = None) -> Assembled:
         """Give T + V for each spin. Adding the change to earlier matrices may be quicker."""
+
+    def assemble_change(self, potential: Array) -> Callable[[KPoint], Matrix]:
+        """Give the matrix of a potential alone, to single precision, for any k-point."""
 
     def create_pencil(
         self, assembled: Assembled, spin: int, operators: Operators, kpoint: KPoint = GAMMA

@@ -1,6 +1,6 @@
 """The native engine on a periodic mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from fem_ks.crystal.kpoints import GAMMA, KPoint
 from fem_ks.fem.enriched.basis import Matrices
 from fem_ks.fem.enriched.bloch import BlochBasis
 from fem_ks.fem.enriched.sensitivity import Sensitivity
+from fem_ks.fem.space.cell_matrices import CellMatrices
 from fem_ks.kohn_sham.operators.engines.base import Assembled, Operators
 from fem_ks.kohn_sham.operators.engines.native import NativeEngine
 from fem_ks.kohn_sham.problem.channels import Orbitals
@@ -33,6 +34,11 @@ class BlochEngine(NativeEngine):
                 share.edit()[:] /= self._pools.across.size
         self._add_change(shares, potential, earlier)
         return Assembled(potential, [(x, self.basis.part(x, self._pools.add_up)) for x in shares])
+
+    def assemble_change(self, potential: Array) -> Callable[[KPoint], Matrix]:
+        share = CellMatrices(self.basis.layout, np.zeros(self.basis.layout.matrix_start[-1]))
+        self._shared.add_potential(share, potential, single=True)
+        return self.basis.part(share, self._pools.add_up).at
 
     def create_pencil(
         self, assembled: Assembled, spin: int, operators: Operators, kpoint: KPoint = GAMMA

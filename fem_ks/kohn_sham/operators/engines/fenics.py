@@ -1,6 +1,6 @@
 """The engine in which DOLFINx assembles the matrices, from `fem_ks.fem.forms`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from fem_ks.kohn_sham.discrete.discretisation import Discretisation
 from fem_ks.kohn_sham.operators.engines.base import Assembled, Operators
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.linalg.blocks.pencil import Pencil
+from fem_ks.linalg.blocks.pencil import Matrix, Pencil
 from fem_ks.linalg.blocks.products import LowRank, join_updates
 from fem_ks.linalg.inverse.orbital_preconditioner import Factorised
 from fem_ks.terms.zora import create_zora
@@ -55,14 +55,12 @@ class FenicsEngine:
         self._precondition: Factorised | None = None
 
     def assemble(self, potential: Array, earlier: Assembled | None = None) -> Assembled:
-        self.basis.quadrature.update_mesh()
-        by_spin = []
-        for values in potential[:, self._rows]:
-            for field, part in zip(self._fields, np.split(values, [1, 4]), strict=False):
-                field.assign(part)
-            matrix = self.assembler.assemble(self._potential_form, self._potential(values))
-            by_spin.append(matrix.add(self._kinetic.matrix))
+        by_spin = [self._assemble(values).add(self._kinetic.matrix) for values in potential]
         return Assembled(potential, by_spin)
+
+    def assemble_change(self, potential: Array) -> Callable[[KPoint], Matrix]:
+        matrix = self._assemble(potential)
+        return lambda _: matrix
 
     def create_pencil(
         self, assembled: Assembled, spin: int, operators: Operators, kpoint: KPoint = GAMMA
@@ -103,6 +101,13 @@ class FenicsEngine:
                 self._kinetic.add_sensitivity(block, f, sensitivity)
             self._mass.add_sensitivity(block, -f * each.values, sensitivity)
             sensitivity.add_form(block, f, self._potential(potential))
+
+    def _assemble(self, potential: Array) -> AssembledMatrix:
+        self.basis.quadrature.update_mesh()
+        values = potential[self._rows]
+        for field, part in zip(self._fields, np.split(values, [1, 4]), strict=False):
+            field.assign(part)
+        return self.assembler.assemble(self._potential_form, self._potential(values))
 
     def _create_kinetic(self) -> FormOperator:
         space, quadrature = self.basis.space, self.basis.quadrature

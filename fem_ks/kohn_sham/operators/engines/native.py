@@ -1,6 +1,6 @@
 """The engine that builds its matrices cell by cell, in C."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -54,6 +54,11 @@ class NativeEngine:
         for matrices in by_spin if across.size > 1 else ():
             across.Allreduce(MPI.IN_PLACE, matrices.edit())
         return Assembled(potential, by_spin)
+
+    def assemble_change(self, potential: Array) -> Callable[[KPoint], Matrix]:
+        matrices = BorderedMatrices(self._border)
+        self.basis.add_potential(matrices, potential, single=True)
+        return lambda _: matrices
 
     def create_pencil(
         self, assembled: Assembled, spin: int, operators: Operators, kpoint: KPoint = GAMMA
@@ -119,7 +124,7 @@ class NativeEngine:
         return self.basis.evaluate(block, components)
 
     def _create_mass_and_kinetic(self) -> tuple[Matrices, Matrices]:
-        border = Border(self.basis.enrichment)
+        self._border = border = Border(self.basis.enrichment)
         mass, kinetic = BorderedMatrices(border), BorderedMatrices(border)
         self.basis.add_mass_and_kinetic(mass, kinetic)
         return mass, kinetic

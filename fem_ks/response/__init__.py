@@ -1,0 +1,1 @@
+"""Linear response: Sternheimer's equation, and what is built on it."""
