@@ -1,6 +1,7 @@
 """Hunt for wrong numbers where features meet, by checks that need no reference.
 
     python benchmarks/consistency.py [--seed N] [--draws N] [--only I,J,...] [--part I/N]
+        [--checks NAME,...]
 
 Each draw is a small system with random options, from draws.py, and one check. The exit status is 1
 if any fails, or if over 3% do not converge.
@@ -28,7 +29,14 @@ from draws import create_draws
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
-from fem_ks import compute_bands, relax_structure, solve_kohn_sham
+from fem_ks import (
+    compute_bands,
+    compute_excitations,
+    compute_phonons,
+    compute_response,
+    relax_structure,
+    solve_kohn_sham,
+)
 from fem_ks.jobs.api import load_structure
 from fem_ks.jobs.geometry.hessian import Unfinished, compute_hessian
 from fem_ks.jobs.job import Job
@@ -199,8 +207,8 @@ def has_doubled_period(record):
     return abs(np.subtract(*np.reshape(record["atomic_moments"], (2, -1)))).max() > ORDERED
 
 
-def check_rotation(draw, random):
-    """And a shift, and the atoms in the opposite order; and if it can, by way of a POSCAR."""
+def turn_draw(draw, random):
+    """Give a rotation, the atoms after it and a shift, in the opposite order, and their options."""
     turn, turned = Rotation.random(rng=random).as_matrix(), draw.atoms[::-1]
     turned.positions, turned.cell = (
         turned.positions @ turn + random.normal(size=3),
@@ -209,7 +217,60 @@ def check_rotation(draw, random):
     field = draw.options.get("field")
     if field and draw.options["charge"]:  # a shift along the field would be work done on the ion
         turned.positions += draw.atoms.positions.mean(axis=0) @ turn - turned.positions.mean(axis=0)
-    options = draw.options | {"field": field and (field @ turn).tolist()}
+    return turn, turned, draw.options | {"field": field and (field @ turn).tolist()}
+
+
+def check_response(draw, random):
+    """Against the same turned and without symmetry, which has another mesh."""
+    turn, turned, options = turn_draw(draw, random)
+    first = require_convergence(compute_response(draw.atoms, **draw.options).record)
+    second = require_convergence(compute_response(turned, **options, no_symmetry=True).record)
+    key = "dielectric_tensor" if draw.atoms.pbc.all() else "polarizability"
+    limit = ESTIMATES * (max(first[f"{key}_errors"]) + max(second[f"{key}_errors"]))
+    found = {key: (abs(first[key] - turn @ second[key] @ turn.T).max(), limit)}
+    if draw.atoms.pbc.any():
+        miss = abs(first["born_charges"] - turn @ second["born_charges"][::-1] @ turn.T).max()
+        found["charges"] = (
+            miss,
+            ESTIMATES * (first["born_charge_error"] + second["born_charge_error"]),
+        )
+    return found
+
+
+def check_excite(draw, random):
+    """Likewise the lowest root, and with more roots asked for, lest one be skipped."""
+    _, turned, options = turn_draw(draw, random)
+    kind = {"tamm_dancoff": random.random() < 0.5}
+    first, second = (
+        require_convergence(compute_excitations(atoms, states=n, **own, **kind).record)[
+            "excitations"
+        ][0]
+        for atoms, own, n in ((draw.atoms, draw.options, 1), (turned, options, 3))
+    )
+    limit = ESTIMATES * (first["error_estimate"] + second["error_estimate"])
+    return {"root": (abs(first["energy"] - second["energy"]), limit)}
+
+
+def check_phonons(draw, random):
+    """Those at Γ in a supercell, which is handed the cell's state, against those in the cell."""
+    counts = np.ones(3, int)
+    counts[random.choice(np.flatnonzero(draw.atoms.pbc))] = 2
+    first, second = (
+        require_convergence(
+            compute_phonons(draw.atoms, supercell=x, qpoint=(0, 0, 0), **draw.options).record
+        )
+        for x in ((1, 1, 1), counts.tolist())
+    )
+    # Their squares, since a rough mesh may turn a soft mode imaginary.
+    rows = [np.array([x["frequencies"][0], x["frequency_errors"][0]]) for x in (first, second)]
+    limit = ESTIMATES * sum(e * (2 * abs(w) + e) for w, e in rows).max()
+    return {"squares": (abs(np.subtract(*(w * abs(w) for w, _ in rows))).max(), limit)}
+
+
+def check_rotation(draw, random):
+    """And a shift, and the atoms in the opposite order; and if it can, by way of a POSCAR."""
+    turn, turned, options = turn_draw(draw, random)
+    field = draw.options.get("field")
     with tempfile.TemporaryDirectory() as folder:
         is_plain = not (turned.has("initial_magmoms") or (field and draw.options["charge"]))
         source = write_stack(turned, Path(folder, "POSCAR")) if is_plain else turned
@@ -289,6 +350,9 @@ CHECKS = {
     "tight": check_tight,
     "curvature": check_curvature,
     "relaxed": check_relaxed,
+    "response": check_response,
+    "excite": check_excite,
+    "phonons": check_phonons,
 }
 
 
@@ -310,11 +374,13 @@ def main():
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--only", help="the numbers of some draws")
     parser.add_argument("--part", default="1/1", help="for several of these side by side")
+    parser.add_argument("--checks", help="only the draws that have one of these")
     arguments = parser.parse_args()
     logging.getLogger("fem_ks").setLevel(logging.ERROR)
     part, parts = map(int, arguments.part.split("/"))
     draws = [*islice(create_draws(arguments.seed), arguments.draws)]
-    numbers = range(part - 1, len(draws), parts)
+    checks = arguments.checks.split(",") if arguments.checks else CHECKS
+    numbers = [n for n, x in enumerate(draws) if x.features["check"] in checks][part - 1 :: parts]
     verdicts = Counter()
     for number in map(int, arguments.only.split(",")) if arguments.only else numbers:
         started = time.monotonic()

@@ -53,6 +53,9 @@ FEATURES = {
         "tight",
         "curvature",
         "relaxed",
+        "response",
+        "excite",
+        "phonons",
     ),
 }
 # Two elements and their bond in Å. Their molecules have Σ states, which have no degenerate twins.
@@ -123,16 +126,21 @@ def is_built(f):
         f["field"] and f["lattice"] == "crystal",
         f["atoms"] == "zora" and f["xc"] == "r2scan",
         f["atoms"] == "ultrasoft" and (is_exact or f["xc"] == "r2scan"),
+        f["check"] in ("response", "excite")
+        and (f["xc"] == "r2scan" or f["atoms"] == "ultrasoft" or f["spin_orbit"]),
+        f["check"] in ("response", "excite") and f["smearing"] not in ("auto", "none"),
+        f["check"] == "response" and not is_molecule and (f["charge"] or is_polarised),  # metals
+        f["check"] == ("phonons" if is_molecule else "excite"),
         f["dispersion"] and f["xc"] in ("lda", "vv10"),
         f["dispersion"] == "d3" and f["xc"] == "r2scan",
         f["spin_orbit"] and (is_exact or is_polarised or f["hubbard"] or f["engine"] == "fenics"),
         f["spin_orbit"] and (is_bare or f["atoms"] in ("ultrasoft", "norm-conserving")),
     )
     is_idle = (
-        f["check"] == "curvature"
+        f["check"] in ("curvature", "phonons")
         and (is_exact or f["hubbard"] or f["atoms"] == "auto"),  # for time
         f["spin_orbit"] and "relativistic" not in FEATURES["atoms"],
-        f["check"] == "supercell" and (is_molecule or f["engine"] == "fenics"),
+        f["check"] in ("supercell", "phonons") and (is_molecule or f["engine"] == "fenics"),
         f["check"] == "symmetry" and (f["lattice"] not in ("slab", "crystal") or f["hubbard"]),
         f["check"] == "symmetry" and (f["symmetry"] == "none" or f["engine"] == "fenics"),
         # Whole electrons in a metal's bands have no ground state to converge to.
@@ -153,11 +161,12 @@ def list_elements(f):
 
     def suits(pair):
         electrons = sum(atomic_numbers[each] for each in pair) - f["charge"]
+        needs_gap = f["smearing"] == "none" or f["check"] == "response"
         must_pair = f["spin_orbit"] or f["spin"] == "paired"
         return not (
             (folder and not all((folder / f"{each}.upf").is_file() for each in pair))
             or (is_molecule and must_pair and electrons % 2 != is_bent(f))
-            or (f["smearing"] == "none" and not is_molecule and pair not in IONIC)
+            or (needs_gap and not is_molecule and pair not in IONIC)
             or (is_bent(f) and atomic_numbers[pair[1]] % 2 == 0)
         )
 

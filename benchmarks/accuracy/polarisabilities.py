@@ -2,7 +2,8 @@
 
     python benchmarks accuracy polarisabilities [NAME ... | hybrids]
 
-MRChem's are themselves differences of dipoles, in fields of ±0.001.
+MRChem's are themselves differences of dipoles, in fields of ±0.001. A Π radical's hole may point any
+way about its axis, so there the two axes across it are compared by their mean too.
 """
 
 import json
@@ -16,6 +17,7 @@ from runners import DATA
 from fem_ks import compute_response, solve_kohn_sham
 
 MOLECULES = json.loads((DATA / "multiwavelet.json").read_text())["molecules"]
+PI_RADICALS = ("bn", "nco", "no", "ocl", "of", "oh", "ps", "scl", "sf", "sh")
 BOUND, HYBRIDS_BOUND, FIELD = 2e-3, 1e-3, 2e-3
 
 
@@ -25,7 +27,7 @@ def describe(name):
 
 
 def compare_with_mrchem(names):
-    misses = 0
+    misses = turned = 0
     report(f"{'':<10}{'Less MRChem, %':>27}{'Estimate, %':>13}{'Seconds':>9}")
     for name in names:
         atoms, spin = describe(name)
@@ -33,12 +35,16 @@ def compare_with_mrchem(names):
         ours, theirs = result.polarizability.diagonal(), MOLECULES[name]["pbe"].get("alpha_diag")
         errors = ours / np.array(theirs or np.nan, float) - 1
         misses += not np.all(abs(errors) <= BOUND)
+        if name in PI_RADICALS and not np.all(abs(errors) <= BOUND):
+            errors[:2] = ours[:2].sum() / np.array(theirs[:2], float).sum() - 1
+            turned += np.all(abs(errors) <= BOUND)
         estimate = max(result.record.get("polarizability_errors", np.nan) / ours)
         row = "".join(f"{100 * each:9.3f}" for each in errors)
         row += f"{100 * estimate:13.3f}{result.timings['total']:9.1f}"
         report(f"{name:<10}{row}  {'; '.join(result.warnings)}", flush=True)
     report(f"{len(names) - misses} of {len(names)} are within {BOUND:.1%} on every axis")
-    return misses > 0.05 * len(names)
+    report(f"{turned} more are Π radicals whose mean across the axis is")
+    return misses - turned > 0.05 * len(names)
 
 
 def compare_with_fields(name, xc):

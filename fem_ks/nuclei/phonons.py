@@ -105,7 +105,11 @@ class Phonons:
         return np.random.default_rng(0).uniform(-0.5, 0.5, (60, 3)) * self._unit.is_periodic
 
     def estimate_interpolation(self, qpoints: Array) -> Array:
-        """Give how much each frequency owes to pairs so far apart that their images are as near."""
+        """Give about each frequency's error, from how it changes if distant pairs count less.
+
+        Each loses its squared distance over the supercell's. In silicon's 1³ to 3³, that gives 1.0
+        to 1.6 times the root mean square of the errors.
+        """
         phonopy, whole = self._phonopy, self._phonopy.force_constants.copy()
         before, short = self.find_frequencies(qpoints), whole
         if phonopy.nac_params:
@@ -114,7 +118,7 @@ class Phonons:
         distances = np.array(
             [self.lattice.measure_distances(self.positions - x) for x in self.positions]
         )
-        outer = short * (distances > 0.49 * self.lattice.lengths.min())[:, :, None, None]
+        outer = short * np.minimum(distances / self.lattice.lengths.min(), 1)[:, :, None, None] ** 2
         outer[np.diag_indices(len(outer))] -= outer.sum(axis=1)
         phonopy.force_constants = whole - outer
         after = self.find_frequencies(qpoints)

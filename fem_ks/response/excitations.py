@@ -23,6 +23,7 @@ _SPARE = 3  # roots
 _MARGIN, _MARGIN_IF_EXACT = 0.01, 0.08  # Ha; a pair's root may be this far below its estimate
 _PULL = 1.0, 2.5  # the most that a paired singlet gains, and any other root, over Slater's kernel
 _MOST_PER_ROOT, _MOST_BESIDES = 3, 25  # empty states, and pairs
+_LEFT_OUT = 0.05  # of a correction's gain
 _FALL = 4.0  # times its gain; how far a root may yet fall
 _VECTORS_PER_ROOT = 5  # the most that are kept
 
@@ -83,13 +84,27 @@ def converge_roots(subspace: Subspace, count: int, limits: Limits) -> Roots:
         logger.info("Excitations %2d: %s eV; %d to improve", step, listed, is_open.sum())
         if not is_open.any() or limits.monitor(subspace, roots) or step == limits.steps:
             break
-        followed = max(count, np.flatnonzero(is_open)[-1] + 1)
+        followed = max(count, int(np.flatnonzero(is_open)[-1]) + 1)
         if len(subspace) > _VECTORS_PER_ROOT * (followed + _SPARE):
             subspace.collapse(subspace.find_roots()[: followed + _SPARE])
         is_wanted = (is_open & (gains > np.maximum(limits.tolerance / 2, errors / 10))).ravel()
-        subspace.add_corrections(corrections[is_wanted], residuals[is_wanted], limits.tolerance / 3)
+        corrections, residuals = corrections[is_wanted], residuals[is_wanted]
+        for each in subspace.changes if subspace.hessian.exchange else ():
+            for pair in zip(corrections[:, None], residuals[:, None], strict=True):
+                _lower_rank(each, *pair, limits.tolerance / 3)
+        subspace.expand(corrections)
     P, Q = subspace.combine(roots.P[:count]), subspace.combine(roots.Q[:count])
     return Roots(w[:count], P, Q, errors[:count], not is_open.any())
+
+
+def _lower_rank(each: Occupied, correction: Array, residual: Array, faint: float) -> None:
+    """Keep the few holes that gain the most, in place. Exact exchange costs as their number."""
+    block, loads = each.unpack(correction), each.unpack(residual)
+    matrix = each.overlap(block, loads)
+    gains, holes = each.comm.bcast(np.linalg.eigh(matrix + matrix.T))
+    left_out = np.clip(2 * faint, _LEFT_OUT * gains.sum(), gains.sum() / 2)
+    holes = holes[:, np.cumsum(gains) > left_out]
+    each.pack(block @ holes @ holes.T, correction)
 
 
 def _rank_pairs(subspace: Subspace) -> list[tuple[float, tuple[int, int, int]]]:

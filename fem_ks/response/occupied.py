@@ -50,9 +50,8 @@ class Occupied:
 
     def unpack(self, vectors: Array) -> Array:
         """Give its parts of some vectors side by side, as one block in single precision."""
-        parts = vectors[:, self.place].view(
-            np.complex64 if any(self.channel.kpoint) else np.float32
-        )
+        kind = np.complex64 if any(self.channel.kpoint) else np.float32
+        parts: Array = vectors[:, self.place].view(kind)  # type: ignore[assignment]
         parts = parts.reshape(len(vectors), *self.block.shape).swapaxes(0, 1)
         return to_single(parts).reshape(len(self.block), -1)
 

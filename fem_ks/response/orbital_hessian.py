@@ -81,7 +81,7 @@ class OrbitalHessian:
     def induce(self, vector: Array) -> Induced:
         """Give what the change ψ → ψ + P induces, for one vector of shape (1, size)."""
         system, states = self.system, []
-        variables = np.zeros((system.model.spins, self._variables.shape[1]))
+        variables: Array = np.zeros((system.model.spins, self._variables.shape[1]))
         for each in self.changes:
             P, channel = to_double(each.unpack(vector)), each.channel
             states.append(self._pair_up(each, P))

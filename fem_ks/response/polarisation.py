@@ -18,6 +18,7 @@ type Monitor = Callable[[Subspace, Amplitudes], bool]
 """Sees each step, and may end the loop by returning True on all ranks."""
 
 _VECTORS_PER_FIELD = 10  # the most that are kept
+_LEFT = 0.2  # of the last gain, once it has been added
 _BRIGHT = 1e-3  # a squared transition dipole, above which a root is a pole of α
 
 
@@ -95,11 +96,13 @@ def polarise(
         if len(subspace) > _VECTORS_PER_FIELD * len(gains):
             subspace.collapse(solutions)
         is_wanted = errors.ravel() > limits.tolerance / len(errors)
-        subspace.add_corrections(
-            corrections[is_wanted], residuals[is_wanted], limits.tolerance * sizes.min() / 12
-        )
-    P, Q = subspace.combine(solutions.P), subspace.combine(solutions.Q)
-    return Polarisation(tensor, frequency, P, Q, error, is_done)
+        subspace.expand(corrections[is_wanted])
+    X, Y = np.split(corrections, 2) if frequency else (corrections / np.float32(2**0.5),) * 2
+    P, Q = subspace.combine(solutions.P) - X - Y, subspace.combine(solutions.Q) - X + Y
+    # The next step would add about this, so only a part of it is left as the error.
+    rest = subspace.changes.multiply(corrections, residuals)
+    rest = np.einsum("aiaj->ij", rest.reshape(len(errors), len(loads), len(errors), -1))
+    return Polarisation(tensor + 2 * (rest + rest.T), frequency, P, Q, _LEFT * error, is_done)
 
 
 def _refuse_resonance(subspace: Subspace, projected: Array, frequency: float) -> None:

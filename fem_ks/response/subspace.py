@@ -12,7 +12,7 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import on_root
 from fem_ks.kohn_sham.scf.loop import State
-from fem_ks.linalg.blocks.products import multiply_columns, to_double
+from fem_ks.linalg.blocks.products import to_double
 from fem_ks.response.orbital_hessian import OrbitalHessian
 from fem_ks.response.sternheimer import Sternheimer
 
@@ -20,7 +20,6 @@ _DEPENDENT = 1e-5  # the least squared norm of a sum of unit vectors that roundi
 # A mode this soft, in Ha, turns a hole within its shell. With this faint a dipole, it is only the
 # mesh that lets a field drive it.
 _FLAT, _DARK = 2e-3, 5e-3
-_LEFT_OUT = 0.1  # of a correction's gain, so that its rank is low
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,7 @@ class Amplitudes:
     def __len__(self) -> int:
         return len(self.frequencies)
 
-    def __getitem__(self, some: slice | Array) -> "Amplitudes":
+    def __getitem__(self, some: slice) -> "Amplitudes":
         return Amplitudes(self.frequencies[some], self.P[some], self.Q[some])
 
 
@@ -155,24 +154,6 @@ class Subspace:
             residuals, w = np.vstack([of_P + of_Q, of_P - of_Q]) / 2, np.r_[w.clip(0), -abs(w)]
         corrections = self.sternheimer.precondition(residuals, w)
         return corrections, residuals, abs(self.changes.multiply_rows(corrections, residuals))
-
-    def add_corrections(self, corrections: Array, residuals: Array, faint: float) -> None:
-        """`expand` by them. For exact exchange, only by the few holes that gain the most.
-
-        Args:
-            faint: A gain that may be left out of each in any case.
-        """
-        for each in self.changes if self.hessian.exchange else ():
-            for correction, residual in zip(corrections[:, None], residuals[:, None], strict=True):
-                block, loads = each.unpack(correction), each.unpack(residual)
-                matrix = each.overlap(block, loads)
-                holes = self._agree(lambda: np.linalg.eigh(matrix + matrix.T)[1])  # noqa: B023
-                gains = abs(multiply_columns(each.comm, block @ holes, loads @ holes)[0])
-                holes = holes[:, (order := np.argsort(gains))]
-                left_out = np.clip(faint, _LEFT_OUT * gains.sum(), gains.sum() / 2)
-                holes = holes[:, np.cumsum(gains[order]) > left_out]
-                each.pack(block @ holes @ holes.T, correction)
-        self.expand(corrections)
 
     def _agree[T](self, solve: Callable[[], T]) -> T:
         return on_root(self.changes.system.pools.world, solve)

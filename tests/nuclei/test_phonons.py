@@ -22,11 +22,15 @@ def chain():
     return phonons
 
 
-def test_the_dispersion_is_a_sine_and_nothing_is_missed_between_the_points(chain):
+def test_the_dispersion_is_a_sine_and_only_what_is_interpolated_is_in_doubt(chain):
     q = np.outer([0.1, 0.25, 0.5], [0, 0, 1])
     expected = 219474.63 * HIGHEST * np.sin(np.pi * q[:, 2:]) * np.ones(3)
     assert chain.find_frequencies(q) == pytest.approx(expected, rel=1e-5)
-    assert chain.estimate_interpolation(q).max() < 1e-6
+    errors = chain.estimate_interpolation(q)
+    assert (
+        errors[0] == pytest.approx(expected[0] * (1 - (15 / 16) ** 0.5), rel=1e-4)
+        and not errors[1:].any()
+    )
 
 
 def test_the_zero_point_energy_and_the_number_of_states(chain):

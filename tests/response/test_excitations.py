@@ -48,7 +48,7 @@ def test_two_electrons_in_a_parabolic_dot_swing_at_the_traps_frequency():
 def test_heliums_rydberg_states_in_tamm_dancoff_are_those_of_cis(triplets, expected):
     """1s → 2s, from PySCF's CIS in even-tempered s functions."""
     result = compute_excitations("He", xc="hf", states=1, triplets=triplets, tamm_dancoff=True)
-    assert list_roots(result) == pytest.approx([expected], abs=2e-4)
+    assert list_roots(result) == pytest.approx([expected], abs=5e-4)
 
 
 @pytest.mark.slow

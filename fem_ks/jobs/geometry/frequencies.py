@@ -165,7 +165,7 @@ def _describe_raman(modes: Modes, hessian: Hessian, errors: Array) -> dict[str, 
         }
     activities, ratios = modes.compute_activities(hessian.polarisability_slopes)
     shifted, _ = modes.compute_activities(
-        hessian.polarisability_slopes, _RAMAN_SLOPE * errors.max()
+        hessian.polarisability_slopes, _RAMAN_SLOPE * float(errors.max())
     )
     return {
         "raman_activities": activities,

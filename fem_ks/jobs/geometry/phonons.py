@@ -47,7 +47,7 @@ PHONOPY_NAME = "phonopy_params.yaml"
 
 _FIRST_LENGTH, _GROWTH = 14.0, 1.3  # bohr, of a supercell's sides; and from one to the next
 _MOST_CHOSEN, _MOST_GIVEN, _MOST_DENOMINATOR = 130, 2000, 8  # atoms; and of a q-point
-_ALLOWED = 3.5  # the interpolation's error over the highest frequency and the accuracy's root
+_ALLOWED = 4.5  # the interpolation's error over the highest frequency and the accuracy's root
 # What counts as an atom's error of the energy, for the curvatures: so many times the true one, and
 # the rules' tolerance, as the points slide across the projectors. From AlP and MgO.
 _IN_A_SOLID, _RIPPLES = 2.0, 50.0

@@ -48,7 +48,8 @@ def polarise_insulator(job: Job, solution: Solution, _: bool = False) -> Outcome
     ]
     if job.progress.get("dielectric", {}).get("tag") != tag:
         job.progress["dielectric"] = {"tag": tag, "found": {}}
-    stored, found, errors = job.progress["dielectric"]["found"], [], np.zeros(2)
+    stored, found = job.progress["dielectric"]["found"], []
+    errors: Array = np.zeros(2)
     while True:
         if (name := str(sampling.counts)) not in stored:
             new = polarise_cell(hamiltonian, state, sampling, limits)
@@ -57,7 +58,7 @@ def polarise_insulator(job: Job, solution: Solution, _: bool = False) -> Outcome
             stored[name] = [new.polarisability.tolist(), new.charges.tolist()]
             if job.pause(state):
                 return Outcome()
-        found.append(Dielectric(*map(np.array, stored[name])))
+        found.append(Dielectric(np.array(stored[name][0]), np.array(stored[name][1])))
         if sampling.is_given:
             break
         errors = _extrapolate(found)

@@ -108,10 +108,10 @@ def _describe(
     hessian: OrbitalHessian, roots: Roots, errors: list[Errors], threshold: float
 ) -> tuple[list[dict[str, Any]], dict[str, Product]]:
     """Each root's entry in the result, and its fields."""
-    dipoles = np.zeros((len(errors), 3))
+    dipoles: Array = np.zeros((len(errors), 3))
     if not hessian.is_triplet:
         dipoles = hessian.changes.multiply(roots.P, load_dipoles(hessian))
-    entries, products = [], {}
+    entries, products = [], dict[str, Product]()
     for n, (energy, dipole, error) in enumerate(zip(roots.energies, dipoles, errors, strict=True)):
         share, spin, number, hole, particle = _find_natural_pair(
             hessian, (roots.P + roots.Q)[n, None]

@@ -1,7 +1,7 @@
 """What the jobs of linear response have in common. Collective."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -35,7 +35,7 @@ class Outcome:
     values: dict[str, Any] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    products: dict[str, Product] = field(default_factory=dict)
+    products: Mapping[str, Product] = field(default_factory=dict)
     finer: Resolution | None = None
 
 

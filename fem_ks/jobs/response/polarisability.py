@@ -22,7 +22,9 @@ from fem_ks.response.orbital_hessian import OrbitalHessian
 from fem_ks.response.polarisation import Polarisation, load_dipoles, polarise
 from fem_ks.response.subspace import create_subspace
 
-_ALLOWED, _TOLERANCE = 12.0, 1.0  # relative errors, over the accuracy
+# Relative errors, over the accuracy. A step with exact exchange costs several ground states' steps.
+_ALLOWED, _TOLERANCE, _TOLERANCE_IF_EXACT = 12.0, 6.0, 20.0
+_LOOSEST = 2e-3
 _GAP_ERROR = 5.0  # of a typical gap between levels, over the energy's error for one atom
 # The ground state is squeezed as well as X. From MRChem's atoms and molecules.
 _WHOLE_MESH, _WHOLE_WALL = 1.5, 2.5
@@ -39,7 +41,8 @@ def polarise_molecule(job: Job, frequency: float, solution: Solution, may_refine
             f"{-changes.highest * EV_PER_HARTREE:.2f} eV; take one below the first excitation"
         )
     progress, loads = Progress(job, solution, "polarisability"), load_dipoles(hessian)
-    limits = progress.create_limits(_TOLERANCE * accuracy)
+    tolerance = _TOLERANCE_IF_EXACT if hessian.exchange else _TOLERANCE
+    limits = progress.create_limits(min(tolerance * accuracy, _LOOSEST))
     found = static = polarise(subspace, loads, 0.0, limits, progress.recall(changes))
     if frequency and not job.stopped_by:
         found = polarise(subspace, loads, frequency, limits)

@@ -158,12 +158,9 @@ class System:
 
     def compute_change(self, orbitals: Sequence[Orbitals]) -> Array:
         """Likewise if their occupations add up to nothing. A molecule's pools need not all call."""
-        density, basis = np.zeros(self.shape), self.basis
-        more = (np.float32,) if isinstance(basis, EnrichedBasis) else ()
-        for each in orbitals:
-            parts = each.vectors, each.occupations, self.model.components, *more
-            density[each.channel.spin] += basis.compute_density(*parts)
-        return density
+        if isinstance(self.basis, EnrichedBasis):
+            return self.compute_density_on(self.basis, orbitals)
+        return self.compute_density(orbitals)
 
     def refine_symmetriser(self) -> Self:
         """Give the same with a finer grid on which to make the density symmetric, if it has one."""

@@ -61,7 +61,7 @@ def create_batch(
     basis: EnrichedBasis, values: Array, members: Indices, is_active: Mask, weights: Array
 ) -> Batch:
     """``is_active`` has the cells in which each pair matters; shape (cells, pairs)."""
-    active = is_active.astype(np.int64, order="C")
+    active, members = is_active.astype(np.int64, order="C"), np.ascontiguousarray(members)
     struct = Struct("Pairs", basis=basis.struct, values=values, members=members, is_active=active)
     return Batch(members, weights, struct, basis.size)
 

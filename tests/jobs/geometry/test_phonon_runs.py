@@ -35,7 +35,7 @@ def test_aluminium_phosphide_agrees_with_ph_x_and_splits_as_its_charges_say(data
 @pytest.mark.slow
 def test_an_even_chain_of_hydrogen_is_reported_unstable_and_restarts_at_once(run_cli, tmp_path):
     """Peierls's theorem: it pairs up."""
-    Atoms("H", cell=[0, 0, 1.1], pbc=(0, 0, 1)).write(tmp_path / "chain.xyz")
+    Atoms("H", cell=[0, 0, 1.1], pbc=(0, 0, 1)).write(tmp_path / "chain.xyz", parallel=False)
     command = ["phonons", "chain.xyz", "--qpoint", "0,0,1/2", "-o", "out", "--accuracy", "1e-2"]
     command += ["--kpoints", "1,1,12", "--smearing", "gaussian:0.02", "--spin", "0"]
     run = run_cli(*command, cwd=tmp_path, ranks=2)
