@@ -139,6 +139,7 @@ def is_built(f):
     is_idle = (
         f["check"] in ("curvature", "phonons")
         and (is_exact or f["hubbard"] or f["atoms"] == "auto"),  # for time
+        f["check"] == "phonons" and f["accuracy"] > 1e-3,  # whose estimates would allow anything
         f["spin_orbit"] and "relativistic" not in FEATURES["atoms"],
         f["check"] in ("supercell", "phonons") and (is_molecule or f["engine"] == "fenics"),
         f["check"] == "symmetry" and (f["lattice"] not in ("slab", "crystal") or f["hubbard"]),

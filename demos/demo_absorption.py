@@ -1,8 +1,8 @@
 # # The colour of a dye
 #
 # Time-dependent DFT gives a molecule's excitations and how strongly each absorbs. The argument
-# `full` takes azulene, which is blue, in PBE0. Without it, the smallest cyanine, H₂N–CH=NH₂⁺, serves
-# in a rough PBE; its longer relatives are the dyes of photography and of microscopy.
+# `full` takes azulene, which is blue, in PBE0. Without it, the smallest cyanine, H₂N–CH=NH₂⁺,
+# serves in a rough PBE; its longer relatives are the dyes of photography and of microscopy.
 
 # +
 import sys

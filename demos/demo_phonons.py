@@ -2,8 +2,8 @@
 #
 # In an ionic crystal, a longitudinal optical wave builds up an electric field, which a transverse
 # one does not. Born's charges and the dielectric constant give the splitting between them. The
-# argument `full` takes magnesium oxide, and leaves the k-points and the supercell to fem-ks. Without
-# it, a rough lithium hydride serves, whose one cell gives only the modes at Γ faithfully.
+# argument `full` takes magnesium oxide, and leaves the k-points and the supercell to fem-ks.
+# Without it, a rough lithium hydride serves, whose one cell gives only the modes at Γ faithfully.
 
 # +
 import sys

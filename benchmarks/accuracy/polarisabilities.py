@@ -2,8 +2,8 @@
 
     python benchmarks accuracy polarisabilities [NAME ... | hybrids]
 
-MRChem's are themselves differences of dipoles, in fields of ±0.001. A Π radical's hole may point any
-way about its axis, so there the two axes across it are compared by their mean too.
+MRChem's are themselves differences of dipoles, in fields of ±0.001. A Π radical's hole may point
+any way about its axis, so there the two axes across it are compared by their mean too.
 """
 
 import json

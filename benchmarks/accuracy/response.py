@@ -63,7 +63,7 @@ def compare_basis():
         response = dft.RKS(molecule, xc=entry["xc"]).density_fit().run().TDDFT().run(nstates=2)
         energy, f = EV_PER_HARTREE * response.e[0], response.oscillator_strength()[0]
         report(
-            f"def2-QZVPPD with {extra} more diffuse s, p and d: {energy:.3f} eV, strength {f:.4f}",
+            f"{extra} more diffuse s, p and d: {energy:.3f} eV, f = {f:.4f}",
             flush=True,
         )
     return 0

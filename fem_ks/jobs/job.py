@@ -117,6 +117,7 @@ class Job:
             )
         if task:
             self.refuse_unbuilt(task)
+            self.model = replace(self.model, will_respond=True)
         if self.model.dispersion and (namesake := describe_namesake(self.model.functional.parts)):
             self.warnings.append(
                 f"{namesake}, with the {settings.dispersion} parameters made for it"

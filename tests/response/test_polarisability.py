@@ -54,6 +54,7 @@ def test_all_electrons_agree_with_mrchem(name, data_dir):
 def test_it_is_the_slope_of_the_dipole_in_a_field(atoms, options, monkeypatch):
     monkeypatch.setattr("fem_ks.kohn_sham.states.convergence._MOST_WITH_FORCES", 2e-6)
     monkeypatch.setattr("fem_ks.kohn_sham.states.convergence._LOOSEST_PLATEAU", 1e-6)
+    monkeypatch.setattr("fem_ks.jobs.response.outcome._MOST_MESHES", 1)  # to compare on one mesh
     options = options | {"accuracy": 1e-3, "forces": True}  # which tighten the loop
     ahead, behind = (solve_kohn_sham(atoms, field=h * AXIS, **options) for h in (5e-4, -5e-4))
     expected = (ahead.dipole - behind.dipole) / 1e-3

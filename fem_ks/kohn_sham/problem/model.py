@@ -52,6 +52,7 @@ class Model:
         hubbard: U of each element that has one, in Ha.
         kinds: What sets each atom apart for symmetry; None if that is not to be used.
         spin_orbit: Whether the states are spinors, which hold one electron each.
+        will_respond: Whether a response is to follow, which feels the loop's error in first order.
     """
 
     ions: Ions
@@ -66,6 +67,7 @@ class Model:
     sampling: Sampling = Sampling()
     kinds: tuple[tuple[str, float], ...] | None = None
     spin_orbit: bool = False
+    will_respond: bool = False
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:

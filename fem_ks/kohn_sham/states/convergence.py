@@ -16,6 +16,7 @@ from fem_ks.terms.base import total_density
 # Residuals, for one atom. With these, eigenvalues and dipoles err by less than the mesh makes them,
 # and forces by under 1e-5 Ha/bohr.
 _MOST_RESIDUAL, _MOST_WITH_FORCES = 1e-3, 3e-5
+_FOR_RESPONSE = 0.25  # of the usual one
 _PLATEAU_STEPS, _LOOSEST_PLATEAU = 4, 1e-3
 _VACUUM = 1e-6  # bohr⁻³; where the neutral atoms have less density, nothing is bound to them
 # Electrons out there that are still a tail. Self-interaction alone gives H⁻ 0.2, but real ions of
@@ -45,6 +46,8 @@ def find_tolerance(settings: Settings, model: Model) -> float:
     The energy's error is about its square, but eigenvalues, dipoles and forces err in proportion.
     """
     per_atom = model.domain.residual_per_accuracy * settings.accuracy
+    if model.will_respond:
+        per_atom = _FOR_RESPONSE * min(per_atom, _MOST_RESIDUAL)
     return float(
         min(per_atom, _MOST_WITH_FORCES if settings.forces else _MOST_RESIDUAL)
         * np.sqrt(max(len(model.ions), 1))
