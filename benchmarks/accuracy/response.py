@@ -91,10 +91,8 @@ def compare_solids():
         charge = abs(response.born_charges - charges).max()
         misses += shifts.max() > 3 or epsilon > 0.01 or charge > 0.02
         estimate = np.ravel(phonons.record["frequency_errors"])[shifts.argmax()]
-        report(
-            f"{entry['id']:<13}{shifts.max():6.1f}{estimate:14.1f}{100 * epsilon:8.3f}{charge:13.4f}",
-            flush=True,
-        )
+        row = f"{shifts.max():6.1f}{estimate:14.1f}{100 * epsilon:8.3f}{charge:13.4f}"
+        report(f"{entry['id']:<13}{row}", flush=True)
     return misses
 
 

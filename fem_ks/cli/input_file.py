@@ -115,7 +115,7 @@ def _spell_value(action: argparse.Action, value: Any, folder: Path) -> str:
     expected = _find_expected(action)
     if action.dest == "pbc":
         return ",".join(map(str, value)) if isinstance(value, list) else str(value)
-    if isinstance(value, list) and action.type not in _EXPECTED:
+    if isinstance(value, list) and (action.type not in _EXPECTED or action.dest == "qpoint"):
         return ",".join(_check_type(expected, item) for item in value)
     text = _check_type(expected, value)
     # The structure and the pseudopotentials may each be a name or a path.
@@ -131,7 +131,7 @@ def _spell_value(action: argparse.Action, value: Any, folder: Path) -> str:
 
 
 def _find_expected(action: argparse.Action) -> tuple[tuple[type, ...], str]:
-    may_be_number = action.dest in ("radius", "potential")
+    may_be_number = action.dest in ("radius", "potential", "qpoint", "frequency")
     return _ANY_SCALAR if may_be_number else _EXPECTED.get(action.type, _ANY_SCALAR)
 
 

@@ -70,7 +70,7 @@ def list_phonons(record: dict[str, Any]) -> list[str]:
     keys = ("qpoints", "qpoint_labels", "frequencies", "frequency_errors")
     for q, label, row, errors in zip(*map(record.__getitem__, keys), strict=True):
         place = ",".join(f"{x:z.4g}" for x in q) + (f" ({label})" if label else "")
-        lines.append(f"q = {place}, to about {max(errors):.1f}:")
+        lines.append(f"q = {place}, with errors of about {min(errors):.1f} to {max(errors):.1f}:")
         words = [f"{abs(x):>9.1f}{'i' if x < -0.05 else ' '}" for x in row]
         lines += ["".join(some).rstrip() for some in batched(words, 9)]
     lines.append(f"Over the zone, they err by about {record['dispersion']['error_estimate']:.1f}.")

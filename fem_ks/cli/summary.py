@@ -59,11 +59,13 @@ def summarise(record: dict[str, Any], folder: Path | None) -> str:
 
 
 def _describe_outcome(record: dict[str, Any]) -> str:
-    work = f"{record['iterations']} steps"
+    work = f"{record['iterations']} steps and "
     if "relaxation" in record:
-        work = f"{record['relaxation']['steps']} moves"
+        work = f"{record['relaxation']['steps']} moves and "
+    elif {"response", "supercells"} & record["timings"].keys():
+        work = ""  # the ground state's steps are the least of it
     verdict = "Converged in" if record["converged"] else "NOT CONVERGED after"
-    return f"{verdict} {work} and {record['timings']['total']:.1f} s."
+    return f"{verdict} {work}{record['timings']['total']:.1f} s."
 
 
 def _list_levels(record: dict[str, Any]) -> list[str]:

@@ -18,7 +18,7 @@ def list_rows(matrix: Iterable[Iterable[float]]) -> list[str]:
 
 def format_vector(vector: Iterable[float]) -> str:
     """Give its components in columns."""
-    return "".join(f"{x:z12.6f}" for x in vector)
+    return "".join(f" {x:z11.6f}" for x in vector)
 
 
 def name_pseudopotentials(record: dict[str, Any]) -> list[str]:

@@ -20,7 +20,10 @@ def _check_frequency(name: str, value: Any) -> float:
     match = _ENERGY.fullmatch(str(value).strip().lower())
     if match and (number := float(match[1])) and match[2] == "nm":
         return 1e7 / (number * WAVENUMBER_PER_HARTREE)
-    if not match or match[2] == "nm" or float(match[1]) > _HIGHEST_FREQUENCY:
+    if match and float(match[1]) > _HIGHEST_FREQUENCY:
+        hint = "" if match[2] else f"; if that is a wavelength, write {match[1]}nm"
+        raise InputError(f"{name} {value} is beyond any valence excitation{hint}")
+    if not match or match[2] == "nm":
         raise InputError(f"{name} is a photon's energy in Ha, or as 2.1eV or 589nm, not {value!r}")
     return float(match[1]) / (EV_PER_HARTREE if match[2] == "ev" else 1)
 

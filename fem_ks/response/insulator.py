@@ -63,7 +63,7 @@ def polarise_cell(
     for is_kept, axes in _choose_fields(turns):
         group = symmetry.select(is_kept) if symmetry and is_kept.sum() > 1 else None
         reduced = sampling.regrid(model.lattice, sampling.counts, group)
-        logger.info("A field along %s; %s", " and ".join(map(str, axes.round(3) + 0.0)), reduced)
+        logger.info("A field along %d direction%s; %s", len(axes), "s" * (len(axes) > 1), reduced)
         rows, is_converged = _respond(hamiltonian.resample(reduced), state, axes, limits)
         if not is_converged:
             return Dielectric(

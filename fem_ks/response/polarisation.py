@@ -89,7 +89,7 @@ def polarise(
         sizes = np.maximum(abs(tensor.diagonal()), 0.01 * abs(tensor).max() + 1e-30)
         errors = 4 * gains.reshape(-1, len(loads)) / sizes
         error = float(errors.sum(axis=0).max())
-        logger.info("Response %2d: mean %.5f bohr^3, off by %.1e", step, np.mean(sizes), error)
+        logger.info("Response %2d: %.1e of it is still missing", step, error)
         is_done = error < limits.tolerance
         if is_done or limits.monitor(subspace, solutions) or step == limits.steps:
             break

@@ -78,7 +78,7 @@ def test_nitrogens_triplets_agree_with_psi4(data_dir):
 
 
 @pytest.mark.slow
-def test_an_unfinished_run_has_status_3_and_goes_on_on_other_ranks(run_cli, tmp_path):
+def test_an_unfinished_run_has_status_3_and_goes_on_on_other_ranks(run_cli, run_python, tmp_path):
     (tmp_path / "job.toml").write_text(
         'structure = "H2O"\nstates = 2\naccuracy = 1e-3\npseudo = "gth"\n'
     )
@@ -98,7 +98,10 @@ def test_an_unfinished_run_has_status_3_and_goes_on_on_other_ranks(run_cli, tmp_
     )
     assert [first["above_threshold"], second["above_threshold"]] == [False, True]
 
-    short = run_cli(*command, "--restart", "--max-iterations", 1, cwd=tmp_path)
+    script = "import fem_ks.jobs.response.progress as p; Limits = p.Limits; "
+    script += "p.Limits = lambda tolerance, _, see: Limits(tolerance, 1, see); "
+    script += "from fem_ks.cli.main import main; main()"  # --max-iterations would cut the SCF too
+    short = run_python("-c", script, *command, "--restart", cwd=tmp_path)
     assert short.returncode == 3 and "excitations still change" in short.stderr, short.stderr
     assert (tmp_path / "out" / "response.npz").is_file()
     again = run_cli(*command, "--restart", cwd=tmp_path, ranks=2)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, graphene
 from solids import ALUMINIUM, ROUGH, create_polar_slab, create_polar_wire
 
 from fem_ks import InputError, compute_response, solve_kohn_sham
@@ -69,3 +69,8 @@ def test_a_subgroup_for_each_field_gives_what_no_symmetry_does():
 def test_a_metal_is_refused():
     with pytest.raises(InputError, match="not built for a metal"):
         compute_response(ALUMINIUM, kpoints=(3, 3, 3), smearing="gaussian:0.02", **ROUGH)
+
+
+def test_so_is_graphene_on_a_grid_that_misses_its_cones():
+    with pytest.raises(InputError, match="touch between the k-points"):
+        compute_response(graphene(), kpoints=(4, 4, 1), **ROUGH)

@@ -96,3 +96,8 @@ def test_ase_has_it_in_its_own_units():
 def test_what_cannot_be_had_is_refused(options, words):
     with pytest.raises(InputError, match=words):
         compute_response("H", accuracy=1e-2, **options)
+
+
+def test_an_unbound_anion_is_refused():
+    with pytest.raises(InputError, match="unbound"):
+        compute_response("F", charge=-1, accuracy=1e-2)

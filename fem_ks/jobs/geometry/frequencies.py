@@ -12,7 +12,7 @@ from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.geometry.hessian import ANHARMONICITY, Hessian, Unfinished, compute_hessian
 from fem_ks.jobs.ground_state import GroundState
 from fem_ks.jobs.job import Job
-from fem_ks.jobs.response.outcome import find_error_per_atom, require_whole
+from fem_ks.jobs.response.outcome import find_error_per_atom, require_gap
 from fem_ks.jobs.response.polarisability import polarise_molecule
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.nuclei.isotopes import list_masses, substitute
@@ -75,7 +75,7 @@ def analyse_vibrations(job: Job, solution: Solution, options: Vibrating) -> Vibr
     """Give those of a converged solution that has forces."""
     polar = None
     if options.raman:
-        require_whole(solution)
+        require_gap(solution)
         polar = polarise_molecule(job, 0.0, solution, may_refine=False).values
         if "polarizability_errors" not in polar:
             raise Unfinished

@@ -51,6 +51,7 @@ _ALLOWED = 4.5  # the interpolation's error over the highest frequency and the a
 # What counts as an atom's error of the energy, for the curvatures: so many times the true one, and
 # the rules' tolerance, as the points slide across the projectors. From AlP and MgO.
 _IN_A_SOLID, _RIPPLES = 2.0, 50.0
+_SATURATING = 3e-5  # Ha; beyond it, the curvatures err only as its root, as in silicon
 _MEMORY_POWER = 1.2  # of the atoms
 _FEW_KPOINTS = 30  # symmetry then saves less than the opposite displacements that it needs
 _STATIONARY, _FLAT = 1e-3, 5.0  # Ha/bohr, and cm⁻¹
@@ -217,6 +218,7 @@ def _solve_supercell(
     ripples = _RIPPLES * rules * any(each.projectors for each in ions.species)
     mesh = _IN_A_SOLID * solution.estimate.total / len(phonons.symbols)
     error = float(np.linalg.norm([mesh, sampling, ripples]))
+    error /= np.sqrt(1 + error / _SATURATING)
     failures = [f"in the supercell, {x}" for x in list_failures(solution, own.settings)]
     force = float(np.linalg.norm(solution.forces, axis=1).max())
     return _Supercell(

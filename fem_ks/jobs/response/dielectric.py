@@ -10,13 +10,16 @@ from dataclasses import replace
 import numpy as np
 
 from fem_ks.core.arrays import Array
+from fem_ks.core.errors import InputError
 from fem_ks.crystal.kpoints import Sampling
+from fem_ks.crystal.lattice import Lattice
 from fem_ks.jobs.job import Job
 from fem_ks.jobs.response.outcome import Outcome, describe_shortfall, find_error_per_atom
 from fem_ks.kohn_sham.accuracy.kpoint_convergence import find_next_grid
 from fem_ks.kohn_sham.operators.setup import leave_gamma
 from fem_ks.kohn_sham.solver import Solution
-from fem_ks.response.insulator import Dielectric, polarise_cell
+from fem_ks.properties.band_edges import find_touching
+from fem_ks.response.insulator import METAL, Dielectric, polarise_cell
 from fem_ks.response.polarisation import Limits
 
 logger = logging.getLogger(__name__)
@@ -35,6 +38,11 @@ def polarise_insulator(job: Job, solution: Solution, _: bool = False) -> Outcome
     """An `Attempt`, once it has the first argument."""
     state, model, accuracy = solution.state, solution.model, job.settings.accuracy
     hamiltonian, sampling = leave_gamma(state.hamiltonian, job.settings), model.sampling
+    levels = np.reshape(
+        [x.values for x in state.orbitals], (model.spins, len(sampling.kpoints), -1)
+    )
+    if len(sampling.kpoints) > 1 and find_touching(hamiltonian, levels, accuracy):
+        raise InputError(f"{METAL}, and these bands touch between the k-points")
     limits = Limits(
         _TOLERANCE * min(accuracy, _LOOSEST),
         job.settings.max_iterations,
@@ -62,7 +70,9 @@ def polarise_insulator(job: Job, solution: Solution, _: bool = False) -> Outcome
         if sampling.is_given:
             break
         errors = _extrapolate(found)
-        logger.info("%s: it may err by %.1e of itself, and a charge by %.1e", sampling, *errors)
+        name, tensor, _ = _express(model.lattice, found[-1].polarisability)
+        doubt = f", to about {errors[0]:.2%}" if len(found) > 1 else ""
+        logger.info("On this grid, the %s's mean is %.4f%s", name, tensor.trace() / 3, doubt)
         counts = find_next_grid(model.with_sampling(sampling))
         if np.all(errors <= _ALLOWED * accuracy) or not counts or np.prod(counts) > _MOST_KPOINTS:
             break
@@ -93,22 +103,22 @@ def _extrapolate(found: list[Dielectric]) -> Array:
     return steps[:, -1] * ratio / (1 - ratio)
 
 
+def _express(lattice: Lattice, polarisability: Array) -> tuple[str, Array, Array]:
+    """The result's key and tensor, and what the electrons add to its diagonal."""
+    tensor = polarisability / lattice.measure
+    if lattice.rank < 3:
+        return "polarizability", tensor, tensor.diagonal()
+    return "dielectric_tensor", np.eye(3) + 4 * np.pi * tensor, 4 * np.pi * tensor.diagonal()
+
+
 def _describe(solution: Solution, found: Dielectric, sampling: Sampling, errors: Array) -> Outcome:
-    lattice = solution.model.lattice
-    tensor, name = found.polarisability / lattice.measure, "polarizability"
+    name, tensor, induced = _express(solution.model.lattice, found.polarisability)
     ground = _FROM_GROUND_STATE * find_error_per_atom(solution)
     relative, of_charges = np.hypot(errors, ground)
-    deviations = relative * tensor.diagonal()
-    if lattice.rank == 3:
-        tensor, deviations, name = (
-            np.eye(3) + 4 * np.pi * tensor,
-            4 * np.pi * deviations,
-            "dielectric_tensor",
-        )
     excess = found.charges.sum(axis=0) - solution.model.charge * np.eye(3)
     values = {
         name: tensor,
-        f"{name}_errors": deviations,
+        f"{name}_errors": relative * induced,
         "born_charges": found.charges - excess / len(found.charges),
         "born_charge_error": of_charges,
         "born_charge_excess": excess,

@@ -87,7 +87,7 @@ def refuse_open_triplets(options: Exciting, spins: int) -> None:
     if options.triplets and spins == 2:
         raise InputError(
             "--triplets needs a closed shell, and the two spins differ here; leave it out to get "
-            "all excitations that keep the spin's projection, or pair the spins with --spin 0"
+            "all excitations that keep the spin's projection"
         )
 
 

@@ -11,6 +11,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.jobs.ground_state import GroundState
 from fem_ks.jobs.job import Job
 from fem_ks.kohn_sham.discrete.resolution import Resolution
+from fem_ks.kohn_sham.problem.channels import find_highest_occupied
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.properties.fields import Product
 from fem_ks.response.accuracy import Errors
@@ -48,7 +49,7 @@ def respond(job: Job, solution: Solution, attempt: Attempt) -> tuple[Solution, O
     for left in reversed(range(_MOST_MESHES)):
         if solution.state.stopped or not solution.state.converged:
             return solution, Outcome()
-        require_whole(solution)
+        require_gap(solution)
         may_refine = left > 0 and solution.system.discretisation.generated
         with job.solver.watch("response"):
             outcome = attempt(solution, may_refine)
@@ -64,10 +65,16 @@ def finish(job: Job, solution: Solution, outcome: Outcome) -> GroundState:
     return job.finish(solution, values, outcome.failures + outcome.warnings, outcome.products)
 
 
-def require_whole(solution: Solution) -> None:
-    """Raise InputError unless all states are full or empty."""
+def require_gap(solution: Solution) -> None:
+    """Raise InputError unless all states are full or empty, and a molecule's full ones bound."""
     if not is_whole(solution.state.orbitals):
         raise InputError(METAL + ("" if solution.model.lattice else "; try --smearing none"))
+    model, highest = solution.model, find_highest_occupied(solution.state.orbitals)
+    if len(model.ions) and not model.lattice and highest >= 0:
+        raise InputError(
+            f"the highest occupied state is unbound, at {highest:+.4f} Ha, so its response has no "
+            "limit; a range-separated hybrid such as cam-b3lyp may bind it"
+        )
 
 
 def find_error_per_atom(solution: Solution) -> float:

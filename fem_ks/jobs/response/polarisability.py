@@ -24,6 +24,7 @@ from fem_ks.response.subspace import create_subspace
 
 # Relative errors, over the accuracy. A step with exact exchange costs several ground states' steps.
 _ALLOWED, _TOLERANCE, _TOLERANCE_IF_EXACT = 12.0, 6.0, 20.0
+_TOLERANCE_IF_OPEN = 1.0  # a field may turn a hole, which shows only late: 1% in FH···OH
 _LOOSEST = 2e-3
 _GAP_ERROR = 5.0  # of a typical gap between levels, over the energy's error for one atom
 # The ground state is squeezed as well as X. From MRChem's atoms and molecules.
@@ -42,6 +43,7 @@ def polarise_molecule(job: Job, frequency: float, solution: Solution, may_refine
         )
     progress, loads = Progress(job, solution, "polarisability"), load_dipoles(hessian)
     tolerance = _TOLERANCE_IF_EXACT if hessian.exchange else _TOLERANCE
+    tolerance = _TOLERANCE_IF_OPEN if solution.model.spins == 2 else tolerance
     limits = progress.create_limits(min(tolerance * accuracy, _LOOSEST))
     found = static = polarise(subspace, loads, 0.0, limits, progress.recall(changes))
     if frequency and not job.stopped_by:

@@ -36,7 +36,8 @@ def test_aluminium_phosphide_agrees_with_ph_x_and_splits_as_its_charges_say(data
 def test_an_even_chain_of_hydrogen_is_reported_unstable_and_restarts_at_once(run_cli, tmp_path):
     """Peierls's theorem: it pairs up."""
     Atoms("H", cell=[0, 0, 1.1], pbc=(0, 0, 1)).write(tmp_path / "chain.xyz", parallel=False)
-    command = ["phonons", "chain.xyz", "--qpoint", "0,0,1/2", "-o", "out", "--accuracy", "1e-2"]
+    (tmp_path / "q.toml").write_text('qpoint = [[0, 0, "1/2"]]')
+    command = ["phonons", "chain.xyz", "q.toml", "-o", "out", "--accuracy", "1e-2"]
     command += ["--kpoints", "1,1,12", "--smearing", "gaussian:0.02", "--spin", "0"]
     run = run_cli(*command, cwd=tmp_path, ranks=2)
     assert run.returncode == 0 and "q = 0,0,0.5, so this structure is unstable" in run.stderr, (
