@@ -174,13 +174,13 @@ def run_pyscf(atoms, xc, basis, limit=np.inf, earlier=()):
     return Run(float(output or "nan"), *costs)
 
 
-def run_psi4(geometry, commands, threads=2, limit=np.inf):
+def run_psi4(geometry, commands, threads=2, limit=np.inf, gigabytes=4):
     """Run Psi4's ``commands``, which set ``E``, on a molecule as its input has one.
 
     If it is stopped, its energy is NaN.
     """
     program = shutil.which("psi4") or sys.exit("this needs psi4, from conda-forge")
-    text = f"memory 4 GB\nmolecule {{\n{geometry}\n}}\n{commands}\nprint(E)\n"
+    text = f"memory {gigabytes} GB\nmolecule {{\n{geometry}\n}}\n{commands}\nprint(E)\n"
     environment = PEER_ENVIRONMENT | {"OMP_NUM_THREADS": str(threads)}
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "psi4.in").write_text(text)

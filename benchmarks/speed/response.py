@@ -5,8 +5,9 @@
     python benchmarks speed response phonons [--cutoff RY] [--accuracy TOL]
 
 Five PBE0 singlets are timed against Psi4 in def2-TZVPPD, which is stopped once it has taken N times
-as long (default 20). Silicon's phonons on 2x2x2 are timed against pw.x and ph.x, each with its
-error at Γ and X from ph.x at 50 Ry.
+as long (default 20). It runs without symmetry, as it would otherwise deal the roots out among the
+species. Silicon's phonons on 2x2x2 are timed against pw.x and ph.x, each with
+its error at Γ and X from ph.x at 50 Ry.
 """
 
 import argparse
@@ -65,7 +66,7 @@ def time_excitations(arguments):
         atoms = create_atoms(name)
         record, seconds, memory = run_ours("excite", atoms, "--xc", "pbe0")
         geometry = "\n".join(f"{a.symbol} {a.x} {a.y} {a.z}" for a in atoms) + "\nsymmetry c1"
-        peer = run_psi4(geometry, PSI4, limit=arguments.patience * seconds)
+        peer = run_psi4(geometry, PSI4, limit=arguments.patience * seconds, gigabytes=16)
         roots = " ".join(f"{27.211386 * each['energy']:.3f}" for each in record["excitations"])
         row = f"{name:<11}{seconds:10.0f}{memory / 1e9:6.1f}{peer.seconds:9.0f}"
         stopped = "; Psi4 was stopped" if np.isnan(peer.energy) else ""

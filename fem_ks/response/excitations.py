@@ -23,8 +23,9 @@ _SPARE = 3  # roots
 _MARGIN, _MARGIN_IF_EXACT = 0.01, 0.08  # Ha; a pair's root may be this far below its estimate
 _PULL = 1.0, 2.5  # the most that a paired singlet gains, and any other root, over Slater's kernel
 _MOST_PER_ROOT, _MOST_BESIDES = 3, 25  # empty states, and pairs
-_LEFT_OUT = 0.05  # of a correction's gain
-_FALL = 4.0  # times its gain; how far a root may yet fall
+_LEFT_OUT = 0.1  # of a correction's gain
+_TYPICAL_GAP = 0.7  # Ha; from the highest level to a correction
+_FALL = 3.0  # times its gain; how far a root may yet fall
 _VECTORS_PER_ROOT = 5  # the most that are kept
 
 
@@ -87,8 +88,9 @@ def converge_roots(subspace: Subspace, count: int, limits: Limits) -> Roots:
         followed = max(count, int(np.flatnonzero(is_open)[-1]) + 1)
         if len(subspace) > _VECTORS_PER_ROOT * (followed + _SPARE):
             subspace.collapse(subspace.find_roots()[: followed + _SPARE])
-        is_wanted = (is_open & (gains > np.maximum(limits.tolerance / 2, errors / 10))).ravel()
-        corrections, residuals = corrections[is_wanted], residuals[is_wanted]
+        is_wanted = is_open & (gains > np.maximum(limits.tolerance / 2, errors / 10))
+        is_wanted[1:, count:] &= ~is_wanted[0, count:]  # a spare root's Y can wait
+        corrections, residuals = corrections[is_wanted.ravel()], residuals[is_wanted.ravel()]
         for each in subspace.changes if subspace.hessian.exchange else ():
             for pair in zip(corrections[:, None], residuals[:, None], strict=True):
                 _lower_rank(each, *pair, limits.tolerance / 3)
@@ -99,12 +101,15 @@ def converge_roots(subspace: Subspace, count: int, limits: Limits) -> Roots:
 
 def _lower_rank(each: Occupied, correction: Array, residual: Array, faint: float) -> None:
     """Keep the few holes that gain the most, in place. Exact exchange costs as their number."""
-    block, loads = each.unpack(correction), each.unpack(residual)
+    # In the energy's norm. Otherwise a valence function would leak into the cores, at a high cost.
+    scales = np.sqrt(each.levels.max() - each.levels + _TYPICAL_GAP)
+    block, loads = each.unpack(correction) * scales, each.unpack(residual) / scales
     matrix = each.overlap(block, loads)
     gains, holes = each.comm.bcast(np.linalg.eigh(matrix + matrix.T))
+    gains = gains.clip(0)
     left_out = np.clip(2 * faint, _LEFT_OUT * gains.sum(), gains.sum() / 2)
     holes = holes[:, np.cumsum(gains) > left_out]
-    each.pack(block @ holes @ holes.T, correction)
+    each.pack(block @ holes @ (holes.T / scales), correction)
 
 
 def _rank_pairs(subspace: Subspace) -> list[tuple[float, tuple[int, int, int]]]:
