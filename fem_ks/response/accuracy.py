@@ -45,7 +45,7 @@ def estimate_walls(hessian: OrbitalHessian, X: Array, frequencies: Array) -> Arr
         rho = np.zeros(system.quadrature.size)
         for each in hessian.changes:
             weights = np.full(len(each), each.channel.weight)
-            rho += system.basis.compute_density(to_double(each.unpack(vector)), weights, 1)[0]
+            rho += system.basis.compute_density(each.unpack(vector), weights, 1)[0]
         level = hessian.changes.highest + max(frequency, 0)
         # A state of the box falls by as much as if it decayed over the box's radius.
         ceiling = (

@@ -1,7 +1,8 @@
 """The full states of a ground state, and the vectors that hold a change of each of them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
@@ -36,17 +37,25 @@ class Occupied:
     def __len__(self) -> int:
         return len(self.levels)
 
+    @cached_property
+    def single(self) -> "Occupied":
+        """The same in single precision, which does for all that is multiplied by a change."""
+        arrays = {name: to_single(getattr(self, name)) for name in ("levels", "block", "loads")}
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
     def overlap(self, left: Array, right: Array) -> Array:
         """Give the products of a consistent block's columns with a partial one's."""
         return sum_over_ranks(self.comm, multiply_blocks(left, right))
 
     def project(self, block: Array) -> Array:
         """Give a consistent block without its part in the full states."""
-        return self._remove(self.block, self.loads, block)
+        own = self._match(block)
+        return block - own.block @ self.overlap(own.loads, block).astype(block.dtype)
 
     def project_loads(self, loads: Array) -> Array:
         """Likewise a partial one."""
-        return self._remove(self.loads, self.block, loads)
+        own = self._match(loads)
+        return loads - own.loads @ self.overlap(own.block, loads).astype(loads.dtype)
 
     def unpack(self, vectors: Array) -> Array:
         """Give its parts of some vectors side by side, as one block in single precision."""
@@ -60,9 +69,8 @@ class Occupied:
         parts = to_single(block.reshape(len(block), len(vectors), len(self)).swapaxes(0, 1))
         vectors[:, self.place] = parts.reshape(len(vectors), -1).view(np.float32)
 
-    def _remove(self, left: Array, right: Array, block: Array) -> Array:
-        left, right = (each.astype(block.dtype, copy=False) for each in (left, right))
-        return block - left @ self.overlap(right, block).astype(block.dtype)
+    def _match(self, block: Array) -> "Occupied":
+        return self.single if block.real.itemsize == 4 else self
 
 
 class Changes:

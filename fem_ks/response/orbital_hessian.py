@@ -14,10 +14,11 @@ from fem_ks.core.arrays import Array
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.problem.channels import Orbitals, list_occupied
 from fem_ks.linalg.blocks.pencil import Pencil
-from fem_ks.linalg.blocks.products import multiply_columns, to_double
+from fem_ks.linalg.blocks.products import multiply_columns, to_single
 from fem_ks.response.occupied import Changes, Occupied
 from fem_ks.terms.base import DependentTerm, HeldKernel, HeldTerm
 
+_NOTHING = 1e-12  # of the largest column
 _MOST_KEPT = 40  # pencils; those of more k-points are made anew each time, to save memory
 
 
@@ -74,7 +75,7 @@ class OrbitalHessian:
         """Give M times some vectors."""
         loads = self.changes.create(len(vectors))
         for each in self.changes:
-            block = self.find_pencil(each).mass @ to_double(each.unpack(vectors))
+            block = self.find_pencil(each).mass @ each.unpack(vectors)
             each.pack(each.channel.weight * block, loads)
         return loads
 
@@ -83,9 +84,9 @@ class OrbitalHessian:
         system, states = self.system, []
         variables: Array = np.zeros((system.model.spins, self._variables.shape[1]))
         for each in self.changes:
-            P, channel = to_double(each.unpack(vector)), each.channel
+            P, channel = each.unpack(vector), each.channel
             states.append(self._pair_up(each, P))
-            measured = system.measure(each.block, P, channel.kpoint).sum(axis=1)
+            measured = system.measure(each.single.block, P, channel.kpoint).sum(axis=1)
             variables[channel.spin] += 2 * channel.weight * measured
         if not system.shares_states:
             variables = system.pools.add_up(variables)
@@ -114,9 +115,9 @@ class OrbitalHessian:
 
         def load(each: Occupied) -> Array:
             spin, kpoint = each.channel.spin, each.channel.kpoint
-            loads = matrices[spin](kpoint) @ each.block
+            loads = matrices[spin](kpoint) @ each.single.block
             for term in terms:
-                term.get_operator(spin, kpoint).add_product(each.block, loads)  # type: ignore
+                term.get_operator(spin, kpoint).add_product(each.single.block, loads)  # type: ignore
             return loads
 
         return load
@@ -125,8 +126,8 @@ class OrbitalHessian:
         load = self.load_induced(self.induce(vector))
         plus, minus = self.changes.create(1), self.changes.create(1)
         for each in self.changes:
-            pencil, P = self.find_pencil(each), to_double(each.unpack(vector))
-            A, B = pencil.apply(P) - pencil.mass @ P * each.levels, load(each) / 2
+            pencil, P = self.find_pencil(each), each.unpack(vector)
+            A, B = pencil.apply(P) - pencil.mass @ P * each.single.levels, load(each) / 2
             A += B
             if self.exchange:
                 kernel, turn = self._kernels[each.channel.spin]
@@ -149,10 +150,11 @@ class OrbitalHessian:
 
     def _pair_up(self, each: Occupied, P: Array) -> Orbitals:
         """States whose density is 2 f ψ P: the difference of two squares of like size."""
-        loads = self.find_pencil(each).mass @ P
-        sizes = np.sqrt(abs(multiply_columns(each.comm, P, loads)[0]))
-        is_moved = sizes > 0
-        psi, step = each.block[:, is_moved], P[:, is_moved] / sizes[is_moved]
+        own, states = (multiply_columns(each.comm, x, x)[0] for x in (P, each.single.block))
+        sizes = np.sqrt(own / states)
+        is_moved = sizes > _NOTHING * sizes.max()
+        psi, step = (x.compress(is_moved, axis=1) for x in (each.single.block, P))
+        step /= to_single(sizes[is_moved])
         f = each.channel.weight / 2 * np.r_[sizes[is_moved], -sizes[is_moved]]
         return Orbitals(0 * f, np.hstack([psi + step, psi - step]), 0 * f, each.channel, f)
 

@@ -18,7 +18,7 @@ type Monitor = Callable[[Subspace, Amplitudes], bool]
 """Sees each step, and may end the loop by returning True on all ranks."""
 
 _VECTORS_PER_FIELD = 10  # the most that are kept
-_LEFT = 0.2  # of the last gain, once it has been added
+_LEFT = 0.3  # of the last gain, once it has been added
 _BRIGHT = 1e-3  # a squared transition dipole, above which a root is a pole of α
 
 
@@ -63,7 +63,7 @@ def load_dipoles(hessian: OrbitalHessian) -> Array:
         potential[0] = offsets[axis]
         matrix = system.engine.assemble_change(potential)
         for each in hessian.changes:
-            block = matrix(each.channel.kpoint) @ each.block
+            block = matrix(each.channel.kpoint) @ each.single.block
             each.pack(each.channel.weight * each.project_loads(block), row)
         return row[0]
 

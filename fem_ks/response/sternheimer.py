@@ -6,7 +6,6 @@ attraction to the hole are replaced by a potential that has about their strength
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,7 +20,8 @@ from fem_ks.response.occupied import Occupied
 from fem_ks.response.orbital_hessian import OrbitalHessian, keep_pencils
 from fem_ks.terms.exchange.term import ExactExchange
 
-_STEPS, _FAR = 3, 0.1  # as a preconditioner; one will do if ω is this far below 0, in Ha
+# A preconditioner takes fewer steps where s lies more than so far below the highest level, in Ha.
+_STEPS, _DEPTHS = (4, 2, 1), (0.3, 1.5)
 _VECTORS_AT_ONCE = 4
 _NEAREST, _CLEARANCE = 0.03, 0.05  # Ha: of s to a known empty level, and below the others
 _HOLE_WIDTH = 0.03  # Ha; the states this near the highest share the hole
@@ -49,21 +49,18 @@ class Sternheimer:
 
         team, solutions = self._changes.team, np.empty_like(residuals)
 
-        def solve(steps: int, some: Indices) -> Array:
+        def solve(some: Indices) -> Array:
             own = self._changes.create(len(some))
             for each in self._changes if len(some) else ():
                 shifts = (frequencies[some, None] + each.levels).ravel()
-                block = self._invert(each, each.unpack(residuals[some]), shifts, steps)
+                block = self._invert(each, each.unpack(residuals[some]), shifts)
                 each.pack(block / np.float32(each.channel.weight), own)
             return own
 
-        is_easy = frequencies < -_FAR
-        for steps, chosen in ((1, np.flatnonzero(is_easy)), (_STEPS, np.flatnonzero(~is_easy))):
-            parts = np.array_split(
-                chosen, team.comm.size * -(-len(chosen) // _VECTORS_AT_ONCE) or 1
-            )
-            for some, found in zip(parts, team.map(partial(solve, steps), parts), strict=True):
-                solutions[some] = found
+        count = team.comm.size * -(-len(residuals) // _VECTORS_AT_ONCE)
+        parts = np.array_split(np.arange(len(residuals)), count)
+        for some, found in zip(parts, team.map(solve, parts), strict=True):
+            solutions[some] = found
         return solutions
 
     def solve(
@@ -71,7 +68,7 @@ class Sternheimer:
     ) -> Array:
         """Solve for one channel's block, in single precision, with an s for each column."""
         pencil, known = self._find_pencil(each), self._known.get(each, each)
-        shifts, known = shifts.astype(np.float32), _in_single(known)
+        shifts = shifts.astype(np.float32)
 
         def apply(block: Array) -> Array:
             return pencil.apply(block) - pencil.mass @ block * shifts
@@ -102,7 +99,7 @@ class Sternheimer:
         start, lowest = _orthonormalise(each, pencil, np.hstack(parts)), float(each.levels.max())
 
         def precondition(loads: Array, levels: Array) -> Array:
-            return self.solve(each, loads, np.minimum(levels, lowest) - _CLEARANCE, _STEPS)
+            return self.solve(each, loads, np.minimum(levels, lowest) - _CLEARANCE, _STEPS[0])
 
         tolerances = np.full(count, _EMPTY_TOLERANCE)
         tolerances[-2:] *= 30  # these only speed the others up
@@ -114,10 +111,17 @@ class Sternheimer:
                 break
         return replace(pairs, vectors=start)
 
-    def _invert(self, each: Occupied, loads: Array, shifts: Array, steps: int) -> Array:
-        if not (empty := self.empty.get(each)):
-            return self.solve(each, loads, shifts, steps)
-        block = self.solve(each, loads, np.minimum(shifts, empty.values[-1] - _CLEARANCE), steps)
+    def _invert(self, each: Occupied, loads: Array, shifts: Array) -> Array:
+        empty, block = self.empty.get(each), np.empty_like(loads)
+        clear = np.minimum(shifts, empty.values[-1] - _CLEARANCE) if empty else shifts
+        kinds = np.searchsorted(_DEPTHS, each.levels.max() - shifts)
+        for kind in np.unique(kinds):
+            some = kinds == kind
+            block[:, some] = self.solve(
+                each, loads.compress(some, axis=1), clear[some], _STEPS[kind]
+            )
+        if not empty:
+            return block
         vectors = to_single(empty.vectors)
         gaps = np.maximum(abs(empty.values[:, None] - shifts), _NEAREST)
         return block + vectors @ to_single(each.overlap(vectors, loads) / gaps)
@@ -133,10 +137,6 @@ def _attract(hessian: OrbitalHessian, exchange: ExactExchange) -> Hamiltonian:
         tail = basis.evaluate_values(exchange.potentials.solve(basis.load_values(hole), False))
         potential[each.channel.spin, 0] -= np.hypot(local[each.channel.spin, 0], tail[0])
     return bare.with_potential(potential, bare.slopes)
-
-
-def _in_single(each: Occupied) -> Occupied:
-    return replace(each, block=to_single(each.block), loads=to_single(each.loads))
 
 
 def _orthonormalise(each: Occupied, pencil: Pencil, block: Array) -> Array:

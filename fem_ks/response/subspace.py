@@ -12,7 +12,6 @@ import numpy as np
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import on_root
 from fem_ks.kohn_sham.scf.loop import State
-from fem_ks.linalg.blocks.products import to_double
 from fem_ks.response.orbital_hessian import OrbitalHessian
 from fem_ks.response.sternheimer import Sternheimer
 
@@ -65,7 +64,7 @@ class Subspace:
     def expand(self, vectors: Array) -> None:
         """Add some trial vectors. They are not made orthogonal, which would raise their rank."""
         for each in self.changes:
-            each.pack(each.project(to_double(each.unpack(vectors))), vectors)
+            each.pack(each.project(each.unpack(vectors)), vectors)
         loads = self.hessian.apply_mass(vectors)
         norms = np.sqrt(abs(self.changes.multiply_rows(vectors, loads))).astype(np.float32)
         vectors, loads = (x[norms > 0] / norms[norms > 0, None] for x in (vectors, loads))

@@ -23,7 +23,7 @@ from fem_ks.response.polarisation import Polarisation, load_dipoles, polarise
 from fem_ks.response.subspace import create_subspace
 
 # Relative errors, over the accuracy. A step with exact exchange costs several ground states' steps.
-_ALLOWED, _TOLERANCE, _TOLERANCE_IF_EXACT = 12.0, 6.0, 20.0
+_ALLOWED, _TOLERANCE, _TOLERANCE_IF_EXACT = 12.0, 10.0, 20.0
 _TOLERANCE_IF_OPEN = 1.0  # a field may turn a hole, which shows only late: 1% in FH···OH
 _LOOSEST = 2e-3
 _GAP_ERROR = 5.0  # of a typical gap between levels, over the energy's error for one atom

@@ -44,11 +44,13 @@ def takes_batches(model: Model, settings: Settings, states: int) -> bool:
 def _count_hands(model: Model, settings: Settings) -> int:
     """The most pools that the spins and states would keep busy; 0 if they cannot be dealt out.
 
-    Exact exchange would be repeated in every pool, and it takes most of the time.
+    Exact exchange would be repeated in every pool, and it takes most of the time. A response has
+    too few vectors to share out evenly, and they take much memory.
     """
     states = max(Filler(model, settings).count_states())
     is_batched = settings.eigensolver == "block" and takes_batches(model, settings, states)
-    if not is_batched or settings.engine != "native" or model.functional.exchange:
+    is_alone = model.functional.exchange or model.will_respond
+    if not is_batched or settings.engine != "native" or is_alone:
         return 0
     return model.spins * len(split_columns(states))
 
