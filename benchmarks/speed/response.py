@@ -105,10 +105,12 @@ def time_phonons(arguments):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("what", choices=("polarisabilities", "excitations", "phonons"))
+    kinds = ("polarisabilities", "excitations", "phonons")
+    parser.add_argument("what", nargs="?", choices=kinds)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--patience", type=float, default=20)
-    parser.add_argument("--cutoff", type=float, default=20)
+    parser.add_argument("--cutoff", type=float, default=22)
     parser.add_argument("--accuracy", default="3e-5")
     given = parser.parse_args()
-    globals()[f"time_{given.what}"](given)
+    for kind in [given.what] if given.what else kinds:
+        globals()[f"time_{kind}"](given)
