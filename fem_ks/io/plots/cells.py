@@ -57,5 +57,5 @@ def clip_to_cell(lattice: Lattice, surface: Any) -> Any:
     vectors = lattice.cell[lattice.is_periodic]
     for vector, normal in zip(vectors, np.linalg.pinv(vectors).T, strict=True):
         for origin, outward in ((0 * vector, -normal), (vector, normal)):
-            surface = surface.clip(outward, origin) if surface.n_cells else surface
+            surface = surface.clip(outward, origin=origin) if surface.n_cells else surface
     return surface

@@ -120,7 +120,9 @@ def _analyse(job: Job, solution: Solution, hessian: Hessian, options: Vibrating)
     positions, field = model.ions.positions, np.array(job.settings.field or (0, 0, 0))
     rigid = list_rigid_moves(positions, model.lattice, field)
     modes = find_modes(hessian.matrix, masses, hessian.is_free, rigid)
-    errors = modes.estimate_errors(estimate_curvatures(find_error_per_atom(solution), modes))
+    errors = modes.estimate_errors(
+        estimate_curvatures(find_error_per_atom(solution), hessian.noise, modes)
+    )
     is_gas = hessian.is_free.all() and not (model.lattice or field.any())
     molecule = (
         Molecule(job.structure.symbols, positions, masses, len(rigid) - 3) if is_gas else None
@@ -174,6 +176,7 @@ def _describe_raman(modes: Modes, hessian: Hessian, errors: Array) -> dict[str, 
     }
 
 
-def estimate_curvatures(error_per_atom: float, modes: Modes) -> Array:
-    """Give the error of each mode's force constant: from the mesh, and from the step."""
-    return np.hypot(_MESH_CURVATURE * error_per_atom, ANHARMONICITY * modes.force_constants)
+def estimate_curvatures(error_per_atom: float, noise: float, modes: Modes) -> Array:
+    """Give the error of each mode's force constant: from the mesh, its ripples, and the step."""
+    from_mesh = np.hypot(_MESH_CURVATURE * error_per_atom, noise)
+    return np.hypot(from_mesh, ANHARMONICITY * modes.force_constants)

@@ -61,6 +61,12 @@ class Hessian:
     displacements: int
     polarisability_slopes: Array
 
+    @property
+    def noise(self) -> float:
+        """The most by which it is not symmetric, which shows any ripples in the forces."""
+        is_free = self.is_free.repeat(3)
+        return float(abs(self.matrix - self.matrix.T)[np.ix_(is_free, is_free)].max(initial=0))
+
 
 def compute_hessian(
     job: Job, solution: Solution, is_rough: bool = False, is_raman: bool = False

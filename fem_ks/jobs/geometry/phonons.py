@@ -23,7 +23,7 @@ from fem_ks.crystal.band_path import create_band_path
 from fem_ks.io.results import atomic_path
 from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.geometry.frequencies import UNFINISHED, choose_masses, estimate_curvatures
-from fem_ks.jobs.geometry.hessian import Unfinished, compute_hessian
+from fem_ks.jobs.geometry.hessian import Hessian, Unfinished, compute_hessian
 from fem_ks.jobs.ground_state import GroundState
 from fem_ks.jobs.job import Job
 from fem_ks.jobs.response.dielectric import polarise_insulator
@@ -64,7 +64,7 @@ class _Supercell:
     counts: tuple[int, ...]
     phonons: "Phonons"
     error_per_atom: float
-    displacements: int
+    hessian: Hessian
     error: float
     force: float
     memory: float
@@ -225,7 +225,7 @@ def _solve_supercell(
         counts,
         phonons,
         error,
-        hessian.displacements,
+        hessian,
         on_root(job.comm, estimate),
         force,
         solution.size.memory,
@@ -273,7 +273,9 @@ def _describe(
 
     def estimate(q: Array, frequencies: Array) -> Array:
         modes = Modes(frequencies, np.empty(0), np.full(frequencies.shape, 1 / np.mean(1 / masses)))
-        own = modes.estimate_errors(estimate_curvatures(found.error_per_atom, modes))
+        own = modes.estimate_errors(
+            estimate_curvatures(found.error_per_atom, found.hessian.noise, modes)
+        )
         is_rigid = ~q.any(axis=1)[:, None] & (abs(frequencies) < 1)  # the sum rule is imposed
         return np.hypot(own * ~is_rigid, phonons.estimate_interpolation(q))
 
@@ -292,7 +294,7 @@ def _describe(
         "normal_modes": phonons.find_modes(),
         "masses": masses,
         "supercell": found.counts,
-        "displacements": found.displacements,
+        "displacements": found.hessian.displacements,
         "dispersion": {
             "qpoints": path.kpoints,
             "labels": path.labels,
