@@ -121,7 +121,7 @@ def _analyse(job: Job, solution: Solution, hessian: Hessian, options: Vibrating)
     rigid = list_rigid_moves(positions, model.lattice, field)
     modes = find_modes(hessian.matrix, masses, hessian.is_free, rigid)
     errors = modes.estimate_errors(
-        estimate_curvatures(find_error_per_atom(solution), hessian.noise, modes)
+        estimate_curvatures(find_error_per_atom(solution), hessian.noise / 2, modes)
     )
     is_gas = hessian.is_free.all() and not (model.lattice or field.any())
     molecule = (

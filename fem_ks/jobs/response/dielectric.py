@@ -70,9 +70,9 @@ def polarise_insulator(job: Job, solution: Solution, _: bool = False) -> Outcome
         if sampling.is_given:
             break
         errors = _extrapolate(found)
-        name, tensor, _ = _express(model.lattice, found[-1].polarisability)
+        key, tensor = _express(model.lattice, found[-1].polarisability)[:2]
         doubt = f", to about {errors[0]:.2%}" if len(found) > 1 else ""
-        logger.info("On this grid, the %s's mean is %.4f%s", name, tensor.trace() / 3, doubt)
+        logger.info("On this grid, the %s's mean is %.4f%s", key, tensor.trace() / 3, doubt)
         counts = find_next_grid(model.with_sampling(sampling))
         if np.all(errors <= _ALLOWED * accuracy) or not counts or np.prod(counts) > _MOST_KPOINTS:
             break
