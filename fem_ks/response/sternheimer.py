@@ -46,7 +46,6 @@ class Sternheimer:
 
     def precondition(self, residuals: Array, frequencies: Array) -> Array:
         """Give about (H − ε − ω)⁻¹ times each partial vector, made positive."""
-
         team, solutions = self._changes.team, np.empty_like(residuals)
 
         def solve(some: Indices) -> Array:

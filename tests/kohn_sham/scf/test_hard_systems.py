@@ -125,7 +125,7 @@ def test_the_calculator_keeps_a_broken_state_on_a_new_mesh(caplog):
 @pytest.mark.slow
 @pytest.mark.mpi
 def test_a_hard_problem_leaves_a_coarse_mesh_early_with_its_orbitals(monkeypatch, caplog):
-    def choose_too_coarse(model, settings):
+    def choose_too_coarse(model, settings, *_):
         return choose_resolution(model, replace(settings, accuracy=1e-2, degree=4))
 
     monkeypatch.setattr("fem_ks.jobs.job.choose_resolution", choose_too_coarse)
