@@ -101,8 +101,7 @@ class Subspace:
         """Give all solutions for b = 0, in ascending order, with P·Q = 1."""
 
         def solve() -> Amplitudes:
-            basis = _orthonormalise(self._matrices[0])
-            plus, minus = basis.T @ self._matrices[1:] @ basis
+            basis, plus, minus = self._reduce()
             if self.is_tamm_dancoff:
                 frequencies, X = np.linalg.eigh(plus)
                 return Amplitudes(frequencies, (basis @ X).T, (basis @ X).T)
@@ -120,8 +119,7 @@ class Subspace:
         """Give the solutions for some b, which have been through `project`."""
 
         def solve() -> Amplitudes:
-            basis = _orthonormalise(self._matrices[0])
-            plus, minus = basis.T @ self._matrices[1:] @ basis
+            basis, plus, minus = self._reduce()
             coupling = -frequency * np.eye(len(plus))
             values, axes = np.linalg.eigh(np.block([[plus, coupling], [coupling, minus]]))
             drives = loads @ basis @ axes[: len(plus)]
@@ -153,6 +151,12 @@ class Subspace:
             residuals, w = np.vstack([of_P + of_Q, of_P - of_Q]) / 2, np.r_[w.clip(0), -abs(w)]
         corrections = self.sternheimer.precondition(residuals, w)
         return corrections, residuals, abs(self.changes.multiply_rows(corrections, residuals))
+
+    def _reduce(self) -> tuple[Array, Array, Array]:
+        """An orthonormal basis of the trial vectors, and A + B and A − B in it."""
+        basis = _orthonormalise(self._matrices[0])
+        plus, minus = basis.T @ self._matrices[1:] @ basis
+        return basis, plus, minus
 
     def _agree[T](self, solve: Callable[[], T]) -> T:
         return on_root(self.changes.system.pools.world, solve)
