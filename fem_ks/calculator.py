@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from copy import deepcopy
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -24,6 +25,7 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from fem_ks.crystal.whole_grid import unfold_grid
+from fem_ks.electrostatics.point_charges import create_point_charges
 from fem_ks.io.ase_kpts import check_kpts, count_kpts
 from fem_ks.io.checkpoint.read import open_checkpoint
 from fem_ks.io.structures.base.frame import STATING_KEYS
@@ -38,6 +40,7 @@ from fem_ks.kohn_sham.solver import Solution
 from fem_ks.options.geometry import take_options
 from fem_ks.options.response import Exciting, Responding
 from fem_ks.options.settings import Settings, create_settings
+from fem_ks.options.surroundings import check_point_charges
 from fem_ks.properties.charges import compute_hirshfeld
 from fem_ks.properties.observables import OPEN_SHARE, collect_observables, tabulate_levels
 from fem_ks.properties.warnings import list_failures, list_warnings
@@ -47,7 +50,15 @@ from fem_ks.runtime.ase_world import share_ase_world
 logger = logging.getLogger(__name__)
 
 _TWINS = {"kpts": "kpoints", "multiplicity": "spin"}
-_EXTRAS = ("bz_kpoints", "bz_to_ibz_map", "work_functions", "mbis_charges")
+_EXTRAS = (
+    "bz_kpoints",
+    "bz_to_ibz_map",
+    "work_functions",
+    "mbis_charges",
+    "point_charge_forces",
+    "conductors",
+    "charge",
+)
 
 share_ase_world()
 
@@ -191,8 +202,11 @@ class FemKS(Calculator, GetOutputsMixin):
         last, self._last, self.results = self._last, None, {}
         structure = load_structure(self._comm, self.atoms, self._ignore_cell)
         if last and set(system_changes) <= {"positions", "cell"} and _is_near(last[0], structure):
-            job = last[0]
-            solution = job.spin_search.revisit(_follow(*last, structure))
+            job, rows = last[0], self.parameters.get("point_charges")
+            around = (
+                {"charges": create_point_charges(rows)} if isinstance(rows, list) and rows else {}
+            )
+            solution = job.spin_search.revisit(_follow(*last, structure, around))
         else:
             del last  # its memory is needed
             job = Job(self._comm, structure, self._create_settings(structure), terms=self._terms)
@@ -237,6 +251,42 @@ class FemKS(Calculator, GetOutputsMixin):
         """Give those, with the option ``charges``. `get_charges` always gives Hirshfeld's."""
         return self._get("mbis_charges")
 
+    def get_conductors(self) -> dict[str, dict[str, float]]:
+        """Give each one's ``potential`` in V, and its ``charge`` and ``induced_charge`` in e."""
+        return self._get("conductors")
+
+    def get_electrode_charge(self) -> float:
+        """Give that of a slab which is held at a potential, in e."""
+        return self._get("charge")
+
+    def get_point_charge_forces(self, atoms: Atoms | None = None) -> Array:
+        """Give the forces on those; shape (charges, 3)."""
+        self.get_property("forces", atoms)
+        return self._get("point_charge_forces")
+
+    @guard_solver()
+    def get_solvation_energy(self, atoms: Atoms | None = None) -> float:
+        """Give the free energy in the solvent less that without it, at this geometry."""
+        job, solution = self._find_last(atoms)
+        if not solution.model.surroundings.solvent:
+            raise PropertyNotImplementedError("there is no solvent")
+        if (energy := job.solvate(solution)[0]) is None:
+            raise SCFError("this system has no ground state without its solvent")
+        return energy * EV_PER_HARTREE
+
+    def embed(self, charges: Sequence[float]) -> "PointChargePotential":
+        """Add point charges, in e, whose places come later. ASE's QM/MM calls this."""
+        return PointChargePotential(self, np.array(charges, float))
+
+    def move_point_charges(self, rows: Array) -> None:
+        """Set the option ``point_charges``, but keep the mesh and the orbitals."""
+        if self.parameters.get("point_charges") is None:
+            self.set(point_charges=rows)
+        elif (plain := check_point_charges("point_charges", rows)) != self.parameters[
+            "point_charges"
+        ]:
+            self.parameters["point_charges"], self.results = plain, {}
+
     def get_polarizability(self, atoms: Atoms | None = None, frequency: Any = 0.0) -> Array:
         """Give a molecule's in Å³, a wire's in Å² or a slab's in Å. A plain frequency is in eV."""
         light = frequency if isinstance(frequency, str) else f"{frequency}eV"
@@ -267,11 +317,7 @@ class FemKS(Calculator, GetOutputsMixin):
     @guard_solver()
     def _respond(self, atoms: Atoms | None, options: Responding | Exciting, key: str) -> Any:
         """The solution that moves with the atoms stays as it is, on its own mesh."""
-        self.get_property("energy", atoms)
-        if not self._last:  # in a copy
-            self.calculate(self.atoms)
-        assert self._last
-        job, solution = self._last
+        job, solution = self._find_last(atoms)
         job.refuse_unbuilt(options.task)
         rank = job.model.lattice.rank
         if not {
@@ -288,6 +334,13 @@ class FemKS(Calculator, GetOutputsMixin):
         for warning in outcome.warnings:
             logger.warning("%s", warning)
         return outcome.values[key]
+
+    def _find_last(self, atoms: Atoms | None) -> tuple[Job, Solution]:
+        self.get_property("energy", atoms)
+        if not self._last:  # in a copy
+            self.calculate(self.atoms)
+        assert self._last
+        return self._last
 
     def _outputmixin_get_results(self) -> dict[str, Any]:
         return self.results and self.results | self._extras
@@ -311,6 +364,20 @@ class FemKS(Calculator, GetOutputsMixin):
         return create_settings(**options)
 
 
+@dataclass(frozen=True, eq=False)
+class PointChargePotential:
+    """What ASE's ``Embedding`` expects of `FemKS.embed`."""
+
+    calculator: FemKS
+    charges: Array
+
+    def set_positions(self, positions: Array) -> None:
+        self.calculator.move_point_charges(np.c_[self.charges, positions])
+
+    def get_forces(self, calculator: FemKS) -> Array:
+        return calculator.get_point_charge_forces()
+
+
 def _list_stated(atoms: Atoms) -> dict[str, str]:
     """What their ``info`` says of the problem."""
     keys = (*STATING_KEYS, "occupancy")
@@ -325,10 +392,10 @@ def _is_near(job: Job, structure: Structure) -> bool:
     return first.measure_strain(first.with_cell(now.cell)) <= MAX_LATTICE_STRAIN
 
 
-def _follow(job: Job, earlier: Solution, structure: Structure) -> Solution:
+def _follow(job: Job, earlier: Solution, structure: Structure, around: dict[str, Any]) -> Solution:
     ions = earlier.model.ions
     if not ions.lattice:
-        return job.solver.follow_atoms(earlier, structure.positions)
+        return job.solver.follow_atoms(earlier, structure.positions, **around)
     lattice = ions.lattice.with_cell(structure.lattice.cell)
     # An atom that was wrapped back into the cell has not moved as far as it seems.
     carried = ions.positions @ ions.lattice.inverse @ lattice.vectors
@@ -370,6 +437,16 @@ def convert_to_ase(job: Job, solution: Solution) -> dict[str, Any]:
         results["mbis_charges"] = values["charges"]["mbis"]
     else:
         results["charges"] = compute_hirshfeld(solution.state)
+    if "point_charge_forces" in values:
+        unit = EV_PER_HARTREE / ANGSTROM_PER_BOHR
+        results["point_charge_forces"] = values["point_charge_forces"] * unit
+    if "conductors" in values:
+        results["conductors"] = {
+            name: each | {"potential": each["potential"] * EV_PER_HARTREE}
+            for name, each in values["conductors"].items()
+        }
+    if "charge" in values:
+        results["charge"] = values["charge"]
     if "work_functions" in values:
         results["work_functions"] = values["work_functions"] * EV_PER_HARTREE
     return results

@@ -12,7 +12,7 @@ SOURCE = Path(fem_ks.__file__).parent
 ORDER = """
 core runtime xc crystal nuclei occupations radial
 pseudo pseudo/free_atom pseudo/transforms pseudo/formats pseudo/choice pseudo/generator
-options mesh mesh/periodic kernels fem fem/space fem/enriched fem/ufl
+options mesh mesh/periodic mesh/device kernels fem fem/space fem/enriched fem/ufl
 linalg linalg/blocks linalg/dense linalg/inverse linalg/eigen
 electrostatics atoms terms terms/pseudo terms/exchange terms/user one_particle
 kohn_sham/problem kohn_sham/discrete kohn_sham/operators/engines kohn_sham/operators

@@ -7,7 +7,7 @@ With ρ⁰ the sum of these clouds, the whole electrostatic energy is
 The first part is short-ranged, the second is small and smooth, and the third is a sum over pairs.
 """
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -105,6 +105,13 @@ class NeutralAtom:
         self.table_error = 0.0 if pseudo else self.potential.measure_error(potential, atom.density)
         self._primitive = tabulate(grid.accumulate(unscreened) - grid.weights @ unscreened)
         self._unscreened = tabulate(unscreened)
+
+    @cached_property
+    def coulomb(self) -> RadialTable:
+        """V_H[ρ⁰] − Z/r, which is what other charges feel of it."""
+        return RadialTable.spherical(
+            lambda r: _evaluate(self._unscreened, r) / r, self.reach, singular=True
+        )
 
     def interact(self, other: "NeutralAtom", distances: Array) -> Array:
         """Give Z Z′/R − (ρ⁰|ρ⁰′) at distances R of shape (n,).

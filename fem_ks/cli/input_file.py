@@ -97,9 +97,7 @@ def _spell_option(action: argparse.Action, value: Any, folder: Path) -> list[str
     takes_several = action.nargs not in (None, "?")
     is_repeatable = isinstance(action, argparse._AppendAction)
     if is_repeatable and isinstance(value, dict):  # pseudo = { O = "O.upf" }
-        value = [
-            f"{name}={_check_type(_find_expected(action), item)}" for name, item in value.items()
-        ]
+        value = [f"{name}={_check_type(_ANY_SCALAR, item)}" for name, item in value.items()]
     if is_repeatable and isinstance(value, list) and value and not isinstance(value[0], str | list):
         value = [value]  # nucleus = [1, 0.5] is one nucleus
     items = value if isinstance(value, list) and (takes_several or is_repeatable) else [value]

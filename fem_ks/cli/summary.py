@@ -6,6 +6,7 @@ from typing import Any
 from fem_ks.cli.geometry_summary import list_barriers, list_vibrations
 from fem_ks.cli.periodic_summary import describe_bands, list_stress
 from fem_ks.cli.response_summary import list_excitations, list_phonons, list_response
+from fem_ks.cli.surroundings_summary import list_surroundings
 from fem_ks.cli.tables import format_vector, list_energies, list_rows, name_pseudopotentials
 from fem_ks.core.units import EV_PER_HARTREE
 
@@ -35,7 +36,7 @@ def summarise(record: dict[str, Any], folder: Path | None) -> str:
         lines.append(f"<S^2>: {record['s_squared']:.4f}")
     if "spin_states" in record:
         lines += _list_spin_states(record["spin_states"])
-    lines += _list_populations(record)
+    lines += list_surroundings(record) + _list_populations(record)
     if "relaxation" in record:
         if is_periodic:
             lines += ["", "Cell (Angstrom):", *list_rows(record["cell"])]

@@ -7,12 +7,11 @@ import numpy as np
 
 from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
+from fem_ks.electrostatics.medium import PERMITTIVITY, Medium
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.cell_matrices import CellMatrices
 from fem_ks.fem.space.lagrange import LagrangeSpace
 from fem_ks.fem.space.quadrature import Quadrature
-
-PERMITTIVITY = 1 / (4 * np.pi)  # the vacuum's, in atomic units
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +33,22 @@ class Potential:
     exterior_energy: float = 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class Stripped:
+    """A solution without its surroundings, and what they add.
+
+    Attributes:
+        energies: Of the surroundings, by name.
+        nodal: In the orbitals' space: the whole potential, and then any part that is theirs.
+        edge: The least potential at the edge of the orbitals' mesh, if they set it.
+    """
+
+    bare: Potential
+    energies: dict[str, float]
+    nodal: Array
+    edge: float | None = None
+
+
 class Electrostatics(ABC):
     """A solver, which keeps nothing from one charge to the next.
 
@@ -52,6 +67,18 @@ class Electrostatics(ABC):
         Args:
             reduction: Of the guess's error, in the energy norm. A solver may do better.
         """
+
+    def respond(self, change: Array, reduction: float) -> Array:
+        """Give the change of the potential at the points, for a change of the charge."""
+        return self.solve(change, reduction).values
+
+    def for_light(self) -> "Electrostatics":
+        """Give the same with only what can follow a quick change."""
+        return self
+
+    def strip(self, charge: Array, V: Potential) -> "Stripped":
+        """Part a solution into that of the same charge in empty space, and the rest."""
+        return Stripped(V, {}, V.nodal[:, None])
 
     def interact(self, charges: Array) -> Array:
         """Give ∫ρᵢVⱼ to a part in a thousand, for charges of shape (n, points)."""
@@ -86,3 +113,59 @@ class Electrostatics(ABC):
         """Give the mean of some values over a crystal; 0 if there is a vacuum."""
         lattice = self.quadrature.lattice
         return self.quadrature.integrate(values) / lattice.measure if lattice.rank == 3 else 0.0
+
+
+class FormSolver(Electrostatics):
+    """A solver of the weak form, in any medium. Its unknowns are the nodal values, then a series.
+
+    Attributes:
+        exterior: The series' matrix beyond the boundary.
+    """
+
+    exterior: Array
+
+    def __init__(self, space: LagrangeSpace, quadrature: Quadrature, medium: Medium) -> None:
+        super().__init__(space, quadrature)
+        self.medium = medium
+
+    @abstractmethod
+    def multiply(self, nodal: Array) -> Array:
+        """Apply the form within the mesh to a consistent block."""
+
+    @abstractmethod
+    def minimise(
+        self, load: Array, start: Array, reduction: float, floor: float = 0.0
+    ) -> tuple[Array, float]:
+        """Give the unknowns for a partial load, and the energy. Conductors keep their start.
+
+        Args:
+            floor: An error of the energy below which there is no need to go.
+        """
+
+    @abstractmethod
+    def moved_to(self, quadrature: Quadrature, medium: Medium, centre: Array) -> "FormSolver":
+        """Give the solver for the mesh after a motion that keeps the boundary's cross-section."""
+
+    def solve(
+        self, charge: Array, reduction: float = 1e-6, guess: Potential | None = None
+    ) -> Potential:
+        """A crystal has no boundary. There a background cancels the charge, and V's mean is 0."""
+        load = np.r_[
+            self._load(charge - self.find_background(charge)), 0 * self.exterior.diagonal()
+        ]
+        start = np.r_[guess.nodal, guess.series] if guess else np.zeros_like(load)
+        unknowns, energy = self.minimise(load, start, reduction)
+        nodal, series = np.split(unknowns, [self.space.size])
+        values = self.space.evaluate(self.quadrature, nodal)
+        mean, outside = self.find_background(values), float(series @ self.exterior @ series / 2)
+        return Potential(energy, values - mean, nodal - mean, series, outside)
+
+    def _load(self, charge: Array) -> Array:
+        return self.space.load(self.quadrature, charge[None])
+
+    def _apply(self, unknowns: Array) -> Array:
+        n, ranks = self.space.size, self.space.comm.size
+        return np.vstack([self.multiply(unknowns[:n]), self.exterior @ unknowns[n:] / ranks])
+
+    def _dot(self, consistent: Array, partial: Array) -> float:
+        return float(sum_over_ranks(self.space.comm, np.vdot(consistent, partial)))

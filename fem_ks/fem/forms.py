@@ -51,6 +51,15 @@ def poisson_form(V: FunctionSpace) -> Form:
     return dot(grad(u), grad(v)) / (4 * pi) * dx
 
 
+def dielectric_form(V: FunctionSpace, permittivity: Expr, screening: Expr | None = None) -> Form:
+    """∫ (ε ∇u·∇v + k u v) / 4π, which takes the place of `poisson_form` in any surroundings."""
+    u, v = TrialFunction(V), TestFunction(V)
+    integrand = permittivity * dot(grad(u), grad(v))
+    if screening is not None:
+        integrand += screening * u * v
+    return integrand / (4 * pi) * dx
+
+
 def source_form(V: FunctionSpace, density: Expr) -> Form:
     """∫ ρ v."""
     return density * TestFunction(V) * dx

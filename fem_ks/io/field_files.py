@@ -13,14 +13,15 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import shared_errors, sum_over_ranks
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.crystal.home_cell import wrap_into_home_cell
-from fem_ks.fem.enriched.patches import Patch
+from fem_ks.fem.enriched.patches import Patch, find_starts
 from fem_ks.fem.space.cells import to_hats
 from fem_ks.io.clipping import Drawing, fold_into_home_cell
 from fem_ks.io.lattice import orient_simplices, reference_lattice
-from fem_ks.io.paraview import FIELDS_NAME, write_paraview
+from fem_ks.io.paraview import DEVICE_NAME, FIELDS_NAME, write_paraview
 from fem_ks.io.results import atomic_path
 from fem_ks.properties.field_grid import SPACING, create_grid
-from fem_ks.properties.fields import Fields
+from fem_ks.properties.fields import DEEPEST, Fields
+from fem_ks.properties.media import sample_conductors, sample_permittivity, superpose_at
 
 # Each cell is cut into n^dim pieces, on which ParaView interpolates linearly. All cells with charge
 # get the same n, or isosurfaces would show cracks.
@@ -28,14 +29,19 @@ _CUTS, _VACUUM_CUTS = (6, 8, 10, 13), 2
 _VACUUM_CHARGE = 1e-6  # electrons in a cell
 _CHARGE_ERROR = 5e-3  # relative, of the density as ParaView integrates it
 _BATCH_BYTES = 2**25  # of sampled fields, unless the orbitals take more
-_CUBE_MARGIN = 6.0  # bohr
+_CUBE_MARGIN, _OFF_NUCLEUS = 6.0, 1e-5  # bohr
 
 
 def write_fields(folder: Path, fields: Fields, on_atoms: Mapping[str, Array]) -> Path:
-    """Write every field, and the atoms with some values, to ``folder/fields.vtm``."""
+    """Write every field, and the atoms with some values, to ``folder/fields.vtm``.
+
+    A gmsh model as a whole goes to ``device.vtm``.
+    """
     with shared_errors((pools := fields.discretisation.pools).world):
         if pools.owns(0):
             _write_fields(folder, fields, on_atoms)
+            if fields.whole is not None:
+                _write_device(folder, fields, fields.whole)
     return folder / f"{FIELDS_NAME}.vtm"
 
 
@@ -95,6 +101,25 @@ def _write_fields(folder: Path, fields: Fields, on_atoms: Mapping[str, Array]) -
     positions = wrap_into_home_cell(ions.lattice, ions.positions)
     oriented, comm = orient_simplices(x, pieces), fields.discretisation.comm
     write_paraview(folder, FIELDS_NAME, comm, x, oriented, values, symbols, positions, on_atoms)
+
+
+def _write_device(folder: Path, fields: Fields, nodal: Array) -> None:
+    mesh, model = fields.discretisation.field, fields.model
+    assert mesh
+    hats, pieces = _cut_cell(3, mesh.space.degree)
+    patches = [(cell, hats) for cell in range(len(mesh.space.dofs))]
+    x, starts = mesh.quadrature.cells.map_points(hats), find_starts(patches)
+    tables = [species.neutral.potential for species in model.ions.species]
+    potential = (nodal[mesh.space.dofs] @ mesh.space.tabulate(hats)).ravel()
+    potential += superpose_at(model, tables, x + _OFF_NUCLEUS, starts)
+    values = {
+        "potential": potential.clip(min=DEEPEST),
+        "permittivity": sample_permittivity(model, mesh.medium, patches, x),
+        "conductor": sample_conductors(mesh.medium, patches),
+    }
+    simplices = orient_simplices(x.T, (starts[:-1, None, None] + pieces).reshape(-1, 4))
+    atoms = [species.symbol for species in model.ions.species], model.ions.positions
+    write_paraview(folder, DEVICE_NAME, mesh.space.comm, x.T, simplices, values, *atoms)
 
 
 def _write_cubes(folder: Path, fields: Fields, names: Sequence[str]) -> None:

@@ -15,7 +15,7 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import shared_errors
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 
-FIELDS_NAME = "fields"  # the stem of the file that a run writes
+FIELDS_NAME, DEVICE_NAME = "fields", "device"  # the stems of the files that a run writes
 
 # VTK's codes for a vertex, a line, a triangle and a tetrahedron, by their number of points.
 _CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}

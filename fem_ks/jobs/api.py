@@ -16,6 +16,7 @@ import dolfinx
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root
 from fem_ks.crystal.kpoints import Sampling
+from fem_ks.electrostatics.own_regions import OwnRegions
 from fem_ks.io.checkpoint.read import open_checkpoint
 from fem_ks.io.claim import claim_output
 from fem_ks.io.results import read_result
@@ -65,7 +66,8 @@ def solve_kohn_sham(
         ignore_cell: Take the atoms of a periodic structure as a molecule.
         pbc: Which axes are periodic, whatever the structure says or implies.
         comm: By default the mesh's, or else ``COMM_WORLD``.
-        **options: Those of ``fem-ks scf``, such as xc, accuracy and kpoints, with _ for -.
+        **options: Those of ``fem-ks scf``, such as xc, accuracy and kpoints, with _ for -. With a
+            mesh, also ``facet_tags``, ``bcs`` and ``permittivity``; see docs/surroundings.md.
 
     Returns:
         The result, even if it has not converged. Its warnings are also logged.
@@ -118,10 +120,25 @@ def open_job(source: Any, options: dict[str, Any], task: str = "") -> Iterator[J
         options["charge"] = -check_whole("electrons", source.electrons, 1)
         mesh, terms = source.mesh, [ExternalPotential(source.potential), *terms]
         source = Structure((), np.empty((0, 3)), source="quantum dot")
+    regions = _take_regions(mesh, options)
     comm = mesh.comm if mesh is not None else comm or MPI.COMM_WORLD
     settings, structure = create_settings(**options), load_structure(comm, source, *axes)
     with claim_output(comm, files["output"]):
-        yield Job(comm, structure, settings, mesh=mesh, terms=terms, task=task, **files)
+        yield Job(
+            comm, structure, settings, mesh=mesh, regions=regions, terms=terms, task=task, **files
+        )
+
+
+def _take_regions(mesh: dolfinx.mesh.Mesh | None, options: dict[str, Any]) -> OwnRegions | None:
+    tags, bcs, permittivity = (options.pop(x, None) for x in ("facet_tags", "bcs", "permittivity"))
+    if tags is None and not bcs and permittivity is None:
+        return None
+    if mesh is None:
+        raise InputError(
+            "facet_tags, bcs and permittivity belong to a mesh of your own; give it too"
+        )
+    bcs = bcs if isinstance(bcs, list | tuple) else [bcs] * bool(bcs)
+    return OwnRegions(mesh, tags, bcs, permittivity)
 
 
 @guard_solver()

@@ -22,7 +22,7 @@ from fem_ks.properties.observables import count_reported
 from fem_ks.properties.periodic_fields import PeriodicFields
 from fem_ks.terms.hartree import Hartree
 
-_ARRAY_KEYS = ("dipole", "atomic_moments", "forces", "positions")
+_ARRAY_KEYS = ("dipole", "atomic_moments", "forces", "positions", "point_charge_forces")
 _VIBRATION_KEYS = ("frequencies", "ir_intensities", "normal_modes", "raman_activities", "qpoints")
 _RESPONSE_KEYS = ("polarizability", "dielectric_tensor", "born_charges")
 _PERIODIC_KEYS = ("cell", "kpoints", "kpoint_weights", "stress", "work_functions")
@@ -50,6 +50,8 @@ class GroundState:
             each of ``qpoints``.
         polarizability, dielectric_tensor, born_charges, excitations, raman_activities: None unless
             they were computed.
+        solvation_energy, conductors, point_charge_forces, charge: None without a solvent,
+            conductors, point charges or a held potential; see docs/surroundings.md.
     """
 
     converged: bool
@@ -94,6 +96,10 @@ class GroundState:
     dielectric_tensor: Array | None = None
     born_charges: Array | None = None
     excitations: list[dict[str, Any]] | None = None
+    solvation_energy: float | None = None
+    conductors: dict[str, dict[str, float]] | None = None
+    point_charge_forces: Array | None = None
+    charge: float | None = None
 
     @property
     def space(self) -> dolfinx.fem.FunctionSpace:
@@ -237,8 +243,9 @@ def extract_fields(solution: Solution, settings: Settings) -> Fields:
         solution.model,
         solution.system.pools.agree([each.vectors[:, :n] for each, n in pairs]),
         [each.per_band[:n] for each, n in pairs],
-        state.hamiltonian.find_term(Hartree).potential.nodal,
+        (hartree := state.hamiltonian.find_term(Hartree)).stripped.nodal,
     )
     if isinstance(solution.system, PeriodicSystem):
         return PeriodicFields(*parts, solution.system.sample_bonding(state.orbitals))
-    return augment_fields(Fields(*parts))
+    whole = hartree.potential.nodal if solution.system.discretisation.device else None
+    return augment_fields(Fields(*parts, whole=whole))

@@ -24,12 +24,14 @@ def identify_system(
 ) -> dict[str, Any]:
     """Give it as JSON, from a job's input as understood."""
     lattice, moments = structure.lattice, structure.initial_moments
+    files = {"geometry": model.surroundings.device, "point_charges": model.surroundings.charges}
     return {
         "atoms": " ".join(structure.symbols),
         "positions": structure.positions.tolist(),
         **_as_stored({key: inputs[key] for key in (*_PHYSICS, "terms", "own_mesh")}),
         "moments": None if moments is None else moments.round(6).tolist(),
         "channels": model.spins,
+        **{name: each and each.digest for name, each in files.items()},
     } | ({"cell": lattice.cell.tolist(), "pbc": list(lattice.pbc)} if lattice else {})
 
 

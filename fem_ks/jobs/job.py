@@ -15,6 +15,8 @@ from mpi4py import MPI
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root
 from fem_ks.core.units import ANGSTROM_PER_BOHR
+from fem_ks.electrostatics.own_regions import OwnRegions
+from fem_ks.electrostatics.surroundings import add_parts
 from fem_ks.io.checkpoint.read import Checkpoint, open_checkpoint
 from fem_ks.io.checkpoint.write import write_checkpoint
 from fem_ks.io.results import create_record, keep_earlier_result, prepare_output, write_result
@@ -31,6 +33,7 @@ from fem_ks.kohn_sham.operators.setup import choose_engine
 from fem_ks.kohn_sham.problem.model import Model, UserTerm, create_model
 from fem_ks.kohn_sham.problem.refusals import Request, refuse_unbuilt
 from fem_ks.kohn_sham.scf.loop import State
+from fem_ks.kohn_sham.solvation import compute_solvation
 from fem_ks.kohn_sham.solver import KohnShamSolver, Solution
 from fem_ks.kohn_sham.spin_search import SpinSearch, forget_spin_search
 from fem_ks.options.checks import check_flag
@@ -72,6 +75,7 @@ class Job:
         settings: Settings,
         *,
         mesh: dolfinx.mesh.Mesh | None = None,
+        regions: OwnRegions | None = None,
         terms: Sequence[UserTerm] = (),
         output: str | Path | None = None,
         restart: bool | Path = False,
@@ -114,7 +118,10 @@ class Job:
                 structure.lattice,
                 choice.with_zora,
                 has_own_mesh=mesh is not None,
+                regions=regions,
             )
+            surroundings = add_parts(comm, self.model.surroundings, self.settings, regions)
+            self.model = replace(self.model, surroundings=surroundings)
         if task:
             self.refuse_unbuilt(task)
             self.model = replace(self.model, will_respond=True)
@@ -142,12 +149,11 @@ class Job:
         logger.info("%s", self._describe_model())
 
     def refuse_unbuilt(self, task: str) -> None:
-        """Raise InputError if a kind of linear response is not built for this problem."""
+        """Raise InputError if a task, such as a linear response, is not built for this problem."""
         model = self.model
         pseudos = {each.symbol: each.pseudo for each in model.ions.species}
-        refuse_unbuilt(
-            Request(self.settings, model.lattice, model.functional, (), pseudos, task=task)
-        )
+        request = Request(self.settings, model.lattice, model.functional, (), pseudos, task=task)
+        refuse_unbuilt(replace(request, regions=model.surroundings.regions))
 
     def measure(self, ranks: int | None = None) -> Forecast:
         """Give the problem's size, without solving it; on some ranks, if this job has only one."""
@@ -172,7 +178,7 @@ class Job:
         return asdict(self.settings) | {
             "structure": self.structure.source,
             "spin": "auto" if self.settings.spin == "auto" else spin,
-            "electrons": round(sum(electrons)),
+            "electrons": model.count,
             "pseudopotentials": sources,
             "terms": [term.name for term in self.model.terms],
             "own_mesh": self._mesh is not None,
@@ -192,6 +198,9 @@ class Job:
         if ions.lattice and not self.stopped_by:
             with self._watch("gap"):
                 values["gap"] = search_gap(solution, self.settings, values["gap_on_grid"])
+        if self.model.surroundings.solvent and not self.stopped_by:
+            values["solvation_energy"], more = self.solvate(solution)
+            warnings = [*warnings, *more]
         values |= {
             "symbols": self.structure.symbols,
             "positions": ions.positions * ANGSTROM_PER_BOHR,
@@ -251,6 +260,18 @@ class Job:
             "progress": self.progress,
         }
 
+    def solvate(self, solution: Solution) -> tuple[float | None, list[str]]:
+        """Give its solvation energy, if it has one, and any warning."""
+        model = solution.model
+        is_electrode = model.lattice and (
+            model.charge or model.surroundings.fermi_level is not None
+        )
+        if is_electrode or not solution.state.converged:
+            return None, []
+        if (energy := compute_solvation(solution, self.settings, self._watch)) is None:
+            return None, ["there is no solvation energy, as no state is bound without the solvent"]
+        return energy, []
+
     def _draw_id(self) -> str:
         return self.comm.bcast(os.urandom(8).hex())
 
@@ -306,6 +327,7 @@ class Job:
             spin = f"the lowest spin, from {start:g}"
         spin = "spin-orbit coupling" if self.model.spin_orbit else spin
         method = " with ".join(filter(None, [self.settings.xc, self.settings.dispersion]))
+        method += f" in {self.settings.solvent}" if self.settings.solvent else ""
         lattice = self.model.lattice
         cell = f" in the cell of a {lattice.kind}" if lattice else ""
         return (

@@ -39,7 +39,7 @@ def settle_charge_and_spin(
         if "spin" in structure.stated and structure.spin:
             notes.append(f"its {_describe_spin(structure.spin)} is for that charge, so is not used")
         structure = replace(structure, spin=None, initial_moments=None)
-    spin, more = _settle_spin(structure, settings.spin, earlier, charge)
+    spin, more = _settle_spin(structure, settings.spin, earlier, round(charge))
     warnings = (*structure.warnings, *(f"{structure.source}: {note}" for note in notes + more))
     return replace(structure, warnings=warnings), replace(settings, charge=charge, spin=spin)
 
@@ -59,8 +59,8 @@ def note_functional(structure: Structure, option: str | None, used: str) -> list
 
 
 def _settle_charge(
-    structure: Structure, option: int | None, earlier: Mapping[str, Any] | None
-) -> tuple[int, list[str]]:
+    structure: Structure, option: float | None, earlier: Mapping[str, Any] | None
+) -> tuple[float, list[str]]:
     stated = structure.charge
     if "charge" not in structure.stated and abs(stated) <= _CHARGE_ROUNDING:
         return option or 0, []

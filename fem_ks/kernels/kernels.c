@@ -12,6 +12,8 @@
 
 #define EACH(i, n) for (Int i = 0; i < (n); i++)
 
+enum { BATCH = 48 /* cells that share the lanes in laplacian.c */ };
+
 static void *allocate_bytes(Int bytes) {
   void *memory = aligned_alloc(64, bytes / 64 * 64 + 64);
   if (!memory) abort();
@@ -69,3 +71,4 @@ static Int width(const Layout *layout, Int cell) {
 #include "transfer.c"
 #include "tall.c"
 #include "vv10.c"
+#include "charges.c"

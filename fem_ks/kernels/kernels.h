@@ -290,3 +290,7 @@ void project_tall(Int rows, Int breadth, Int columns, Int used,
 
 void sum_vv10(const float *targets /* [5][n] */, Int n, const float *sources /* [m][5] */,
               const float *masses /* [m] */, Int m, double *out /* [6][n] */);
+
+void sum_charges(const double *x /* [3][n] */, Int n, const double *loads /* [n] */,
+                 const double (*charges)[6] /* [m][6] */, Int m, Int components,
+                 double *field /* [components][n] */, double (*pulls)[3] /* [m][3] */);

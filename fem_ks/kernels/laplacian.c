@@ -27,11 +27,33 @@ void NAMED(apply_sums)(const Layout *layout, const Real *products, Int nodes, co
   free(table), free(x);
 }
 
+/* Multiplies each of a gradient's three expansions by its cell's symmetric matrix, in place. */
+static void NAMED(apply_weights)(const float (*weights)[BATCH], Int terms, Real (*jet)[BATCH],
+                                Real (*scratch)[BATCH]) {
+  memcpy(scratch, jet, 3 * terms * sizeof *jet);
+  EACH(i, terms) {
+    Real sums[3][BATCH], own[3][BATCH];
+    EACH(a, 3) EACH(c, BATCH) {
+      own[a][c] = scratch[a * terms + i][c];
+      sums[a][c] = weights[i][c] * own[a][c];
+    }
+    EACH(j, i) UNROLLED EACH(a, 3) {
+      Real *restrict earlier = jet[a * terms + j];
+      const Real *restrict other = scratch[a * terms + j];
+      const float *restrict w = weights[j];
+      EACH(c, BATCH) sums[a][c] += w[c] * other[c], earlier[c] += w[c] * own[a][c];
+    }
+    EACH(a, 3) EACH(c, BATCH) jet[a * terms + i][c] = sums[a][c];
+    weights += i + 1;
+  }
+}
+
 /* Likewise for one vector, by way of its gradient. Each lane has its own cell. */
 void NAMED(apply_laplacian)(const Layout *layout, const Real *slopes, Int terms, const Real *mass,
-                            Int nodes, Int has_mass, const Real *factors, const Real *block,
-                            Real *out) {
-  enum { CELLS = 3 * LANES };
+                            Int nodes, Int has_mass, const Real *factors, const float *weights,
+                            Int batches, Int pairs, const Real *block, Real *out) {
+  enum { CELLS = BATCH };
+  if (batches && 2 * pairs != terms * (terms + 1)) abort();
   EACH(cell, layout->cells) if (width(layout, cell) != nodes) abort();
   const Int count = 3 * terms, side = pad(count > nodes ? count : nodes);
   Real *G = allocate_bytes((2 * pad(nodes) + 3 * CELLS) * side * sizeof(Real));
@@ -47,6 +69,8 @@ void NAMED(apply_laplacian)(const Layout *layout, const Real *slopes, Int terms,
     EACH(c, n) EACH(k, 10) metric[k][c] = factors[10 * (first + c) + k];
     EACH(c, n) EACH(i, nodes) x[i][c] = block[rows[c * nodes + i]];
     NAMED(multiply_tiles)(SET, count, n, nodes, (Factor){G, nodes, 1}, on_nodes, jet[0], CELLS, 0);
+    if (first < batches * CELLS)
+      NAMED(apply_weights)((const void *)(weights + first * pairs), terms, jet, y);
     EACH(j, terms) EACH_VECTOR(c, n) {
       Vector flux[3] = {0};
       EACH(a, 3) EACH(b, 3) flux[a] += AT(metric[1 + 3 * a + b] + c) * AT(jet[b * terms + j] + c);

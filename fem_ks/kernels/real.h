@@ -33,10 +33,12 @@ void NAMED(fold_terms)(const Terms *terms, const Real *phases /* [terms.images][
                        Int parts, Int transposed, Real *values /* [terms.stored] */,
                        Real *folded /* [terms.groups.stored][parts] */);
 
-/* A cell's factors are that of its mass, and its metric. */
+/* A cell's factors are that of its mass, and its metric. The first cells may have a stiffness that
+ * varies: `weights` has the lower triangles of its matrices between the slopes' terms. */
 void NAMED(apply_laplacian)(const Layout *layout, const Real *slopes /* [3][terms][nodes] */,
                             Int terms, const Real *mass /* [nodes][nodes] */, Int nodes,
                             Int has_mass, const Real *factors /* [layout.cells][10] */,
+                            const float *weights /* [batches][pairs][48] */, Int batches, Int pairs,
                             const Real *block /* [layout.size][1] */,
                             Real *out /* [layout.size][1] */);
 void NAMED(apply_sums)(const Layout *layout, const Real *products /* [10][nodes][nodes] */,

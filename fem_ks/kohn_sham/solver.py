@@ -16,6 +16,7 @@ from fem_ks.kohn_sham.accuracy.transfer import Transfer
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation, discretise
 from fem_ks.kohn_sham.discrete.forecast import Size, measure_size
 from fem_ks.kohn_sham.discrete.resolution import Resolution
+from fem_ks.kohn_sham.electrode import hold_fermi_level
 from fem_ks.kohn_sham.operators.energy import compute_energies, differentiate
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.setup import create_hamiltonian
@@ -219,6 +220,12 @@ class KohnShamSolver:
             with self.watch("setup"):
                 bare = create_hamiltonian(model.without_symmetry(), discretisation, self.settings)
             return self._resample(bare, first and start_from_density(bare.system, first.density, 1))
+        if model.surroundings.fermi_level is not None:
+            state = hold_fermi_level(
+                state,
+                self.settings.accuracy,
+                lambda other, start: iterate(other, self.settings, self.watch, start, watcher),
+            )
         if watcher.outgrown:
             return Solution(state, size, {}, None, watcher.outgrown)
         orbitals = [each.in_double() for each in state.orbitals]
@@ -234,6 +241,8 @@ class KohnShamSolver:
             # With this smearing, it is the free energy that stands for zero temperature.
             energies["smearing"] = state.filling.entropy_term
             state = replace(state, filling=replace(state.filling, entropy_term=0.0))
+        if (held := model.surroundings.fermi_level) is not None:
+            energies["reservoir"] = held * model.charge  # so that the sum is the grand potential
         forces = stress = None
         if self.settings.forces and len(model.ions) and not state.stopped:
             with self.watch("forces"):
@@ -241,15 +250,16 @@ class KohnShamSolver:
         return Solution(state, size, energies, forces, stress=stress)
 
     def follow_atoms(
-        self, earlier: Solution, positions: Array, lattice: Lattice | None = None
+        self, earlier: Solution, positions: Array, lattice: Lattice | None = None, **around: Any
     ) -> Solution:
         """Solve at a nearby geometry, carrying the mesh, the orbitals and the k-points along.
 
         Args:
             lattice: The earlier one after a strain, from `Lattice.with_cell`.
+            **around: Any point ``charges`` that have moved too.
         """
         old = earlier.system
-        model = old.model.moved_to(positions, lattice)
+        model = old.model.moved_to(positions, lattice).with_surroundings(**around)
         with self.watch("mesh"):
             moved = old.discretisation.moved_to(model.ions.positions, lattice)
         if moved is None:
@@ -272,13 +282,11 @@ class KohnShamSolver:
             density, distance = _extrapolate(trail, _describe_geometry(model))
             density /= model.lattice.measure
             density += shares[:, None, None] * new.reference
-            blocks = [each.vectors for each in state.orbitals]
             residual = max(_RESIDUAL_PER_BOHR * distance, state.history[-1].residual)
             if model.sampling.kpoints != old.model.sampling.kpoints:  # the symmetry has changed
                 variables = old.compute_variables(list_occupied(state.orbitals))
                 return start_from_density(new, density, residual, variables)
-            occupations = state.filling.occupations
-            return Start(blocks, density, residual, occupations, state.is_minimised, state.mixer)
+            return replace(state.restart(residual), density=density)
 
         return replace(self.solve_once(model, moved, carry_along, earlier), trail=trail)
 
@@ -326,6 +334,8 @@ class KohnShamSolver:
         factors = np.clip(excess ** (-1 / (2 * resolution.degree - 1)), *_SIZE_FACTORS)
         vacuum = _VACUUM_FACTOR if estimate.domain > _AIM * allowed / 2 else 1.0
         grid = _GRID_FACTOR if abs(estimate.symmetry) > _AIM * allowed / 2 else 1.0
+        if discretisation.field and abs(estimate.surroundings) > _AIM * allowed / 2:
+            resolution = resolution.with_finer_field()
         return resolution.refined(factors, vacuum, grid)
 
 

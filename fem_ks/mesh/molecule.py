@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.mesh.delaunay import sort_cells
@@ -47,7 +48,7 @@ def mesh_molecule(
         return NO_MESH
     points = centre + points @ axes
     points[: len(grading.centres)] = grading.centres
-    points, cells = _separate(points, cells, singular)
+    points, cells = separate(points, cells, singular)
     return points, sort_cells(cells)
 
 
@@ -65,7 +66,7 @@ def _find_axes(offsets: Array) -> Array:
     return np.array(axes)
 
 
-def _separate(points: Array, cells: Indices, singular: Sequence[int]) -> tuple[Array, Indices]:
+def separate(points: Array, cells: Indices, singular: ArrayLike) -> tuple[Array, Indices]:
     """Halve every edge that joins two of the given vertices."""
     marked = np.isin(cells, singular)
     crowded = np.flatnonzero(marked.sum(axis=1) > 1)

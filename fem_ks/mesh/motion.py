@@ -21,17 +21,25 @@ class Motion:
         points: Shape (n, 3).
         positions: The atoms, before they move; shape (atoms, 3).
         lattice: An atom's images move with it.
+        pinned: Places that stay where they are, as does then all that is far from the atoms.
     """
 
-    def __init__(self, points: Array, positions: Array, lattice: Lattice = OPEN) -> None:
+    def __init__(
+        self, points: Array, positions: Array, lattice: Lattice = OPEN, pinned: Array | None = None
+    ) -> None:
         self._points, self._positions, self._lattice = points, positions, lattice
         self._totals = np.full(len(points), _BACKGROUND)
+        self._drift = _BACKGROUND if pinned is None else 0.0
         for near, weights in self._list_weights():
             self._totals[near] += weights
+        if pinned is not None and len(pinned):
+            from scipy.spatial import KDTree  # slow to import
+
+            self._totals += _weigh(np.minimum(KDTree(pinned).query(points)[0], REACH))
 
     def displace(self, displacements: Array) -> Array:
         """Give the points' displacements from the atoms'."""
-        moves = np.tile(_BACKGROUND * displacements.mean(axis=0), (len(self._points), 1))
+        moves = np.tile(self._drift * displacements.mean(axis=0), (len(self._points), 1))
         for move, (near, weights) in zip(displacements, self._list_weights(), strict=True):
             moves[near] += np.outer(weights, move)
         return moves / self._totals[:, None]
@@ -40,11 +48,14 @@ class Motion:
         """Apply the transpose of `displace`."""
         scaled = gradients / self._totals[:, None]
         own = np.array([weights @ scaled[near] for near, weights in self._list_weights()])
-        return own + _BACKGROUND * scaled.sum(axis=0) / len(own)
+        return own + self._drift * scaled.sum(axis=0) / len(own)
 
     def _list_weights(self) -> Iterator[tuple[Indices, Array]]:
         for position in self._positions:
             points, _, offsets = self._lattice.find_images(self._points - position, REACH)
             near, image = np.unique(points, return_inverse=True)
-            distances = np.maximum(np.linalg.norm(offsets, axis=1), 1e-9)
-            yield near, np.bincount(image, (1 / distances - 1 / REACH) ** 2)
+            yield near, np.bincount(image, _weigh(np.linalg.norm(offsets, axis=1)))
+
+
+def _weigh(distances: Array) -> Array:
+    return (1 / np.maximum(distances, 1e-9) - 1 / REACH) ** 2

@@ -142,13 +142,13 @@ def list_shells(grading: Grading, atom: int, reach: float) -> Iterator[tuple[Arr
         middle = distance + grading.around(atom, distance) / 2
         distance += _SHELL_SPACING * float(grading.around(atom, middle)) * (1 if turn else 1.15)
         size = float(grading.around(atom, distance))
-        directions = _spread_on_sphere(_count_on_sphere(distance, _CANDIDATE_SPACING * size))
+        directions = spread_on_sphere(_count_on_sphere(distance, _CANDIDATE_SPACING * size))
         yield grading.centres[atom] + distance * np.roll(directions, turn, axis=1), size
         turn += 1
 
 
 @lru_cache(maxsize=256)
-def _spread_on_sphere(count: int) -> Array:
+def spread_on_sphere(count: int) -> Array:
     """Nearly evenly spread unit vectors: the Fibonacci lattice."""
     index = np.arange(count)
     z = 1 - (2 * index + 1) / count
@@ -162,5 +162,5 @@ def _count_on_sphere(radius: float, spacing: float) -> int:
 
 
 def _place_surface(grading: Grading, radius: float) -> Array:
-    size = float(grading(radius * _spread_on_sphere(100)).min())
-    return radius * _spread_on_sphere(max(_MIN_BOUNDARY_POINTS, _count_on_sphere(radius, size)))
+    size = float(grading(radius * spread_on_sphere(100)).min())
+    return radius * spread_on_sphere(max(_MIN_BOUNDARY_POINTS, _count_on_sphere(radius, size)))

@@ -1,7 +1,6 @@
 """Read the user's simplex mesh from a gmsh or an XDMF file."""
 
 import logging
-import shutil
 import tempfile
 from math import comb
 from pathlib import Path
@@ -77,13 +76,20 @@ def _warn_of_seams(path: str | Path, points: Array, cells: Indices) -> list[str]
     ]
 
 
+def read_msh_bytes(path: Path) -> bytes:
+    """Give a gmsh mesh's content, of which gmsh is to read a copy in a folder of its own.
+
+    It runs a file without the header as a script, and also any FILE.opt beside a mesh.
+    """
+    if not (content := path.read_bytes()).startswith(b"$MeshFormat"):
+        raise InputError("it does not start with $MeshFormat; save it as MSH 2.2 or 4.1")
+    return content
+
+
 def _read_msh(path: Path) -> tuple[Array, Indices]:
-    # gmsh runs a file without this header as a script, and also any FILE.opt beside a mesh.
-    with path.open("rb") as stream:
-        if stream.read(11) != b"$MeshFormat":
-            raise InputError("it does not start with $MeshFormat; save it as MSH 2.2 or 4.1")
     with tempfile.TemporaryDirectory() as folder, gmsh_model() as gmsh:
-        gmsh.merge(str(shutil.copyfile(path, Path(folder, "mesh.msh"))))
+        (copy := Path(folder, "mesh.msh")).write_bytes(read_msh_bytes(path))
+        gmsh.merge(str(copy))
         dims = [dim for dim in SIMPLICES if len(gmsh.model.mesh.getElementTypes(dim))]
         if not dims:
             raise InputError("it has no cells; generate the mesh before saving it")

@@ -58,8 +58,17 @@ class Modes:
         )
 
 
-def list_rigid_moves(positions: Array, lattice: Lattice, field: Array) -> Array:
-    """Give orthonormal rows, of the translations and the rotations that cost no energy."""
+def list_rigid_moves(
+    positions: Array, lattice: Lattice, field: Array, is_anchored: bool = False
+) -> Array:
+    """Give orthonormal rows, of the translations and the rotations that cost no energy.
+
+    Args:
+        is_anchored: Whether there are fixed surroundings, which only a slab can slide along.
+    """
+    if is_anchored:
+        along = np.linalg.svd(np.eye(3) - lattice.across)[2][: lattice.rank]
+        return np.tile(along, len(positions)) / np.sqrt(len(positions))
     held = np.vstack([lattice.vectors[lattice.is_periodic], field])
     rank = np.linalg.matrix_rank(held)
     axes = np.linalg.svd(held)[2][: {0: 3, 1: 1}.get(int(rank), 0)]

@@ -28,6 +28,12 @@ def check_whole(name: str, value: Any, least: float = -math.inf, most: float = m
     return int(float(value))
 
 
+def check_charge(name: str, value: Any) -> float:
+    """Give a number; as an integer, if it is whole."""
+    is_fraction = isinstance(value, Real) and abs(value) < _LARGEST_WHOLE and value % 1  # type: ignore[operator]
+    return float(value) if is_fraction else check_whole(name, value)
+
+
 def check_flag(name: str, value: Any) -> bool:
     """Give a truth value. A text is none: "false" would count as true."""
     if isinstance(value, str) or getattr(value, "shape", None) or value not in (0, 1, None):

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from fem_ks.core.errors import InputError
 from fem_ks.core.spelling import suggest
-from fem_ks.options import checks
+from fem_ks.options import checks, surroundings
 from fem_ks.options.checks import check_choice, check_flag, check_number, check_whole, split_commas
 from fem_ks.options.declaration import Option, option
 from fem_ks.xc.dispersion_names import split_dispersion
@@ -42,8 +43,13 @@ class Settings:
         "TOL",
         float,
     )
-    charge: int | None = option(
-        None, "net charge; default: the structure's, or 0", check_whole, "Q", float, is_physics=True
+    charge: float | None = option(
+        None,
+        "net charge; default: the structure's, or 0",
+        checks.check_charge,
+        "Q",
+        float,
+        is_physics=True,
     )
     spin: int | str | None = option(
         None,
@@ -84,6 +90,73 @@ class Settings:
         "X,Y,Z",
         split_commas,
         is_physics=True,
+    )
+    solvent: str | None = option(
+        None,
+        "water, dmso, toluene, ..., or a permittivity",
+        surroundings.check_solvent,
+        "NAME",
+        surroundings.parse_text,
+        is_physics=True,
+        not_with=("crystal", "no atoms", "field", "permittivity"),
+    )
+    electrolyte: float = option(
+        0.0,
+        "a 1:1 salt in the solvent, in mol/L",
+        partial(check_number, least="0", most="5", unit="mol/L"),
+        "C",
+        float,
+        is_physics=True,
+        not_with=("wire", "geometry", "gate", "regions"),
+    )
+    geometry: str | None = option(
+        None,
+        "a gmsh model (.geo, .step, .msh) in bohr, for conductors and dielectrics",
+        surroundings.check_path,
+        "FILE",
+        Path,
+        not_with=("own mesh", "field"),
+    )
+    conductor: Sequence[str] = option(
+        (),
+        "a surface's or a gate's electric potential, in Ha/e or as gate=0.5V; repeatable",
+        surroundings.check_conductors,
+        "NAME=V",
+        list,
+        is_physics=True,
+    )
+    dielectric: Sequence[str] = option(
+        (),
+        "a volume's relative permittivity; repeatable",
+        surroundings.check_dielectrics,
+        "NAME=EPS",
+        list,
+        is_physics=True,
+    )
+    gate: Sequence[str] = option(
+        (),
+        "a conducting plane below or above a slab, at a distance in bohr; repeatable",
+        surroundings.check_gates,
+        "SIDE=D",
+        list,
+        is_physics=True,
+        not_with=("field",),
+    )
+    electrode_potential: float | None = option(
+        None,
+        "hold a slab at this, in Ha/e or as 4.4V, and find its charge",
+        surroundings.check_voltage,
+        "U",
+        surroundings.parse_text,
+        is_physics=True,
+    )
+    point_charges: Any = option(
+        None,
+        "rows of q, x, y, z (Angstrom), which act on electrons and ions",
+        surroundings.check_point_charges,
+        "FILE",
+        Path,
+        not_with=("cell", "solvent", "geometry", "regions", "no atoms"),
     )
     forces: bool = option(
         False, "also compute the forces", check_flag, parse=bool, is_for_relax=False

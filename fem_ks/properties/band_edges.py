@@ -40,7 +40,7 @@ def search_band_gap(
         levels: At those, in the Hamiltonian's present potential; shape (spins, k-points, bands).
     """
     model, noise = hamiltonian.model, find_noise(accuracy)
-    bands = round(sum(model.electrons)) / model.electrons_per_state
+    bands = model.count / model.electrons_per_state
     if not find_band_gap(levels, bands, is_special, noise):
         return None, kpoints
     logger.info("Searching for the band edges between the k-points")
@@ -56,7 +56,7 @@ def search_band_gap(
 def find_touching(hamiltonian: Hamiltonian, levels: Array, accuracy: float) -> bool:
     """Give whether bands that have a gap on the Hamiltonian's own grid touch between its points."""
     model, grid = hamiltonian.model, hamiltonian.model.sampling
-    is_full = mark_full(levels, round(sum(model.electrons)) / model.electrons_per_state)
+    is_full = mark_full(levels, model.count / model.electrons_per_state)
     highest, lowest = find_edges(levels, is_full)
     if np.min(lowest - highest) > _CONE * _measure_spacing(model.lattice, grid):
         return False

@@ -38,7 +38,7 @@ def report_bands(
     """
     on_grid, on_path = np.split(levels, [len(grid.kpoints)], axis=1)
     zone, full = divide_zone(model.lattice, grid), model.electrons_per_state
-    bands = round(sum(model.electrons)) / full
+    bands = model.count / full
     given, labels = len(grid.kpoints), dict(enumerate(path.labels, len(grid.kpoints)))
     kpoints = express_kpoints(model.lattice, searched)
     kpoints[given : given + len(labels)] = path.kpoints

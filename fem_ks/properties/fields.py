@@ -18,11 +18,12 @@ from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.linalg.blocks.spinors import measure_spinors, split_pairs
 from fem_ks.properties.field_grid import Grid
+from fem_ks.properties.media import sample_conductors, sample_permittivity
 from fem_ks.terms.base import Ions, States
 from fem_ks.terms.pseudo.augmentation import AugmentationCharges
 from fem_ks.terms.pseudo.ultrasoft import Ultrasoft
 
-_DEEPEST = -1e3  # Ha; stands for the potential on a bare nucleus
+DEEPEST = -1e3  # Ha; stands for the potential on a bare nucleus
 _NEAREST = 1e-4  # bohr; the tables hold r V, which says nothing of V at the centre
 
 type Product = tuple[Array, ...]
@@ -37,9 +38,10 @@ class Fields:
 
     Attributes:
         blocks, occupations: Each spin's orbitals.
-        hartree: The potential of ρ − ρ⁰, as a consistent vector.
+        hartree: The potential of ρ − ρ⁰, and any surroundings' part of it; a consistent block.
         moments: Each spin's, of the augmentation of a molecule's ultrasoft atoms.
         products: A molecule's further fields.
+        whole: That potential in the space of a gmsh model's whole mesh, if it is at hand.
     """
 
     discretisation: Discretisation
@@ -49,6 +51,7 @@ class Fields:
     hartree: Array
     moments: Array | None = field(default=None, kw_only=True)
     products: Mapping[str, Product] = field(default_factory=dict, kw_only=True)
+    whole: Array | None = field(default=None, kw_only=True)
 
     @property
     def ions(self) -> Ions:
@@ -65,12 +68,18 @@ class Fields:
     @property
     def names(self) -> list[str]:
         densities = ["density", "spin_density"][: self.model.spins]
-        return [*densities, "potential", *self._list_orbitals(), *self.products]
+        return [
+            *densities,
+            "potential",
+            *self._list_orbitals(),
+            *self.products,
+            *self._list_around(),
+        ]
 
     def sample(self, patches: Sequence[Patch], names: Sequence[str], dtype: type = float) -> Array:
         """Evaluate fields on this rank's patches; shape (names, points). Not collective."""
         values: Array = np.zeros((len(names), find_starts(patches)[-1]), dtype)
-        if {*names} - {"potential", *self.products}:
+        if {*names} - {"potential", *self.products, *self._list_around()}:
             self._sample_orbitals(values, patches, names)
         if products := {n: self.products[x] for n, x in enumerate(names) if x in self.products}:
             for rows, basis, some in self._tabulate(patches):
@@ -87,8 +96,10 @@ class Fields:
                         moments, self._locate(patches)
                     )
         if "potential" in names:
-            potential = np.maximum(self._sample_potential(patches), _DEEPEST)
+            potential = np.maximum(self._sample_potential(patches), DEEPEST)
             values[list(names).index("potential")] = potential
+        for name in {*names} & {*self._list_around()}:
+            values[list(names).index(name)] = self._sample_around(name, patches)
         return values
 
     def interpolate(self, name: str, degree: int | None = None) -> dolfinx.fem.Function:
@@ -151,8 +162,28 @@ class Fields:
             on_atom = near[np.linalg.norm(x[:, near].T - centre, axis=1) < _NEAREST]
             x[:, on_atom] = centre[:, None] + _NEAREST
         tables = [species.neutral.potential for species in self.ions.species]
-        hartree = interpolate_patches(patches, space.tabulate, self.hartree[space.dofs])
+        hartree = interpolate_patches(patches, space.tabulate, self.hartree[space.dofs, 0])
         return hartree + self._superpose(tables, patches, x)
+
+    def _list_around(self) -> list[str]:
+        mesh, names = self.discretisation.field, ["reaction_potential"][: self.hartree.shape[1] - 1]
+        if mesh:
+            names += (
+                ["permittivity"]
+                if mesh.medium.conductors is None
+                else ["permittivity", "conductor"]
+            )
+        return names
+
+    def _sample_around(self, name: str, patches: Sequence[Patch]) -> Array:
+        space, mesh = self.discretisation.space, self.discretisation.field
+        if name == "reaction_potential":
+            return interpolate_patches(patches, space.tabulate, self.hartree[space.dofs, 1])
+        assert mesh
+        hosted = [(mesh.hosts[cell], hats) for cell, hats in patches]
+        if name == "conductor":
+            return sample_conductors(mesh.medium, hosted)
+        return sample_permittivity(self.model, mesh.medium, hosted, self._locate(patches))
 
     def _superpose(
         self, tables: Sequence[RadialTable], patches: Sequence[Patch], x: Array

@@ -17,9 +17,12 @@ from fem_ks.kohn_sham.solver import Solution
 from fem_ks.linalg.eigen.davidson import Davidson
 from fem_ks.occupations.smearing import find_chemical_potential
 from fem_ks.options.settings import Settings
+from fem_ks.options.surroundings import SIDES
 from fem_ks.properties.band_edges import find_touching, search_band_gap
 from fem_ks.properties.charges import compute_charges, project_on_sites
+from fem_ks.properties.surroundings import describe_surroundings
 from fem_ks.terms.exchange.term import ExactExchange
+from fem_ks.terms.hartree import Hartree
 from fem_ks.terms.pseudo.hubbard import Hubbard
 
 _LEVEL_TOLERANCE, _LEVEL_STEPS = 1e-6, 60  # Ha, as for the loop's empty states; and steps to spare
@@ -57,6 +60,7 @@ def collect_observables(solution: Solution, settings: Settings) -> dict[str, Any
         "forces": solution.forces,
         "n_dofs": solution.size.n_dofs,
     }
+    values |= describe_surroundings(solution)
     if model.hubbard:
         values["hubbard_shells"] = _list_hubbard_shells(state)
     if settings.charges and state.converged:
@@ -94,8 +98,16 @@ def find_vacuum_levels(solution: Solution, settings: Settings) -> Array:
 
     A field leaves no level but a slope, which is continued back to the outermost atom on each
     side. That does not depend on the origin, and goes over into the level as the field vanishes.
+    On the side of a gate it is the gate's own, and in an electrolyte 0.
     """
     model = solution.model
+    if (around := model.surroundings).polarises:
+        series = solution.state.hamiltonian.find_term(Hartree).potential.series
+        levels = series * ([-1, 1] if len(series) == 1 else not around.kappa)
+        return (
+            np.array([-around.voltages.get(x, -y) for x, y in zip(SIDES, levels, strict=True)])
+            + 0.0
+        )
     (normal,) = model.lattice.vectors[~model.lattice.is_periodic]
     # Not from the last Hartree potential: that is the output density's, whose dipole swings most.
     upper = -2 * np.pi * (solution.state.dipole @ normal) / model.lattice.measure

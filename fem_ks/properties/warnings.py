@@ -7,6 +7,7 @@ from fem_ks.kohn_sham.problem.channels import find_highest_occupied
 from fem_ks.kohn_sham.solver import Solution
 from fem_ks.options.settings import Settings
 from fem_ks.properties.observables import count_converged, find_vacuum_levels, is_metal
+from fem_ks.terms.hartree import Hartree
 
 # Cr to Ni, and Ce to Yb; La and Lu have no open f shell.
 _MAGNETIC = [*chemical_symbols[24:29], *chemical_symbols[58:71]]
@@ -20,6 +21,8 @@ def list_failures(solution: Solution, settings: Settings) -> list[str]:
         cause = ""
         if settings.field:
             cause += "; the field pulls them off; try a weaker one"
+        if model.surroundings.is_anchored:
+            cause += "; a conductor or a point charge may pull them off"
         if model.charge < 0:
             cause += "; this functional does not hold so negative an ion without its surroundings"
         return [
@@ -27,6 +30,11 @@ def list_failures(solution: Solution, settings: Settings) -> list[str]:
             f"edge of the domain, so there is no ground state, and more steps will not help{cause}"
         ]
     if not state.converged:
+        if (
+            model.surroundings.fermi_level is not None
+            and len(state.history) < settings.max_iterations
+        ):
+            return ["not converged: no charge was found that gives the electrode its potential"]
         is_given = state.filling.smearing and settings.smearing != "auto"
         cure = ", or try a wider --smearing, or auto" if is_given else ""
         return [
@@ -74,6 +82,8 @@ def _warn_of_accuracy(solution: Solution, settings: Settings) -> list[str]:
         cure = f"a --smearing narrower than {solution.state.filling.smearing}, and {denser}"
     elif worst == "core":
         cure = "a smoother pseudopotential, as the error is in an atom's core and not in the mesh"
+    elif worst == "surroundings" and solution.system.discretisation.device:
+        cure = "a model with rounder edges, or with its surfaces farther from the atoms"
     elif worst == "domain":
         cure = "a larger mesh"
     else:
@@ -88,7 +98,7 @@ def _warn_of_accuracy(solution: Solution, settings: Settings) -> list[str]:
 
 def _warn_of_periodic(solution: Solution, settings: Settings) -> list[str]:
     warnings = []
-    if settings.charge:
+    if settings.charge and solution.model.lattice.rank == 3:
         warnings.append(
             f"the cell's charge of {settings.charge:+d} is cancelled by a uniform background; the "
             "energy and the stress depend on the cell's size and on the zero of the potential, and "
@@ -167,6 +177,8 @@ def _find_lowest_vacuum(solution: Solution, settings: Settings) -> float:
     """The least potential at the domain's edge."""
     lattice, discretisation = solution.model.lattice, solution.system.discretisation
     field = np.array(settings.field or (0.0, 0.0, 0.0))
+    if (edge := solution.state.hamiltonian.find_term(Hartree).stripped.edge) is not None:
+        return edge
     if lattice.rank == 2:
         (normal,) = lattice.vectors[~lattice.is_periodic]
         rises = np.array([-1, 1]) * (normal @ field) * discretisation.resolution.vacuum

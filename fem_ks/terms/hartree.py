@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from fem_ks.core.arrays import Array
-from fem_ks.electrostatics.base import Electrostatics, Potential
+from fem_ks.electrostatics.base import Electrostatics, Potential, Stripped
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.terms.base import FieldTerm, Ions, total_density
 
@@ -22,6 +23,7 @@ class Hartree(FieldTerm):
     Attributes:
         reference: ρ⁰ at the points.
         last: The potential from the last `advance`, or a guess at it.
+        charge: The ρ − ρ⁰ of that `advance`.
         reduction: By how much an evaluation cuts the error of that.
     """
 
@@ -29,6 +31,7 @@ class Hartree(FieldTerm):
     electrostatics: Electrostatics
     reference: Array
     last: Potential | None = None
+    charge: Array | None = None
     reduction: float = _REDUCTION
 
     name = "hartree"
@@ -39,6 +42,12 @@ class Hartree(FieldTerm):
         assert self.last
         return self.last
 
+    @cached_property
+    def stripped(self) -> Stripped:
+        """Likewise parted from any surroundings. Collective at first."""
+        assert self.charge is not None
+        return self.electrostatics.strip(self.charge, self.potential)
+
     def find_charge(self, density: Array) -> Array:
         """Give ρ − ρ⁰."""
         return total_density(density) - self.reference
@@ -47,8 +56,9 @@ class Hartree(FieldTerm):
         return self.advance(density)[1:]
 
     def advance(self, density: Array) -> tuple[Self, float, Array]:
-        V = self.electrostatics.solve(self.find_charge(density), self.reduction, self.last)
-        return replace(self, last=V), V.energy, V.values[None, None]
+        charge = self.find_charge(density)
+        V = self.electrostatics.solve(charge, self.reduction, self.last)
+        return replace(self, last=V, charge=charge), V.energy, V.values[None, None]
 
     def tighten(self) -> Self:
         return replace(self, reduction=_TIGHT_REDUCTION)
@@ -60,18 +70,20 @@ class Hartree(FieldTerm):
         integrate = self.electrostatics.quadrature.integrate
         return term, float(np.sqrt(integrate(rho * change**2) / integrate(rho)))
 
+    def linearise(self, density: Array) -> Self:
+        return replace(self, electrostatics=self.electrostatics.for_light())
+
     def apply_kernel(self, density: Array, change: Array) -> Array:
-        return self.electrostatics.solve(total_density(change), _KERNEL_REDUCTION).values[
-            None, None
-        ]
+        return self.electrostatics.respond(total_density(change), _KERNEL_REDUCTION)[None, None]
 
     def estimate_curvature(self, density: Array, changes: Sequence[Array]) -> Array:
         return self.electrostatics.interact(np.vstack(changes))
 
     def itemise(self, energy: float) -> dict[str, float]:
         # Move (ρ − ρ⁰ | ρ⁰) back from the local term, so that each name has its usual meaning.
-        mutual = self.electrostatics.quadrature.integrate(self.potential.values * self.reference)
-        return {self.name: energy + mutual, "local": -mutual}
+        bare = self.stripped.bare
+        mutual = self.electrostatics.quadrature.integrate(bare.values * self.reference)
+        return {self.name: bare.energy + mutual, "local": -mutual} | self.stripped.energies
 
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
         self.electrostatics.add_sensitivity(self.find_charge(density), self.potential, sensitivity)

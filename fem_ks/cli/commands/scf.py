@@ -98,7 +98,7 @@ def run_job(
 ) -> Outcome:
     """Set a job up from the options, and report on the work that is done with it."""
     cubes = [name for each in args.cube or () for name in each.split(",")]
-    _check_cubes(args, [name for name in cubes if not _is_of_response(name, args, task)])
+    _check_cubes(args, [name for name in cubes if not _is_added(name, args, task)])
     with open_study(args) as (study, settings):
         from fem_ks.jobs.api import load_structure
 
@@ -141,10 +141,12 @@ def _describe(option: Option) -> dict[str, Any]:
     return {"help": option.help, "metavar": option.metavar, "choices": option.choices, **how}
 
 
-def _is_of_response(name: str, args: Namespace, task: str) -> bool:
-    """Whether it is a field that the task will add."""
+def _is_added(name: str, args: Namespace, task: str) -> bool:
+    """Whether it is a field that the task or the surroundings will add."""
     if not args.output:
         return False
+    if name in ("reaction_potential", "permittivity", "conductor"):
+        return bool(args.geometry or (name != "conductor" and (args.solvent or args.gate)))
     if match := task == "excite" and re.fullmatch(
         r"(transition_density|hole|particle)_(\d{3})", name
     ):
@@ -161,7 +163,7 @@ def _check_cubes(args: Namespace, cubes: list[str]) -> None:
                 f"--cube {name}: no such field; take density, spin_density, potential, homo, lumo, "
                 "orbitals, or one like orbital_004 or orbital_up_004. For each of its states, "
                 "excite adds transition_density_001, hole_001 and particle_001; response adds "
-                "induced_density_x"
+                "induced_density_x; surroundings add reaction_potential and permittivity"
             )
     if "lumo" in cubes and not args.empty_states:
         args.empty_states = 1

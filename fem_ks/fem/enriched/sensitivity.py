@@ -5,6 +5,7 @@ is stationary in them. No method communicates by itself.
 """
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.fem.enriched.basis import EnrichedBasis
 from fem_ks.fem.space.cell_matrices import CellMatrices
 from fem_ks.fem.space.lagrange import LagrangeSpace, integrate_products
+from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.fem.space.radial_table import RadialTable
 from fem_ks.kernels import Struct, call_kernel
 
@@ -51,6 +53,12 @@ class Sensitivity:
         """Give a view that adds to the same derivative through another basis on the same points."""
         return Sensitivity(basis, self._positions, self)
 
+    def at(self, quadrature: Quadrature) -> "Sensitivity":
+        """Likewise for fields at other points of the same cells, though not for the basis."""
+        view = copy(self)
+        view._quadrature = quadrature
+        return view
+
     def add_nodes(self, gradient: Array) -> None:
         """Add ∂E/∂x for each of the Lagrange nodes; shape (rows, 3)."""
         cell, node = self._basis.space.hosts
@@ -67,6 +75,11 @@ class Sensitivity:
         energies = self._quadrature.integrate_cells(values)
         self.corners += energies[:, None, None] * self._cells.hat_gradients
 
+    def add_gradient(self, flux: Array, gradient: Array) -> None:
+        """Add the change of ∫ flux·∇u as the cells carry u along; both have shape (3, points)."""
+        integrals = [[self._quadrature.integrate_cells(h * g) for g in gradient] for h in flux]
+        self.corners -= self._cells.hat_gradients @ np.transpose(integrals, (2, 0, 1))
+
     def add_local_energy(self, evaluate: Callable[[Array], Array]) -> None:
         """Add the change of ∫ e(x) as the cells and their points move; e maps (3, n) to (n,)."""
         self.add_energy_density(evaluate(self._quadrature.x))
@@ -76,7 +89,11 @@ class Sensitivity:
         """Likewise as the points move, with their weights held fixed."""
         x = self._quadrature.x
         differences = [evaluate(x + h) - evaluate(x - h) for h in _STEP * np.eye(3)[:, :, None]]
-        weighted = np.array(differences) / (2 * _STEP) * self._quadrature.weights
+        self.add_slopes(np.array(differences) / (2 * _STEP))
+
+    def add_slopes(self, gradient: Array) -> None:
+        """Likewise from the gradient of e; shape (3, points)."""
+        weighted = gradient * self._quadrature.weights
         for group in self._quadrature.groups:
             pulls = weighted[:, group.points].reshape(3, -1, len(group.rule.weights))
             self.corners[group.cells] += (pulls @ group.rule.hats.T).transpose(1, 2, 0)

@@ -1,5 +1,6 @@
 """A DOLFINx Lagrange space seen from the quadrature points."""
 
+from copy import copy
 from functools import cache, cached_property
 
 import basix
@@ -68,6 +69,20 @@ class LagrangeSpace:
         """The shape functions at barycentric points (dim + 1, n); shape (nodes, n)."""
         return create_element(self.degree, self.dim).tabulate(0, hats[1:].T.copy())[0, :, :, 0].T
 
+    def restrict(self, cells: Indices | slice) -> "LagrangeSpace":
+        """Give a view for `evaluate` and `load`, on a quadrature that has only some cells."""
+        view = copy(self)
+        view.dofs = self.dofs[cells]
+        return view
+
+    def interpolate(self, other: "LagrangeSpace", coefficients: Array) -> Array:
+        """Give a consistent vector from one of another space on the same cells. Collective."""
+        if other is self:
+            return coefficients
+        own = np.zeros(self.size)
+        own[self.dofs] = coefficients[other.dofs] @ other.tabulate(self.node_hats)
+        return self.halo.update_ghosts(own)
+
     def evaluate(self, quadrature: Quadrature, coefficients: Array) -> Array:
         """Give the values at the points of one consistent vector."""
         values = np.empty(quadrature.size)
@@ -91,10 +106,10 @@ class LagrangeSpace:
         return np.bincount(self.dofs.ravel(), loads.ravel(), self.size).astype(float)
 
     def create_matrices(
-        self, cells: Cells, stiffness: float, mass: float, dtype: type = np.float64
+        self, cells: Cells, stiffness: Array | float, mass: Array | float, dtype: type = np.float64
     ) -> Laplacian:
         """Give the matrix of ∫ stiffness ∇u·∇v + mass u v, with no boundary conditions."""
-        tables = integrate_products(self.degree, self.dim), _expand_slopes(self.degree, self.dim)
+        tables = integrate_products(self.degree, self.dim), expand_slopes(self.degree, self.dim)
         return Laplacian(self.layout, cells, *tables, stiffness, mass, dtype)
 
     def _find_rows_on(self, cells: Indices, opposite: Indices) -> Indices:
@@ -138,7 +153,7 @@ def integrate_products(degree: int, dim: int = 3) -> Array:
 
 
 @cache
-def _expand_slopes(degree: int, dim: int) -> Array:
+def expand_slopes(degree: int, dim: int) -> Array:
     """The reference gradients' coefficients in orthonormal polynomials; (dim, terms, nodes)."""
     rule, cell = create_rule(2 * degree, dim), create_element(degree, dim).cell_type
     terms = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree - 1, rule.points)

@@ -16,6 +16,7 @@ from fem_ks.fem.space.cells import Cells
 from fem_ks.kernels import call_kernel
 
 _MOST_UNSTORED = 8  # products with blocks; Poisson's multipoles and the error estimate take 4
+BATCH = 48  # cells, as in the kernel
 
 
 class Laplacian(CellMatrices):
@@ -24,7 +25,10 @@ class Laplacian(CellMatrices):
     Args:
         products: The reference cell's ∫ ∂_a N_i ∂_b N_j, with ∂_0 N = N.
         slopes: The coefficients of ∂_a N_i in orthonormal polynomials; shape (dim, terms, nodes).
+        stiffness, mass: One for all cells, or one for each.
     """
+
+    _weights: Array = np.zeros((0, 0, BATCH), np.float32)  # see `WeightedLaplacian`
 
     def __init__(
         self,
@@ -32,17 +36,18 @@ class Laplacian(CellMatrices):
         cells: Cells,
         products: Array,
         slopes: Array,
-        stiffness: float,
-        mass: float,
+        stiffness: Array | float,
+        mass: Array | float,
         dtype: type,
     ) -> None:
         gradients = cells.hat_gradients[:, 1:]
-        metrics = (stiffness * gradients @ gradients.transpose(0, 2, 1)).reshape(-1, cells.dim**2)
+        metrics = (gradients @ gradients.transpose(0, 2, 1)).reshape(-1, cells.dim**2)
+        metrics *= np.reshape(stiffness, (-1, 1))
         factors = np.c_[np.full(len(cells), mass), metrics] * cells.determinants[:, None]
         self.layout, self.dtype = layout, dtype
         self._factors: Array = factors.astype(dtype)
         self._products = np.concatenate([products[0, :1], *products[1:, 1:]])  # one for each factor
-        self._slopes, self._has_mass = slopes, mass != 0
+        self._slopes, self._has_mass = slopes, bool(np.any(mass))
         self._single, self._blocks = None, 0
 
     @cached_property
@@ -69,6 +74,7 @@ class Laplacian(CellMatrices):
             call_kernel("apply_sums", real, products=self._products.astype(real), **common)
         else:
             tables = {"slopes": self._slopes.astype(real), "mass": self._products[0].astype(real)}
+            tables["weights"] = self._weights
             call_kernel("apply_laplacian", real, **tables, has_mass=self._has_mass, **common)
 
     def diagonal(self, rows: int) -> Array:

@@ -3,8 +3,9 @@
 It is a NumPy archive, with checksums. ``header`` is JSON; ``points`` and ``cells`` are the mesh;
 ``pseudo/SYMBOL/…`` are the pseudopotentials. The rest comes in numbered pieces, of which the
 header's ``ranks`` is the count. ``rows/PIECE`` has some rows of every channel's orbitals, side by
-side, then the Hartree potential, and ``keys/PIECE`` their keys. A row's key is
-``cell · nodes + node`` for the first cell that has it, whatever the partition. ``shared`` holds the
+side, then the Hartree potential and any reaction potential (the header counts these
+``potentials``), and ``keys/PIECE`` their keys. ``device/…`` is any gmsh model's `LabelledMesh`. A
+row's key is ``cell · nodes + node`` for its first cell, whatever the partition. ``shared`` has the
 enrichment's rows. Of spinors, the first of each Kramers pair is stored, as its four real
 components; see `fem_ks.linalg.blocks.spinors`.
 

@@ -31,7 +31,7 @@ class Pieces:
         discretisation, self._comm = state.system.discretisation, state.system.comm
         self._space, self._enrichment = discretisation.space, discretisation.enrichment
         self._orbitals, self._by_cell = list_at_gamma(state.orbitals), by_cell
-        self._hartree = state.hamiltonian.find_term(Hartree).potential.nodal
+        self._hartree = state.hamiltonian.find_term(Hartree).stripped.nodal
         self._keys, self._hosts = find_keys(discretisation), number_cells(discretisation)
         self._quadrature = state.system.quadrature
         self._potential = state.hamiltonian.potential if by_cell and state.converged else None
@@ -85,7 +85,7 @@ class Pieces:
         return self._space.size + np.flatnonzero(first[numbers] == self._comm.rank)
 
     def _copy_rows(self, rows: Indices) -> Array:
-        hartree, is_node = np.zeros(len(rows)), rows < self._space.size
+        hartree, is_node = np.zeros((len(rows), self._hartree.shape[1])), rows < self._space.size
         hartree[is_node] = self._hartree[rows[is_node]]
         return np.column_stack(
             [*(_copy_components(each, rows) for each in self._orbitals), hartree]

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +35,7 @@ from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.model import Model, create_model
 from fem_ks.kohn_sham.states.start import Start, start_from_density, start_from_orbitals
 from fem_ks.linalg.blocks.spinors import join_pairs
+from fem_ks.mesh.device.labelled import LabelledMesh
 from fem_ks.mesh.distribute import NO_MESH
 from fem_ks.options.settings import Settings, create_settings
 from fem_ks.pseudo.data import Pseudopotential
@@ -98,11 +99,13 @@ class Checkpoint:
     def create_model(self) -> Model:
         """Give the model with no input but the checkpoint. It lacks any terms of the user's."""
         atoms = (self.job["system"]["atoms"].split(), self.positions, self.pseudos)
-        with_zora = self.job["system"].get("with_zora", ())
+        with_zora, settings = self.job["system"].get("with_zora", ()), self.settings
+        if self.job["system"].get("own_mesh"):  # whose tags are gone
+            settings = replace(settings, conductor=())
         model = create_model(
             self.comm,
             *atoms,
-            self.settings,
+            settings,
             dim=self.dim,
             lattice=self.lattice,
             with_zora=with_zora,
@@ -119,6 +122,11 @@ class Checkpoint:
             grid = self.periodic.choose_grid(model.sampling, settings, self.settings)
             model = model.with_sampling(grid)
         model = model.with_room(self.header.get("room", {}))
+        if model.surroundings.has_gates:
+            pairs = zip(self.header["gates"], (-np.inf, np.inf), strict=True)
+            model = model.with_surroundings(gates=tuple(y if x is None else x for x, y in pairs))
+        if model.surroundings.fermi_level is not None:
+            model = model.with_charge(self.header["charge"])
         is_open = self.job["settings"]["spin"] in (None, "auto", "free")
         if self.periodic and settings and is_open and self.periodic.moments is not None:
             model = model.with_moments(self.periodic.moments)
@@ -139,9 +147,8 @@ class Checkpoint:
         stored = self.header["resolution"]
         resolution = Resolution(**stored | {"scales": tuple(stored["scales"])})
         generated = self.header["generated"]
-        discretisation = discretise_arrays(
-            self.comm, model, resolution, points, cells, generated, settings, self._read_rules()
-        )
+        more = generated, settings, self._read_rules(), self._read_device()
+        discretisation = discretise_arrays(self.comm, model, resolution, points, cells, *more)
         if np.array_equal(positions, anchors) and np.array_equal(self.lattice.cell, first.cell):
             return discretisation
         moved = discretisation.moved_to(positions, self.lattice)
@@ -149,11 +156,12 @@ class Checkpoint:
         return moved
 
     def read_orbitals(self, discretisation: Discretisation) -> tuple[list[Array], Array]:
-        """Give each spin's consistent block, at Γ, and the Hartree potential."""
+        """Give each spin's consistent block, at Γ, and `Stripped.nodal`."""
         wanted, space = find_keys(discretisation), discretisation.space
         has_spinors = self.settings.spin_orbit
         counts = [len(f) * (2 if has_spinors else 1) for f in self.occupations]
-        parts: list[Array] = [np.zeros((len(wanted), count)) for count in (*counts, 1)]
+        widths = (*counts, self.header.get("potentials", 1))
+        parts: list[Array] = [np.zeros((len(wanted), count)) for count in widths]
         order = np.argsort(wanted)
         with shared_errors(self.comm):
             for keys, rows in self._read_pieces(wanted // space.nodes, "keys", "rows"):
@@ -161,7 +169,7 @@ class Checkpoint:
                 for part, values in zip(parts, np.hsplit(rows, np.cumsum(counts)), strict=True):
                     part[mine] = values[stored]
         *blocks, hartree = parts
-        return [*map(join_pairs, blocks)] if has_spinors else blocks, hartree[: space.size, 0]
+        return [*map(join_pairs, blocks)] if has_spinors else blocks, hartree[: space.size]
 
     def restore_density(self, system: System) -> Array:
         """Give a periodic run's density, at the points of a restored discretisation."""
@@ -175,7 +183,7 @@ class Checkpoint:
         if slopes is None:  # before format 5
             _, slopes = system.evaluate_dependent(self.periodic.variables)
             _, hartree = self.read_orbitals(system.discretisation)
-            potential = restore_potential(hamiltonian, self.restore_density(system), hartree)
+            potential = restore_potential(hamiltonian, self.restore_density(system), hartree[:, 0])
         else:
             potential = self._read_potential(system)
         return hamiltonian.with_potential(potential, slopes, self.periodic.screening)
@@ -224,6 +232,12 @@ class Checkpoint:
             if "rules" not in file:
                 return None
             return ChosenRules(unpack_rules(file["rules"]), self.header["quadrature_error"])
+
+    def _read_device(self) -> LabelledMesh | None:
+        with shared_errors(self.comm), open_archive(self.path) as file:
+            if "device/cells" not in file:
+                return None
+            return LabelledMesh(*(file[f"device/{each.name}"][()] for each in fields(LabelledMesh)))
 
     def _read_mesh(self) -> tuple[Array, Indices]:
         """On rank 0 only."""

@@ -102,6 +102,8 @@ def _collect_tables(hamiltonian: Hamiltonian) -> Arrays:
     rules = {"rules": gather_rules(discretisation)} if hamiltonian.model.lattice else {}
     if (mesh := discretisation.gather_mesh()) is None:
         return {}
+    if device := discretisation.device:
+        rules |= {f"device/{name}": np.asarray(array) for name, array in vars(device).items()}
     return {"points": mesh[0], "cells": mesh[1], **rules} | {
         f"pseudo/{species.symbol}/{name}": array
         for species in hamiltonian.model.ions.species
@@ -120,6 +122,9 @@ def _describe_run(state: State, job: Mapping[str, Any]) -> dict[str, Any]:
         "generated": discretisation.generated,
         "quadrature_error": discretisation.quadrature_error,
         "room": {each.symbol: each.room for each in model.ions.species if each.room},
+        "gates": [x if np.isfinite(x) else None for x in model.surroundings.gates],
+        "charge": model.charge,
+        "potentials": 1 + model.surroundings.polarises,
         "anchors": discretisation.anchors.tolist(),
         "positions": discretisation.positions.tolist(),
         "occupations": [each.per_band.tolist() for each in list_at_gamma(state.orbitals)],

@@ -39,8 +39,8 @@ type Frame = dict[str, Any]
 
 
 def is_free_molecule(job: Job) -> bool:
-    """Whether neither a lattice nor a field ties its energy to its place and bearing."""
-    return not (job.model.lattice or job.model.terms)
+    """Whether no lattice, field or surroundings tie its energy to its place and bearing."""
+    return not (job.model.lattice or job.model.terms or job.model.surroundings.is_anchored)
 
 
 class EnergySurface:

@@ -118,12 +118,14 @@ def _analyse(job: Job, solution: Solution, hessian: Hessian, options: Vibrating)
     assert solution.forces is not None
     model, masses, warnings = solution.model, choose_masses(job.structure, options), []
     positions, field = model.ions.positions, np.array(job.settings.field or (0, 0, 0))
-    rigid = list_rigid_moves(positions, model.lattice, field)
+    rigid = list_rigid_moves(positions, model.lattice, field, model.surroundings.is_anchored)
     modes = find_modes(hessian.matrix, masses, hessian.is_free, rigid)
     errors = modes.estimate_errors(
         estimate_curvatures(find_error_per_atom(solution), hessian.noise / 2, modes)
     )
-    is_gas = hessian.is_free.all() and not (model.lattice or field.any())
+    is_gas = hessian.is_free.all() and not (
+        model.lattice or field.any() or model.surroundings.is_anchored
+    )
     molecule = (
         Molecule(job.structure.symbols, positions, masses, len(rigid) - 3) if is_gas else None
     )

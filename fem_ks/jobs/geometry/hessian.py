@@ -78,7 +78,7 @@ def compute_hessian(
     # Symmetrised forces hide the mesh's own, which then only a true opposite can take out again.
     mirrors = not solution.model.sampling.symmetry
     plan = on_root(job.comm, lambda: plan_displacements(operations, is_free, not is_rough, mirrors))
-    plan = plan if len(ions) > 1 else []
+    plan = plan if len(ions) > 1 or solution.model.surroundings.is_anchored else []
     tag = [ions.positions.round(9).tolist(), solution.size.n_dofs, [*solution.model.electrons]]
     tag += ["raman"] if is_raman else []
     collect = partial(_collect_with_polarisability, job.settings) if is_raman else _collect
@@ -173,6 +173,8 @@ def _find_symmetry(job: Job, solution: Solution, is_free: Mask) -> list[Operatio
     field = np.array(job.settings.field or (0, 0, 0))
 
     def is_kept(each: Operation) -> bool:
+        if model.surroundings.is_anchored:
+            return bool(np.allclose(each.turn, np.eye(3)) and np.all(np.diff(each.atoms) > 0))
         return bool(
             abs(distances[np.ix_(each.atoms, each.atoms)] - distances).max() < _SAME_BOND
             and abs(each.move(rows[:-1]) - rows[:-1]).max() < _SAME_FORCE

@@ -127,6 +127,8 @@ def _create_sella(
     )
     if is_free_molecule(surface.job):
         more |= {"internal": True, "allow_fragments": True}
+    elif surface.job.model.surroundings.is_anchored:
+        more |= {"proj_rot": False, "proj_trans": False}
     elif is_pinned or surface.job.model.terms:
         more |= {"proj_rot": False}
     return Sella(atoms, **more), atoms

@@ -44,6 +44,7 @@ _STATIONARY, _FLAT = 1e-3, 5.0  # Ha/bohr, and cm⁻¹
 
 def solve_phonons(job: Job, options: Dispersing, isotopes: Sequence[str]) -> GroundState:
     """Solve a job, and add its phonons."""
+    job.refuse_unbuilt("phonons")
     structure = job.structure
     if structure.masses is None:  # a solid has its elements' natural isotopes
         structure = replace(

@@ -30,6 +30,7 @@ logger = logging.getLogger(__name__)
 _KEYS = (
     *("converged", "total_energy", "free_energy", "error_estimate", "error_parts", "symbols"),
     *("positions", "magnetic_moment", "frequencies", "thermochemistry", "charges", "warnings"),
+    *("solvation_energy", "conductors"),
 )
 _CORRECTED = {
     "reaction_zero_point_energy": "zero_point_energy",
@@ -76,8 +77,14 @@ def react(
         load_structure(study.comm, folder / x if (folder / x).is_file() else x)
         for x in coefficients
     ]
-    charges = [settle_charge_and_spin(each, settings)[1].charge or 0 for each in structures]
+    charges = [round(settle_charge_and_spin(each, settings)[1].charge or 0) for each in structures]
     require_balance(coefficients, [each.symbols for each in structures], charges)
+    is_surrounded = settings.solvent or settings.geometry or settings.point_charges
+    if is_surrounded and (("H",), 1) in zip([x.symbols for x in structures], charges, strict=True):
+        raise InputError(
+            "a bare proton is not built for a solvent or other surroundings; hand it to a base "
+            "whose pKa is known, as in AH + B- -> A- + BH"
+        )
     settings = replace(
         settings,
         forces=settings.forces or relaxes or relaxing.frequencies,

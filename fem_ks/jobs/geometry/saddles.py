@@ -127,7 +127,8 @@ class _Hidden:
 
     def _list_rigid_moves(self, field: Array) -> Array:
         """Orthonormal rows, of those that cost nothing and that no constraint stops."""
-        rows = list_rigid_moves(self._ions.positions, self._ions.lattice, field)
+        is_anchored = self._surface.job.model.surroundings.is_anchored
+        rows = list_rigid_moves(self._ions.positions, self._ions.lattice, field, is_anchored)
         rows = np.pad(rows, ((0, 0), (0, self.size - 3 * self._count)))
         shares, mixes = np.linalg.eigh(rows @ np.transpose([*map(self._constrain, rows)]))
         return mixes[:, shares > 0.999].T @ rows

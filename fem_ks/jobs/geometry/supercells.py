@@ -20,6 +20,7 @@ from fem_ks.jobs.response.outcome import Outcome
 from fem_ks.jobs.study import Study
 from fem_ks.kohn_sham.accuracy.kpoint_convergence import measure_thickness
 from fem_ks.kohn_sham.solver import Solution
+from fem_ks.options.checks import check_charge
 from fem_ks.options.response import Dispersing
 from fem_ks.properties.observables import compute_atomic_moments
 from fem_ks.properties.warnings import list_failures
@@ -164,7 +165,7 @@ def _create_job(
         kpoints=tuple(grid.tolist()),
         no_symmetry=job.settings.no_symmetry or bool(grid.prod() <= _FEW_KPOINTS),
         smearing=str(unit.state.filling.smearing or "none"),
-        charge=round(cells * model.charge),
+        charge=check_charge("charge", round(cells * model.charge, 9)),
         spin=None if model.spin_orbit else "free" if model.free_moment else moment,
         forces=True,
         charges=False,

@@ -14,7 +14,12 @@ import numpy as np
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.crystal.kpoints import Sampling
+from fem_ks.electrostatics.immersed import Immersed
 from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.kohn_sham.accuracy.estimate_surroundings import (
+    estimate_point_charges,
+    estimate_reaction_field,
+)
 from fem_ks.kohn_sham.accuracy.estimate_xc import estimate_exchange, estimate_tau, estimate_vv10
 from fem_ks.kohn_sham.accuracy.residuals import load_residuals, sum_by_atom, weigh
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
@@ -55,6 +60,8 @@ class ErrorEstimate:
             is no error.
         core: From all-electron atoms' tables and ultrasoft ones' filter; its sign is not known.
         symmetry: From the grid on which a cell's density is made symmetric; likewise.
+        surroundings: From the field in them, which then holds the Hartree part too; or from point
+            charges' cores.
     """
 
     orbitals: float
@@ -71,6 +78,7 @@ class ErrorEstimate:
     kpoints: float = 0.0
     core: float = 0.0
     symmetry: float = 0.0
+    surroundings: float = 0.0
 
     @property
     def parts(self) -> dict[str, float]:
@@ -129,7 +137,13 @@ def estimate_error(state: State) -> ErrorEstimate:
     ]
     fixed = discretisation.find_fixed_rows(finer)
     orbitals = weigh(finer, matrices, np.hstack(residuals), fixed)
-    hartree, beyond_the_mesh = _estimate_hartree(state, finer)
+    solver = state.hamiltonian.find_term(Hartree).electrostatics
+    if isinstance(solver, Immersed):
+        hartree, beyond_the_mesh = np.zeros(finer.size), 0.0
+        surroundings, surroundings_by_atom = estimate_reaction_field(state, solver)
+    else:
+        hartree, beyond_the_mesh = _estimate_hartree(state, finer)
+        surroundings, surroundings_by_atom = estimate_point_charges(state)
     filtering = sum(species.filter_error for species in state.model.ions.species)
     own_rules = sum(
         term.estimate_quadrature_error(each.vectors, each.occupations)
@@ -149,13 +163,14 @@ def estimate_error(state: State) -> ErrorEstimate:
             state.hamiltonian, total_density(state.density), find_highest_occupied(state.orbitals)
         ),
         scf=state.history[-1].residual ** 2,
-        by_atom=by_atom + exchange_by_atom + tau_by_atom + vv10_by_atom,
+        by_atom=by_atom + exchange_by_atom + tau_by_atom + vv10_by_atom + surroundings_by_atom,
         exchange=exchange,
         screening=screening,
         tau=tau,
         vv10=vv10,
         core=sum(species.core_error for species in state.model.ions.species),
         symmetry=estimate_symmetrising(state),
+        surroundings=surroundings,
     )
     return state.system.pools.agree(estimate.with_sampling(state.model.sampling))
 

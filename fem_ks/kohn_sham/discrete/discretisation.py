@@ -9,8 +9,9 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
-from fem_ks.core.parallel import shared_errors, sum_over_ranks
+from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.crystal.lattice import Lattice
+from fem_ks.electrostatics.field_mesh import create_field_mesh
 from fem_ks.fem.enriched.enrichment import Enrichment, Site
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.cells import Cells
@@ -20,15 +21,15 @@ from fem_ks.fem.space.rules import Rule, choose_rules
 from fem_ks.fem.space.tiling import create_tiling
 from fem_ks.fem.space.unknowns import Unknowns
 from fem_ks.kohn_sham.discrete.cell_costs import estimate_costs
+from fem_ks.kohn_sham.discrete.meshing import create_device_mesh, create_mesh
 from fem_ks.kohn_sham.discrete.pool_count import count_pools
 from fem_ks.kohn_sham.discrete.pools import Pools, create_pools
-from fem_ks.kohn_sham.discrete.resolution import Resolution, create_grading
+from fem_ks.kohn_sham.discrete.resolution import Resolution
 from fem_ks.kohn_sham.problem.model import Model
-from fem_ks.mesh.distribute import NO_MESH, distribute_mesh, evaluate_together
-from fem_ks.mesh.molecule import mesh_molecule
+from fem_ks.mesh.device.labelled import LabelledMesh
+from fem_ks.mesh.distribute import distribute_mesh, evaluate_together
 from fem_ks.mesh.motion import Motion
 from fem_ks.mesh.partition import share_cells
-from fem_ks.mesh.periodic.cell import mesh_lattice
 from fem_ks.options.settings import Settings
 from fem_ks.terms.base import Ions
 from fem_ks.terms.user.bilinear_form import BilinearForm
@@ -36,10 +37,6 @@ from fem_ks.terms.user.bilinear_form import BilinearForm
 _MAX_STRAIN = 0.4  # of any cell, before a mesh that follows the atoms must be made anew
 MAX_LATTICE_STRAIN = 0.1  # beyond it, all cells together are too coarse or too fine
 _CELL_ERRORS = 20  # an atom's quadrature may err by as much as this many cells'
-_RADIUS_PER_EXTENT = 1.6  # the least, so that the multipole series on the boundary converges
-# The least vacuum, in lattice periods. A wave of the potential along them then has e^−7.5 of its
-# energy beyond the boundary, which leaves it out.
-_VACUUM_PER_PERIOD = 0.6
 _MOST_EXCHANGE = 0.4  # the fraction up to which the orbitals' degree serves the pairs' potentials
 _PAIR_RADIUS = 3.0  # bohr; farther out, those are plain multipoles
 
@@ -59,6 +56,7 @@ class Discretisation:
         generated: Whether the mesh was made for these atoms, rather than given by the user.
         pools: If there are several, each with a copy of the mesh.
         chosen: Those of an earlier discretisation on this mesh.
+        device: The mesh of any gmsh model, of which this one is the inner part; on all ranks.
 
     Attributes:
         comm: The mesh's, which is that of one pool.
@@ -68,6 +66,7 @@ class Discretisation:
         walls: The mesh's facets on which the orbitals vanish: the boundary, less any part of it
             that a user's form integrates over.
         has_open_facets: Whether there is such a part, on any rank.
+        field: Where Poisson's equation is solved, if the surroundings polarise.
     """
 
     def __init__(
@@ -78,6 +77,7 @@ class Discretisation:
         generated: bool,
         pools: Pools | None = None,
         chosen: ChosenRules | None = None,
+        device: LabelledMesh | None = None,
     ) -> None:
         self.mesh, self.comm, self.resolution, self.generated = (
             mesh,
@@ -91,7 +91,8 @@ class Discretisation:
         self._corners = read_corners(mesh)
         self._tiling = create_tiling(ions.lattice, self._corners)
         cells = Cells(self._corners)
-        self._follows = generated or not all(species.pseudo for species in ions.species)
+        is_bare = not all(species.pseudo for species in ions.species)
+        self._follows = generated or is_bare or model.surroundings.polarises
         fraction = abs(kernel.full) if (kernel := model.functional.exchange) else 0.0
         pair_degree = resolution.degree + (fraction > _MOST_EXCHANGE)
         # With no atoms to go by, allow for a potential that is quadratic across a cell.
@@ -126,6 +127,10 @@ class Discretisation:
         self.has_open_facets = self.comm.allreduce(len(self.walls) < len(exterior), MPI.LOR)
         rows = int(self.enrichment.offsets[-1])
         self.unknowns = Unknowns(self.enrichment.halo, self.find_fixed_rows(self.space), rows)
+        self.device, self.field = device, None
+        if device or model.surroundings.polarises:
+            around = model.surroundings, ions.positions, device
+            self.field = create_field_mesh(self.quadrature, resolution.field_degree, *around)
 
     def find_fixed_rows(self, space: LagrangeSpace) -> Indices:
         """Give the rows of a space on this mesh that lie on the walls."""
@@ -162,6 +167,7 @@ class Discretisation:
         moved.positions = positions
         tiling = self._tiling and replace(self._tiling, lattice=lattice)
         moved.quadrature = Quadrature(self.mesh, self.quadrature.rules, corners, tiling)
+        moved.field = self.field and self.field.moved_to(moved.quadrature)
         return moved
 
     def collect_gradient(self, sensitivity: Sensitivity) -> Array:
@@ -216,7 +222,8 @@ class Discretisation:
 
     @cached_property
     def _motion(self) -> Motion:
-        return Motion(self._corners.reshape(-1, 3), self.anchors, self.first_lattice)
+        pinned = self.field.pinned if self.field else None
+        return Motion(self._corners.reshape(-1, 3), self.anchors, self.first_lattice, pinned)
 
 
 def discretise(
@@ -234,8 +241,11 @@ def discretise(
     """
     if mesh is not None:
         return Discretisation(model, resolution, mesh, generated=False)
-    points, cells = create_mesh(comm, model, resolution)
-    return discretise_arrays(comm, model, resolution, points, cells, settings=settings)
+    device = create_device_mesh(comm, model, resolution)
+    points, cells = create_mesh(comm, model, resolution, device)
+    return discretise_arrays(
+        comm, model, resolution, points, cells, settings=settings, device=device
+    )
 
 
 def discretise_arrays(
@@ -247,6 +257,7 @@ def discretise_arrays(
     generated: bool = True,
     settings: Settings | None = None,
     chosen: ChosenRules | None = None,
+    device: LabelledMesh | None = None,
 ) -> Discretisation:
     """Discretise a model on rank 0's arrays, in as many pools as pays. Collective."""
     count = count_pools(comm.size, model, settings, comm.bcast(len(cells)), resolution.degree)
@@ -254,21 +265,7 @@ def discretise_arrays(
     if pools.inside.rank == 0:
         points, cells = pools.agree((points, cells))
     mesh = _share_mesh(pools.inside, model.ions, points, cells)
-    return Discretisation(model, resolution, mesh, generated, pools, chosen)
-
-
-def create_mesh(comm: MPI.Comm, model: Model, resolution: Resolution) -> tuple[Array, Indices]:
-    """Give rank 0 the vertices and cells of a model's mesh, and others none. Collective."""
-    ions, lattice, grading = model.ions, model.lattice, create_grading(model, resolution)
-    offsets = (ions.positions - ions.positions.mean(axis=0)) @ lattice.across
-    extent = np.linalg.norm(offsets, axis=1).max() if lattice.rank < 2 else 0.0
-    radius = max(extent + resolution.vacuum, _RADIUS_PER_EXTENT * extent)
-    singular = [atom for atom, species in enumerate(ions.species) if not species.pseudo]
-    if not lattice:
-        return mesh_molecule(grading, radius, singular, comm)
-    vacuum = max(float(radius - extent), _VACUUM_PER_PERIOD * float(lattice.lengths.max()))
-    with shared_errors(comm):
-        return mesh_lattice(grading, lattice, vacuum, singular) if comm.rank == 0 else NO_MESH
+    return Discretisation(model, resolution, mesh, generated, pools, chosen, device)
 
 
 def _share_mesh(comm: MPI.Comm, ions: Ions, points: Array, cells: Indices) -> dolfinx.mesh.Mesh:

@@ -37,6 +37,11 @@ _FINE_RULES = 0.1
 # With the upper one, hard atoms err by up to 6e-5 Ha, so it rises as the accuracy falls below 1e-3.
 _GRID_PHASE, _BANDWIDTHS, _BANDWIDTH_POWER = 3.6, (7.0, 14.0), 0.2
 _LEAST_VACUUM = 10.0  # bohr; the boundary must lie beyond the reach of `fem_ks.mesh.motion`
+# With these, a small polar molecule's solvation energy errs by 0.05 kcal/mol. Slower growth then
+# gains more than a higher degree, which would also see the rules' points as charges.
+_FIELD_DEGREE, _GROWTH_IN_SOLVENT, _ROUGH_FIELD = 6, 0.85, 5e-4
+_SURFACE_FACTOR = 0.7
+_CORE = 1.3  # bohr, at an accuracy of 1e-4; about four of the rules' spacings at a hydrogen bond
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,9 @@ class Resolution:
         ramp: The error allowed in each cell that the enrichment leaves out, in Ha.
         enriches_boundary: Whether the enrichment may reach the boundary.
         grid: The spacing of that on which a cell's density is made symmetric, in bohr.
+        field_degree: That of the electrostatic potential, if there are surroundings.
+        surfaces: A factor on the triangles of a gmsh model.
+        core: The least radius of a point charge, in bohr.
     """
 
     degree: int
@@ -62,6 +70,9 @@ class Resolution:
     ramp: float
     enriches_boundary: bool = True
     grid: float = _GRID_PHASE / _BANDWIDTHS[1]
+    field_degree: int = 0
+    surfaces: float = 1.0
+    core: float = _CORE
 
     def refined(self, factors: Array, vacuum: float, grid: float = 1.0) -> "Resolution":
         """Multiply each atom's cell size, the vacuum and the grid, and tighten the tolerances."""
@@ -73,6 +84,16 @@ class Resolution:
             quadrature=self.quadrature / 2,
             ramp=self.ramp * float(factors.min()) ** 4,
             grid=self.grid * grid,
+            core=self.core * float(factors.min()) ** 0.5,
+        )
+
+    def with_finer_field(self) -> "Resolution":
+        """Give the same, with about a third of the error in the surroundings."""
+        return replace(
+            self,
+            growth=_GROWTH_IN_SOLVENT * self.growth,
+            field_degree=self.field_degree + (self.field_degree < _FIELD_DEGREE),
+            surfaces=_SURFACE_FACTOR * self.surfaces,
         )
 
 
@@ -99,7 +120,21 @@ def choose_resolution(model: Model, settings: Settings, is_excited: bool = False
     has_form = any(isinstance(term, BilinearForm) for term in model.terms)
     hardest = max([_BANDWIDTHS[0], *(species.bandwidth for species in model.ions.species)])
     grid = _GRID_PHASE / min(hardest, _BANDWIDTHS[1] * max(1e-3 / accuracy, 1) ** _BANDWIDTH_POWER)
-    return Resolution(degree, scales, growth, vacuum, *tolerances, not has_form, grid)
+    resolution = Resolution(degree, scales, growth, vacuum, *tolerances, not has_form, grid)
+    return _heed_surroundings(resolution, model, accuracy)
+
+
+def _heed_surroundings(resolution: Resolution, model: Model, accuracy: float) -> Resolution:
+    """A solvent's permittivity turns within a third of a cell, where an ion's field is strong."""
+    around, looseness = model.surroundings, min(accuracy / 1e-4, 10)
+    degree, growth = resolution.degree, resolution.growth
+    degree += bool(around.solvent or around.has_solids)
+    if (around.solvent or around.device) and accuracy < _ROUGH_FIELD:
+        degree = max(degree, min(degree + 1, _FIELD_DEGREE))
+        is_ion = bool(model.charge and not model.lattice)
+        growth *= _GROWTH_IN_SOLVENT ** (1 + is_ion) if around.solvent else 1
+    surfaces, core = looseness**0.2, _CORE * looseness**0.125
+    return replace(resolution, growth=growth, field_degree=degree, surfaces=surfaces, core=core)
 
 
 def refuse_low_degree(resolution: Resolution, settings: Settings) -> None:

@@ -82,7 +82,11 @@ class Hamiltonian:
 
     def resample(self, sampling: Sampling) -> "Hamiltonian":
         """Give the same at other k-points."""
-        return replace(self, system=self.system.with_model(self.model.with_sampling(sampling)))
+        return self.with_model(self.model.with_sampling(sampling))
+
+    def with_model(self, model: Model) -> "Hamiltonian":
+        """Give the same terms for other k-points, or another number of electrons."""
+        return replace(self, system=self.system.with_model(model))
 
     def polarise(self) -> "Hamiltonian":
         """Give a paired Hamiltonian with two spins. It has no matrices, only energies."""

@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING
 
 from fem_ks.atoms.cloud import superpose
 from fem_ks.core.errors import InputError
-from fem_ks.electrostatics.base import Electrostatics
+from fem_ks.electrostatics.base import Electrostatics, FormSolver
+from fem_ks.electrostatics.immersed import Immersed, Solute, SolverKind
+from fem_ks.electrostatics.medium import VACUUM
+from fem_ks.electrostatics.multipoles import L_MAX
 from fem_ks.electrostatics.poisson import Poisson
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation
 from fem_ks.kohn_sham.operators.engines.bloch import BlochEngine
@@ -29,6 +32,8 @@ if TYPE_CHECKING:
 
 # An ion's charge. LOBPCG is slow on xenon's core, and breaks down on radon's.
 _HEAVIEST_FOR_EPS = 54
+# For one atom: a twentieth of the loop's tolerance squared. At ten times that, the loop stalls.
+_FIELD_FLOOR, _TIGHT_FIELD_FLOOR = 0.2, 5e-11
 
 
 def choose_engine(model: Model, settings: Settings) -> Settings:
@@ -76,7 +81,7 @@ def create_hamiltonian(
     clouds = [(species.cloud, position) for species, position in ions.items()]
     reference = superpose(quadrature, clouds, model.components)
     before = earlier.find_term(Hartree) if earlier else None
-    electrostatics = _create_electrostatics(discretisation, settings, before)
+    electrostatics = _create_electrostatics(model, discretisation, settings, before)
     guess = before.last if before else None
     terms = create_terms(
         Ingredients(model, settings, discretisation, engine, reference, electrostatics, guess)
@@ -97,20 +102,41 @@ def leave_gamma(hamiltonian: Hamiltonian, settings: Settings) -> Hamiltonian:
 
 
 def _create_electrostatics(
-    discretisation: Discretisation, settings: Settings, earlier: Hartree | None
+    model: Model, discretisation: Discretisation, settings: Settings, earlier: Hartree | None
 ) -> Electrostatics:
-    space, quadrature = discretisation.space, discretisation.quadrature
-    if earlier and isinstance(earlier.electrostatics, Poisson):
-        return earlier.electrostatics.moved_to(quadrature)
-    if settings.engine != "fenics":
-        return Poisson(space, quadrature, discretisation.centre)
-    # These two load SciPy.
-    from fem_ks.electrostatics.assembled_poisson import AssembledPoisson
-    from fem_ks.electrostatics.planar_coulomb import PlanarCoulomb
+    space, quadrature, centre = (
+        discretisation.space,
+        discretisation.quadrature,
+        discretisation.centre,
+    )
+    before = earlier.electrostatics if earlier else None
+    if isinstance(before, FormSolver):
+        return before.moved_to(quadrature, VACUUM, centre)
+    kind: SolverKind = Poisson
+    if settings.engine == "fenics":
+        # These two load SciPy.
+        from fem_ks.electrostatics.assembled_poisson import AssembledPoisson
+        from fem_ks.electrostatics.planar_coulomb import PlanarCoulomb
 
-    if space.dim == 2:
-        return PlanarCoulomb(space, quadrature, discretisation.resolution.quadrature)
-    return AssembledPoisson(space, quadrature, discretisation.centre)
+        if space.dim == 2:
+            return PlanarCoulomb(space, quadrature, discretisation.resolution.quadrature)
+        kind = AssembledPoisson
+    if not discretisation.field:
+        return kind(space, quadrature, centre, L_MAX, VACUUM)
+    potentials = [each.neutral.coulomb for each in model.ions.species]
+    floor = _FIELD_FLOOR * min(settings.accuracy, 5e-4) ** 2
+    if settings.forces or model.will_respond:
+        floor = min(floor, _TIGHT_FIELD_FLOOR)
+    solute = Solute(model.ions.positions, potentials, model.spheres)
+    parts = (
+        discretisation.field,
+        model.surroundings,
+        solute,
+        centre,
+        kind,
+        floor * max(len(model.ions), 1),
+    )
+    return Immersed(space, quadrature, *parts, before if isinstance(before, Immersed) else None)
 
 
 def _create_engine(

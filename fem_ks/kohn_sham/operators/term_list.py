@@ -19,6 +19,7 @@ from fem_ks.terms.background import Background
 from fem_ks.terms.base import EnergyTerm, Ions
 from fem_ks.terms.calibration import Calibration
 from fem_ks.terms.dispersion import Dispersion
+from fem_ks.terms.embedding import Embedding
 from fem_ks.terms.exchange.potentials import PairPotentials
 from fem_ks.terms.exchange.term import ExactExchange
 from fem_ks.terms.exchange_correlation import ExchangeCorrelation
@@ -35,6 +36,8 @@ from fem_ks.terms.vv10 import VV10
 
 if TYPE_CHECKING:
     from fem_ks.kohn_sham.operators.engines.fenics import FenicsEngine
+
+_CLEARANCE = 0.6  # of the vacuum; a point charge's wide core ends so far from the atoms
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +85,7 @@ TERMS: list[Callable[[Ingredients], Any]] = [
     lambda x: ExchangeCorrelation(x.quadrature, x.ions, x.model.functional, x.team),
     lambda x: (parameters := x.model.functional.vv10) and VV10(x.quadrature, *parameters),
     lambda x: [_adopt(x, term) for term in x.model.terms],
+    lambda x: _embed(x),
     lambda x: not x.model.domain.has_vacuum and Background(x.quadrature, x.ions),
     lambda x: create_nonlocal(x.basis, x.ions),
     lambda x: x.model.spin_orbit and SpinOrbit(x.basis, x.ions),
@@ -113,6 +117,12 @@ def _adopt(x: Ingredients, term: UserTerm) -> EnergyTerm:
     if isinstance(term, EnergyDensity):
         return DerivedTerm(x.quadrature, x.discretisation.space.V, term, forces)
     return External(x.quadrature, x.ions, term)
+
+
+def _embed(x: Ingredients) -> Embedding | None:
+    charges, resolution = x.model.surroundings.charges, x.discretisation.resolution
+    cores = resolution.core, _CLEARANCE * resolution.vacuum
+    return Embedding(x.quadrature, x.ions, x.reference[0], charges, cores) if charges else None
 
 
 def _create_exchange(x: Ingredients) -> list[EnergyTerm]:

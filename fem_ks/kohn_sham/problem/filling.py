@@ -35,7 +35,7 @@ class Filler:
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self._model, self._empty = model, settings.empty_states
-        self._electrons = (round(sum(model.electrons)),) if model.free_moment else model.electrons
+        self._electrons = (model.count,) if model.free_moment else model.electrons
         is_cold = settings.smearing in ("auto", "none")
         self.smearing = None if is_cold else parse_smearing(settings.smearing)
         self._weights = [channel.weight for channel in model.channels]

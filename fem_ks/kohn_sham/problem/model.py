@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -14,6 +15,10 @@ from fem_ks.core.errors import InputError
 from fem_ks.crystal.kpoints import Sampling, count_points, sample_zone
 from fem_ks.crystal.lattice import OPEN, Lattice
 from fem_ks.crystal.symmetry import Symmetry, find_symmetry
+from fem_ks.electrostatics.own_regions import OwnRegions
+from fem_ks.electrostatics.solvents import choose_radius, tabulate_sphere
+from fem_ks.electrostatics.surroundings import Surroundings, create_surroundings
+from fem_ks.fem.space.radial_table import RadialTable
 from fem_ks.kohn_sham.problem.channels import Channel, create_channels
 from fem_ks.kohn_sham.problem.domain import DOMAINS, Domain
 from fem_ks.kohn_sham.problem.refusals import Request, refuse_unbuilt
@@ -35,6 +40,7 @@ _BOHR_PER_DIGIT = 4.0  # of the first grid's supercell; enough for a wide gap
 _WIDTH = 0.028  # Ha, at an accuracy of 1e-4: the widest smearing tried; its error goes as width⁴
 MAGNETIC_WIDTH = 0.01  # Ha; the widest with two spins. At 0.04, nickel loses its moment for good.
 _BUILT_IN_TERMS = ("kinetic", "local", "nonlocal", "hartree", "xc", "ion_ion")
+_OF_SURROUNDINGS = ("surroundings", "cavity", "point_charges")
 
 type UserTerm = Term | BilinearForm | EnergyDensity
 
@@ -68,6 +74,7 @@ class Model:
     kinds: tuple[tuple[str, float], ...] | None = None
     spin_orbit: bool = False
     will_respond: bool = False
+    surroundings: Surroundings = Surroundings()
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
@@ -84,7 +91,11 @@ class Model:
     @cached_property
     def symmetry(self) -> Symmetry | None:
         """All of it; a grid of k-points may keep less."""
-        return find_symmetry(self.lattice, self.ions.positions, self.kinds) if self.kinds else None
+        found = find_symmetry(self.lattice, self.ions.positions, self.kinds) if self.kinds else None
+        if found and self.surroundings.has_gates:  # which tell up from down
+            across = self.lattice.across
+            found = found.select(np.isclose(found.turns @ across, across).all(axis=(1, 2)))
+        return found if found and len(found) > 1 else None
 
     @property
     def spins(self) -> int:
@@ -110,8 +121,29 @@ class Model:
         return max(self.functional.components, 4 if is_derived else 1)
 
     @property
+    def count(self) -> float:
+        """Of all electrons. Only a slab that is an electrode may have a fraction."""
+        return _tidy(sum(self.electrons))
+
+    @property
     def charge(self) -> float:
         return float(self.ions.charges.sum() - sum(self.electrons))
+
+    @property
+    def spheres(self) -> list[RadialTable]:
+        """Each atom's in any solvent; see `tabulate_sphere`."""
+        wet = self.ions.species if self.surroundings.solvent else ()
+        state = round(self.charge), bool(self.lattice)
+        return [tabulate_sphere(choose_radius(each.symbol, *state)) for each in wet]
+
+    def with_surroundings(self, **changes: Any) -> "Model":
+        """The same, with some other attributes of those."""
+        return replace(self, surroundings=replace(self.surroundings, **changes))
+
+    def with_charge(self, charge: float) -> "Model":
+        """The same with another, which the spins share."""
+        more = (self.charge - charge) / self.spins
+        return replace(self, electrons=tuple(each + more for each in self.electrons))
 
     def with_spin(self, spin: int, is_broken: bool = False) -> "Model":
         """The same with a fixed spin; if that is 0, in two channels only if ``is_broken``."""
@@ -123,7 +155,7 @@ class Model:
     def with_moments(self, moments: ArrayLike | None) -> "Model":
         """The same cell, paired or with a free moment from these, and with their symmetry."""
         moments = None if moments is None else np.array(moments, dtype=float)
-        electrons, free = _divide_among_bands(round(sum(self.electrons)), None, moments)
+        electrons, free = _divide_among_bands(self.count, None, moments)
         model = replace(self, electrons=electrons, free_moment=free, moments=moments)
         model = replace(model, kinds=_list_kinds(model)) if self.kinds else model
         return model.with_sampling(model.regrid(self.sampling.counts))
@@ -175,6 +207,7 @@ def create_model(
     lattice: Lattice = OPEN,
     with_zora: Collection[str] = (),
     has_own_mesh: bool = False,
+    regions: OwnRegions | None = None,
 ) -> Model:
     """Count the electrons and solve the free atoms, which the ranks share out. Collective.
 
@@ -182,23 +215,28 @@ def create_model(
 
     Args:
         with_zora: The all-electron elements that have it whatever the settings say.
+        regions: Only to be checked here; `add_parts` completes the surroundings.
     """
     functional = Functional(find_parts(settings.xc or "lda", dim, settings.dispersion))
     dispersion = choose_correction(comm, settings.dispersion, functional, symbols)
     charge = settings.charge or 0
     count = sum(find_charge(symbol, pseudos[symbol]) for symbol in symbols) - charge
     _check_size(count, charge, settings.empty_states)
-    if lattice:
-        electrons, free = _divide_among_bands(round(count), settings.spin, moments)
+    if lattice or charge % 1:
+        electrons, free = _divide_among_bands(_tidy(count), settings.spin, moments)
     else:
-        electrons, free = _divide_electrons(round(count), charge, settings.spin, moments)
+        electrons, free = _divide_electrons(round(count), round(charge), settings.spin, moments)
     chosen = [name for name in ("hubbard", "dispersion", "spin_orbit") if getattr(settings, name)]
     field = [UniformField(settings.field)] if settings.field else []
+    if settings.solvent or settings.geometry or settings.point_charges or regions:
+        chosen += _OF_SURROUNDINGS
     _check_terms([*terms, *field], [*_BUILT_IN_TERMS, *chosen])
     is_polarised = len(electrons) > 1
-    refuse_unbuilt(
-        Request(settings, lattice, functional, terms, pseudos, is_polarised, has_own_mesh, dim)
+    request = Request(
+        settings, lattice, functional, terms, pseudos, is_polarised, has_own_mesh, dim
     )
+    refuse_unbuilt(replace(request, regions=regions))
+    surroundings = create_surroundings(settings, lattice, positions)
     terms = (*terms, *field)
     with_zora = symbols if settings.relativity == "zora" else with_zora
     species = create_species(comm, pseudos, functional, settings.accuracy, bool(lattice), with_zora)
@@ -214,7 +252,7 @@ def create_model(
             raise InputError(f"--hubbard names {symbol}, but the structure has no such atom")
         find_hubbard_shell(species[symbol])
     model = Model(ions, functional, electrons, free, moments, terms, dim, strengths, dispersion)
-    model = replace(model, spin_orbit=settings.spin_orbit)
+    model = replace(model, spin_orbit=settings.spin_orbit, surroundings=surroundings)
     return _sample_first(model, settings) if lattice else model
 
 
@@ -250,11 +288,15 @@ def _fit_moments(moments: Array | None, spin: float) -> Array | None:
     return up * (mean + spin / 2) / up.sum() - down * (mean - spin / 2) / down.sum()
 
 
-def _check_size(electrons: float, charge: int, empty_states: int) -> None:
-    if abs(electrons - round(electrons)) > 1e-6:
-        raise InputError(f"the pseudopotentials give {electrons:g} electrons, not a whole number")
-    if electrons < 1:
-        most = round(electrons) + charge - 1
+def _tidy(count: float) -> float:
+    return round(count) if abs(count - round(count)) < 1e-9 else count
+
+
+def _check_size(electrons: float, charge: float, empty_states: int) -> None:
+    if abs((valence := electrons + charge) - round(valence)) > 1e-6:
+        raise InputError(f"the pseudopotentials give {valence:g} electrons, not a whole number")
+    if electrons < (0.5 if charge % 1 else 1):
+        most = round(valence) - 1
         raise InputError(f"a charge of {charge} leaves no electrons; the most is {most}")
     if (states := round(electrons / 2) + empty_states) > MAX_STATES:
         raise InputError(f"{states} states are more than the limit of {MAX_STATES}")
@@ -290,7 +332,7 @@ def _divide_electrons(
 
 
 def _divide_among_bands(
-    count: int, spin: int | str | None, moments: Array | None
+    count: float, spin: int | str | None, moments: Array | None
 ) -> tuple[tuple[float, ...], bool]:
     """Likewise for one cell of many, whose spins need no whole numbers of electrons."""
     initial = float(moments.sum()) if moments is not None and moments.any() else None

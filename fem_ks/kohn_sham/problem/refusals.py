@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_ks.core.errors import InputError
 from fem_ks.crystal.lattice import Lattice
+from fem_ks.electrostatics.own_regions import OwnRegions
 from fem_ks.options.declaration import spell
 from fem_ks.options.settings import OPTIONS, Settings
 from fem_ks.pseudo.data import Pseudopotential
@@ -25,7 +26,8 @@ class Request:
         terms: The user's own.
         pseudos: Of each element; None for all electrons.
         is_polarised: Whether the two spins start out different.
-        task: The kind of linear response, if any is wanted.
+        task: The kind of linear response, or ``phonons``, if any is wanted.
+        regions: Any conductors and permittivity in DOLFINx's objects.
     """
 
     settings: Settings
@@ -37,6 +39,7 @@ class Request:
     has_own_mesh: bool = False
     dim: int = 3
     task: str = ""
+    regions: OwnRegions | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ def _has_field_along(r: Request) -> bool:
     return bool(np.linalg.norm(field - field @ r.lattice.across) > 1e-6 * np.linalg.norm(field))
 
 
+def _has_counter_charge(r: Request) -> bool:
+    return r.lattice.rank == 2 and bool(r.settings.gate or r.settings.electrolyte)
+
+
 def _declare(name: str) -> Feature:
     return Feature(spell(name), lambda r: getattr(r.settings, name) != getattr(Settings, name))
 
@@ -65,7 +72,32 @@ def _declare(name: str) -> Feature:
 FEATURES = {name: _declare(name) for name in OPTIONS} | {
     "molecule": Feature("a molecule", lambda r: not r.lattice),
     "cell": Feature("a periodic {kind}", lambda r: r.lattice.rank > 0),
-    "wire or slab": Feature("a wire or slab", lambda r: r.lattice.rank in (1, 2)),
+    "crystal": Feature("a crystal", lambda r: r.lattice.rank == 3),
+    "wire": Feature("a wire", lambda r: r.lattice.rank == 1),
+    "no slab": Feature("anything but a slab", lambda r: r.lattice.rank != 2),
+    "bare wire or slab": Feature(
+        "a wire, or a slab with no gate or electrolyte",
+        lambda r: r.lattice.rank in (1, 2) and not _has_counter_charge(r),
+    ),
+    "no electrode": Feature(
+        "anything but a slab with a gate or an electrolyte", lambda r: not _has_counter_charge(r)
+    ),
+    "no solvent": Feature("no solvent", lambda r: not r.settings.solvent),
+    "no geometry": Feature("no --geometry", lambda r: not r.settings.geometry),
+    "no surfaces": Feature(
+        "no --geometry, --gate or facet tags",
+        lambda r: not (r.settings.geometry or r.settings.gate or r.regions),
+    ),
+    "regions": Feature("a conductor or permittivity on your own mesh", lambda r: bool(r.regions)),
+    "permittivity": Feature(
+        "a permittivity of your own",
+        lambda r: bool(r.regions and r.regions.permittivity is not None),
+    ),
+    "immersed cell": Feature(
+        "a cell with a solvent or a gate",
+        lambda r: r.lattice.rank and bool(r.settings.solvent or r.settings.gate),
+    ),
+    "fraction": Feature("a fractional charge", lambda r: (r.settings.charge or 0) % 1),
     "no atoms": Feature("a system with no atoms", lambda r: not r.pseudos),
     "triangles": Feature("a mesh of triangles", lambda r: r.dim == 2),
     "own mesh": Feature("a mesh of your own", lambda r: r.has_own_mesh),
@@ -96,7 +128,8 @@ FEATURES = {name: _declare(name) for name in OPTIONS} | {
         "k-points other than Γ", lambda r: r.lattice.rank and r.settings.kpoints != (1, 1, 1)
     ),
     "zora": Feature("--relativity zora", lambda r: r.settings.relativity == "zora"),
-    "response": Feature("linear response", lambda r: bool(r.task)),
+    "response": Feature("linear response", lambda r: r.task not in ("", "phonons")),
+    "phonons": Feature("phonons", lambda r: r.task == "phonons"),
     "excite": Feature("excite", lambda r: r.task == "excite"),
     "frequency": Feature("response --frequency", lambda r: r.task == "response --frequency"),
     "raman": Feature("--raman", lambda r: r.task == "--raman"),
@@ -127,9 +160,23 @@ _REFUSALS = [
     ("meta-GGA", "ultrasoft", _UNBUILT + "; take a norm-conserving one, or all electrons"),
     (
         "charge",
-        "wire or slab",
+        "bare wire or slab",
         "a charged {kind} has an infinite energy, as its field does not fall off; add "
-        "counter-ions, or leave out the charge",
+        "counter-ions, or for a slab --gate or --electrolyte, or leave out the charge",
+    ),
+    ("fraction", "no electrode", "the charge must be a whole number for {1}"),
+    ("electrode_potential", "no electrode", _UNBUILT),
+    ("electrolyte", "no solvent", "{0} needs a --solvent to be in"),
+    ("conductor", "no surfaces", "{0} names a part of a --geometry or a --gate, and there is none"),
+    ("dielectric", "no geometry", "{0} names a volume of a --geometry, and there is none"),
+    ("gate", "no slab", "{0} is for a slab; draw a molecule's electrodes with --geometry"),
+    ("geometry", "cell", _UNBUILT + "; a slab takes --gate"),
+    ("regions", "triangles", _UNBUILT),
+    ("regions", "field", _UNBUILT + "; apply the field with the conductors"),
+    ("response", "immersed cell", _UNBUILT),
+    *(
+        ("phonons", x, _UNBUILT + "; freq gives those at Γ")
+        for x in ("gate", "electrode_potential")
     ),
     (
         "field along",

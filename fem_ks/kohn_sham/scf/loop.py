@@ -79,6 +79,11 @@ class State:
     def model(self) -> Model:
         return self.hamiltonian.model
 
+    def restart(self, residual: float) -> Start:
+        """Give the start of a similar problem on the same mesh, about so far from its solution."""
+        blocks, occupations = [each.vectors for each in self.orbitals], self.filling.occupations
+        return Start(blocks, self.density, residual, occupations, self.is_minimised, self.mixer)
+
     def resample(self, sampling: Sampling) -> "State":
         """Give the same state with what is now known of its k-points' errors."""
         return replace(self, hamiltonian=self.hamiltonian.resample(sampling))

@@ -92,7 +92,8 @@ def has_stalled(history: Sequence[Step], patience: int) -> bool:
 def count_escaped(hamiltonian: Hamiltonian, orbitals: Sequence[Orbitals], density: Array) -> float:
     """Count the electrons in the vacuum, if they are more than the tails of states. Collective."""
     system, model = hamiltonian.system, hamiltonian.model
-    if not (len(model.ions) and model.domain.has_vacuum and (model.charge < 0 or model.terms)):
+    may_escape = model.charge < 0 or model.terms or model.surroundings.is_anchored
+    if not (len(model.ions) and model.domain.has_vacuum and may_escape):
         return 0.0
     is_far = system.reference[0] < _VACUUM
     floor = system.comm.allreduce(hamiltonian.potential[0, 0, is_far].min(initial=np.inf), min)

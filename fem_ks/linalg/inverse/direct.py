@@ -18,13 +18,13 @@ _MOST_GROUPS = 4  # each has its own copy of the factors, and its own messages
 class DenseInverse:
     """The exact inverse of a tiny matrix, for which MUMPS's messages would outweigh its work."""
 
-    def __init__(self, space: LagrangeSpace, sparse: PETSc.Mat) -> None:
+    def __init__(self, space: LagrangeSpace, sparse: PETSc.Mat, fixed: Indices) -> None:
         self._comm, self._rows = space.comm, space.halo.numbers
         dense = sparse.convert("dense")
         matrix = np.vstack(self._comm.allgather(dense.getDenseArray()))
         dense.destroy()
         self._inverse = np.linalg.inv(matrix)[self._rows].astype(np.float32)
-        self._inverse[space.boundary] = 0
+        self._inverse[fixed] = 0
 
     def __call__(self, loads: Array) -> Array:
         whole = np.zeros((self._inverse.shape[1], loads.shape[1]), np.float32)

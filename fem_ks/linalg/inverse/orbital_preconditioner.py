@@ -13,7 +13,12 @@ from fem_ks.fem.ufl.assembly import AssembledMatrix
 from fem_ks.linalg.blocks.pencil import GAIN
 from fem_ks.linalg.blocks.products import BlockDiagonal, Factor, to_single
 from fem_ks.linalg.inverse.mumps import Factors
-from fem_ks.linalg.inverse.preconditioners import Preconditioner, create_preconditioner, is_small
+from fem_ks.linalg.inverse.preconditioners import (
+    Helmholtz,
+    Preconditioner,
+    create_preconditioner,
+    is_small,
+)
 from fem_ks.linalg.inverse.schwarz import Schwarz
 
 VALENCE_SHIFT = 0.7  # Ha; water takes a third more steps at half of this, and a tenth at twice
@@ -72,7 +77,7 @@ class Levels:
         if not self.is_symmetric and min(levels, default=0) > _DEEPEST_SEMICORE:
             shifts = [VALENCE_SHIFT]
         create = create_preconditioner if self.is_symmetric else Schwarz
-        self.parts = {shift: create(space, quadrature, 0.5, shift) for shift in shifts}
+        self.parts = {shift: create(space, quadrature, Helmholtz(0.5, shift)) for shift in shifts}
         self.gain = GAIN if self.is_symmetric else Schwarz.GAIN
 
 

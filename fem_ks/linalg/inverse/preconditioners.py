@@ -1,14 +1,13 @@
-"""Approximate inverses of ∫ stiffness ∇u·∇v + mass u v, with u = 0 on the boundary.
+"""Approximate inverses of ∫ stiffness ∇u·∇v + mass u v, with u = 0 on some rows.
 
 Each is called with a partial block, gives a consistent one, and is collective.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
-import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
-import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -16,8 +15,8 @@ from fem_ks.core.arrays import Array, Indices
 from fem_ks.fem.space.cell_matrices import CellMatrices
 from fem_ks.fem.space.interpolation import Interpolation
 from fem_ks.fem.space.lagrange import LagrangeSpace
+from fem_ks.fem.space.laplacian import Laplacian
 from fem_ks.fem.space.quadrature import Quadrature
-from fem_ks.fem.ufl.assembly import assemble_matrix
 from fem_ks.kernels import call_kernel
 from fem_ks.linalg.blocks.products import multiply_columns
 from fem_ks.linalg.inverse.direct import DenseInverse, Factorisation
@@ -32,25 +31,39 @@ _SMOOTHING_STEPS, _SMOOTHED_RANGE = 2, 10  # a third step saves about as much as
 _SAFETY = 1.12  # power iteration approaches the largest eigenvalue from below
 
 
-def _assemble(
-    space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
-) -> PETSc.Mat:
-    if quadrature.lattice:
-        return assemble_cells(
-            space, space.create_matrices(quadrature.cells, stiffness, mass), space.boundary
-        )
-    V = space.V
-    a, b = (dolfinx.fem.Constant(V.mesh, float(factor)) for factor in (stiffness, mass))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    matrix = assemble_matrix((a * ufl.dot(ufl.grad(u), ufl.grad(v)) + b * u * v) * ufl.dx)
-    matrix.zeroRowsColumnsLocal(space.boundary.astype(PETSc.IntType))
-    return matrix
+class Operator(Protocol):
+    """A form, which gives its matrix on a space of any degree. Its methods are collective."""
+
+    def create_matrices(
+        self, space: LagrangeSpace, quadrature: Quadrature, dtype: type = np.float64
+    ) -> Laplacian:
+        """Give it with no boundary conditions."""
+
+    def find_fixed(self, space: LagrangeSpace) -> Indices:
+        """Give the rows that are held."""
+
+
+@dataclass(frozen=True)
+class Helmholtz:
+    """The `Operator` of ∫ stiffness ∇u·∇v + mass u v, with u = 0 on the boundary."""
+
+    stiffness: float
+    mass: float
+
+    def create_matrices(
+        self, space: LagrangeSpace, quadrature: Quadrature, dtype: type = np.float64
+    ) -> Laplacian:
+        return space.create_matrices(quadrature.cells, self.stiffness, self.mass, dtype)
+
+    def find_fixed(self, space: LagrangeSpace) -> Indices:
+        return space.boundary
 
 
 def assemble_cells(space: LagrangeSpace, matrices: CellMatrices, fixed: Indices) -> PETSc.Mat:
     """Add up cell matrices, with rows of the identity for the fixed ones. Collective."""
     numbers, sizes = space.halo.numbers, (space.halo.owned, space.halo.total)
-    return assemble_blocks(space.comm, sizes, numbers[space.dofs], matrices.values, numbers[fixed])
+    rows = numbers[matrices.layout.rows].reshape(-1, space.nodes)
+    return assemble_blocks(space.comm, sizes, rows, matrices.values, numbers[fixed])
 
 
 def assemble_blocks(
@@ -91,19 +104,18 @@ class Jacobi:
 class Multigrid:
     """A V-cycle in the degree: Chebyshev-Jacobi smoothing, down to an exact solve."""
 
-    def __init__(
-        self, space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
-    ) -> None:
-        coarse = LagrangeSpace(quadrature, min(space.degree - 1, _COARSE_DEGREE))
+    def __init__(self, space: LagrangeSpace, quadrature: Quadrature, operator: Operator) -> None:
+        lower = space.degree - 2 if space.degree > 5 else min(space.degree - 1, _COARSE_DEGREE)
+        coarse = LagrangeSpace(quadrature, lower)
         self._halo = space.halo
         self._coarse_solve: Preconditioner
         if coarse.degree == 1 or (quadrature.lattice and coarse.halo.total < _MOST_DENSE_PERIODIC):
-            self._coarse_solve = create_exact(coarse, quadrature, stiffness, mass)
+            self._coarse_solve = create_exact(coarse, quadrature, operator)
         else:
-            self._coarse_solve = Multigrid(coarse, quadrature, stiffness, mass)
+            self._coarse_solve = Multigrid(coarse, quadrature, operator)
         self._interpolation = Interpolation(coarse, space)
-        matrices = space.create_matrices(quadrature.cells, stiffness, mass, np.float32)
-        self._jacobi = Jacobi(space, matrices, space.boundary)
+        matrices = operator.create_matrices(space, quadrature, np.float32)
+        self._jacobi = Jacobi(space, matrices, operator.find_fixed(space))
         highest = _SAFETY * self._estimate_highest(space, quadrature, matrices)
         lowest = highest / _SMOOTHED_RANGE
         roots = np.cos(np.pi * (np.arange(_SMOOTHING_STEPS) + 0.5) / _SMOOTHING_STEPS)
@@ -150,13 +162,21 @@ class Multigrid:
 
 
 def create_exact(
-    space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
+    space: LagrangeSpace, quadrature: Quadrature, operator: Operator
 ) -> Preconditioner:
     """Give the inverse on a coarse space, for blocks in single precision. Collective."""
-    matrix = _assemble(space, quadrature, stiffness, mass)
-    if space.halo.total < (_MOST_DENSE_PERIODIC if quadrature.lattice else _MOST_DENSE):
-        return DenseInverse(space, matrix)
-    return Factorisation(space, matrix, space.boundary)
+    is_tiny = space.halo.total < (_MOST_DENSE_PERIODIC if quadrature.lattice else _MOST_DENSE)
+    return _invert(DenseInverse if is_tiny else Factorisation, space, quadrature, operator)
+
+
+def _invert(
+    kind: type[DenseInverse | Factorisation],
+    space: LagrangeSpace,
+    quadrature: Quadrature,
+    operator: Operator,
+) -> Preconditioner:
+    fixed, matrices = operator.find_fixed(space), operator.create_matrices(space, quadrature)
+    return kind(space, assemble_cells(space, matrices, fixed), fixed)
 
 
 def is_small(space: LagrangeSpace) -> bool:
@@ -165,10 +185,10 @@ def is_small(space: LagrangeSpace) -> bool:
 
 
 def create_preconditioner(
-    space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
+    space: LagrangeSpace, quadrature: Quadrature, operator: Operator
 ) -> Preconditioner:
     """Factorise a small problem; use multigrid for a large one. Collective."""
     # A small periodic cell has many k-points, and multigrid is the faster on their blocks.
     if space.degree == 1 or (is_small(space) and not quadrature.lattice):
-        return Factorisation(space, _assemble(space, quadrature, stiffness, mass), space.boundary)
-    return Multigrid(space, quadrature, stiffness, mass)
+        return _invert(Factorisation, space, quadrature, operator)
+    return Multigrid(space, quadrature, operator)

@@ -16,7 +16,7 @@ from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.kernels import call_kernel
 from fem_ks.linalg.blocks.products import to_single
 from fem_ks.linalg.inverse.direct import fetch_rows
-from fem_ks.linalg.inverse.preconditioners import assemble_entries, create_exact
+from fem_ks.linalg.inverse.preconditioners import Helmholtz, assemble_entries, create_exact
 
 
 class Schwarz:
@@ -24,13 +24,11 @@ class Schwarz:
 
     GAIN = 0.2  # as in `Pencil`
 
-    def __init__(
-        self, space: LagrangeSpace, quadrature: Quadrature, stiffness: float, mass: float
-    ) -> None:
+    def __init__(self, space: LagrangeSpace, quadrature: Quadrature, operator: Helmholtz) -> None:
         vertices = LagrangeSpace(quadrature, 1)
-        matrices = space.create_matrices(quadrature.cells, stiffness, mass, np.float32)
+        matrices = operator.create_matrices(space, quadrature, np.float32)
         self._halo, self._interpolation = space.halo, Interpolation(vertices, space)
-        self._coarse_solve = create_exact(vertices, quadrature, stiffness, mass)
+        self._coarse_solve = create_exact(vertices, quadrature, operator)
         self._residual = _find_coarse_residual(space, vertices, matrices)
         self._inverses = _invert_on_cells(space, vertices, matrices)
 

@@ -20,7 +20,7 @@ from fem_ks.fem.ufl.assembly import assemble_matrix
 from fem_ks.fem.ufl.tabulated_basis import TabulatedBasis
 from fem_ks.linalg.blocks.products import multiply_columns
 from fem_ks.linalg.inverse.direct import Factorisation
-from fem_ks.linalg.inverse.preconditioners import Multigrid, assemble_cells
+from fem_ks.linalg.inverse.preconditioners import Helmholtz, Multigrid, assemble_cells
 
 pytestmark = pytest.mark.mpi
 CENTRE = np.array([0.1, -0.2, 0.05])
@@ -99,7 +99,7 @@ def test_a_factorisation_inverts_and_multigrid_nearly_does(basis):
     loads = matrices @ exact
     matrix = assemble_cells(space, matrices, space.boundary)
     assert np.allclose(Factorisation(space, matrix, space.boundary)(loads), exact, atol=1e-9)
-    error = exact - Multigrid(space, quadrature, 0.5, 0.7)(loads)
+    error = exact - Multigrid(space, quadrature, Helmholtz(0.5, 0.7))(loads)
     before, after = (multiply_columns(space.comm, x, matrices @ x)[0] for x in (exact, error))
     assert np.all(after < 0.05 * before)
 

@@ -1,0 +1,1 @@
+"""A gmsh model of conductors and dielectrics, meshed together with the atoms in it."""
