@@ -10,6 +10,7 @@ place. It is a free energy, which includes the work of the batteries.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -40,11 +41,12 @@ _L_MAX_OF_SOLIDS = 6  # they may reach as far as the boundary
 
 @dataclass(frozen=True, eq=False)
 class Solute:
-    """The atoms: each one's position, its N, and with a solvent the logarithm of its sphere."""
+    """Each atom's position, its N, and with a solvent the logarithm of its sphere; their charge."""
 
     positions: Array
     potentials: Sequence[RadialTable]
     spheres: Sequence[RadialTable]
+    charge: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +108,11 @@ class Immersed(Electrostatics):
     ) -> Potential:
         size, load = self.mesh.space.size, self._source.copy()
         load[:size] += self._inner.load(self.quadrature, charge[None])
+        if self.quadrature.lattice and (self.surroundings.has_gates or self.surroundings.kappa):
+            # The quadrature's stray charge would shift all levels, the more the farther a gate is.
+            stray = self.quadrature.integrate(charge) + self.solute.charge
+            shares = self.solver.exterior.diagonal() / self.solver.exterior.trace()
+            load[size:] -= stray * shares / self.space.comm.size
         if guess:
             start = np.r_[guess.nodal, guess.series]
         else:
@@ -123,6 +130,12 @@ class Immersed(Electrostatics):
         load[:size] = self._inner.load(self.quadrature, change[None])
         unknowns, _ = self.solver.minimise(load, np.zeros_like(load), reduction)
         return self._inner.evaluate(self.quadrature, unknowns)
+
+    def with_charge(self, charge: float) -> "Immersed":
+        """Give the same for a slab that has another."""
+        other = copy(self)
+        other.solute = replace(self.solute, charge=charge)
+        return other
 
     def for_light(self) -> Electrostatics:
         """A solvent's molecules cannot turn so fast, nor its ions move."""

@@ -2,7 +2,10 @@
 
 A rule's points cannot follow 1/r, so within a *core* it turns into a polynomial. Near the atoms
 that has the same integral, which makes the error one of fourth order in the core's radius. Where
-no electrons are, a core is wide and flat, or a cation's bare charge would take them for itself.
+no electrons are, a core is wide and flat.
+
+A bare charge of +1 is a proton, and would take electrons from any molecule. So it gets the empty
+core that the ion which it stands for would have, with a level like sodium's.
 """
 
 import hashlib
@@ -19,6 +22,7 @@ from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.kernels import call_kernel
 
 _SAME_INTEGRAL = 385 / 256  # the kernel's share that gives a core the integral of 1/r
+_LARGEST_BARE, _ION = 0.75, (2.6, -2.0)  # e; and the radius and the share of an empty core
 _LARGEST_CHARGE, _FARTHEST = 200, 1e7  # e, and Å
 
 
@@ -44,9 +48,11 @@ class PointCharges:
 
     def soften(self, atoms: Array, least: float, clearance: float) -> Array:
         """Give the kernel's rows, for cores of a least radius that else keep clear of the atoms."""
-        room = np.clip(self.measure_distances(atoms) - clearance, 0, 1e3 * least * len(atoms))
-        radii = np.hypot(least, room)
-        return np.c_[self.positions, self.values, radii, _SAME_INTEGRAL * (least / radii) ** 2]
+        room = np.maximum(self.measure_distances(atoms) - clearance, 0)
+        ionic = np.clip((self.values - _LARGEST_BARE) / (1 - _LARGEST_BARE), 0, 1)
+        near, share = np.outer((least, _SAME_INTEGRAL), 1 - ionic) + np.outer(_ION, ionic)
+        radii = np.hypot(near, room)
+        return np.c_[self.positions, self.values, radii, share * (near / radii) ** 2]
 
 
 def sum_charges(softened: Array, x: Array, loads: Array | None = None) -> tuple[Array, Array]:

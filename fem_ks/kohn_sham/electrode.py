@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_ks.electrostatics.immersed import Immersed
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.scf.loop import State
 from fem_ks.kohn_sham.states.start import Start
@@ -36,8 +37,19 @@ def hold_fermi_level(
         tried.append((charge, miss))
         charge = state.system.pools.agree(_propose(tried, _estimate_capacitance(state)))
         start = state.restart(max(abs(charge - tried[-1][0]), state.history[-1].residual))
-        state = solve(state.hamiltonian.with_model(state.model.with_charge(charge)), start)
+        hamiltonian = _recharge(state.hamiltonian, charge)
+        density = start.density * (hamiltonian.model.count / state.model.count)
+        state = solve(hamiltonian, replace(start, density=density))
     return state
+
+
+def _recharge(hamiltonian: Hamiltonian, charge: float) -> Hamiltonian:
+    term = hamiltonian.find_term(Hartree)
+    assert isinstance(term.electrostatics, Immersed)
+    other = replace(term, electrostatics=term.electrostatics.with_charge(charge))
+    return hamiltonian.with_model(hamiltonian.model.with_charge(charge)).replace_terms(
+        {term: other}
+    )
 
 
 def _find_fermi_levels(state: State) -> tuple[float, float]:

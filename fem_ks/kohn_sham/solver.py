@@ -27,6 +27,7 @@ from fem_ks.kohn_sham.scf.loop import State, iterate
 from fem_ks.kohn_sham.states.start import Start, start_from_density
 from fem_ks.options.settings import Settings
 from fem_ks.runtime.timing import Stopwatch
+from fem_ks.terms.hartree import Hartree
 
 logger = logging.getLogger(__name__)
 
@@ -321,7 +322,10 @@ class KohnShamSolver:
             return None
         allowed = self.settings.accuracy * len(estimate.by_atom)
         estimate = replace(estimate, kpoints=0.0, smearing=0.0, core=0.0)
-        if find_highest_occupied(solution.state.orbitals) >= 0:
+        edge = (
+            solution.state.hamiltonian.find_term(Hartree).stripped.edge if solution.energies else 0
+        )
+        if find_highest_occupied(solution.state.orbitals) >= (edge or 0):
             estimate = replace(estimate, domain=0.0)  # none is large enough for an unbound state
         if estimate.bound <= allowed:
             return None

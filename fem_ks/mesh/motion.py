@@ -9,6 +9,7 @@ from fem_ks.crystal.lattice import OPEN, Lattice
 
 REACH = 7.0  # bohr; farther from every atom, a point follows only their centroid
 _BACKGROUND = 0.01  # bohr⁻²; the centroid's weight, equal to an atom's at about 4 bohr
+_RIGID = 0.4  # of the way from the atoms to what is pinned
 
 
 class Motion:
@@ -29,17 +30,14 @@ class Motion:
     ) -> None:
         self._points, self._positions, self._lattice = points, positions, lattice
         self._totals = np.full(len(points), _BACKGROUND)
-        self._drift = _BACKGROUND if pinned is None else 0.0
         for near, weights in self._list_weights():
             self._totals[near] += weights
-        if pinned is not None and len(pinned):
-            from scipy.spatial import KDTree  # slow to import
-
-            self._totals += _weigh(np.minimum(KDTree(pinned).query(points)[0], REACH))
+        if pinned is not None:
+            self._totals /= np.maximum(self._measure_freedom(pinned), 1e-100)
 
     def displace(self, displacements: Array) -> Array:
         """Give the points' displacements from the atoms'."""
-        moves = np.tile(self._drift * displacements.mean(axis=0), (len(self._points), 1))
+        moves = np.tile(_BACKGROUND * displacements.mean(axis=0), (len(self._points), 1))
         for move, (near, weights) in zip(displacements, self._list_weights(), strict=True):
             moves[near] += np.outer(weights, move)
         return moves / self._totals[:, None]
@@ -48,14 +46,22 @@ class Motion:
         """Apply the transpose of `displace`."""
         scaled = gradients / self._totals[:, None]
         own = np.array([weights @ scaled[near] for near, weights in self._list_weights()])
-        return own + self._drift * scaled.sum(axis=0) / len(own)
+        return own + _BACKGROUND * scaled.sum(axis=0) / len(own)
+
+    def _measure_freedom(self, pinned: Array) -> Array:
+        """1 near the atoms, whose cells then keep their shape if they all move together."""
+        from scipy.spatial import KDTree  # slow to import
+
+        inward = np.full(len(self._points), REACH)
+        for position in self._positions:
+            inward = np.minimum(inward, self._lattice.measure_distances(self._points - position))
+        outward = np.minimum(KDTree(pinned).query(self._points)[0], REACH - inward)
+        t = np.clip(outward / (inward + outward + 1e-12) / (1 - _RIGID), 0, 1)
+        return t**2 * (3 - 2 * t)
 
     def _list_weights(self) -> Iterator[tuple[Indices, Array]]:
         for position in self._positions:
             points, _, offsets = self._lattice.find_images(self._points - position, REACH)
             near, image = np.unique(points, return_inverse=True)
-            yield near, np.bincount(image, _weigh(np.linalg.norm(offsets, axis=1)))
-
-
-def _weigh(distances: Array) -> Array:
-    return (1 / np.maximum(distances, 1e-9) - 1 / REACH) ** 2
+            distances = np.maximum(np.linalg.norm(offsets, axis=1), 1e-9)
+            yield near, np.bincount(image, (1 / distances - 1 / REACH) ** 2)

@@ -125,7 +125,7 @@ def test_a_restart_keeps_the_mesh_and_paraview_gets_the_device(shared_tmp_path):
         solve_kohn_sham(HYDRIDE, **options).free_energy, abs=1e-4
     )
     device = pyvista.read(output / "device.vtm")["fields"].combine()
-    assert set(device["permittivity"]) == {1, 4}
+    assert set(device["permittivity"]) == {1, 4} and set(device["conductor"]) == {0, 1, 2}
     for number, voltage in enumerate((-0.5, 1), 1):  # in the order of their names
         assert device["potential"][device["conductor"] == number] == pytest.approx(
             -voltage * VOLT, abs=1e-3
@@ -137,11 +137,7 @@ def test_a_restart_keeps_the_mesh_and_paraview_gets_the_device(shared_tmp_path):
 
 
 def test_an_ion_before_a_plane_has_three_modes(shared_tmp_path):
-    options = {
-        "geometry": write_model(shared_tmp_path, PLANE),
-        "conductor": "plane=0",
-        "accuracy": 1e-3,
-    }
+    options = {"geometry": write_model(shared_tmp_path, PLANE), "conductor": "plane=0"}
     result = compute_frequencies("Li", charge=1, **options)
     assert len(result.frequencies) == 3
     assert np.diag(result.record["hessian"]) == pytest.approx([0, 0, -1 / (2 * 6**3)], abs=2e-4)

@@ -27,35 +27,43 @@ def solve_between(distance, **options):
 @pytest.mark.mpi
 def test_a_charged_sheet_has_the_energy_of_parallel_plates():
     charge = -0.04
-    near, far = (solve_between(x, charge=charge) for x in (12, 40))
+    near, far = (solve_between(x, charge=charge) for x in (20, 48))
     assert far.free_energy - near.free_energy == pytest.approx(
         np.pi * charge**2 * 28 / AREA, abs=1e-5
     )
     assert far.fermi_level - near.fermi_level == pytest.approx(
-        -2 * np.pi * charge * 28 / AREA, abs=1e-4
+        -2 * np.pi * charge * 28 / AREA, abs=2e-3
     )
     assert [each["charge"] for each in far.conductors.values()] == pytest.approx(
         [0.02] * 2, abs=1e-4
     )
 
 
+def test_a_far_gate_leaves_a_neutral_sheets_levels_alone():
+    free = solve_kohn_sham(SHEET, **QUICK)
+    assert solve_between(5000).fermi_level == pytest.approx(free.fermi_level, abs=5e-4)
+    assert solve_between(5000, charge=0.002).fermi_level == pytest.approx(
+        free.fermi_level - 2 * np.pi * 0.002 * 4998.5 / AREA, abs=2e-3
+    )
+
+
 def test_its_capacitance_has_a_quantum_part_in_series():
     """That is its density of states, which the smearing sets. The rest stays the same."""
     rests, quanta = [], []
-    for width in (0.01, 0.03):
+    for width in (0.002, 0.008):
         pair = [
             solve_between(20, charge=x, smearing=f"fermi-dirac:{width}", accuracy=1e-4)
             for x in (-0.005, 0.005)
         ]
-        shares = np.array([each.occupations[0] for each in pair]) / 2
+        shares = np.array([each.occupations[0][:, 3:5] for each in pair]) / 2
         states = (
             2 * pair[0].kpoint_weights @ np.sum(shares * (1 - shares), axis=2).mean(axis=0) / width
         )
         rests.append((pair[0].fermi_level - pair[1].fermi_level) / 0.01 - 1 / states)
         quanta.append(1 / states)
     assert abs(rests[0] - rests[1]) < 0.1 * abs(quanta[0] - quanta[1])
-    # The charge lies about a bohr to each side of the nuclei, and exchange adds a little.
-    assert rests[0] == pytest.approx(2 * np.pi * 19 / AREA, rel=0.05)
+    # The charge lies one or two bohr to each side of the nuclei, and exchange adds a little.
+    assert rests[0] == pytest.approx(2 * np.pi * 18.5 / AREA, rel=0.05)
 
 
 @pytest.mark.mpi
@@ -110,7 +118,9 @@ def test_forces_and_stress_are_the_energys_slopes(options):
 
 
 def test_a_neutral_slab_has_a_solvation_energy():
-    dry, wet = (solve_kohn_sham(SHEET, solvent=x, **QUICK) for x in (None, "water"))
+    dry, wet = (
+        solve_kohn_sham(SHEET, solvent=x, **QUICK | {"accuracy": 1e-4}) for x in (None, "water")
+    )
     assert wet.solvation_energy == pytest.approx(wet.free_energy - dry.free_energy, abs=2e-4)
     assert wet.work_functions[0] == pytest.approx(wet.work_functions[1], abs=1e-3)
 

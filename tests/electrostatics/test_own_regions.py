@@ -27,7 +27,7 @@ def solve_dot(mesh, **options):
 
 
 def test_an_ion_in_a_radial_dielectric_has_borns_energy():
-    free = solve_kohn_sham("Li", charge=1, accuracy=2e-5)
+    free = solve_kohn_sham("Li", charge=1, solvent=1, accuracy=2e-5)  # for its fine mesh
     mesh = free.space.mesh
     x = ufl.SpatialCoordinate(mesh)
     t = ufl.min_value(ufl.max_value((ufl.sqrt(ufl.dot(x, x)) - 3) / 4, 0), 1)

@@ -28,12 +28,12 @@ def test_an_ion_and_a_charge_obey_coulombs_law():
 
 @pytest.mark.mpi
 def test_a_hydrogen_bond_has_pyscfs_energy_and_forces():
-    """PySCF 2.15's ``qmmm.mm_charge``, in the LDA and aug-pc-3."""
+    """PySCF 2.15's ``qmmm.mm_charge``, in the LDA and aug-pc-3, with a ghost atom on the proton."""
     free, held = (
         solve_kohn_sham(WATER, xc="lda", point_charges=x, forces=True) for x in (None, NEIGHBOUR)
     )
-    assert held.total_energy - free.total_energy == pytest.approx(-0.009033, abs=6e-5)
-    assert held.point_charge_forces[1] == pytest.approx([4.7e-4, 0.9e-4, -0.010717], abs=1e-4)
+    assert held.total_energy - free.total_energy == pytest.approx(-0.009298, abs=6e-5)
+    assert held.point_charge_forces[1] == pytest.approx([5.1e-4, 0.9e-4, -0.011339], abs=1e-4)
     assert held.forces.sum(axis=0) == pytest.approx(-held.point_charge_forces.sum(axis=0), abs=1e-6)
     assert held.record["error_parts"]["surroundings"] != 0
 
@@ -43,13 +43,15 @@ def test_forces_are_the_energys_slope():
     assert slope == pytest.approx(difference, abs=3e-5)
 
 
-def test_a_cations_charge_takes_no_electrons():
+@pytest.mark.parametrize("distance", [2.5, 3.5, 5])
+def test_a_cations_charge_takes_no_electrons(distance):
     """A proton would, with its level at −0.5 Ha. Water keeps its own, and is polarised."""
     free, held = (
-        solve_kohn_sham(WATER, point_charges=x, accuracy=1e-3) for x in (None, [(1, 0, 0, 5)])
+        solve_kohn_sham(WATER, point_charges=x, accuracy=1e-3)
+        for x in (None, [(1, 0, 0, distance)])
     )
     assert held.converged
-    field = (ANGSTROM_PER_BOHR / 5) ** 2
+    field = (ANGSTROM_PER_BOHR / distance) ** 2
     assert held.dipole[2] - free.dipole[2] == pytest.approx(-10.5 * field, rel=0.25)
 
 

@@ -23,21 +23,21 @@ from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE, KCAL_MOL_PER_HA
 from fem_ks.electrostatics.solvents import find_solvent
 
 QUICK = {"pseudo": "gth", "accuracy": 1e-3}
-SODIUM = 1.10 * 2.983 / 2 / ANGSTROM_PER_BOHR  # the radius of a cation's sphere
+RADIUS = 1.10 * 2.451 / 2 / ANGSTROM_PER_BOHR  # the radius of a cation's sphere
 
 
 def solve_radially(permittivity, kappa):
-    """The reaction energy of a rigid Na⁺, by finite volumes in the radius."""
+    """The reaction energy of a rigid Li⁺, by finite volumes in the radius."""
     edges = np.linspace(0.5, 60, 60001)
     middles, h = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
-    atom, r = solve_atom("Na", charge=1, xc="pbe"), np.geomspace(1e-6, 60, 40000)
+    atom, r = solve_atom("Li", charge=1, xc="pbe"), np.geomspace(1e-6, 60, 40000)
     inside = np.interp(
-        middles, r, 11 - cumulative_trapezoid(4 * np.pi * r**2 * atom.density(r), r, initial=0)
+        middles, r, 3 - cumulative_trapezoid(4 * np.pi * r**2 * atom.density(r), r, initial=0)
     )
     charges = np.diff(np.r_[0, inside, inside[-1]])
 
     def find_energy(bulk, kappa):
-        share, R = erfc((SODIUM - np.array([middles, edges[1:]])) / 0.5) / 2, edges[-1]
+        share, R = erfc((RADIUS - np.array([middles, edges[1:]])) / 0.5) / 2, edges[-1]
         links = (1 + (bulk - 1) * share[0]) * middles**2 / h
         diagonal = (
             np.r_[links, 0] + np.r_[0, links + bulk * kappa**2 * share[1] * edges[1:] ** 2 * h]
@@ -52,7 +52,7 @@ def solve_radially(permittivity, kappa):
 @pytest.mark.mpi
 @pytest.mark.parametrize(("permittivity", "salt"), [(78.3, 0), (78.3, 1.0), (4.0, 0.05)])
 def test_an_ion_has_the_energy_of_the_radial_equation(permittivity, salt):
-    result = solve_kohn_sham("Na", charge=1, solvent=permittivity, electrolyte=salt)
+    result = solve_kohn_sham("Li", charge=1, solvent=permittivity, electrolyte=salt)
     kappa = (
         (salt * 78.3 / permittivity) ** 0.5 * ANGSTROM_PER_BOHR / 3.04
     )  # Debye's length in water

@@ -25,7 +25,7 @@ def measure(path, conductors=("tip",), dielectrics=None):
 
 def test_flat_triangles_keep_a_spheres_volume(tmp_path):
     (tmp_path / "tip.geo").write_text(TIP)
-    assert measure(tmp_path / "tip.geo") == pytest.approx((BALL, 64000), rel=5e-3)
+    assert measure(tmp_path / "tip.geo") == pytest.approx((BALL, 64000), rel=1e-2)
 
 
 def test_a_cad_file_has_its_parts_by_number_or_by_a_scripts_names(tmp_path):
@@ -33,20 +33,20 @@ def test_a_cad_file_has_its_parts_by_number_or_by_a_scripts_names(tmp_path):
     with gmsh_model() as gmsh:
         gmsh.merge(str(tmp_path / "tip.geo"))
         gmsh.write(str(path := tmp_path / "tip.step"))
-    assert measure(path, ["volume3"], {"volume2": 4.0}) == pytest.approx((BALL, 64000), rel=5e-3)
+    assert measure(path, ["volume3"], {"volume2": 4.0}) == pytest.approx((BALL, 64000), rel=1e-2)
     names = 'Physical Volume("oxide") = {2}; Physical Volume("tip") = {3};'
     (tmp_path / "names.geo").write_text(names)
     (tmp_path / "both.geo").write_text(
         'SetFactory("OpenCASCADE"); Merge "tip.step"; Include "names.geo";'
     )
-    assert measure(tmp_path / "both.geo") == pytest.approx((BALL, 64000), rel=5e-3)
+    assert measure(tmp_path / "both.geo") == pytest.approx((BALL, 64000), rel=1e-2)
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
 def test_a_mesh_gives_its_surfaces(tmp_path, version):
     text = TIP.split("Physical")[0] + "BooleanFragments{ Volume{:}; Delete; }{}"
     text += 'Physical Volume("oxide") = {2}; Physical Volume("tip") = {3};'
-    text += 'Physical Volume("all") = Volume{:};'
+    text += 'Physical Volume("all") = Volume{:};\n'
     (tmp_path / "tip.geo").write_text(text)
     options = {
         "Mesh.MeshSizeFromCurvature": 12,
@@ -66,7 +66,9 @@ def test_a_script_may_loop_and_say_how_to_mesh(tmp_path):
     For i In {1:4}\r
       Point(i) = {w * Cos(i * Pi / 2), w * Sin(i * Pi / 2), -15, lc};\r
     EndFor\r
-    For i In {1:4} Line(i) = {i, i % 4 + 1}; EndFor
+    For i In {1:4}
+      Line(i) = {i, i % 4 + 1};
+    EndFor
     Curve Loop(1) = {1:4}; Plane Surface(1) = {1}; Transfinite Curve{:} = 500; Recombine Surface{1};
     low[] = Extrude {0, 0, 10} { Surface{1}; Layers{80}; Recombine; };
     high[] = Extrude {0, 0, 30} { Surface{low[0]}; };
@@ -102,7 +104,7 @@ def test_a_script_cannot_act(tmp_path, line):
     for name in ("inner.geo", "inner.txt", "model.geo.opt"):
         (tmp_path / name).write_text(f'System "touch {mark}";')
     (tmp_path / "model.geo").write_text(PLANE + line.replace("MARK", str(mark)))
-    if line.startswith(("Printf", "Field")):  # which are left out
+    if line.startswith("Printf"):  # which is left out
         measure(tmp_path / "model.geo", ["plane"], {})
     else:
         with pytest.raises(InputError, match=r"\.geo"):

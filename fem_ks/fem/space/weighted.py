@@ -46,8 +46,9 @@ class Variation:
 
 def find_variation(cells: Indices, values: Array, rule: Rule) -> tuple[Array, Variation]:
     """Part some cells' values at a rule's points into a number for each, and a factor on that."""
-    varies = np.ptp(values, axis=1) > _UNIFORM * values[:, 0]
-    return np.where(varies, 1.0, values[:, 0]), Variation(cells[varies], values[varies], rule)
+    least = values.min(axis=1)  # which is a nucleus's, where the least excess would cost much
+    varies = values.max(axis=1) > (1 + _UNIFORM) * least
+    return np.where(varies, 1.0, least), Variation(cells[varies], values[varies], rule)
 
 
 class WeightedLaplacian(Laplacian):

@@ -277,10 +277,11 @@ def estimate_confinement(hamiltonian: Hamiltonian, rho: Array, level: float) -> 
     system, energy = hamiltonian.system, 0.0
     quadrature, cells = system.quadrature, system.quadrature.cells
     is_wall = np.isin(quadrature.list_facets(), system.discretisation.walls)
+    is_free = len(system.model.ions) and not system.model.surroundings.is_anchored
     for cell, facet in np.argwhere(is_wall):
         points = slice(quadrature.start[cell], quadrature.start[cell + 1])
-        # Around a molecule is the vacuum. A dot's own potential is highest at the wall.
-        wall = 0.0 if len(system.model.ions) else hamiltonian.potential[0][0, points].max()
+        # Around a free molecule is the vacuum. A dot's own potential is highest at the wall.
+        wall = 0.0 if is_free else hamiltonian.potential[0][0, points].max()
         decay = np.sqrt(2 * max(wall - level, 1e-3))
         inward = cells.hat_gradients[cell, facet]
         inverse_height = np.linalg.norm(inward)

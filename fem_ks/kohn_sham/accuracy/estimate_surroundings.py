@@ -68,12 +68,9 @@ def estimate_point_charges(state: State) -> tuple[float, Array]:
     density = system.compute_density_on(
         EnrichedBasis(system.basis.enrichment, finer, ions.positions), state.orbitals
     )
-    reference = finer.superpose((s.neutral.density, R) for s, R in ions.items())[0]
     least, clearance = term.cores
-    errors = term.integrate_cores(
-        coarse, total_density(state.density) - system.reference[0], term.cores
-    )
     cores = (_SMALLER_CORE * least, clearance / _SMALLER_CORE)
-    errors -= term.integrate_cores(finer, total_density(density) - reference, cores)
+    errors = term.integrate_cores(coarse, total_density(state.density), term.cores)
+    errors -= term.integrate_cores(finer, total_density(density), cores)
     by_atom = sum_by_atom(system, slice(None), errors)
     return float(by_atom.sum()), abs(by_atom)

@@ -13,6 +13,7 @@ from fem_ks.kohn_sham.problem.model import Model
 from fem_ks.mesh.device.labelled import LabelledMesh
 from fem_ks.mesh.distribute import NO_MESH
 from fem_ks.mesh.molecule import mesh_molecule
+from fem_ks.mesh.motion import REACH
 from fem_ks.mesh.periodic.cell import mesh_lattice
 
 logger = logging.getLogger(__name__)
@@ -21,7 +22,7 @@ _RADIUS_PER_EXTENT = 1.6  # the least, so that the multipole series on the bound
 # The least vacuum, in lattice periods. A wave of the potential along them then has e^−7.5 of its
 # energy beyond the boundary, which leaves it out.
 _VACUUM_PER_PERIOD = 0.6
-_GAP, _LEAST_ROOM = 0.01, 6.0  # bohr, from a gate to the mesh, and to atoms that have moved
+_GAP, _LEAST_ROOM = 0.01, REACH + 0.1  # bohr, from a gate to the mesh, and to atoms that have moved
 
 
 def create_mesh(

@@ -13,7 +13,7 @@ from fem_ks.kohn_sham.problem.channels import Orbitals, list_components, list_oc
 from fem_ks.terms.base import DependentTerm, FieldTerm
 from fem_ks.terms.pseudo.augmentation import AugmentingTerm
 
-_THINNEST = 1e-12  # bohr⁻³
+_THINNEST, _DEPLETED = 1e-12, 0.25  # bohr⁻³; and of the neutral atoms' density
 
 
 def compute_energies(
@@ -79,6 +79,9 @@ def _add_unconverged_part(
     # Each spin moves its own share. Where it has none, a GGA's mismatch means nothing.
     shares = np.maximum(density[:, :1], _THINNEST)
     shares /= shares.sum(axis=0)
+    # Nor does it in the outer shell that a cation has lost.
+    held = density[:, 0].sum(axis=0) / (_DEPLETED * system.reference[0] + _THINNEST)
+    mismatch = mismatch * np.clip(held, 0, 1)
     bonding = density - shares * system.reference
     sensitivity.add_energy_density(-np.einsum("skn,skn->n", mismatch, bonding))
     mean = np.sum(shares * mismatch, axis=0)

@@ -127,7 +127,7 @@ def _create_electrostatics(
     floor = _FIELD_FLOOR * min(settings.accuracy, 5e-4) ** 2
     if settings.forces or model.will_respond:
         floor = min(floor, _TIGHT_FIELD_FLOOR)
-    solute = Solute(model.ions.positions, potentials, model.spheres)
+    solute = Solute(model.ions.positions, potentials, model.spheres, model.charge)
     parts = (
         discretisation.field,
         model.surroundings,

@@ -122,7 +122,7 @@ def _adopt(x: Ingredients, term: UserTerm) -> EnergyTerm:
 def _embed(x: Ingredients) -> Embedding | None:
     charges, resolution = x.model.surroundings.charges, x.discretisation.resolution
     cores = resolution.core, _CLEARANCE * resolution.vacuum
-    return Embedding(x.quadrature, x.ions, x.reference[0], charges, cores) if charges else None
+    return Embedding(x.quadrature, x.ions, charges, cores) if charges else None
 
 
 def _create_exchange(x: Ingredients) -> list[EnergyTerm]:

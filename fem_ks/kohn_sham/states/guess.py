@@ -22,7 +22,7 @@ def guess_density(system: System) -> Array:
     A molecular anion starts neutral: so tight a cloud of all its electrons would drive them off.
     """
     model, ions = system.model, system.model.ions
-    most = max(ions.charges.sum(), sum(model.electrons) if model.domain.has_vacuum else 0)
+    most = max(ions.charges.sum(), sum(model.electrons) if not model.domain.has_bands else 0)
     shares = np.array(model.electrons) / most
     if model.moments is None or model.spins == 1:
         return shares[:, None, None] * system.reference

@@ -58,8 +58,7 @@ class DeviceModel:
                 (folder / name).write_bytes(content)
             try:
                 gmsh = stack.enter_context(gmsh_model({**self.script.options, **(options or {})}))
-                gmsh.parser.clear()
-                gmsh.merge(str(folder / self.main))
+                _merge(gmsh, folder / self.main)
                 yield gmsh, self._find_parts(gmsh)
             except Exception as error:
                 if type(error) is not Exception:  # which is all that gmsh raises
@@ -73,7 +72,7 @@ class DeviceModel:
                 f"the model {self.path} has no volume; draw the space that the atoms are in too, "
                 "and in a .msh file put it in a physical group"
             )
-        names = _join_volumes(gmsh, _list_names(gmsh))
+        names = _list_names(gmsh)
         for option, given in (("conductor", self.conductors), ("dielectric", self.dielectrics)):
             for name in given:
                 if name not in names:
@@ -83,6 +82,7 @@ class DeviceModel:
                     )
                 if option == "dielectric" and all(dim == 2 for dim, _ in names[name]):
                     raise InputError(f"--dielectric {name}: that is a surface; name a volume")
+        names = _join_volumes(gmsh, {x: names[x] for x in (*self.conductors, *self.dielectrics)})
         conductors = {x: n for n, name in enumerate(self.conductors) for x in names[name]}
         permittivities = {x: eps for name, eps in self.dielectrics.items() for x in names[name]}
         return Parts(conductors, permittivities)
@@ -110,6 +110,21 @@ def read_model(
         return model
 
 
+def _merge(gmsh: Any, path: Path) -> None:
+    """The parser must run to the end, or the rest of its line would start the next script."""
+    gmsh.parser.clear()
+    gmsh.option.setNumber("General.AbortOnError", 0)
+    gmsh.logger.start()
+    try:
+        gmsh.merge(str(path))
+    finally:
+        errors = [each for each in gmsh.logger.get() if each.startswith("Error")]
+        gmsh.logger.stop()
+        gmsh.option.setNumber("General.AbortOnError", 2)
+        if errors:
+            raise Exception(errors[0].removeprefix("Error: "))
+
+
 def _list_names(gmsh: Any) -> dict[str, list[Entity]]:
     """The physical groups, by name or else by number. With none, as in STEP, the entities' own."""
     model, names = gmsh.model, defaultdict[str, list[Entity]](list)
@@ -126,9 +141,11 @@ def _list_names(gmsh: Any) -> dict[str, list[Entity]]:
 def _join_volumes(gmsh: Any, names: dict[str, list[Entity]]) -> dict[str, list[Entity]]:
     """Cut OpenCASCADE's shapes where they touch or overlap, and give the names of the pieces."""
     occ = gmsh.model.occ
-    shapes = [*occ.getEntities(3), *occ.getEntities(2)]
-    if not occ.getEntities(3):
+    if not (volumes := occ.getEntities(3)):
         return names
-    pieces = dict(zip(shapes, occ.fragment(shapes, [])[1], strict=True))
+    # A face of a volume has no pieces of its own in the answer, but its copy has.
+    faces = sorted({x for own in names.values() for x in own} & {*occ.getEntities(2)})
+    copies = [each for face in faces for each in occ.copy([face])]
+    pieces = dict(zip([*volumes, *faces], occ.fragment(volumes, copies)[1], strict=False))
     occ.synchronize()
     return {name: [y for x in own for y in pieces.get(x, [x])] for name, own in names.items()}

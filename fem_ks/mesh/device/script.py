@@ -24,7 +24,7 @@ Physical In BoundingBox Boundary CombinedBoundary OrientedBoundary PointsOf Pare
 newp newl newc newll newcl news newsl newv newreg For EndFor If ElseIf Else EndIf Macro Function
 Return Call DefineConstant DefineNumber Exists List LinSpace LogSpace Unique Sprintf StrCat Str
 Pi Abs Fabs Sqrt Exp Log Log10 Sin Cos Tan Asin Acos Atan Atan2 Sinh Cosh Tanh Floor Ceil Round Fmod
-Modulo Hypot Min Max Step
+Modulo Hypot Min Max Step Name
 """
 # Their statements are left out: fem-ks chooses the mesh, and shows nothing.
 _IGNORED = """
@@ -56,7 +56,7 @@ class Script:
         return name
 
     def rewrite(self, path: Path, depth: int = 0) -> str:
-        """Give a script's harmless version, with the same numbers of lines."""
+        """Give a script's harmless version, line for line."""
         if depth > _DEEPEST:
             raise InputError(f"{path} includes itself")
         tokens, out = _list_tokens(path), []
@@ -79,10 +79,11 @@ class Script:
             raise InputError(f"{path}: {command} must be followed by one file's name, in quotes")
         other = path.parent / words[0][1:-1]
         if other.suffix.lower() in SHAPE_SUFFIXES and command != "Include":
-            return f'{command}("{self.add_shape(other)}");'
+            name = self.add_shape(other)
+            return f'Merge "{name}";' if command == "Merge" else f'{command}("{name}");'
         if other.suffix.lower() != ".geo":
             raise InputError(f"{path}: {command} may take a .geo or a CAD file, not {words[0]}")
-        return self.rewrite(other, depth + 1).replace("\n", " ")
+        return self.rewrite(other, depth + 1)
 
 
 def _is_variable(token: str) -> bool:
