@@ -34,7 +34,7 @@ from fem_ks.options.surroundings import SIDES
 type SolverKind = Callable[[LagrangeSpace, Quadrature, Array, int, Medium], FormSolver]
 
 _FIRST_REDUCTION = 0.01  # with no guess, most of the error is in undoing N, which is soon done
-_EMPTY_REDUCTION = 1e-8  # the applied field may hold far more energy than the atoms do
+_EMPTY_REDUCTION = 1e-4  # twice; the applied field may hold far more energy than the atoms do
 _BARE_REDUCTION = 1e-3
 _L_MAX_OF_SOLIDS = 6  # they may reach as far as the boundary
 
@@ -108,11 +108,8 @@ class Immersed(Electrostatics):
     ) -> Potential:
         size, load = self.mesh.space.size, self._source.copy()
         load[:size] += self._inner.load(self.quadrature, charge[None])
-        if self.quadrature.lattice and (self.surroundings.has_gates or self.surroundings.kappa):
-            # The quadrature's stray charge would shift all levels, the more the farther a gate is.
-            stray = self.quadrature.integrate(charge) + self.solute.charge
-            shares = self.solver.exterior.diagonal() / self.solver.exterior.trace()
-            load[size:] -= stray * shares / self.space.comm.size
+        stray = self._share_stray(charge)
+        load[size:] -= stray / self.space.comm.size
         if guess:
             start = np.r_[guess.nodal, guess.series]
         else:
@@ -123,7 +120,7 @@ class Immersed(Electrostatics):
         nodal, series = np.split(unknowns, [size])
         values = self._inner.evaluate(self.quadrature, nodal)
         outside = self._measure_gates(self.solver, series)
-        return Potential(energy + self._constant, values, nodal, series, outside)
+        return Potential(energy + stray @ series + self._constant, values, nodal, series, outside)
 
     def respond(self, change: Array, reduction: float) -> Array:
         size, load = self.mesh.space.size, np.zeros_like(self._source)
@@ -245,10 +242,19 @@ class Immersed(Electrostatics):
             solver = self._create_solver(fill_medium(mesh, surroundings, np.ones(mesh.points.size)))
         load, measure = self._load_gates(solver), self.quadrature.lattice.measure
         start = np.r_[-mesh.applied, np.zeros(len(solver.exterior))]
-        unknowns, energy = solver.minimise(load, start, _EMPTY_REDUCTION)
+        unknowns, _ = solver.minimise(load, start, _EMPTY_REDUCTION)
+        unknowns, energy = solver.minimise(load, unknowns, _EMPTY_REDUCTION)
         energy -= self._measure_gates(solver, 0.0)
         charges = self._add_up_charges(solver, load[: mesh.space.size], unknowns)
         return Empty(solver.medium, unknowns, energy / measure, charges / measure)
+
+    def _share_stray(self, charge: Array) -> Array:
+        """The quadrature's error in a slab's charge, by side; a far gate would magnify that."""
+        capacitances = self.solver.exterior.diagonal()
+        if not (self.quadrature.lattice and self.solver.medium.exterior.capacitances.any()):
+            return 0 * capacitances
+        stray = self.quadrature.integrate(charge) + self.solute.charge
+        return stray * capacitances / capacitances.sum()
 
     def _superpose_atoms(self) -> Array:
         return self.mesh.points.superpose(

@@ -50,6 +50,8 @@ class Poisson(FormSolver):
         lifts, self.exterior = create_multipoles(space, quadrature, centre, l_max, medium.exterior)
         # Nearly harmonic lifts all but decouple the multipoles from the interior.
         self._lifts = lifts - self._interior(self.multiply(lifts)) if lifts.shape[1] else lifts
+        if lattice and medium.exterior.capacitances.any():  # a constant costs next to nothing
+            self._lifts += (1 - self._lifts.sum(axis=1, keepdims=True)) / 2
         inside = sum_over_ranks(space.comm, self._lifts.T @ self.multiply(self._lifts))
         self._multipole_inverse = np.linalg.inv(inside + self.exterior)
 
