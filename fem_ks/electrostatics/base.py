@@ -38,7 +38,7 @@ class Stripped:
     """A solution without its surroundings, and what they add.
 
     Attributes:
-        energies: Of the surroundings, by name.
+        energies: Of the surroundings, by name; and as ``hartree``, what a finer space adds.
         nodal: In the orbitals' space: the whole potential, and then any part that is theirs.
         edge: The least potential at the edge of the orbitals' mesh, if they set it.
     """

@@ -29,13 +29,15 @@ from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.lagrange import LagrangeSpace, interpolate_cells
 from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.fem.space.radial_table import RadialTable
+from fem_ks.linalg.inverse.preconditioners import solve_roughly
 from fem_ks.options.surroundings import SIDES
 
 type SolverKind = Callable[[LagrangeSpace, Quadrature, Array, int, Medium], FormSolver]
 
 _FIRST_REDUCTION = 0.01  # with no guess, most of the error is in undoing N, which is soon done
 _EMPTY_REDUCTION = 1e-4  # twice; the applied field may hold far more energy than the atoms do
-_BARE_REDUCTION = 1e-3
+_BARE_REDUCTION, _POLISHING_STEPS = 1e-3, 25
+_SLACK = 3  # on a reduction, whose last part would go to the slowest modes alone
 _L_MAX_OF_SOLIDS = 6  # they may reach as far as the boundary
 
 
@@ -111,7 +113,7 @@ class Immersed(Electrostatics):
         stray = self._share_stray(charge)
         load[size:] -= stray / self.space.comm.size
         if guess:
-            start = np.r_[guess.nodal, guess.series]
+            start, reduction = np.r_[guess.nodal, guess.series], _SLACK * reduction
         else:
             start = self.empty.unknowns.copy() if self.empty else np.zeros_like(load)
             reduction = min(reduction, _FIRST_REDUCTION)
@@ -142,7 +144,7 @@ class Immersed(Electrostatics):
         return self.within(replace(self.surroundings, solvent=quick, kappa=0.0, voltages={}))
 
     def within(self, surroundings: Surroundings) -> Electrostatics:
-        """Give the same with another solvent, or with none, in the same space."""
+        """Give the same with another solvent, or with none."""
         if not surroundings.polarises:
             return self.vacuum
         parts = self.mesh, surroundings, self.solute, self._centre, self._kind, self._floor
@@ -150,22 +152,25 @@ class Immersed(Electrostatics):
 
     @cached_property
     def vacuum(self) -> FormSolver:
-        """The solver for empty space, of the field's degree, on the orbitals' mesh."""
+        """The solver for empty space, in the orbitals' own."""
         if self._vacuum:
             solver = self._vacuum[0].moved_to(self.quadrature, VACUUM, self._centre)
         else:
-            space = self.mesh.space
-            if self.mesh.is_larger:
-                space = LagrangeSpace(self.quadrature, space.degree)
-            solver = self._kind(space, self.quadrature, self._centre, L_MAX, VACUUM)
+            solver = self._kind(self.space, self.quadrature, self._centre, L_MAX, VACUUM)
         self._vacuum[:] = [solver]
         return solver
 
     def strip(self, charge: Array, V: Potential) -> Stripped:
-        bare, cavity = self.vacuum.solve(charge, _BARE_REDUCTION), self._cavity.energy
-        energies = {"surroundings": V.energy - bare.energy - cavity}
-        whole = self.space.interpolate(self._inner, V.nodal)
-        reaction = whole - self.space.interpolate(self.vacuum.space, bare.nodal)
+        """The field's higher degree gains a little in empty space too, which is no reaction."""
+        bare, finer = self.vacuum.solve(charge, _BARE_REDUCTION), self.mesh.space
+        if self.mesh.is_larger:
+            finer = LagrangeSpace(self.quadrature, finer.degree)
+        matrices, residual = self.vacuum.load_residual(charge, bare, finer)
+        correction = solve_roughly(finer, matrices, residual, finer.boundary, _POLISHING_STEPS)
+        gain = float(sum_over_ranks(finer.comm, np.vdot(correction, residual))) / 2
+        cavity, whole = self._cavity.energy, self.space.interpolate(self._inner, V.nodal)
+        reaction = whole - bare.nodal - self.space.interpolate(finer, correction[:, 0])
+        energies = {"hartree": gain, "surroundings": V.energy - bare.energy - gain - cavity}
         energies |= {"cavity": cavity} if cavity else {}
         edge = self.space.comm.allreduce(whole[self.space.boundary].min(initial=np.inf), MPI.MIN)
         return Stripped(bare, energies, np.c_[whole, reaction], edge)
@@ -173,7 +178,7 @@ class Immersed(Electrostatics):
     def interact(self, charges: Array) -> Array:
         """As in the dielectric that each part of a charge is in: this only guides a search."""
         least = self.sample_permittivity().min(axis=1, initial=np.inf)
-        return self._plain.interact(charges / np.sqrt(least).repeat(np.diff(self.quadrature.start)))
+        return self.vacuum.interact(charges / np.sqrt(least).repeat(np.diff(self.quadrature.start)))
 
     def sample_permittivity(self) -> Array:
         """Give ε at the mesh's ``points``; shape (inner cells, points)."""
@@ -225,10 +230,6 @@ class Immersed(Electrostatics):
             self._cavity.add_sensitivity(-PERMITTIVITY / 2 * by_share, on_points)
         if self.surroundings.has_solids:
             self._pull_on_conductors(charge, V, sensitivity)
-
-    @cached_property
-    def _plain(self) -> FormSolver:
-        return self._kind(self.space, self.quadrature, self._centre, L_MAX, VACUUM)
 
     def _create_solver(self, medium: Medium) -> FormSolver:
         l_max = _L_MAX_OF_SOLIDS if self.surroundings.regions else L_MAX

@@ -18,6 +18,7 @@ logger = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 25
 _REDUCTION = 0.01
+_OTHER_FERMI_SURFACE = 2e-3  # e; after a larger step, the k-points are judged again
 
 
 def hold_fermi_level(
@@ -47,9 +48,10 @@ def _recharge(hamiltonian: Hamiltonian, charge: float) -> Hamiltonian:
     term = hamiltonian.find_term(Hartree)
     assert isinstance(term.electrostatics, Immersed)
     other = replace(term, electrostatics=term.electrostatics.with_charge(charge))
-    return hamiltonian.with_model(hamiltonian.model.with_charge(charge)).replace_terms(
-        {term: other}
-    )
+    model = hamiltonian.model
+    if abs(charge - model.charge) > _OTHER_FERMI_SURFACE:
+        model = model.with_sampling(replace(model.sampling, errors=None))
+    return hamiltonian.with_model(model.with_charge(charge)).replace_terms({term: other})
 
 
 def _find_fermi_levels(state: State) -> tuple[float, float]:

@@ -83,7 +83,8 @@ class Hartree(FieldTerm):
         # Move (ρ − ρ⁰ | ρ⁰) back from the local term, so that each name has its usual meaning.
         bare = self.stripped.bare
         mutual = self.electrostatics.quadrature.integrate(bare.values * self.reference)
-        return {self.name: bare.energy + mutual, "local": -mutual} | self.stripped.energies
+        added = dict(self.stripped.energies)
+        return {self.name: bare.energy + mutual + added.pop(self.name, 0), "local": -mutual} | added
 
     def add_sensitivity(self, density: Array, sensitivity: Sensitivity) -> None:
         self.electrostatics.add_sensitivity(self.find_charge(density), self.potential, sensitivity)

@@ -36,7 +36,7 @@ class Interpolation(Transfer):
 
     def __init__(self, coarse: LagrangeSpace, fine: LagrangeSpace) -> None:
         cell, node = fine.hosts
-        weights = coarse.tabulate(fine.node_hats).T[node]
-        rows, corners = np.nonzero(abs(weights) > 1e-12)
+        table = coarse.tabulate(fine.node_hats).T.astype(np.float32)
+        rows, corners = np.nonzero((abs(table) > 1e-7)[node])
         columns, shape = coarse.dofs[cell[rows], corners], (fine.size, coarse.size)
-        super().__init__(rows, columns, weights[rows, corners], shape)
+        super().__init__(rows, columns, table[node[rows], corners], shape)

@@ -13,8 +13,7 @@ from fem_ks.fem.space.lagrange import LagrangeSpace
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
 from fem_ks.kohn_sham.operators.system import System
 from fem_ks.kohn_sham.problem.channels import Orbitals
-from fem_ks.linalg.blocks.products import multiply_columns
-from fem_ks.linalg.inverse.preconditioners import Jacobi
+from fem_ks.linalg.inverse.preconditioners import solve_roughly
 from fem_ks.terms.base import Image
 
 _STEPS = 4
@@ -52,18 +51,7 @@ def load_residuals(
 
 def weigh(space: LagrangeSpace, matrices: CellMatrices, loads: Array, fixed: Indices) -> Array:
     """Give r·A⁻¹r of a partial block, summed over its columns, as this rank's share by row."""
-    jacobi, residual = Jacobi(space, matrices, fixed), loads.astype(np.float32)
-    solution, direction = np.zeros_like(residual), np.zeros_like(residual)
-    previous: Array = np.ones(loads.shape[1])
-    for _ in range(_STEPS):
-        correction = jacobi(residual)
-        size = multiply_columns(space.comm, correction, residual)[0] + 1e-40
-        direction = correction + (size / previous).astype(np.float32) * direction
-        image = matrices @ direction
-        step = size / (multiply_columns(space.comm, direction, image)[0] + 1e-40)
-        solution += step * direction
-        residual -= step * image
-        previous = size
+    solution = solve_roughly(space, matrices, loads, fixed, _STEPS)
     shares = np.sum(solution * space.halo.accumulate(loads.copy()), axis=1)
     shares[space.halo.owned :] = 0
     return _SATURATION * shares

@@ -6,6 +6,7 @@ Each is called with a partial block, gives a consistent one, and is collective.
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
@@ -29,6 +30,7 @@ _MOST_DENSE_PERIODIC = 1200  # of any degree; the inverse then serves many k-poi
 _COARSE_DEGREE = 2  # going straight to 1 costs half as many steps again
 _SMOOTHING_STEPS, _SMOOTHED_RANGE = 2, 10  # a third step saves about as much as it costs
 _SAFETY = 1.12  # power iteration approaches the largest eigenvalue from below
+_LEVELS = WeakKeyDictionary[LagrangeSpace, tuple[LagrangeSpace, Interpolation]]()
 
 
 class Operator(Protocol):
@@ -101,19 +103,45 @@ class Jacobi:
         return self._halo.accumulate(self.inverse * loads)
 
 
+def solve_roughly(
+    space: LagrangeSpace, matrices: CellMatrices, loads: Array, fixed: Indices, steps: int
+) -> Array:
+    """Take some steps of Jacobi-preconditioned conjugate gradients, which suit a rough residual."""
+    jacobi, residual = Jacobi(space, matrices, fixed), loads.astype(np.float32)
+    solution, direction = np.zeros_like(residual), np.zeros_like(residual)
+    previous: Array = np.ones(loads.shape[1])
+    for _ in range(steps):
+        correction = jacobi(residual)
+        size = multiply_columns(space.comm, correction, residual)[0] + 1e-40
+        direction = correction + (size / previous).astype(np.float32) * direction
+        image = matrices @ direction
+        step = size / (multiply_columns(space.comm, direction, image)[0] + 1e-40)
+        solution += step * direction
+        residual -= step * image
+        previous = size
+    return solution
+
+
+def _coarsen(space: LagrangeSpace, quadrature: Quadrature) -> tuple[LagrangeSpace, Interpolation]:
+    """The next level, which all operators on a space share."""
+    if space not in _LEVELS:
+        lower = space.degree - 2 if space.degree > 5 else min(space.degree - 1, _COARSE_DEGREE)
+        coarse = LagrangeSpace(quadrature, lower)
+        _LEVELS[space] = coarse, Interpolation(coarse, space)
+    return _LEVELS[space]
+
+
 class Multigrid:
     """A V-cycle in the degree: Chebyshev-Jacobi smoothing, down to an exact solve."""
 
     def __init__(self, space: LagrangeSpace, quadrature: Quadrature, operator: Operator) -> None:
-        lower = space.degree - 2 if space.degree > 5 else min(space.degree - 1, _COARSE_DEGREE)
-        coarse = LagrangeSpace(quadrature, lower)
+        coarse, self._interpolation = _coarsen(space, quadrature)
         self._halo = space.halo
         self._coarse_solve: Preconditioner
         if coarse.degree == 1 or (quadrature.lattice and coarse.halo.total < _MOST_DENSE_PERIODIC):
             self._coarse_solve = create_exact(coarse, quadrature, operator)
         else:
             self._coarse_solve = Multigrid(coarse, quadrature, operator)
-        self._interpolation = Interpolation(coarse, space)
         matrices = operator.create_matrices(space, quadrature, np.float32)
         self._jacobi = Jacobi(space, matrices, operator.find_fixed(space))
         highest = _SAFETY * self._estimate_highest(space, quadrature, matrices)
