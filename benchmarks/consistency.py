@@ -1,7 +1,7 @@
 """Hunt for wrong numbers where features meet, by checks that need no reference.
 
     python benchmarks/consistency.py [--seed N] [--draws N] [--only I,J,...] [--part I/N]
-        [--checks NAME,...]
+        [--checks NAME,...] [--surrounded]
 
 Each draw is a small system with random options, from draws.py, and one check. The exit status is 1
 if any fails, or if over 3% do not converge.
@@ -217,7 +217,11 @@ def turn_draw(draw, random):
     field = draw.options.get("field")
     if field and draw.options["charge"]:  # a shift along the field would be work done on the ion
         turned.positions += draw.atoms.positions.mean(axis=0) @ turn - turned.positions.mean(axis=0)
-    return turn, turned, draw.options | {"field": field and (field @ turn).tolist()}
+    options = draw.options | {"field": field and (field @ turn).tolist()}
+    if rows := options.get("point_charges"):
+        places = (np.array(rows)[:, 1:] - draw.atoms.positions[0]) @ turn + turned.positions[-1]
+        options["point_charges"] = np.c_[np.array(rows)[:, 0], places]
+    return turn, turned, options
 
 
 def check_response(draw, random):
@@ -273,6 +277,7 @@ def check_rotation(draw, random):
     field = draw.options.get("field")
     with tempfile.TemporaryDirectory() as folder:
         is_plain = not (turned.has("initial_magmoms") or (field and draw.options["charge"]))
+        is_plain = is_plain and "point_charges" not in options  # a POSCAR moves the atoms
         source = write_stack(turned, Path(folder, "POSCAR")) if is_plain else turned
         back = describe(solve(source, options), turned, source)
     back |= {"forces": back["forces"][::-1] @ turn.T, "virial": turn @ back["virial"] @ turn.T}
@@ -374,13 +379,17 @@ def main():
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--only", help="the numbers of some draws")
     parser.add_argument("--part", default="1/1", help="for several of these side by side")
+    parser.add_argument("--surrounded", action="store_true", help="only those not in vacuum")
     parser.add_argument("--checks", help="only the draws that have one of these")
     arguments = parser.parse_args()
     logging.getLogger("fem_ks").setLevel(logging.ERROR)
     part, parts = map(int, arguments.part.split("/"))
     draws = [*islice(create_draws(arguments.seed), arguments.draws)]
     checks = arguments.checks.split(",") if arguments.checks else CHECKS
-    numbers = [n for n, x in enumerate(draws) if x.features["check"] in checks][part - 1 :: parts]
+    numbers = [n for n, x in enumerate(draws) if x.features["check"] in checks]
+    if arguments.surrounded:
+        numbers = [n for n in numbers if draws[n].features["surroundings"] != "vacuum"]
+    numbers = numbers[part - 1 :: parts]
     verdicts = Counter()
     for number in map(int, arguments.only.split(",")) if arguments.only else numbers:
         started = time.monotonic()

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import combinations, count
+from pathlib import Path
 
 import numpy as np
 from ase import Atoms
@@ -40,6 +41,15 @@ FEATURES = {
     "dispersion": (None, "d3bj", "d4", "d3"),
     "field": (False, True),
     "charge": (0, 1),
+    "surroundings": (
+        "vacuum",
+        "solvent",
+        "electrolyte",
+        "device",
+        "point charges",
+        "gates",
+        "held",
+    ),
     "engine": ("native", "fenics"),
     "accuracy": (1e-2, 1e-3),
     "check": (
@@ -63,7 +73,24 @@ IONIC = {("Li", "H"): 1.6, ("Li", "F"): 1.6, ("Na", "Cl"): 2.35}
 LIGHT = IONIC | {("Be", "H"): 1.35, ("Mg", "H"): 1.75, ("Al", "H"): 1.65, ("Si", "S"): 1.95}
 WITH_D = {("Cu", "H"): 1.5, ("Zn", "H"): 1.6, ("Ni", "Si"): 2.05}
 HEAVY = {("Ga", "H"): 1.65, ("Tl", "H"): 1.9}
-_CANDIDATES = 30
+# The lattices that each takes, and its options.
+SURROUNDINGS = {
+    "vacuum": (FEATURES["lattice"], {}),
+    "solvent": (("molecule", "wire", "slab"), {"solvent": "water"}),
+    "electrolyte": (("molecule", "slab"), {"solvent": "acetonitrile", "electrolyte": 0.5}),
+    "device": (
+        ("molecule",),
+        {
+            "geometry": Path(__file__).resolve().parents[1] / "demos" / "junction.geo",
+            "conductor": {"source": "0.5V", "drain": 0, "gate": "-1V"},
+            "dielectric": {"oxide": 4},
+        },
+    ),
+    "point charges": (("molecule",), {"point_charges": [(-0.6, 0, 3, 0), (0.4, 0.5, -3, 1.5)]}),
+    "gates": (("slab",), {"gate": {"below": 14, "above": 14}}),
+    "held": (("slab",), {"solvent": "water", "electrolyte": 1.0, "electrode_potential": "3.5V"}),
+}
+_CANDIDATES, _SHEET_CHARGE = 30, 0.05
 
 
 @dataclass(frozen=True)
@@ -105,7 +132,10 @@ def create_draws(seed):
 
 def draw_value(name, random):
     """The switches that cost most time are mostly off."""
-    is_plain = name in ("hubbard", "spin_orbit", "engine", "accuracy") and random.random() < 0.6
+    is_plain = (
+        name in ("hubbard", "spin_orbit", "engine", "accuracy", "surroundings")
+        and random.random() < 0.6
+    )
     return FEATURES[name][0 if is_plain else random.integers(len(FEATURES[name]))]
 
 
@@ -120,9 +150,15 @@ def is_built(f):
         f["spin"] in ("stated", "moments"),
         f["atoms"] in ("all-electron", "zora"),
     )
+    around = f["surroundings"]
+    is_electrode = f["lattice"] == "slab" and around in ("electrolyte", "gates", "held")
     refused = (
+        f["lattice"] not in SURROUNDINGS[around][0],
+        f["field"] and around not in ("vacuum", "point charges"),
+        f["check"] == "response" and not is_molecule and around != "vacuum",
+        f["check"] == "phonons" and around in ("gates", "held"),
         (is_exact or f["xc"] == "vv10") and not is_molecule,
-        f["charge"] and f["lattice"] in ("wire", "slab"),
+        f["charge"] and f["lattice"] in ("wire", "slab") and not is_electrode,
         f["field"] and f["lattice"] == "crystal",
         f["atoms"] == "zora" and f["xc"] == "r2scan",
         f["atoms"] == "ultrasoft" and (is_exact or f["xc"] == "r2scan"),
@@ -137,6 +173,8 @@ def is_built(f):
         f["spin_orbit"] and (is_bare or f["atoms"] in ("ultrasoft", "norm-conserving")),
     )
     is_idle = (
+        f["check"] in ("rotation", "response", "excite") and around == "device",  # it stays put
+        around == "held" and (f["charge"] or f["smearing"] == "none"),
         f["check"] in ("curvature", "phonons")
         and (is_exact or f["hubbard"] or f["atoms"] == "auto"),  # for time
         f["check"] == "phonons" and f["accuracy"] > 1e-3,  # whose estimates would allow anything
@@ -223,6 +261,9 @@ def choose_options(f, atoms):
         options["hubbard"] = f"{atoms[0].symbol}=3eV"
     if f["field"]:
         options["field"] = (0.003, 0, 0) if f["lattice"] == "wire" else (0, 0, 0.003)
+    options |= SURROUNDINGS[f["surroundings"]][1]
+    if f["lattice"] == "slab" and f["charge"]:
+        options["charge"] = _SHEET_CHARGE
     if atoms.pbc.any():
         along = 1 if f["engine"] == "fenics" else 2 if f["lattice"] == "crystal" else 4
         options |= {"kpoints": np.where(atoms.pbc, along, 1).tolist(), "stress": True}
