@@ -79,10 +79,13 @@ if MPI.COMM_WORLD.rank == 0:
     picture = right.tripcolor(
         *grid, -Hartree * cut["potential"], shading="gouraud", cmap="RdBu_r", clim=(-2, 2)
     )
-    right.tricontour(*grid, np.minimum(cut["conductor"], 1), [0.99], colors="black")
+    is_metal = cut["conductor"][cut.regular_faces].min(axis=1) > 0
+    right.tripcolor(
+        *grid[:2], grid[2][is_metal], facecolors=np.ones(is_metal.sum()), cmap="gray", clim=(0, 2)
+    )
     figure.colorbar(picture, label="Electric potential (V)")
     right.set(xlim=(-32, 32), ylim=(-14.5, 25), aspect=1, xlabel="y (bohr)", ylabel="z (bohr)")
-    right.set_title("The cation, at a gate of −2 V and a bias of 1 V")
+    right.set_title("The cation: gate −2 V, bias 1 V")
     figure.savefig("transistor.png")
 # -
 
