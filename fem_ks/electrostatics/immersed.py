@@ -12,7 +12,6 @@ place. It is a free energy, which includes the work of the batteries.
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -21,6 +20,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.electrostatics.base import Electrostatics, FormSolver, Potential, Stripped
 from fem_ks.electrostatics.cavity import Cavity, fill_medium
+from fem_ks.electrostatics.far_field import FarField
 from fem_ks.electrostatics.field_mesh import FieldMesh
 from fem_ks.electrostatics.medium import PERMITTIVITY, VACUUM, Medium
 from fem_ks.electrostatics.multipoles import L_MAX
@@ -30,7 +30,6 @@ from fem_ks.fem.space.lagrange import LagrangeSpace, interpolate_cells
 from fem_ks.fem.space.quadrature import Quadrature
 from fem_ks.fem.space.radial_table import RadialTable
 from fem_ks.linalg.inverse.preconditioners import solve_roughly
-from fem_ks.options.surroundings import SIDES
 
 type SolverKind = Callable[[LagrangeSpace, Quadrature, Array, int, Medium], FormSolver]
 
@@ -70,6 +69,7 @@ class Immersed(Electrostatics):
         earlier: The same before the atoms moved, whose solvers are then reused.
 
     Attributes:
+        vacuum: The solver for empty space, in the orbitals' own.
         empty: None if all conductors are grounded.
     """
 
@@ -95,23 +95,24 @@ class Immersed(Electrostatics):
             if earlier
             else self._create_solver(medium)
         )
-        self._vacuum: list[FormSolver] = earlier._vacuum[:] if earlier else []
-        self._labels = medium.label_rows(mesh.space)
+        self.vacuum: FormSolver = (
+            earlier.vacuum.moved_to(quadrature, VACUUM, centre)
+            if earlier
+            else kind(space, quadrature, centre, L_MAX, VACUUM)
+        )
+        self._far, self._labels = FarField(self.solver, surroundings), medium.label_rows(mesh.space)
         self.empty: Empty | None = earlier.empty if earlier else self._solve_empty()
         self._held = self._hold(solute)
-        source, self._constant = self.load_atoms(self._inner)
-        self._source = self._load_gates(self.solver)
-        self._source[: mesh.space.size] += source
-        self._constant += self._cavity.energy - self._measure_gates(self.solver, 0.0)
-        self._constant -= self.empty.energy * quadrature.lattice.measure if self.empty else 0.0
+        self._source, self._constant = self.load_atoms(self._inner)
+        self._constant += self._cavity.energy - self._far.measure_energy(0.0) - self._empty_energy
 
     def solve(
         self, charge: Array, reduction: float = 1e-6, guess: Potential | None = None
     ) -> Potential:
-        size, load = self.mesh.space.size, self._source.copy()
-        load[:size] += self._inner.load(self.quadrature, charge[None])
-        stray = self._share_stray(charge)
-        load[size:] -= stray / self.space.comm.size
+        # A far gate would magnify the quadrature's error in a slab's charge.
+        stray = self._far.share(self.quadrature.integrate(charge) + self.solute.charge)
+        size, ranks = self.mesh.space.size, self.space.comm.size
+        load = np.r_[self._load(charge), (self._far.load - stray) / ranks]
         if guess:
             start, reduction = np.r_[guess.nodal, guess.series], _SLACK * reduction
         else:
@@ -121,12 +122,11 @@ class Immersed(Electrostatics):
         unknowns, energy = self.solver.minimise(load, start, reduction, self._floor)
         nodal, series = np.split(unknowns, [size])
         values = self._inner.evaluate(self.quadrature, nodal)
-        outside = self._measure_gates(self.solver, series)
+        outside = self._far.measure_energy(series)
         return Potential(energy + stray @ series + self._constant, values, nodal, series, outside)
 
     def respond(self, change: Array, reduction: float) -> Array:
-        size, load = self.mesh.space.size, np.zeros_like(self._source)
-        load[:size] = self._inner.load(self.quadrature, change[None])
+        load = np.r_[self._inner.load(self.quadrature, change[None]), 0 * self._far.levels]
         unknowns, _ = self.solver.minimise(load, np.zeros_like(load), reduction)
         return self._inner.evaluate(self.quadrature, unknowns)
 
@@ -149,16 +149,6 @@ class Immersed(Electrostatics):
             return self.vacuum
         parts = self.mesh, surroundings, self.solute, self._centre, self._kind, self._floor
         return Immersed(self.space, self.quadrature, *parts)
-
-    @cached_property
-    def vacuum(self) -> FormSolver:
-        """The solver for empty space, in the orbitals' own."""
-        if self._vacuum:
-            solver = self._vacuum[0].moved_to(self.quadrature, VACUUM, self._centre)
-        else:
-            solver = self._kind(self.space, self.quadrature, self._centre, L_MAX, VACUUM)
-        self._vacuum[:] = [solver]
-        return solver
 
     def strip(self, charge: Array, V: Potential) -> Stripped:
         """The field's higher degree gains a little in empty space too, which is no reaction."""
@@ -183,14 +173,11 @@ class Immersed(Electrostatics):
     def sample_permittivity(self) -> Array:
         """Give ε at the mesh's ``points``; shape (inner cells, points)."""
         medium, mesh = self.solver.medium, self.mesh
-        values = np.outer(
-            np.asarray(medium.permittivity)[mesh.hosts], np.ones_like(mesh.rule.weights)
-        )
+        values = np.asarray(medium.permittivity)[mesh.hosts, None].repeat(len(mesh.rule.weights), 1)
         if variation := medium.variation:
-            places = np.argsort(mesh.hosts)
-            values[places[np.searchsorted(mesh.hosts, variation.cells, sorter=places)]] *= (
-                variation.values
-            )
+            places = np.empty(len(mesh.space.dofs), int)
+            places[mesh.hosts] = np.arange(len(mesh.hosts))
+            values[places[variation.cells]] *= variation.values
         return values
 
     def load_atoms(self, space: LagrangeSpace) -> tuple[Array, float]:
@@ -201,8 +188,7 @@ class Immersed(Electrostatics):
 
     def measure_charges(self, charge: Array, V: Potential) -> dict[str, tuple[float, float]]:
         """Give each conductor's charge, in e, and the part of it that the atoms have induced."""
-        load = self._source[: len(V.nodal)] + self._inner.load(self.quadrature, charge[None])
-        charges = self._add_up_charges(self.solver, load, np.r_[V.nodal, V.series])
+        charges = self._add_up_charges(self.solver, self._load(charge), np.r_[V.nodal, V.series])
         measure = self.quadrature.lattice.measure
         induced = charges - (self.empty.charges * measure if self.empty else 0)
         pairs = zip(charges.tolist(), induced.tolist(), strict=True)
@@ -211,7 +197,7 @@ class Immersed(Electrostatics):
     def add_sensitivity(self, charge: Array, V: Potential, sensitivity: Sensitivity) -> None:
         lattice, mesh, comm = self.quadrature.lattice, self.mesh, self.space.comm
         # Beyond a slab's or a wire's mesh, and with no atoms, the energy goes with the cell.
-        outside = V.exterior_energy + (self.empty.energy * lattice.measure if self.empty else 0)
+        outside = V.exterior_energy + self._empty_energy
         sensitivity.strain -= outside / comm.size * (np.eye(3) - lattice.across)
         sensitivity.add_energy_density(charge * V.values)
         sensitivity.add_stiffness(self._inner, V.nodal, -PERMITTIVITY / 2)
@@ -231,6 +217,13 @@ class Immersed(Electrostatics):
         if self.surroundings.has_solids:
             self._pull_on_conductors(charge, V, sensitivity)
 
+    @property
+    def _empty_energy(self) -> float:
+        return self.empty.energy * self.quadrature.lattice.measure if self.empty else 0.0
+
+    def _load(self, charge: Array) -> Array:
+        return self._source + self._inner.load(self.quadrature, charge[None])
+
     def _create_solver(self, medium: Medium) -> FormSolver:
         l_max = _L_MAX_OF_SOLIDS if self.surroundings.regions else L_MAX
         return self._kind(self.mesh.space, self.mesh.quadrature, self._centre, l_max, medium)
@@ -241,21 +234,14 @@ class Immersed(Electrostatics):
             return None
         if surroundings.solvent:
             solver = self._create_solver(fill_medium(mesh, surroundings, np.ones(mesh.points.size)))
-        load, measure = self._load_gates(solver), self.quadrature.lattice.measure
-        start = np.r_[-mesh.applied, np.zeros(len(solver.exterior))]
+        measure, none = self.quadrature.lattice.measure, np.zeros(mesh.space.size)
+        load = np.r_[none, self._far.load / self.space.comm.size]
+        start = np.r_[-mesh.applied, 0 * self._far.levels]
         unknowns, _ = solver.minimise(load, start, _EMPTY_REDUCTION)
         unknowns, energy = solver.minimise(load, unknowns, _EMPTY_REDUCTION)
-        energy -= self._measure_gates(solver, 0.0)
-        charges = self._add_up_charges(solver, load[: mesh.space.size], unknowns)
+        energy -= self._far.measure_energy(0.0)
+        charges = self._add_up_charges(solver, none, unknowns)
         return Empty(solver.medium, unknowns, energy / measure, charges / measure)
-
-    def _share_stray(self, charge: Array) -> Array:
-        """The quadrature's error in a slab's charge, by side; a far gate would magnify that."""
-        capacitances = self.solver.exterior.diagonal()
-        if not (self.quadrature.lattice and self.solver.medium.exterior.capacitances.any()):
-            return 0 * capacitances
-        stray = self.quadrature.integrate(charge) + self.solute.charge
-        return stray * capacitances / capacitances.sum()
 
     def _superpose_atoms(self) -> Array:
         return self.mesh.points.superpose(
@@ -264,10 +250,8 @@ class Immersed(Electrostatics):
 
     def _polarise(self, field: Array) -> Array:
         """The derivative of the last integral by φ and ∇φ, for those at the points."""
-        flux, screening = (
-            field * (1 - self.sample_permittivity().ravel()),
-            self.solver.medium.screening,
-        )
+        flux = field * (1 - self.sample_permittivity().ravel())
+        screening = self.solver.medium.screening
         flux[0] = 0 if screening is None else -screening * field[0]
         flux *= PERMITTIVITY
         return flux
@@ -283,34 +267,17 @@ class Immersed(Electrostatics):
 
     def _pull_on_conductors(self, charge: Array, V: Potential, sensitivity: Sensitivity) -> None:
         """Their charges in the neutral atoms' fields."""
-        load = self._source[: len(V.nodal)] + self._inner.load(self.quadrature, charge[None])
-        charges = (load - self.solver.multiply(V.nodal[:, None])[:, 0])[self._labels >= 0]
+        residual = self._load(charge) - self.solver.multiply(V.nodal[:, None])[:, 0]
+        charges = residual[self._labels >= 0]
         x = self.mesh.space.locate_nodes(self.mesh.quadrature)[:, self._labels >= 0]
         for atom, table in enumerate(self.solute.potentials):
             gradients = table.evaluate_fields(self.solute.positions[atom], x, 4)[1:, 0]
             sensitivity.atoms[atom] += gradients @ charges
 
-    @property
-    def _gate_levels(self) -> Array | float:
-        """The series' values at which there would be no field beyond the mesh."""
-        if not self.surroundings.has_gates:
-            return 0.0
-        return -np.array([self.surroundings.voltages.get(side, 0.0) for side in SIDES])
-
-    def _load_gates(self, solver: FormSolver) -> Array:
-        on_series = solver.exterior.diagonal() * self._gate_levels / self.space.comm.size
-        return np.r_[np.zeros(self.mesh.space.size), on_series]
-
-    def _measure_gates(self, solver: FormSolver, series: Array | float) -> float:
-        """The energy of the field beyond the mesh."""
-        drops = np.zeros(len(solver.exterior)) + series - self._gate_levels
-        return float(drops @ solver.exterior @ drops / 2)
-
     def _add_up_charges(self, solver: FormSolver, load: Array, unknowns: Array) -> Array:
-        names, (nodal, series) = [*self.surroundings.voltages], np.split(unknowns, [len(load)])
+        nodal, series = np.split(unknowns, [len(load)])
         if self.surroundings.has_gates:
-            charges = solver.exterior @ (series - self._gate_levels)
-            return charges[[SIDES.index(name) for name in names]]
+            return self._far.measure_charges(series)
         residual = load - solver.multiply(nodal[:, None])[:, 0]
-        by_label = np.bincount(self._labels + 1, residual, len(names) + 1)
+        by_label = np.bincount(self._labels + 1, residual, len(self.surroundings.voltages) + 1)
         return sum_over_ranks(self.space.comm, by_label[1:])

@@ -11,6 +11,7 @@ from ase.data import atomic_numbers
 
 from fem_ks.core.errors import InputError
 from fem_ks.io.structures.read import Structure
+from fem_ks.options.checks import check_charge
 from fem_ks.options.settings import Settings
 from fem_ks.xc.functional import create_functional
 
@@ -33,7 +34,11 @@ def settle_charge_and_spin(
     Returns:
         The structure, with a warning for each thing that it states in vain, and the settings.
     """
-    charge, notes = _settle_charge(structure, settings.charge, earlier)
+    given = settings.charge
+    is_electrode = structure.lattice and (settings.gate or settings.electrolyte)
+    if given is None and is_electrode and "charge" in structure.stated and not earlier:
+        given = check_charge("charge", structure.charge)  # which may be a fraction
+    charge, notes = _settle_charge(structure, given, earlier)
     if abs(charge - structure.charge) > _CHARGE_ROUNDING and structure.spin is not None:
         # The spin, and the moments that go with it, belong to another number of electrons.
         if "spin" in structure.stated and structure.spin:

@@ -34,6 +34,7 @@ BYTES = {
     "periodic_link": 2700,
     "periodic_entry": 32,
     "assembled_entry": 220,  # the fenics engine's matrices and factors
+    "field_entry": 12,  # of the cells' matrices in surroundings, were they stored
     "pair_factor": 220,  # for exact exchange, like the rest
     "long_range": 440,
     "exchange_coefficient": 55,
@@ -92,6 +93,11 @@ def count_items(
         items |= {"periodic_link": own.links, "periodic_entry": entries}
     if settings.engine == "fenics":
         items["assembled_entry"] = entries
+    if field := discretisation.field:
+        cells = np.bincount(owners, minlength=ranks) * len(field.space.dofs) / max(len(owners), 1)
+        items["field_entry"] = cells * field.space.nodes**2
+        if settings.engine == "fenics":
+            items["assembled_entry"] = entries + items["field_entry"] / 3  # one matrix, and factors
     if (kernel := model.functional.exchange) and (enrichment := discretisation.pair_enrichment):
         pairs, states = count_shares(quadrature, enrichment, owners, ranks), sum(counts)
         items["value"] = items["value"] + pairs.values
