@@ -10,8 +10,8 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import sum_over_ranks
 from fem_ks.fem.space.compile import compile_form
-from fem_ks.fem.space.garbage import collect_garbage
 from fem_ks.fem.space.unknowns import Unknowns
+from fem_ks.fem.ufl.garbage import collect_garbage
 
 
 def assemble_matrix(form: ufl.Form) -> PETSc.Mat:

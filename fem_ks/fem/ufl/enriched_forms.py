@@ -15,10 +15,10 @@ from petsc4py import PETSc
 from fem_ks.core.arrays import Array
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.compile import compile_form
-from fem_ks.fem.space.garbage import collect_garbage
 from fem_ks.fem.space.lagrange import fold_dofs
 from fem_ks.fem.space.unknowns import Unknowns
 from fem_ks.fem.ufl.assembly import AssembledMatrix
+from fem_ks.fem.ufl.garbage import collect_garbage
 from fem_ks.fem.ufl.pointwise import Integrand
 from fem_ks.fem.ufl.tabulated_basis import TabulatedBasis
 

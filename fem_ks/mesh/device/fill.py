@@ -107,7 +107,10 @@ def _check_atoms(model: DeviceModel, surfaces: Surfaces, atoms: Array, distances
         if conductor >= 0:
             raise InputError(f"{name} is inside the conductor {model.conductors[conductor]}")
         if not volume:
-            raise InputError(f"{name} is outside the model {model.path}, whose unit is the bohr")
+            raise InputError(
+                f"{name} is outside the model {model.path}, whose unit is the bohr; the space that "
+                "the atoms are in must be a volume too"
+            )
         if volume.permittivity != 1:
             raise InputError(
                 f"{name} is inside a dielectric of {model.path}; leave a cavity for the atoms, as "

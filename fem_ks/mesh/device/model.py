@@ -14,7 +14,6 @@ from fem_ks.core.errors import InputError
 from fem_ks.core.spelling import suggest
 from fem_ks.mesh.device.script import PREFIX, SHAPE_SUFFIXES, Script
 from fem_ks.mesh.gmsh_model import gmsh_model
-from fem_ks.mesh.read import read_msh_bytes
 
 type Entity = tuple[int, int]
 """gmsh's dimension and tag."""
@@ -100,6 +99,8 @@ def read_model(
     elif suffix == ".geo":
         script.files[main := "model.geo"] = script.rewrite(path).encode()
     elif suffix == ".msh":
+        from fem_ks.mesh.read import read_msh_bytes  # it loads SciPy
+
         try:
             script.files[main := "model.msh"] = read_msh_bytes(path)
         except (InputError, OSError) as error:

@@ -22,6 +22,7 @@ FACETS = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])  # each opposite
 _EDGES = np.array([[0, 1], [1, 2], [2, 0]])
 _PER_TURN, _FEWEST_PER_TURN = 24, 10  # triangles around a circle; the second if it is far away
 _FAR = 4.0  # in triangles; a curved part is far if the atoms ask for larger ones than so many
+_SHARPEST = 0.1  # bohr; the least edge that curvature asks for, which is infinite at a cone's tip
 _LONGEST = 1.7  # of the size; a longer edge is halved
 _RIPPLE = 0.5  # the shift that ripples of a mean depth d cause, in d² over the triangle's side
 _RAY = np.array([0.53, 0.31, 0.79])  # along no plane that anyone would draw
@@ -73,7 +74,7 @@ def triangulate(model: DeviceModel, sizes: Sizes, scale: float) -> Surfaces:
 
     def choose_size(_: int, __: int, x: float, y: float, z: float, by_curvature: float) -> float:
         asked = scale * float(sizes(np.array([[x, y, z]]))[0])
-        return min(asked, float(np.clip(asked / _FAR, *by_curvature * slack)))
+        return min(asked, float(np.clip(asked / _FAR, *max(by_curvature, _SHARPEST) * slack)))
 
     slack = np.array([1, _PER_TURN / _FEWEST_PER_TURN])
     options = {"Mesh.MeshSizeFromPoints": 0, "Mesh.MeshSizeFromCurvature": _PER_TURN / scale}

@@ -11,6 +11,7 @@ from fem_ks.fem.space.lagrange import LagrangeSpace
 from fem_ks.fem.space.quadrature import Quadrature, read_corners
 from fem_ks.fem.space.rules import Rule
 from fem_ks.linalg.blocks.products import multiply_columns
+from fem_ks.linalg.inverse.preconditioners import Helmholtz
 from fem_ks.linalg.inverse.schwarz import Schwarz
 
 pytestmark = pytest.mark.mpi
@@ -27,7 +28,7 @@ def measure_remainders(comm, degree):
     )
     exact[space.boundary] = 0
     matrices = space.create_matrices(quadrature.cells, 0.5, 0.7)
-    error = exact - Schwarz(space, quadrature, 0.5, 0.7)(matrices @ exact)
+    error = exact - Schwarz(space, quadrature, Helmholtz(0.5, 0.7))(matrices @ exact)
     assert not error[space.boundary].any()
     before, after = (multiply_columns(comm, x, matrices @ x)[0] for x in (exact, error))
     return after / before
