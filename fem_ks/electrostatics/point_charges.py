@@ -82,9 +82,9 @@ def read_point_charges(path: Path) -> PointCharges:
     )
     rows = [(number, words) for number, words in enumerate(lines, 1) if words]
     with located(path):
+        announced = None
         if rows and len(first := rows[0][1]) == 1 and is_number(first[0]):
-            if parse_number(first[0]) != len(rows := rows[1:]):
-                raise InputError(f"it announces {first[0]} charges, and has {len(rows)}")
+            announced, rows = parse_number(first[0]), rows[1:]
         elif rows and not any(map(is_number, first)):
             if first[0].strip('"').lower().startswith("x"):
                 raise InputError("its columns start with x; the order must be q, x, y, z")
@@ -94,4 +94,6 @@ def read_point_charges(path: Path) -> PointCharges:
         for number, words in rows:
             if len(words) != 4 or not all(map(is_number, words)):
                 raise InputError(f"line {number} is {quote(' '.join(words))}; give q, x, y, z")
+        if announced not in (None, len(rows)):
+            raise InputError(f"it announces {announced:g} charges, and has {len(rows)}")
         return create_point_charges([[*map(parse_number, words)] for _, words in rows])

@@ -1,5 +1,6 @@
 """What surrounds the atoms, before anything is discretised."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,6 +11,7 @@ from mpi4py import MPI
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.core.parallel import on_root
+from fem_ks.core.units import EV_PER_HARTREE
 from fem_ks.crystal.lattice import Lattice
 from fem_ks.electrostatics.own_regions import OwnRegions
 from fem_ks.electrostatics.point_charges import (
@@ -21,6 +23,10 @@ from fem_ks.electrostatics.solvents import Solvent, find_solvent
 from fem_ks.mesh.device.model import DeviceModel, read_model
 from fem_ks.options.settings import Settings
 from fem_ks.options.surroundings import SIDES, read_pairs
+
+logger = logging.getLogger(__name__)
+
+_HIGHEST_HELD = 12.0  # V; twice any metal's work function
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +78,8 @@ def create_surroundings(settings: Settings, lattice: Lattice, positions: Array) 
     """Give those that need no file. The options must go together; see `refuse_unbuilt`."""
     solvent = find_solvent(settings.solvent) if settings.solvent else None
     voltages, distances = read_pairs(settings.conductor), read_pairs(settings.gate)
-    held = settings.electrode_potential
+    if (held := settings.electrode_potential) is not None:
+        _check_held(held * EV_PER_HARTREE, bool(settings.electrolyte))
     surroundings = Surroundings(
         solvent,
         solvent.find_kappa(settings.electrolyte) if solvent else 0.0,
@@ -91,6 +98,21 @@ def create_surroundings(settings: Settings, lattice: Lattice, positions: Array) 
     return replace(surroundings, voltages=dict.fromkeys(distances, 0.0) | voltages, gates=gates)
 
 
+def _check_held(volts: float, has_electrolyte: bool) -> None:
+    """A forgotten unit or another scale would charge a slab by whole electrons for each atom."""
+    given = f"--electrode-potential is {volts:.4g} V"
+    if abs(volts) > _HIGHEST_HELD:
+        raise InputError(
+            f"{given}, and a slab takes up to {_HIGHEST_HELD:g}; volts are written as 4.44V, and a "
+            "large voltage belongs on the gate"
+        )
+    if has_electrolyte and volts <= 0:
+        raise InputError(
+            f"{given}, at which electrons would leave for the electrolyte; the scale is the "
+            "absolute one, so add 4.44 V to a potential against the hydrogen electrode"
+        )
+
+
 def add_parts(
     comm: MPI.Comm, surroundings: Surroundings, settings: Settings, regions: OwnRegions | None
 ) -> Surroundings:
@@ -104,5 +126,10 @@ def add_parts(
             surroundings, device=on_root(comm, lambda: read_model(Path(path), *parts))
         )
     if isinstance(rows := settings.point_charges, str):
-        return replace(surroundings, charges=on_root(comm, lambda: read_point_charges(Path(rows))))
+        charges = on_root(comm, lambda: read_point_charges(Path(rows)))
+        q = charges.values  # which shows columns that are in another order
+        logger.info(
+            "%d point charges, from %g to %g e; %.3f in all", len(q), min(q), max(q), sum(q)
+        )
+        return replace(surroundings, charges=charges)
     return replace(surroundings, charges=create_point_charges(rows)) if rows else surroundings

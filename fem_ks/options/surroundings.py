@@ -66,9 +66,9 @@ def check_voltage(name: str, value: Any) -> float:
     return voltage
 
 
-def _check_range(name: str, value: str, least: float, most: float) -> float:
+def _check_range(name: str, value: str, least: float, most: float, unit: str = "") -> float:
     if not (is_number(value) and least <= parse_number(value) <= most):
-        raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}")
+        raise InputError(f"{name} must be a number from {least:g} to {most:g}{unit}, not {value!r}")
     return parse_number(value)
 
 
@@ -93,7 +93,9 @@ check_dielectrics = partial(_check_pairs, partial(_check_range, least=1e-2, most
 
 def check_gates(name: str, given: Any) -> tuple[str, ...]:
     """Give each side's distance."""
-    pairs = _check_pairs(partial(_check_range, least=_NEAREST_GATE, most=1e7), name, given)
+    pairs = _check_pairs(
+        partial(_check_range, least=_NEAREST_GATE, most=1e7, unit=", in bohr"), name, given
+    )
     for side in read_pairs(pairs).keys() - {*SIDES}:
         raise InputError(f"a {name} is {' or '.join(SIDES)}, not {side!r}")
     return pairs

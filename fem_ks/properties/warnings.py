@@ -153,6 +153,11 @@ def _warn_of_spin(solution: Solution) -> list[str]:
 def _warn_of_binding(solution: Solution, settings: Settings) -> list[str]:
     model, highest = solution.model, find_highest_occupied(solution.state.orbitals)
     vacuum = _find_lowest_vacuum(solution, settings)
+    if highest >= vacuum and model.surroundings.voltages:
+        return [
+            "the highest occupied state is unbound: a conductor pulls the potential "
+            f"{highest - vacuum:.4f} Ha below it, so the result is for a metastable state"
+        ]
     if highest >= vacuum and not model.terms:
         return [
             f"the highest occupied state is unbound, at {highest - vacuum:+.4f} Ha: with this "

@@ -159,3 +159,16 @@ def test_what_is_out_of_place_is_named(shared_tmp_path, height, options, message
     atoms = Atoms("He", [np.array([2, 1, height]) * 0.529177])
     with pytest.raises(InputError, match=message):
         solve_kohn_sham(atoms, geometry=write_model(shared_tmp_path, TIP), **options, **ROUGH)
+
+
+def test_a_sharp_tip_pulls_less_than_the_plane_at_its_point(tmp_path, free_ion):
+    """A conductor gains more than any that fits in it. That plane's image gives −1/4d."""
+    model = """SetFactory("OpenCASCADE");
+    Box(1) = {-60, -60, -60, 120, 120, 120};
+    Cone(2) = {0, 0, 8, 0, 0, 20, 0, 10};
+    Physical Volume("air") = {1};
+    Physical Volume("tip") = {2};
+    """
+    gain = solve_ion(tmp_path, model, conductor={"tip": 0}).total_energy - free_ion
+    # It holds a sphere of radius 6 at a height of 22, whose image gives a/2(d² − a²).
+    assert -1 / 32 < gain < -6 / (2 * (22**2 - 6**2))

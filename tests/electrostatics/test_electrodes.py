@@ -130,6 +130,8 @@ def test_a_neutral_slab_has_a_solvation_energy():
     [
         ({"charge": 0.1, "solvent": "water"}, "--gate or --electrolyte"),
         ({"electrode_potential": "4V"}, "gate or an electrolyte"),
+        ({"gate": "below=10", "electrode_potential": 4.44}, "volts are written"),
+        ({"solvent": "water", "electrolyte": 1, "electrode_potential": "-0.5V"}, "add 4.44 V"),
         ({"gate": "below=3"}, "from 8"),
         ({"gate": "left=10"}, "below or above"),
         ({"gate": "below=10", "conductor": "above=1V"}, "no such gate"),

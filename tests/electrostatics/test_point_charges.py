@@ -7,7 +7,7 @@ from ase.calculators.tip3p import TIP3P, epsilon0, sigma0
 from ase.data import s22
 from surroundings import WATER, compare_slopes
 
-from fem_ks import FemKS, InputError, solve_kohn_sham
+from fem_ks import FemKS, InputError, relax_structure, solve_kohn_sham
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.electrostatics.point_charges import read_point_charges
 
@@ -99,3 +99,11 @@ def test_a_bad_file_is_refused(tmp_path, text, message):
     (tmp_path / "q.txt").write_text(text)
     with pytest.raises(InputError, match=message):
         solve_kohn_sham(WATER, point_charges=tmp_path / "q.txt", accuracy=1e-2)
+
+
+@pytest.mark.mpi
+def test_a_molecule_relaxes_along_a_line_of_charges():
+    """It has no rigid move left, and a symmetry whose hidden directions are tried."""
+    rows = [[-0.5, 0, 0, 4.0], [-0.5, 0, 0, -4.0]]
+    result = relax_structure("H2", point_charges=rows, accuracy=1e-2, xc="lda", fmax=2e-3)
+    assert result.converged and abs(result.forces).max() < 2e-3

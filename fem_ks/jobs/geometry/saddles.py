@@ -130,6 +130,8 @@ class _Hidden:
         is_anchored = self._surface.job.model.surroundings.is_anchored
         rows = list_rigid_moves(self._ions.positions, self._ions.lattice, field, is_anchored)
         rows = np.pad(rows, ((0, 0), (0, self.size - 3 * self._count)))
+        if not len(rows):
+            return rows
         shares, mixes = np.linalg.eigh(rows @ np.transpose([*map(self._constrain, rows)]))
         return mixes[:, shares > 0.999].T @ rows
 
