@@ -49,13 +49,22 @@ class Symmetry:
 
     def average_expansions(self, coefficients: Mapping[int, Array], l: int) -> dict[int, Array]:
         """Likewise of some atoms' functions, as coefficients (..., 2l + 1) of real harmonics."""
-        x = np.random.default_rng(0).normal(size=(3, 8 * l + 4))
-        inverse = np.linalg.pinv(evaluate_harmonics(l, x)[l * l :])
-        turns = [evaluate_harmonics(l, R @ x)[l * l :] @ inverse for R in self.turns]
+        turns = self._turn_harmonics(l)
         return {
             atom: np.mean([coefficients[b] @ D for b, D in zip(images, turns, strict=True)], axis=0)
             for atom, images in enumerate(self.atoms.T.tolist())
             if atom in coefficients
+        }
+
+    def average_matrices(self, matrices: Mapping[int, Array], l: int) -> dict[int, Array]:
+        """Likewise of matrices (..., 2l + 1, 2l + 1) between those harmonics."""
+        turns = self._turn_harmonics(l)
+        return {
+            atom: np.mean(
+                [D.T @ matrices[b] @ D for b, D in zip(images, turns, strict=True)], axis=0
+            )
+            for atom, images in enumerate(self.atoms.T.tolist())
+            if atom in matrices
         }
 
     def average_tensor(self, tensor: Array) -> Array:
@@ -73,6 +82,11 @@ class Symmetry:
         least = trials[np.argmin(abs(multiples - multiples.round()).max(axis=0) > 2e-3, axis=1)]
         steps = np.array([lcm(*least[row]) for row in self._links])
         return -(-self.equalise(counts) // steps) * steps
+
+    def _turn_harmonics(self, l: int) -> list[Array]:
+        x = np.random.default_rng(0).normal(size=(3, 8 * l + 4))
+        inverse = np.linalg.pinv(evaluate_harmonics(l, x)[l * l :])
+        return [evaluate_harmonics(l, R @ x)[l * l :] @ inverse for R in self.turns]
 
     @property
     def _links(self) -> Mask:

@@ -28,7 +28,7 @@ from fem_ks.kohn_sham.stability.orbital_rotations import (
 )
 from fem_ks.kohn_sham.stability.spin_flip import estimate_flip_energy
 from fem_ks.kohn_sham.stability.stoner import find_magnetic_starts
-from fem_ks.kohn_sham.states.start import Start, start_from_orbitals
+from fem_ks.kohn_sham.states.start import Start, start_from_density, start_from_orbitals
 
 logger = logging.getLogger(__name__)
 
@@ -327,9 +327,19 @@ def _may_be_unstable(model: Model) -> bool:
 
 
 def _solve_beside(solver: KohnShamSolver, solution: Solution, start: Start) -> Solution:
-    """Solve for another state on a cell's mesh and k-points, whose error it is to judge anew."""
-    unjudged = solution.model.with_sampling(replace(solution.model.sampling, errors=None))
-    return solver.solve_once(unjudged, solution.system.discretisation, lambda _: start)
+    """Solve for a cell's other state, whose orbitals need not have the atoms' symmetry.
+
+    It has the same mesh and grid of k-points, whose error it is to judge anew.
+    """
+    model = solution.model.without_symmetry()
+    unjudged = model.with_sampling(replace(model.sampling, errors=None))
+
+    def begin(system: System) -> Start:
+        if model.sampling.kpoints == solution.model.sampling.kpoints:
+            return start
+        return replace(start, blocks=start_from_density(system, start.density, 0).blocks)
+
+    return solver.solve_once(unjudged, solution.system.discretisation, begin)
 
 
 def _start_from(lower: LowerState, system: System) -> Start:

@@ -89,7 +89,7 @@ class OrbitalHessian:
             measured = system.measure(each.single.block, P, channel.kpoint).sum(axis=1)
             variables[channel.spin] += 2 * channel.weight * measured
         if not system.shares_states:
-            variables = system.pools.add_up(variables)
+            variables = system.complete_variables(variables)
         change, variables = (self._part(x, -1) for x in (self._sum_density(states), variables))
         potential, slopes = np.zeros(change.shape), [variables[:, :0]]
         for term in self._terms:

@@ -19,6 +19,7 @@ from fem_ks.atoms.species import Species
 from fem_ks.core.arrays import Array
 from fem_ks.crystal.kpoints import GAMMA, KPoint
 from fem_ks.crystal.lattice import OPEN, Lattice
+from fem_ks.crystal.symmetry import Symmetry
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.fem.space.lagrange import LagrangeSpace
 from fem_ks.fem.ufl.assembly import AssembledMatrix
@@ -201,6 +202,10 @@ class DependentTerm(OperatorTerm):
     @abstractmethod
     def apply_kernel(self, variables: Array, change: Array) -> Array:
         """Give the slopes' derivative along a change of the variables."""
+
+    @abstractmethod
+    def symmetrise(self, variables: Array, symmetry: Symmetry) -> Array:
+        """Give those of the whole zone, from a sum over k-points that stand for it."""
 
     @abstractmethod
     def with_slopes(self, slopes: Array) -> Self:

@@ -78,6 +78,11 @@ class PeriodicHeader:
         return self.entries.get("moments")
 
     @property
+    def has_symmetry(self) -> bool:
+        """Whether the run was using any that it found."""
+        return bool(self.entries["kinds"])
+
+    @property
     def converged(self) -> bool:
         """Whether the density is self-consistent."""
         return self.entries["converged"]

@@ -121,6 +121,8 @@ class Checkpoint:
         if self.periodic and settings:
             grid = self.periodic.choose_grid(model.sampling, settings, self.settings)
             model = model.with_sampling(grid)
+            if model.hubbard and not self.periodic.has_symmetry:  # its orbitals may be ordered
+                model = replace(model, kinds=None)
         model = model.with_room(self.header.get("room", {}))
         if model.surroundings.has_gates:
             pairs = zip(self.header["gates"], (-np.inf, np.inf), strict=True)

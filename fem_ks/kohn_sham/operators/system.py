@@ -111,7 +111,15 @@ class System:
         variables = np.zeros((spins, sum(term.guess.shape[1] for term in terms)))
         for channel, (block, f) in self.select([*zip(self.model.channels, occupied, strict=True)]):
             variables[channel.spin] += self.measure(block, block, channel.kpoint) @ f
-        return self.pools.add_up(variables)
+        return self.complete_variables(variables)
+
+    def complete_variables(self, variables: Array) -> Array:
+        """Give the whole zone's variables, or a change of them, from each pool's sum."""
+        variables, sampling = self.pools.add_up(variables), self.model.sampling
+        if not (self._dependent and sampling.symmetry and sampling.needs_symmetry):
+            return variables
+        parts = zip(self._dependent, self.split_variables(variables), strict=True)
+        return np.hstack([term.symmetrise(part, sampling.symmetry) for term, part in parts])
 
     def pack(self, density: Array, occupied: Occupied) -> Array:
         """Give all that H depends on as one vector: a density, and some orbitals' variables."""
@@ -228,8 +236,12 @@ class System:
         return moments
 
     @property
-    def _mass(self) -> Matrix:
-        """The overlap's matrix at Γ."""
+    def scalar_mass(self) -> Matrix:
+        """The overlap's matrix at Γ, for functions with no spin."""
         if self.augmentation:
             return Updated(self.engine.mass, self.augmentation.get_overlap())
-        return OnSpinors(self.engine.mass.__matmul__) if self.model.spin_orbit else self.engine.mass
+        return self.engine.mass
+
+    @property
+    def _mass(self) -> Matrix:
+        return OnSpinors(self.scalar_mass.__matmul__) if self.model.spin_orbit else self.scalar_mass

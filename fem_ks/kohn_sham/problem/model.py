@@ -258,8 +258,7 @@ def create_model(
 
 def _sample_first(model: Model, settings: Settings) -> Model:
     """Give a periodic model its symmetry, and the user's k-points or else a first, coarse grid."""
-    # +U orders orbitals in ways that the atoms do not show, and a user's term may have any shape.
-    if not (settings.no_symmetry or model.hubbard or model.terms):
+    if not (settings.no_symmetry or model.terms):  # a user's term may have any shape
         model = replace(model, kinds=_list_kinds(model))
     lattice, digits, is_given = model.lattice, -np.log10(settings.accuracy), bool(settings.kpoints)
     counts = settings.kpoints or count_points(lattice, model.symmetry, _BOHR_PER_DIGIT * digits)

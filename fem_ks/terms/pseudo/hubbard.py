@@ -4,7 +4,7 @@ n_mm′ = Σ f ⟨φ_m|ψ⟩⟨ψ|φ_m′⟩, where φ are the free atom's d or 
 Dudarev, Botton, Savrasov, Humphreys and Sutton, Phys. Rev. B 57, 1505 (1998).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from typing import Self
 
@@ -14,6 +14,7 @@ from fem_ks.atoms.species import Species
 from fem_ks.core.arrays import Array
 from fem_ks.core.errors import InputError
 from fem_ks.crystal.kpoints import GAMMA, KPoint
+from fem_ks.crystal.symmetry import Symmetry
 from fem_ks.fem.enriched.basis import Basis
 from fem_ks.fem.enriched.sensitivity import Sensitivity
 from fem_ks.linalg.blocks.products import LowRank
@@ -91,6 +92,13 @@ class Hubbard(DependentTerm):
     def apply_kernel(self, variables: Array, change: Array) -> Array:
         return -self._strengths * change * len(variables) / 2
 
+    def symmetrise(self, variables: Array, symmetry: Symmetry) -> Array:
+        blocks = dict(zip(self._atoms, self._split(variables), strict=True))
+        for size in set(self._sizes):
+            alike = {atom: n for atom, n in blocks.items() if n.shape[1] == size}
+            blocks |= symmetry.average_matrices(alike, size // 2)
+        return _join(blocks.values())
+
     def list_occupations(self, variables: Array) -> list[tuple[int, Array]]:
         """Give each atom's number, and the eigenvalues of its n; shape (spins, orbitals)."""
         blocks = self._split(variables * len(variables) / 2)
@@ -107,7 +115,7 @@ class Hubbard(DependentTerm):
             if len(partly := np.flatnonzero(abs(n - 0.5) < 0.5 - _PARTLY)) > 1:
                 n[partly[::-1]] = np.clip(n[partly].sum() - np.arange(len(partly)), 0, 1)
                 matrix[:], is_changed = weight * n * orbitals @ orbitals.T, True
-        return np.hstack([x.reshape(len(x), -1) for x in blocks]) if is_changed else None
+        return _join(blocks) if is_changed else None
 
     def with_slopes(self, slopes: Array) -> Self:
         other = copy(self)
@@ -126,3 +134,7 @@ class Hubbard(DependentTerm):
 
     def add_image(self, block: Array, image: Image) -> None:
         self._projectors.add_image(self.get_operator(image.spin, image.kpoint), block, image)
+
+
+def _join(blocks: Iterable[Array]) -> Array:
+    return np.hstack([each.reshape(len(each), -1) for each in blocks])

@@ -121,3 +121,21 @@ def test_u_opens_a_gap_between_bands_that_touch(data_dir, tmp_path, caplog):
     with caplog.at_level("INFO", "fem_ks"):
         result = solve_kohn_sham(atoms, restart=True, **options)
     assert result.converged and result.smearing == "none" and "whole bands" in caplog.text
+
+
+@pytest.mark.mpi
+def test_u_may_use_the_symmetry():
+    """The rotations of this sheet exchange its two atoms that have a U."""
+    places = [(0.5, 0, 0), (0, 0.5, 0)]
+    sheet = Atoms("Zn2", scaled_positions=places, cell=[3.8, 3.8, 1], pbc=[True, True, False])
+    options = {"hubbard": "Zn=8eV", "kpoints": "2,2,1", "smearing": "gaussian:0.02", "spin": 0}
+    options |= ROUGH | {"stress": True, "pseudo": "gth"}
+    jobs = [create_job(sheet, no_symmetry=x, **options) for x in (False, True)]
+    reduced, whole = (job.solve() for job in jobs)
+    assert len(reduced.model.sampling.kpoints) < len(whole.model.sampling.kpoints)
+    n, exact = (
+        x.system.compute_variables(list_occupied(x.state.orbitals)) for x in (reduced, whole)
+    )
+    assert n == pytest.approx(exact, abs=3e-3)
+    assert reduced.energies["hubbard"] == pytest.approx(whole.energies["hubbard"], abs=2e-4)
+    assert reduced.stress == pytest.approx(whole.stress, abs=2e-5)
