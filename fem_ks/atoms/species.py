@@ -141,6 +141,11 @@ class Species:
             coefficients = np.linalg.solve(self.atom.basis.mass, loads)
         return self._tabulate([RadialState(orbital.l, coefficients)], edge)
 
+    @property
+    def shells(self) -> list[FreeOrbital]:
+        """The free atom's, in the enrichment's order: the valence, and then the core."""
+        return [*self.valence, *(each for each in self.atom.orbitals if each not in self.valence)]
+
     @cached_property
     def magnetic_shell(self) -> tuple[Cloud, float] | None:
         """One electron of an open d or f shell, and how many of those may be unpaired."""
@@ -193,7 +198,7 @@ class Species:
         return tabulate_products(self.atom, states + responses, shares)
 
     def _tabulate_enrichment(self, responses: list[RadialState]) -> list[Shells]:
-        core = [orbital for orbital in self.atom.orbitals if orbital not in self.valence]
+        core = self.shells[len(self.valence) :]
         enrichment = [self._tabulate_orbitals(each) for each in (self.valence, core) if each]
         if responses:
             table = self._tabulate(responses)

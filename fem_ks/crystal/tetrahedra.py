@@ -31,11 +31,18 @@ class Tetrahedra:
 
     def count_states(self, levels: Array, energies: Array) -> Array:
         """Give the number of bands below each of some ascending energies."""
-        counts = np.zeros(len(energies))
-        for band in levels.T:
+        return self.sum_weights(levels, energies, np.ones((*levels.shape, 1)))[:, 0]
+
+    def sum_weights(self, levels: Array, energies: Array, weights: Array) -> Array:
+        """Likewise of some weights (k-points, bands, n), each taken as its mean over a simplex."""
+        from scipy.sparse import coo_array  # SciPy is slow to load
+
+        passed, cut = np.zeros((2, len(energies) + 1, weights.shape[2]))
+        for band, at_points in zip(levels.T, weights.swapaxes(0, 1), strict=True):
             knots = np.sort(band[self.corners], axis=1)
+            means = self.shares[:, None] * at_points[self.corners].mean(axis=1)
             first, stop = (np.searchsorted(energies, knots[:, end]) for end in (0, -1))
-            counts += np.cumsum(np.bincount(stop, self.shares, len(energies) + 1))[:-1]
+            np.add.at(passed, stop, means)
             # The energies that cut a simplex, for as many simplices at once as memory allows.
             widths = stop - first
             parts = 1 + widths.sum() // _VALUES_AT_ONCE
@@ -43,8 +50,8 @@ class Tetrahedra:
                 simplex = np.repeat(some, widths[some])
                 index = first[simplex] + np.arange(len(simplex)) - np.searchsorted(simplex, simplex)
                 below = _measure_below(knots[simplex].T, energies[index])
-                counts += np.bincount(index, self.shares[simplex] * below, len(energies))
-        return counts
+                cut += coo_array((below, (index, simplex)), (len(cut), len(means))) @ means
+        return (np.cumsum(passed, axis=0) + cut)[:-1]
 
     def find_fermi_level(self, levels: Array, bands: float) -> float:
         """Give the energy below which there are so many bands."""
@@ -56,6 +63,10 @@ class Tetrahedra:
             held = is_full.sum() + self.count_states(cut, np.array([middle]))[0]
             low, high = (middle, high) if held < bands else (low, middle)
         return high
+
+
+ONE_POINT = Tetrahedra(np.zeros((1, 1), dtype=int), np.ones(1))
+"""The zone of a molecule."""
 
 
 def divide_zone(lattice: Lattice, sampling: Sampling) -> Tetrahedra:

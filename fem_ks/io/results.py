@@ -30,7 +30,7 @@ _RUN_FILES = (
     *("density.cube", "spin_density.cube", "potential.cube", "orbital_*.cube"),
     *("homo.cube", "lumo.cube", "fields.vtm", "fields", "device.vtm", "device"),
     *("reaction_potential.cube", "permittivity.cube", "conductor.cube"),
-    *("bands.json", "bands.png", "dos.png", "potential.png"),
+    *("bands.json", "bands.png", "dos.png", "levels.png", "potential.png"),
     *("spectrum.png", "modes.pvd", "modes", "scan.png", "scan.extxyz"),
     *("raman.png", "response.npz", "phonons.png", "thermal.png", "phonopy_params.yaml"),
     *("transition_density_*.cube", "hole_*.cube", "particle_*.cube", "induced_density_?.cube"),

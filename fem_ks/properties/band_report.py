@@ -1,8 +1,8 @@
 """What is reported of the levels on a grid and along a path. Nothing here is collective."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, SupportsFloat
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +10,12 @@ from fem_ks.core.arrays import Array
 from fem_ks.crystal.band_gap import Edge, Gap
 from fem_ks.crystal.band_path import BandPath
 from fem_ks.crystal.kpoints import Sampling
-from fem_ks.crystal.tetrahedra import Tetrahedra, divide_zone
+from fem_ks.crystal.tetrahedra import ONE_POINT, divide_zone
 from fem_ks.crystal.whole_grid import express_kpoints
 from fem_ks.kohn_sham.problem.model import Model
+from fem_ks.properties.projections import list_shells, share_among_equals
+from fem_ks.properties.state_density import StateDensity
 
-_STEP = 1e-3  # Ha, between the energies of the density of states
-_MOST_ENERGIES = 20_000  # beyond that, as with core levels, the empty stretches are left out
 _NEAR_VACUUM = 0.02  # Ha; at twice this depth, the mesh's end moves a BN sheet's gap by under 1e-4
 _MOMENT_CHANGE = 0.05
 
@@ -26,6 +26,7 @@ def report_bands(
     grid: Sampling,
     path: BandPath,
     levels: Array,
+    weights: Array,
     gap: Gap | None,
     searched: Array,
 ) -> tuple[dict[str, Any], list[str]]:
@@ -34,6 +35,7 @@ def report_bands(
     Args:
         run: The ground state's result.
         levels: Shape (spins, k-points, bands); first the grid's, and then the path's.
+        weights: From `solve_levels`.
         gap, searched: From `search_band_gap`.
     """
     on_grid, on_path = np.split(levels, [len(grid.kpoints)], axis=1)
@@ -50,7 +52,7 @@ def report_bands(
 
     # Above the lowest point of the last band, or above the vacuum, the states are not all there.
     vacuum = find_vacuum_level(run)
-    top = min(float(on_grid[:, :, -1].min()), vacuum)
+    density = StateDensity(zone, on_grid, full, fermi, min(float(on_grid[:, :, -1].min()), vacuum))
     values = {
         "path": path.name,
         "kpoints": path.kpoints,
@@ -65,39 +67,54 @@ def report_bands(
         "valence_edge": describe(gap.valence) if gap else None,
         "conduction_edge": describe(gap.conduction) if gap else None,
         "kpoint_grid": grid.counts,
-        "dos": _tabulate_states(zone, on_grid, full, fermi, max(top, fermi + _STEP)),
+        "dos": density.tabulate(),
     }
+    if weights.size:
+        shells = list_shells(model.ions)
+        even = share_among_equals(weights[:, :given], shells, grid.symmetry)
+        values["projections"] = density.project(shells, even, weights[:, given:])
     held = [zone.count_states(each, np.array([fermi]))[0] for each in on_grid]
     return values, _list_warnings(model, run, values, levels, held[0] - held[-1])
+
+
+def report_levels(model: Model, run: Mapping[str, Any], weights: Sequence[Array]) -> dict[str, Any]:
+    """Give the values for a molecule, which has the one point Γ.
+
+    Args:
+        weights: Of each spin's lowest states. One spin may have fewer: null stands for the others.
+    """
+    weights = [each[: len(own)] for each, own in zip(weights, run["eigenvalues"], strict=True)]
+    count, spins = max(map(len, weights)), len(weights)
+    levels, held = np.full((spins, 1, count), np.inf), np.zeros((spins, 1, count))
+    shares = np.zeros((spins, 1, count, weights[0].shape[1]))
+    for spin, each in enumerate(weights):
+        some = spin, 0, slice(len(each))
+        levels[some], held[some] = (
+            run[x][spin][: len(each)] for x in ("eigenvalues", "occupations")
+        )
+        shares[some] = each
+    fermi = run.get("fermi_level") or levels[held > 0].max()
+    top = levels[np.isfinite(levels)].max()
+    density = StateDensity(
+        ONE_POINT, levels.clip(max=top + 1), model.electrons_per_state, fermi, top
+    )
+    return {
+        "kpoints": np.zeros((1, 3)),
+        "labels": ["G"],
+        "distances": np.zeros(1),
+        "eigenvalues": levels,
+        "occupations": held,
+        "fermi_level": fermi,
+        "gap": run["gap"],
+        "gap_is_direct": None,
+        "dos": density.tabulate(),
+        "projections": density.project(list_shells(model.ions), shares, shares, held),
+    }
 
 
 def find_vacuum_level(run: Mapping[str, Any]) -> float:
     """Give the lower of a slab's two, a wire's, or infinity for a crystal."""
     return math.inf if all(run["pbc"]) else min(run.get("vacuum_levels", [0.0]))
-
-
-def _tabulate_states(
-    zone: Tetrahedra, levels: Array, full: float, fermi: float, top: float
-) -> dict[str, Array]:
-    """Each value is the mean over a step, so that even a flat band has its whole weight.
-
-    Args:
-        full: The electrons in a full state.
-    """
-
-    def count_steps(energy: SupportsFloat) -> int:
-        return round((float(energy) - fermi) / _STEP)
-
-    steps = np.arange(count_steps(levels.min()) - 2, count_steps(top) + 1)
-    if len(steps) > _MOST_ENERGIES:
-        ranges = zip(levels.min(axis=1).flat, levels.max(axis=1).flat, strict=True)
-        near = [np.arange(count_steps(low) - 2, count_steps(high) + 3) for low, high in ranges]
-        steps = np.intersect1d(steps, np.concatenate([*near, [0]]))
-    energies = fermi + _STEP * steps
-    edges = np.ravel(fermi + _STEP * (steps[:, None] + [-0.5, 0.5]))
-    counts = np.array([zone.count_states(each, edges) for each in levels])
-    by_spin = np.maximum(counts[:, 1::2] - counts[:, ::2], 0).round(12) * full / _STEP
-    return {"energies": energies, "states": by_spin.sum(axis=0), "states_by_spin": by_spin}
 
 
 def _list_warnings(

@@ -11,17 +11,20 @@ from fem_ks.fem.enriched.folding import SINGLE, Pattern, Series
 from fem_ks.kohn_sham.operators.atomic_guess import ENOUGH_ORBITALS
 from fem_ks.terms.base import Ions
 
-_LEFT_OUT = 2e-3  # electrons of a site's orbitals, beyond the radius at which they end
 _SPILL = 5.0  # bohr that the waves reach beyond the atoms, along an open axis
 _FEW_ORBITALS = 60  # up to so many, a better start is worth all the polarisation functions
 
 
 class BlochGuess:
-    """A `Guess`. Its construction is collective."""
+    """A `Guess`. Its construction is collective.
+
+    Args:
+        left_out: The electrons of a site's orbitals, beyond the radius at which they end.
+    """
 
     is_close = serves_all = False
 
-    def __init__(self, basis: Basis, ions: Ions) -> None:
+    def __init__(self, basis: Basis, ions: Ions, left_out: float = 2e-3) -> None:
         self._basis, self._ions = basis, ions
         self._x = basis.space.locate_nodes(basis.quadrature).T
         shells = [each for species in ions.species for each in species.enrichment]
@@ -36,9 +39,7 @@ class BlochGuess:
             ],
             [s.table.size for s in shells],
         )
-        radii = {
-            s.table: s.table.find_radius(np.ones(s.table.size), _LEFT_OUT) for s in set(shells)
-        }
+        radii = {s.table: s.table.find_radius(np.ones(s.table.size), left_out) for s in set(shells)}
         entries, values = [], []
         for number, site in enumerate(basis.enrichment.sites):
             radius = radii[site.table]
@@ -63,6 +64,10 @@ class BlochGuess:
     def sum_valence(self, kpoint: KPoint) -> Array:
         """Give the Bloch sums of each atom's valence orbitals, as a consistent block."""
         return self._sum_sites(kpoint, self._are_valence, 0)
+
+    def sum_orbitals(self, kpoint: KPoint) -> Array:
+        """Likewise of all its orbitals, in the order of `Species.shells`."""
+        return self._sum_sites(kpoint, self._are_orbitals, 0)
 
     def _sum_sites(self, kpoint: KPoint, chosen: Mask, waves: int) -> Array:
         space, width = self._basis.space, chosen.sum() + waves

@@ -20,7 +20,7 @@ def test_slopes_and_time_reversal_in_a_cell_without_symmetry():
     assert [each.channel.is_paired for each in solution.state.orbitals] == [True, False, True]
     # Next to such a point the pairs are not imposed, and must be found all the same.
     kpoints = np.array([(0.5, 0, 0), (0.5 - 1e-7, 0, 0), (0.2, 0.1, 0.3), (-0.2, -0.1, -0.3)])
-    (levels,), _ = solve_levels(solution.state.hamiltonian, kpoints, 8, 1e-9, np.inf)
+    (levels,), *_ = solve_levels(solution.state.hamiltonian, kpoints, 8, 1e-9, np.inf)
     assert levels[0] == pytest.approx(levels[1], abs=1e-6)
     assert levels[2] == pytest.approx(levels[3], abs=1e-6)
     assert np.max(levels[2, 1::2] - levels[2, ::2]) > 1e-3  # there is no centre of inversion
