@@ -53,6 +53,7 @@ ORDERED = 0.05  # of an atom's moment
 CURVATURE = 10.0  # bohr⁻², over the accuracy; the mesh lacks the symmetry
 HELD = 1e-3  # Å
 LEVEL = 0.2  # of the accuracy, between `bands` and its run
+SHARES = 1e-4  # by which a state's projections may add up to more than 1
 ON_RANKS = """
 import pickle, sys
 from mpi4py import MPI
@@ -318,8 +319,10 @@ def check_restart(draw, _):
         # A spin search may refine the mesh in another of its states.
         is_one_mesh = fresh["unknowns"] == again["unknowns"] or "spin_states" not in record
         found = compare(draw, fresh, again, ON_ONE_MESH if is_one_mesh else ON_TWO_MESHES)
-        if draw.atoms.pbc.any():
-            bands = compute_bands(folder, points=2, kpoints=(1, 1, 1), empty_states=2)
+        few = {"points": 2, "kpoints": (1, 1, 1), "empty_states": 2} if draw.atoms.pbc.any() else {}
+        bands = compute_bands(folder, projected=True, **few)
+        found["shares"] = max(bands.projections["weights"].sum(axis=3).max() - 1, 0), SHARES
+        if few:
             own, held = (np.array(record[name])[:, 0] for name in ("eigenvalues", "occupations"))
             count = int((held > 0.1).sum(axis=1).max())
             off = abs(bands.eigenvalues[:, bands.labels.index("G"), :count] - own[:, :count])
@@ -331,7 +334,7 @@ def check_restart(draw, _):
 def check_tight(draw, _):
     """Against a tenth of the accuracy. The k-points are left open, unless they would be many."""
     accuracy, f = draw.options["accuracy"], draw.features
-    is_cheap = f["lattice"] == "wire" or (f["symmetry"] != "none" and not f["hubbard"])
+    is_cheap = f["lattice"] == "wire" or f["symmetry"] != "none"
     changes = {"forces": False, "stress": False}
     if is_cheap and accuracy > 1e-3 and f["engine"] == "native":
         changes["kpoints"] = None

@@ -179,9 +179,10 @@ def is_built(f):
         and (is_exact or f["hubbard"] or f["atoms"] == "auto"),  # for time
         f["check"] == "phonons" and f["accuracy"] > 1e-3,  # whose estimates would allow anything
         f["spin_orbit"] and "relativistic" not in FEATURES["atoms"],
-        f["check"] in ("supercell", "phonons") and (is_molecule or f["engine"] == "fenics"),
-        f["check"] == "symmetry" and (f["lattice"] not in ("slab", "crystal") or f["hubbard"]),
-        f["check"] == "symmetry" and (f["symmetry"] == "none" or f["engine"] == "fenics"),
+        f["check"] in ("supercell", "phonons") and is_molecule,
+        f["check"] == "phonons" and f["engine"] == "fenics",  # for time
+        f["check"] == "symmetry" and f["lattice"] not in ("slab", "crystal"),
+        f["check"] == "symmetry" and f["symmetry"] == "none",
         # Whole electrons in a metal's bands have no ground state to converge to.
         f["smearing"] == "none" and not is_molecule and (f["charge"] or is_polarised),
     )
@@ -265,6 +266,6 @@ def choose_options(f, atoms):
     if f["lattice"] == "slab" and f["charge"]:
         options["charge"] = _SHEET_CHARGE
     if atoms.pbc.any():
-        along = 1 if f["engine"] == "fenics" else 2 if f["lattice"] == "crystal" else 4
+        along = 2 if f["lattice"] == "crystal" else 4
         options |= {"kpoints": np.where(atoms.pbc, along, 1).tolist(), "stress": True}
     return options | {"forces": True, "charges": not atoms.pbc.any()}  # MBIS is slow in salts

@@ -242,7 +242,7 @@ def _choose_grid(model: Model, settings: Settings, counts: Sequence[int] | None)
 def _set_up(checkpoint: Checkpoint, model: Model, kpoints: int) -> Hamiltonian:
     sampling = Sampling(kpoints=(GAMMA,) * kpoints)  # their number decides the pools
     discretisation = checkpoint.restore_discretisation(model, sampling)
-    settings = replace(checkpoint.settings, engine="native")  # the other one is only for Γ
+    settings = replace(checkpoint.settings, engine="native")  # whose matrices are the same
     return create_hamiltonian(model, discretisation, settings)
 
 

@@ -195,8 +195,8 @@ class GroundState:
     def _find_matrices(self, spin: int) -> tuple[PETSc.Mat, PETSc.Mat]:
         if not self._matrices:
             raise InputError(
-                'only a run of engine="fenics" has assembled matrices; to get them for a stored '
-                "run, restart it with that engine"
+                'only a run of engine="fenics" has assembled matrices, in a cell with kpoints='
+                "(1, 1, 1); to get them for a stored run, restart it with that engine"
             )
         if spin not in range(len(self._matrices)):
             raise InputError(f"there is no spin {spin}; the result has {len(self._matrices)}")

@@ -208,7 +208,8 @@ def _solve_further(
 def extract_matrices(solution: Solution, settings: Settings) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
     """Give each channel's H and M, if the engine has assembled them."""
     hamiltonian = solution.state.hamiltonian
-    channels = hamiltonian.model.channels if settings.engine == "fenics" else ()
+    is_real = not hamiltonian.model.lattice or settings.kpoints == (1, 1, 1)
+    channels = hamiltonian.model.channels if settings.engine == "fenics" and is_real else ()
     return [hamiltonian.create_pencil(channel).matrices for channel in channels]
 
 

@@ -13,10 +13,14 @@ from fem_ks.core.arrays import Indices
 from fem_ks.core.errors import InputError
 
 
-def create_space(mesh: dolfinx.mesh.Mesh, degree: int) -> dolfinx.fem.FunctionSpace:
+def create_space(
+    mesh: dolfinx.mesh.Mesh, degree: int, is_broken: bool = False
+) -> dolfinx.fem.FunctionSpace:
     """Create the Lagrange space whose GLL-warped nodes suit high degrees. Collective."""
     variant = basix.LagrangeVariant.gll_warped
-    element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, variant)
+    element = basix.ufl.element(
+        "Lagrange", mesh.basix_cell(), degree, variant, discontinuous=is_broken
+    )
     return dolfinx.fem.functionspace(mesh, element)
 
 

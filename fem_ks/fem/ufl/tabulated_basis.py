@@ -11,6 +11,7 @@ import numpy as np
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.fem.enriched.enrichment import Enrichment
+from fem_ks.fem.space.cell_matrices import CellMatrices
 from fem_ks.fem.space.lagrange import tabulate_rule
 from fem_ks.fem.space.quadrature import Group, Quadrature
 from fem_ks.fem.space.radial_table import RadialTable
@@ -28,6 +29,7 @@ class _Patch:
         to_space: Turns a jet into a field; shape (cells, 4, jet).
     """
 
+    cells: Indices
     points: Indices
     rows: Indices
     lagrange: Array
@@ -100,17 +102,33 @@ class TabulatedBasis:
         """
         entries: list[Array] = [np.empty(0)]
         places = [np.empty((2, 0), dtype=int)]
-        nodes, weighted = self.space.nodes, tensor * self.quadrature.weights
+        for patch, values in self._integrate_patches(tensor):
+            entries.append(values.ravel())
+            pairs = np.broadcast_arrays(
+                patch.rows[:, self.space.nodes :, None], patch.rows[:, None]
+            )
+            places.append(np.reshape(pairs, (2, -1)))
+        rows, columns = np.hstack(places)
+        return np.concatenate(entries), (rows, columns)
+
+    def add_enriched_rows(self, tensor: Array, matrices: CellMatrices) -> None:
+        """Add the same to each cell's matrix, as rows and as columns."""
+        nodes, stored = self.space.nodes, matrices.edit()
+        for patch, values in self._integrate_patches(tensor):
+            width = values.shape[2]
+            places = self.layout.matrix_start[patch.cells, None] + np.arange(width**2)
+            places = places.reshape(-1, width, width)
+            stored[places[:, nodes:]] += values
+            stored[places[:, :nodes, nodes:]] += values[:, :, :nodes].swapaxes(1, 2)
+
+    def _integrate_patches(self, tensor: Array) -> Iterator[tuple[_Patch, Array]]:
+        """Each that is enriched, with entries of shape (cells, functions, rows)."""
+        weighted = tensor * self.quadrature.weights
         for patch in (patch for patch in self._patches if patch.enriched.size):
             local, T = weighted[:, :, patch.points], patch.to_space
             pulled = T.swapaxes(1, 2)[:, None] @ local.transpose(2, 0, 1, 3)
             pulled = T.swapaxes(1, 2)[:, None] @ pulled.swapaxes(1, 2)
-            images = np.einsum("cabp,cfbp->cfap", pulled, patch.enriched)
-            entries.append(patch.test(images).ravel())
-            pairs = np.broadcast_arrays(patch.rows[:, nodes:, None], patch.rows[:, None])
-            places.append(np.reshape(pairs, (2, -1)))
-        rows, columns = np.hstack(places)
-        return np.concatenate(entries), (rows, columns)
+            yield patch, patch.test(np.einsum("cabp,cfbp->cfap", pulled, patch.enriched))
 
     def _cut(self, group: Group) -> Iterator[_Patch]:
         layout, geometry, nodes = self.layout, self.quadrature.cells, self.space.nodes
@@ -127,6 +145,7 @@ class TabulatedBasis:
                 to_space[:, 0, 0] = 1
                 to_space[:, 1:, 1:] = geometry.hat_gradients[some, 1:].swapaxes(1, 2)
                 yield _Patch(
+                    some,
                     self.quadrature.start[some, None] + np.arange(length),
                     layout.rows[layout.start[some, None] + np.arange(width)],
                     lagrange,

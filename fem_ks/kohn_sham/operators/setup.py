@@ -48,6 +48,12 @@ def choose_engine(model: Model, settings: Settings) -> Settings:
             f"-eps_type {method} is not built for ultrasoft pseudopotentials; use one of "
             + ", ".join(PRECONDITIONED_METHODS)
         )
+    is_complex = model.domain.has_bands and settings.kpoints != (1, 1, 1)
+    if is_complex and eigensolver == "eps" and method not in PRECONDITIONED_METHODS:
+        raise InputError(
+            f"-eps_type {method} is not built for k-points other than Γ; use one of "
+            + ", ".join(PRECONDITIONED_METHODS)
+        )
     if (engine, eigensolver) == ("native", "eps") and method not in PRECONDITIONED_METHODS:
         raise InputError(
             f"-eps_type {method} needs assembled matrices; use the engine fenics, or one of "
@@ -142,10 +148,14 @@ def _create_electrostatics(
 def _create_engine(
     model: Model, discretisation: Discretisation, settings: Settings, earlier: Hamiltonian | None
 ) -> "NativeEngine | FenicsEngine":
-    if settings.engine == "fenics":
-        from fem_ks.kohn_sham.operators.engines.fenics import FenicsEngine  # it loads SciPy
-
-        return FenicsEngine(model, discretisation)
-    before = earlier.system.engine if earlier else None
     kind = BlochEngine if model.domain.has_bands else NativeEngine
+    if settings.engine == "fenics":
+        # These two load SciPy.
+        from fem_ks.kohn_sham.operators.engines.fenics import FenicsEngine
+        from fem_ks.kohn_sham.operators.engines.fenics_bloch import FenicsBlochEngine
+
+        if not model.domain.has_bands or settings.kpoints == (1, 1, 1):
+            return FenicsEngine(model, discretisation)
+        kind = FenicsBlochEngine
+    before = earlier.system.engine if earlier else None
     return kind(model, discretisation, before if isinstance(before, NativeEngine) else None)

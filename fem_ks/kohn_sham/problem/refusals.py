@@ -124,9 +124,6 @@ FEATURES = {name: _declare(name) for name in OPTIONS} | {
     "moment": Feature("a magnetic moment", lambda r: r.is_polarised),
     "spin auto": Feature("--spin auto", lambda r: r.settings.spin == "auto"),
     "field along": Feature("a uniform field along a periodic axis", _has_field_along),
-    "k-points": Feature(
-        "k-points other than Γ", lambda r: r.lattice.rank and r.settings.kpoints != (1, 1, 1)
-    ),
     "zora": Feature("--relativity zora", lambda r: r.settings.relativity == "zora"),
     "response": Feature("linear response", lambda r: r.task not in ("", "phonons")),
     "phonons": Feature("phonons", lambda r: r.task == "phonons"),
@@ -139,7 +136,6 @@ FEATURES = {name: _declare(name) for name in OPTIONS} | {
 }
 
 _UNBUILT = "{0} is not built for {1}"
-_IS_REAL = "{0} is real, so it is not built for {1}; give --kpoints 1,1,1, or leave it out"
 # Two features, and the message, in which {0} and {1} name them. An option's `not_with` adds more.
 _REFUSALS = [
     (
@@ -218,8 +214,6 @@ _REFUSALS = [
     ),
     ("native", "UFL", "the native engine cannot take {1}; use the engine fenics"),
     ("native", "triangles", "the native engine cannot take {1}; use the engine fenics"),
-    ("fenics", "k-points", _IS_REAL),
-    ("eps", "k-points", _IS_REAL),
     ("response", "meta-GGA", _UNBUILT + "; take an LDA, a GGA, or a hybrid of one"),
     ("response", "ultrasoft", _UNBUILT + "; take a norm-conserving one, or all electrons"),
     ("response", "spin_orbit", _UNBUILT),

@@ -107,13 +107,20 @@ class Pencil:
     def _create_shell(self, operator: Callable[[Array], Array]) -> PETSc.Mat:
         unknowns = self.unknowns
 
-        class Shell:
-            def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-                product = unknowns.halo.accumulate(operator(unknowns.to_consistent(x.array_r)))
-                y.array[:] = product[unknowns.rows, 0]
+        def multiply(x: Array) -> Array:
+            return unknowns.halo.accumulate(operator(unknowns.to_consistent(x)))[unknowns.rows]
 
-        sizes = (unknowns.sizes, unknowns.sizes)
-        return PETSc.Mat().createPython(sizes, Shell(), comm=unknowns.comm)
+        return create_shell(unknowns.comm, len(unknowns.rows), multiply)
+
+
+def create_shell(comm: MPI.Comm, rows: int, multiply: Callable[[Array], Array]) -> PETSc.Mat:
+    """Give the square matrix that does what a function does to this rank's (rows, 1) values."""
+
+    class Shell:
+        def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+            y.array[:] = multiply(x.array_r[:, None])[:, 0]
+
+    return PETSc.Mat().createPython(((rows, PETSc.DETERMINE),) * 2, Shell(), comm=comm)
 
 
 def find_quotients(pencil: Pencil, block: Array) -> Array:

@@ -17,7 +17,7 @@ type Pairs = tuple[Array, Array]
 def find_ritz_pairs(pencil: Pencil, block: Array, count: int) -> tuple[Array, Array, Array]:
     """Give the lowest values and vectors in the span of a block, and their partial residuals."""
     comm, images = pencil.unknowns.comm, (pencil.apply(block), pencil.mass @ block)
-    H, M = sum_over_ranks(comm, [block.T @ image for image in images])
+    H, M = sum_over_ranks(comm, [block.conj().T @ image for image in images])
     values, rotation = solve_projected(comm, H, M, 0, count)
     return values, block @ rotation, images[0] @ rotation - images[1] @ (rotation * values)
 

@@ -1,5 +1,7 @@
 """The lowest eigenpairs from a good start, by SLEPc's LOBPCG or another preconditioned method."""
 
+from functools import partial
+
 import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -10,6 +12,7 @@ from fem_ks.linalg.blocks.pencil import Eigenpairs, Pencil
 from fem_ks.linalg.blocks.products import multiply_columns
 from fem_ks.linalg.dense.ritz import find_ritz_pairs
 from fem_ks.linalg.eigen.davidson import Davidson
+from fem_ks.linalg.eigen.doubled import DoubledProblem, RealProblem
 from fem_ks.linalg.eigen.eps import collect_lowest, install_inverse, open_eps
 
 _SMALLEST_RESIDUAL = 1e-8  # about what EPS's LOBPCG can reach
@@ -62,13 +65,10 @@ def _assess(pencil: Pencil, block: Array, count: int) -> tuple[Eigenpairs, Array
 
 
 def _run_eps(pencil: Pencil, start: Eigenpairs, count: int, residual: float) -> Array:
-    unknowns, (H, M) = pencil.unknowns, pencil.matrices
-
-    def precondition(loads: Array) -> Array:
-        levels = np.full(loads.shape[1], start.values[count - 1])
-        return pencil.precondition(unknowns.to_partial(loads), levels)[unknowns.rows]
-
-    initial = unknowns.create_vectors(start.vectors)
+    problem = (DoubledProblem if np.iscomplexobj(start.vectors) else RealProblem)(pencil)
+    precondition = partial(problem.precondition, level=start.values[count - 1])
+    (H, M), initial = problem.matrices, problem.create_vectors(start.vectors)
+    count *= problem.copies
     with open_eps(H, M, SLEPc.EPS.Type.LOBPCG) as eps:
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         eps.setDimensions(count)
@@ -83,4 +83,4 @@ def _run_eps(pencil: Pencil, start: Eigenpairs, count: int, residual: float) -> 
             eps.setTolerances(eps.getTolerances()[0] / max(x.norm() for x in initial))
         eps.setInitialSpace(initial)
         eps.solve()
-        return unknowns.collect_vectors(collect_lowest(eps, M, count)[1])
+        return problem.collect_vectors(collect_lowest(eps, M, count)[1])

@@ -25,8 +25,6 @@ SLAB, WIRE = create_polar_slab(), create_polar_wire()
         (SILICON, {"kpoints": "2,2"}, "three whole numbers"),
         (SILICON, {"kpoints": "0,2,2"}, "three whole numbers"),
         (SILICON, {"kpoints": "200,200,200"}, "more than the limit"),
-        (SILICON, {"engine": "fenics"}, "engine fenics.*--kpoints 1,1,1"),
-        (SILICON, {"eigensolver": "eps", "kpoints": "2,1,1"}, "eigensolver eps.*other than Γ"),
         (SILICON, {"terms": [ExternalPotential("x")]}, "terms of your own"),
     ],
 )

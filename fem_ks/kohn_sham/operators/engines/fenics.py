@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from fem_ks.core.arrays import Array
 from fem_ks.crystal.kpoints import GAMMA, KPoint
 from fem_ks.fem import forms
@@ -14,6 +12,7 @@ from fem_ks.fem.ufl.assembly import AssembledMatrix
 from fem_ks.fem.ufl.enriched_forms import Assembler, FormOperator
 from fem_ks.fem.ufl.nodal_field import NodalField
 from fem_ks.fem.ufl.pointwise import Integrand
+from fem_ks.fem.ufl.potential_form import PotentialForm
 from fem_ks.fem.ufl.tabulated_basis import TabulatedBasis
 from fem_ks.kohn_sham.discrete.discretisation import Discretisation
 from fem_ks.kohn_sham.operators.engines.base import Assembled, Operators
@@ -42,16 +41,7 @@ class FenicsEngine:
         self._kinetic = self._create_kinetic()
         self._mass = self.assembler.create_operator(forms.mass_form(space.V), "mass form")
         self.mass = self._mass.matrix
-
-        # The potential's parts are integrated against products of two basis functions.
-        shapes = [(), (space.dim,), ()][: 1 + (model.components > 1) + (model.components > 4)]
-        self._rows = slice(None if space.dim == 3 else space.dim + 1)
-        self._fields = [NodalField(quadrature, 2 * space.degree, shape) for shape in shapes]
-        functions = [field.function for field in self._fields]
-        form = forms.potential_form(space.V, *functions)
-        self._potential_form = compile_form(form)
-        self._potential = Integrand(quadrature, form, "potential", functions)
-
+        self._potential = PotentialForm(quadrature, space.V, model.components)
         self._precondition: Factorised | None = None
 
     def assemble(self, potential: Array, earlier: Assembled | None = None) -> Assembled:
@@ -79,7 +69,7 @@ class FenicsEngine:
     def apply_at_points(
         self, block: Array, shifted: Array, potential: Array, kpoint: KPoint = GAMMA
     ) -> Array:
-        tensor = self._kinetic.tensor + self._potential(potential[self._rows])
+        tensor = self._kinetic.tensor + self._potential.find_tensor(potential)
         fields = self.basis.apply_tensor(tensor, block)
         return fields - self.basis.apply_tensor(self._mass.tensor, shifted)
 
@@ -100,14 +90,13 @@ class FenicsEngine:
             else:
                 self._kinetic.add_sensitivity(block, f, sensitivity)
             self._mass.add_sensitivity(block, -f * each.values, sensitivity)
-            sensitivity.add_form(block, f, self._potential(potential))
+            sensitivity.add_form(block, f, self._potential.find_tensor(potential))
 
     def _assemble(self, potential: Array) -> AssembledMatrix:
-        self.basis.quadrature.update_mesh()
-        values = potential[self._rows]
-        for field, part in zip(self._fields, np.split(values, [1, 4]), strict=False):
-            field.assign(part)
-        return self.assembler.assemble(self._potential_form, self._potential(values))
+        self._potential.assign(potential)
+        return self.assembler.assemble(
+            self._potential.compiled, self._potential.find_tensor(potential)
+        )
 
     def _create_kinetic(self) -> FormOperator:
         space, quadrature = self.basis.space, self.basis.quadrature

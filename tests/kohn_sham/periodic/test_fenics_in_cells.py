@@ -1,7 +1,8 @@
 """The ``fenics`` engine in a periodic cell, against the kernels on the same mesh."""
 
 import pytest
-from solids import create_pair, create_polar_slab, create_polar_wire, solve
+from ase.build import graphene
+from solids import ALUMINIUM, SILICON, create_pair, create_polar_slab, create_polar_wire, solve
 
 CASES = {
     "charged crystal": (create_pair("BeH"), {"charge": 1, "xc": "pbe"}),
@@ -25,3 +26,24 @@ def test_the_engines_agree_at_gamma(case):
     assert fenics.estimate.total == pytest.approx(native.estimate.total, rel=0.02)
     lowest = [each.state.orbitals[0].values[0] for each in (native, fenics)]
     assert lowest[0] == pytest.approx(lowest[1], abs=1e-4)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("atoms", "options"),
+    [
+        (SILICON, {"kpoints": "2,2,2"}),
+        (ALUMINIUM, {"kpoints": "3,3,3", "smearing": "gaussian:0.02"}),
+        (graphene(), {"kpoints": "3,3,1", "smearing": "gaussian:0.02", "xc": "pbe"}),
+        (create_polar_wire(), {"pseudo": "all-electron", "relativity": "zora"}),
+    ],
+    ids=["crystal", "metal", "sheet", "wire with zora and its own grid"],
+)
+def test_the_engines_agree_with_k_points(atoms, options):
+    native, fenics = (
+        solve(atoms, engine=engine, forces=True, **options) for engine in ("native", "fenics")
+    )
+    assert len(fenics.model.sampling.kpoints) > 1
+    assert fenics.free_energy == pytest.approx(native.free_energy, abs=1e-6)
+    assert fenics.forces == pytest.approx(native.forces, abs=2e-5)
+    assert fenics.stress == pytest.approx(native.stress, abs=1e-6)
