@@ -9,6 +9,7 @@ core that the ion which it stands for would have, with a level like sodium's.
 """
 
 import hashlib
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,6 +25,8 @@ from fem_ks.kernels import call_kernel
 _SAME_INTEGRAL = 385 / 256  # the kernel's share that gives a core the integral of 1/r
 _LARGEST_BARE, _ION = 0.75, (2.6, -2.0)  # e; and the radius and the share of an empty core
 _LARGEST_CHARGE, _FARTHEST = 200, 1e7  # e, and Å
+_WORD = re.compile(r'[^\s,;"]+')
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but not a spreadsheet's #DIV/0!
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,23 +80,30 @@ def create_point_charges(rows: ArrayLike) -> PointCharges:
 
 def read_point_charges(path: Path) -> PointCharges:
     """Read such rows. They may follow a heading or, as in ORCA's files, their number."""
-    lines = (
-        line.partition("#")[0].replace(",", " ").split() for line in read_text(path).split("\n")
-    )
+    lines = (_WORD.findall(_COMMENT.sub("", line)) for line in read_text(path).split("\n"))
     rows = [(number, words) for number, words in enumerate(lines, 1) if words]
+    announced, columns, width = None, [0, 1, 2, 3], 4
     with located(path):
-        announced = None
         if rows and len(first := rows[0][1]) == 1 and is_number(first[0]):
             announced, rows = parse_number(first[0]), rows[1:]
         elif rows and not any(map(is_number, first)):
-            if first[0].strip('"').lower().startswith("x"):
-                raise InputError("its columns start with x; the order must be q, x, y, z")
-            rows = rows[1:]
+            (columns, width), rows = _find_columns(first) or (columns, width), rows[1:]
         if not rows:
             raise InputError("it has no charges; give rows of q, x, y, z")
         for number, words in rows:
-            if len(words) != 4 or not all(map(is_number, words)):
+            if len(words) != width or not all(is_number(words[each]) for each in columns):
                 raise InputError(f"line {number} is {quote(' '.join(words))}; give q, x, y, z")
         if announced not in (None, len(rows)):
             raise InputError(f"it announces {announced:g} charges, and has {len(rows)}")
-        return create_point_charges([[*map(parse_number, words)] for _, words in rows])
+        return create_point_charges([[parse_number(x[each]) for each in columns] for _, x in rows])
+
+
+def _find_columns(heading: list[str]) -> tuple[list[int], int] | None:
+    """Those of q, x, y and z, and how many there are in all; None for a heading that names none."""
+    names = [re.split(r"[\W_]", word.lower())[0].replace("charge", "q") for word in heading]
+    names = [each for each in names if each]  # a unit in brackets is no column
+    if not {*"xyz"} <= {*names}:
+        return None
+    if "q" not in names:
+        raise InputError("its heading names no column q or charge")
+    return [*map(names.index, "qxyz")], len(names)

@@ -91,7 +91,8 @@ def test_a_file_is_read_as_people_save_it(tmp_path, text):
         ("", "no charges"),
         ("3\n1 0 0 5", "announces 3"),
         ("1 0 0 5\n1 0 0", "line 2"),
-        ("x y z q\n1 0 0 5", "order"),
+        ("x y z mass\n1 0 0 5", "no column q"),
+        ("q,x,y,z\n#DIV/0!,0,0,5\n1,0,0,6", "line 2"),
         ("1 0.02 0 0.12", "lies on an atom"),
     ],
 )
@@ -107,3 +108,19 @@ def test_a_molecule_relaxes_along_a_line_of_charges():
     rows = [[-0.5, 0, 0, 4.0], [-0.5, 0, 0, -4.0]]
     result = relax_structure("H2", point_charges=rows, accuracy=1e-2, xc="lda", fmax=2e-3)
     assert result.converged and abs(result.forces).max() < 2e-3
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y,z,charge\n1,2,3,-0.5",
+        'atom;"q";"x (Å)";"y (Å)";"z (Å)"\nO;"-0.5";1;2;3',
+        "Water\n-0.5 1 2 3",
+    ],
+)
+def test_a_heading_gives_the_columns(tmp_path, text):
+    (path := tmp_path / "charges.csv").write_text(text, "utf-8")
+    charges = read_point_charges(path)
+    assert [*charges.values, *charges.positions[0] * ANGSTROM_PER_BOHR] == pytest.approx(
+        [-0.5, 1, 2, 3]
+    )
