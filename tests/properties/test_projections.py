@@ -114,7 +114,7 @@ def test_nickel_oxide_with_u_has_the_charges_of_projwfc(data_dir, tmp_path):
     """From Quantum ESPRESSO 7.5 at 80 Ry, with the same files, grid and U."""
     atoms = Atoms("Ni2O2", [[x] * 3 for x in (0, 4.17, 2.085, 6.255)], magmoms=[2, -2, 0, 0])
     atoms.cell, atoms.pbc = 2.085 * (1 + np.eye(3)), True
-    options = {"pseudo": data_dir / "pseudo" / "dojo_sr_pbe", "hubbard": "Ni=5eV", "accuracy": 1e-2}
+    options = {"pseudo": data_dir / "pseudo" / "dojo_sr_pbe", "hubbard": "Ni=5eV", "accuracy": 1e-3}
     solve_kohn_sham(atoms, kpoints=(2, 2, 2), output=tmp_path, **options)
     found = compute_bands(tmp_path, path="GZ", kpoints=(2, 2, 2), **FEW).projections
     held = {
@@ -122,5 +122,5 @@ def test_nickel_oxide_with_u_has_the_charges_of_projwfc(data_dir, tmp_path):
         for x, n in zip(found["shells"], found["electrons"].T, strict=True)
     }
     expected = {(0, "3d"): [4.9716, 3.4251], (2, "2s"): [0.9208] * 2, (2, "2p"): [2.6042] * 2}
-    assert_allclose([held[each] for each in expected], [*expected.values()], atol=0.01)
+    assert_allclose([held[each] for each in expected], [*expected.values()], atol=0.005)
     assert found["spilling"] == pytest.approx(0.0049, abs=3e-4)

@@ -9,6 +9,7 @@ from typing import Any
 from fem_ks.cli.outcome import Outcome
 from fem_ks.cli.tables import list_energies
 from fem_ks.core.units import EV_PER_HARTREE
+from fem_ks.radial.configuration import LETTERS
 
 _LEVELS, _SHARES = 6, 4  # of a molecule, on each side of its gap; and shells for each
 
@@ -90,7 +91,8 @@ def _list_electrons(projections: dict[str, Any]) -> Iterator[str]:
     yield "\nLöwdin's electrons" + ", up/down" * (len(projections["electrons"]) == 2)
     rows = zip(projections["shells"], *projections["electrons"], strict=True)
     for (atom, symbol), own in groupby(rows, lambda row: (row[0]["atom"], row[0]["symbol"])):
-        shells = sorted((x["shell"], "/".join(f"{n:.2f}" for n in held)) for x, *held in own)
+        shells = [(x["shell"], "/".join(f"{n:.2f}" for n in held)) for x, *held in own]
+        shells.sort(key=lambda each: (each[0][0], LETTERS.index(each[0][1])))
         yield f"{atom + 1:>4} {symbol:<3}" + "".join(f"  {label} {n}" for label, n in shells)
     yield f"The free atoms' shells miss {projections['spilling']:z.2%} of the electrons."
 
