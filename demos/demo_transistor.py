@@ -79,7 +79,8 @@ if MPI.COMM_WORLD.rank == 0:
     picture = right.tripcolor(
         *grid, -Hartree * cut["potential"], shading="gouraud", cmap="RdBu_r", clim=(-2, 2)
     )
-    is_metal = cut["conductor"][cut.regular_faces].min(axis=1) > 0
+    labels = cut["conductor"][cut.regular_faces]  # the slice blends them in the cells next to one
+    is_metal = (labels.min(axis=1) > 0.5) & (np.ptp(labels, axis=1) < 1e-3)
     right.tripcolor(
         *grid[:2], grid[2][is_metal], facecolors=np.ones(is_metal.sum()), cmap="gray", clim=(0, 2)
     )

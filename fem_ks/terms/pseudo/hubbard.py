@@ -25,6 +25,7 @@ from fem_ks.terms.pseudo.projectors import create_projectors
 # The orbitals end at 10 bohr, as pw.x's do. In a lattice their tails add up: 3e-4 Ha in copper.
 _EDGE = (9.7, 10.3)
 _PARTLY = 0.15  # an orbital is partly filled if it is further than this from full and from empty
+_BIAS = 1e-5  # of n; it chooses among equal orbitals, as rounding otherwise would
 
 
 def find_hubbard_shell(species: Species) -> FreeOrbital:
@@ -111,7 +112,8 @@ class Hubbard(DependentTerm):
         """
         weight, blocks, is_changed = 2 / len(variables), self._split(variables.copy()), False
         for matrix in (each for block in blocks for each in block):
-            n, orbitals = np.linalg.eigh(matrix / weight)
+            bias = np.random.default_rng(0).normal(scale=_BIAS, size=matrix.shape)
+            n, orbitals = np.linalg.eigh(matrix / weight + bias + bias.T)
             if len(partly := np.flatnonzero(abs(n - 0.5) < 0.5 - _PARTLY)) > 1:
                 n[partly[::-1]] = np.clip(n[partly].sum() - np.arange(len(partly)), 0, 1)
                 matrix[:], is_changed = weight * n * orbitals @ orbitals.T, True
