@@ -18,6 +18,7 @@ from fem_ks.fem.space.interpolation import Interpolation
 from fem_ks.fem.space.lagrange import LagrangeSpace
 from fem_ks.fem.space.laplacian import Laplacian
 from fem_ks.fem.space.quadrature import Quadrature
+from fem_ks.fem.ufl.garbage import collect_garbage
 from fem_ks.kernels import call_kernel
 from fem_ks.linalg.blocks.products import multiply_columns
 from fem_ks.linalg.inverse.direct import DenseInverse, Factorisation
@@ -204,6 +205,7 @@ def _invert(
     operator: Operator,
 ) -> Preconditioner:
     fixed, matrices = operator.find_fixed(space), operator.create_matrices(space, quadrature)
+    collect_garbage(quadrature.mesh.ufl_domain())
     return kind(space, assemble_cells(space, matrices, fixed), fixed)
 
 
