@@ -18,19 +18,18 @@ from ase.calculators.calculator import (
     all_changes,
     compare_atoms,
 )
-from ase.stress import full_3x3_to_voigt_6_stress
 from mpi4py import MPI
 
 from fem_ks.core.arrays import Array, Indices
 from fem_ks.core.errors import InputError
 from fem_ks.core.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
-from fem_ks.crystal.whole_grid import unfold_grid
 from fem_ks.electrostatics.point_charges import create_point_charges
 from fem_ks.io.ase_kpts import check_kpts, count_kpts
 from fem_ks.io.checkpoint.read import open_checkpoint
 from fem_ks.io.structures.base.frame import STATING_KEYS
 from fem_ks.io.structures.read import Structure
 from fem_ks.jobs.api import load_structure
+from fem_ks.jobs.ase_results import EXTRAS, convert_to_ase
 from fem_ks.jobs.job import Job
 from fem_ks.jobs.response.api import choose_attempt
 from fem_ks.jobs.response.outcome import respond
@@ -41,8 +40,7 @@ from fem_ks.options.geometry import take_options
 from fem_ks.options.response import Exciting, Responding
 from fem_ks.options.settings import Settings, create_settings
 from fem_ks.options.surroundings import check_point_charges
-from fem_ks.properties.charges import compute_hirshfeld
-from fem_ks.properties.observables import OPEN_SHARE, collect_observables, tabulate_levels
+from fem_ks.properties.observables import OPEN_SHARE
 from fem_ks.properties.warnings import list_failures, list_warnings
 from fem_ks.runtime.abort import guard_solver
 from fem_ks.runtime.ase_world import share_ase_world
@@ -50,15 +48,6 @@ from fem_ks.runtime.ase_world import share_ase_world
 logger = logging.getLogger(__name__)
 
 _TWINS = {"kpts": "kpoints", "multiplicity": "spin"}
-_EXTRAS = (
-    "bz_kpoints",
-    "bz_to_ibz_map",
-    "work_functions",
-    "mbis_charges",
-    "point_charge_forces",
-    "conductors",
-    "charge",
-)
 
 share_ase_world()
 
@@ -219,7 +208,7 @@ class FemKS(Calculator, GetOutputsMixin):
         for warning in list_warnings(solution, job.settings):
             logger.warning("%s", warning)
         self._last, self.results = (job, solution), convert_to_ase(job, solution)
-        self._extras = {name: self.results.pop(name) for name in _EXTRAS if name in self.results}
+        self._extras = {name: self.results.pop(name) for name in EXTRAS if name in self.results}
 
     def get_fermi_level(self) -> float:
         """Give the chemical potential, with a warning if ASE would count the wrong states below."""
@@ -401,52 +390,3 @@ def _follow(job: Job, earlier: Solution, structure: Structure, around: dict[str,
     carried = ions.positions @ ions.lattice.inverse @ lattice.vectors
     positions = carried + lattice.wrap(structure.positions - carried)
     return job.solver.follow_atoms(earlier, positions, lattice)
-
-
-def convert_to_ase(job: Job, solution: Solution) -> dict[str, Any]:
-    """Give a solution's properties under ASE's names and in its units. Collective."""
-    values = collect_observables(solution, job.settings)
-    model = solution.model
-    if model.lattice:
-        eigenvalues, occupations = values["eigenvalues"], values["occupations"]
-    else:
-        eigenvalues, occupations = (
-            each[:, None] for each in tabulate_levels(solution, job.settings)
-        )
-    grid, standing_for = unfold_grid(model.lattice, model.sampling)
-    results = {
-        "energy": values["total_energy"] * EV_PER_HARTREE,
-        "free_energy": values["free_energy"] * EV_PER_HARTREE,
-        "forces": values["forces"] * EV_PER_HARTREE / ANGSTROM_PER_BOHR,
-        "dipole": values["dipole"] * ANGSTROM_PER_BOHR,
-        "magmom": values["magnetic_moment"],
-        "magmoms": values["atomic_moments"],
-        "eigenvalues": eigenvalues * EV_PER_HARTREE,
-        "occupations": occupations,
-        "fermi_level": values["fermi_level"] * EV_PER_HARTREE,
-        "ibz_kpoints": values.get("kpoints", grid),
-        "kpoint_weights": np.array(model.sampling.shares),
-        "bz_kpoints": grid,
-        "bz_to_ibz_map": standing_for,
-    }
-    if model.lattice:
-        stress = values["stress"] * EV_PER_HARTREE / ANGSTROM_PER_BOHR**3
-        results["stress"] = full_3x3_to_voigt_6_stress(stress)
-    if "charges" in values:
-        results["charges"] = values["charges"]["hirshfeld"]
-        results["mbis_charges"] = values["charges"]["mbis"]
-    else:
-        results["charges"] = compute_hirshfeld(solution.state)
-    if "point_charge_forces" in values:
-        unit = EV_PER_HARTREE / ANGSTROM_PER_BOHR
-        results["point_charge_forces"] = values["point_charge_forces"] * unit
-    if "conductors" in values:
-        results["conductors"] = {
-            name: each | {"potential": each["potential"] * EV_PER_HARTREE}
-            for name, each in values["conductors"].items()
-        }
-    if "charge" in values:
-        results["charge"] = values["charge"]
-    if "work_functions" in values:
-        results["work_functions"] = values["work_functions"] * EV_PER_HARTREE
-    return results
