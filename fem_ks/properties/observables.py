@@ -9,7 +9,7 @@ from fem_ks.core.arrays import Array
 from fem_ks.core.units import ANGSTROM_PER_BOHR
 from fem_ks.crystal.whole_grid import express_kpoints
 from fem_ks.kohn_sham.operators.hamiltonian import Hamiltonian
-from fem_ks.kohn_sham.operators.setup import leave_gamma
+from fem_ks.kohn_sham.operators.setup import leave_gamma, stays_at_gamma
 from fem_ks.kohn_sham.problem.channels import Orbitals
 from fem_ks.kohn_sham.problem.filling import Filler, count_occupied, find_gap
 from fem_ks.kohn_sham.scf.loop import State
@@ -208,7 +208,7 @@ def _solve_further(
 def extract_matrices(solution: Solution, settings: Settings) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
     """Give each channel's H and M, if the engine has assembled them."""
     hamiltonian = solution.state.hamiltonian
-    is_real = not hamiltonian.model.lattice or settings.kpoints == (1, 1, 1)
+    is_real = stays_at_gamma(hamiltonian.model, settings)
     channels = hamiltonian.model.channels if settings.engine == "fenics" and is_real else ()
     return [hamiltonian.create_pencil(channel).matrices for channel in channels]
 

@@ -36,29 +36,26 @@ _HEAVIEST_FOR_EPS = 54
 _FIELD_FLOOR, _TIGHT_FIELD_FLOOR = 0.2, 5e-11
 
 
+def stays_at_gamma(model: Model, settings: Settings) -> bool:
+    """Give whether no other k-point is given, or may yet be chosen."""
+    return not model.domain.has_bands or settings.kpoints == (1, 1, 1)
+
+
 def choose_engine(model: Model, settings: Settings) -> Settings:
     """Fill in the engine and the eigensolver, and refuse a method of EPS that cannot serve."""
     needs_forms = model.dim == 2 or not all(isinstance(term, Term) for term in model.terms)
     engine = settings.engine or ("fenics" if needs_forms else "native")
     suits_eps = engine == "fenics" and model.ions.charges.max(initial=0) <= _HEAVIEST_FOR_EPS
     eigensolver = settings.eigensolver or ("eps" if suits_eps else "block")
-    method = find_method("lobpcg")
-    if model.ions.are_ultrasoft and eigensolver == "eps" and method not in PRECONDITIONED_METHODS:
-        raise InputError(
-            f"-eps_type {method} is not built for ultrasoft pseudopotentials; use one of "
-            + ", ".join(PRECONDITIONED_METHODS)
-        )
-    is_complex = model.domain.has_bands and settings.kpoints != (1, 1, 1)
-    if is_complex and eigensolver == "eps" and method not in PRECONDITIONED_METHODS:
-        raise InputError(
-            f"-eps_type {method} is not built for k-points other than Γ; use one of "
-            + ", ".join(PRECONDITIONED_METHODS)
-        )
-    if (engine, eigensolver) == ("native", "eps") and method not in PRECONDITIONED_METHODS:
-        raise InputError(
-            f"-eps_type {method} needs assembled matrices; use the engine fenics, or one of "
-            + ", ".join(PRECONDITIONED_METHODS)
-        )
+    method, others = find_method("lobpcg"), "one of " + ", ".join(PRECONDITIONED_METHODS)
+    if eigensolver == "eps" and method not in PRECONDITIONED_METHODS:
+        name = f"-eps_type {method}"
+        if model.ions.are_ultrasoft:
+            raise InputError(f"{name} is not built for ultrasoft pseudopotentials; use {others}")
+        if not stays_at_gamma(model, settings):
+            raise InputError(f"{name} is not built for k-points other than Γ; use {others}")
+        if engine == "native":
+            raise InputError(f"{name} needs assembled matrices; use the engine fenics, or {others}")
     return replace(settings, engine=engine, eigensolver=eigensolver)
 
 
@@ -154,7 +151,7 @@ def _create_engine(
         from fem_ks.kohn_sham.operators.engines.fenics import FenicsEngine
         from fem_ks.kohn_sham.operators.engines.fenics_bloch import FenicsBlochEngine
 
-        if not model.domain.has_bands or settings.kpoints == (1, 1, 1):
+        if stays_at_gamma(model, settings):
             return FenicsEngine(model, discretisation)
         kind = FenicsBlochEngine
     before = earlier.system.engine if earlier else None
